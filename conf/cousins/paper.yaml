@@ -1,0 +1,9 @@
+# One sampled update of the cousin for each real step, no replay, and u = 1 - exp(-t/1000).
+defaults:
+  - default
+  - _self_
+
+backup: sampled
+updates: 1.0
+replay: 0.0
+ensemble_scale: 1000.0

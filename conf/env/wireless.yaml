@@ -1,0 +1,17 @@
+# The paper's network, on a 10 m grid.
+name: wireless
+nt: ${network.nt}
+nb: ${network.nb}
+size_m: 100.0
+step_m: 10.0
+radius_m: null
+stations: null
+coupling: aggregate
+threshold_db: -45.0
+arss_bins: 10
+ranging_noise_m: 2.0
+path_loss_exponent: 2.5
+power_mw: 100.0
+sigma: 0.001
+modulation_k: 1.0
+cost_weights: [0.3333333333333333, 0.3333333333333333, 0.3333333333333333]

@@ -1,0 +1,6 @@
+name: bayes
+particles: 32
+restart_steps: 30
+start: guess
+guess_radius_m: 10.0
+spread_db: 3.0

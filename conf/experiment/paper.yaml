@@ -1,0 +1,20 @@
+# @package _global_
+# The paper's literal parameters.
+defaults:
+  - override /cousins: paper
+
+env:
+  step_m: 1.0
+trainer:
+  steps: 5000
+  streams: 1
+learning:
+  rate: 1.0
+  rate_clock: steps
+  rate_scale: 1000.0
+  rate_power: 1.0
+  explore_start: 1.0
+  explore_decay: 0.99
+  explore_end: 0.01
+  initial_value: 0.0
+  min_visits: 1

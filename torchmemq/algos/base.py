@@ -1,0 +1,130 @@
+"""What the trainer asks of an algorithm."""
+
+from abc import ABC, abstractmethod
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+
+from torchmemq.algos.rules import boltzmann_action
+from torchmemq.algos.schedules import Schedules
+from torchmemq.config import Config
+from torchmemq.coordination.estimators import Estimator
+from torchmemq.coordination.ledger import Ledger
+from torchmemq.envs.base import Environment, Observation, Spaces, Transition
+from torchmemq.kernels import tables
+from torchmemq.policies.base import Policy
+from torchmemq.settings import Named
+from torchmemq.stateful import Stateful
+from torchmemq.tables.dense import DenseTable
+
+WARM_UP_SAMPLES = 1024
+
+
+class Learner(Stateful, ABC):
+    """An algorithm at work on one batch of runs. Name whatever changes in ``saved``, so that runs can be resumed."""
+
+    Settings: ClassVar[type[Named]] = Named
+    tuned: ClassVar[dict[str, Any]] = {}
+    """This algorithm's defaults for the ``learning`` settings."""
+    saved = ("ledger",)
+
+    def __init__(self, config: Config, env: Environment) -> None:
+        self.config, self.batch, self.spaces = config, env.batch, env.spaces
+        self.settings: Any = config.algo
+        self.action_mask, self.ledger = env.action_mask, Ledger(env.batch)
+
+    @classmethod
+    def bytes_per_run(cls, config: Config, spaces: Spaces) -> int:
+        """Roughly the memory that one run takes by its end. Raise an ``InputError`` for a problem that cannot be run."""
+        return 8 * spaces.agents * spaces.states * spaces.actions
+
+    @abstractmethod
+    def act(self, observation: Observation, step: int) -> Tensor:
+        """Valid actions ``[run, stream, agent]`` to take while training."""
+
+    @abstractmethod
+    def update(self, transition: Transition, step: int) -> None:
+        """Learn from the step that ``act`` was last asked about."""
+
+    @abstractmethod
+    def policy(self) -> Policy:
+        """The greedy policy as it stands. It may share the learner's tables."""
+
+    def estimator_for(self, env: Environment) -> Estimator | None:
+        """A new estimator of the joint state, if the policy needs one in the field."""
+        return None
+
+    def messages(self) -> dict[str, Tensor]:
+        """The ledger's measures, each ``[run]``."""
+        return self.ledger.measures()
+
+
+class TabularLearner(Learner):
+    """A learner with schedules, exploration, and tables that start at a chosen value.
+
+    With ``learning.initial_value=mean_cost`` the first steps are random and only their costs are kept: the tables then
+    start at each agent's mean cost over 1 − γ. These steps count as real samples.
+    """
+
+    saved = ("_cost_sum", "_warm_up_steps")
+
+    def __init__(self, config: Config, env: Environment) -> None:
+        super().__init__(config, env)
+        self.gamma, self.schedules = config.gamma, Schedules(config, env.batch.device)
+        self._exploring = env.batch.generator("exploration")
+        self._cost_sum = torch.zeros(env.batch.runs, env.spaces.agents, device=env.batch.device)
+        steps = min(-(-WARM_UP_SAMPLES // env.batch.streams), max(1, config.trainer.steps // 20))
+        self._warm_up_steps = steps if config.learning.initial_value == "mean_cost" else 0
+
+    @abstractmethod
+    def start(self, value: Tensor) -> None:
+        """Fill the tables with ``value[run, agent]``. Called once, before ``choose`` and ``learn``."""
+
+    @abstractmethod
+    def choose(self, observation: Observation, step: int) -> Tensor:
+        """As ``act``, once the tables have been started."""
+
+    @abstractmethod
+    def learn(self, transition: Transition, step: int) -> None:
+        """As ``update``, once the tables have been started."""
+
+    def act(self, observation: Observation, step: int) -> Tensor:
+        state = observation.state
+        if step < self._warm_up_steps:
+            return tables.explore(self.action_mask, state, state, 1.0, self._exploring.keys, step)
+        if step == 0:
+            self.start(torch.full_like(self._cost_sum, float(self.config.learning.initial_value)))
+        return self.choose(observation, step)
+
+    def update(self, transition: Transition, step: int) -> None:
+        if step >= self._warm_up_steps:
+            self.ledger.steps += 1
+            self.learn(transition, step)
+            return
+        self._cost_sum += transition.cost.cumsum(1)[:, -1]
+        if step + 1 == self._warm_up_steps:
+            self.start(self._cost_sum / (self._warm_up_steps * self.batch.streams * (1 - self.gamma)))
+
+    def explore(self, state: Tensor, greedy: Tensor, step: int, table: DenseTable | None = None) -> Tensor:
+        """Each agent keeps its ``greedy`` action or explores. Boltzmann exploration draws from its own ``table``."""
+        level = self.schedules.exploration(step)
+        if self.config.learning.exploration == "epsilon":
+            return tables.explore(self.action_mask, state, greedy, level, self._exploring.keys, step)
+        assert table is not None, "Boltzmann exploration needs a table"
+        draws = self._exploring.uniform(step, *state.shape[1:])
+        return boltzmann_action(table.rows(state), tables.rows(self.action_mask, state), level, draws)
+
+
+class FixedRule(Learner):
+    """An algorithm that does not learn."""
+
+    @classmethod
+    def bytes_per_run(cls, config: Config, spaces: Spaces) -> int:
+        return 0
+
+    def act(self, observation: Observation, step: int) -> Tensor:
+        return self.policy().act(observation)
+
+    def update(self, transition: Transition, step: int) -> None:
+        pass

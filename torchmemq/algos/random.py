@@ -1,0 +1,18 @@
+"""A yardstick: any valid action."""
+
+from torchmemq.algos.base import FixedRule
+from torchmemq.config import Config
+from torchmemq.envs.base import Environment
+from torchmemq.policies.rules import RandomPolicy
+
+
+class Random(FixedRule):
+    def __init__(self, config: Config, env: Environment) -> None:
+        super().__init__(config, env)
+        self._generator = env.batch.generator("random policy")
+
+    def policy(self) -> RandomPolicy:
+        return RandomPolicy(self.action_mask, self._generator)
+
+
+LEARNER = Random

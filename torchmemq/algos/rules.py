@@ -1,0 +1,86 @@
+"""Update rules as pure functions. Values are costs, so each takes a minimum where the paper prints a maximum."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchmemq.kernels.radio import sum_in_order
+
+
+def q_learning_target(cost: Tensor, next_value: Tensor, gamma: float) -> Tensor:
+    """Target of a local table (Bozkus and Mitra, equation 3, and U→U in Table II)."""
+    return cost + next_value * gamma
+
+
+def uncoordinated_to_coordinated_target(costs: Tensor, next_joint_value: Tensor, gamma: float) -> Tensor:
+    """Target of the local tables when the agents meet (Table II): each takes an equal share of the joint value.
+
+    Args:
+        costs: ``[..., agent]``.
+        next_joint_value: ``[...]``, the joint table's least value at the next joint state.
+    """
+    return costs + next_joint_value[..., None] * (gamma / costs.shape[-1])
+
+
+def coordinated_to_uncoordinated_target(costs: Tensor, next_local_values: Tensor, gamma: float) -> Tensor:
+    """Target of the joint table when the agents part (Table II). Both arguments are ``[..., agent]``."""
+    return sum_in_order(costs + next_local_values * gamma)
+
+
+def coordinated_to_coordinated_target(costs: Tensor, next_joint_value: Tensor, gamma: float) -> Tensor:
+    """Target of the joint table while the agents stay together (Table II)."""
+    return sum_in_order(costs) + next_joint_value * gamma
+
+
+def ensemble(previous: Tensor, tables: Tensor, weights: Tensor, keep: float) -> Tensor:
+    """Qᵉ ← u·Qᵉ + (1 − u)·Σₙ wₙ·Q⁽ⁿ⁾ (equation 4). The last dimension of ``tables`` and ``weights`` is n."""
+    return previous * keep + sum_in_order(tables * weights) * (1 - keep)
+
+
+def _total(terms: Tensor) -> Tensor:
+    # Unlike sum(), a running sum does not depend on the padding that other runs of the batch bring.
+    return terms.cumsum(1)[:, -1:]
+
+
+def _normalised(scores: Tensor) -> Tensor:
+    return scores / sum_in_order(scores)[..., None]
+
+
+def distance_weights(tables: Tensor, seen: Tensor, tau: float) -> Tensor:
+    """wₙ ∝ 1 / (τ + RMS(Q⁽ⁿ⁾ − Q⁽¹⁾)).
+
+    Args:
+        tables: ``[run, pair, agent, environment]``, the real environment first.
+        seen: ``[run, pair, agent, 1]``, false for padding.
+
+    Returns:
+        ``[run, 1, agent, environment]``.
+    """
+    squares = _total((tables - tables[..., :1]).square() * seen) / seen.sum(1, keepdim=True).clamp(min=1)
+    return _normalised(tau / (tau + squares.sqrt()))
+
+
+def jensen_shannon_weights(tables: Tensor, state: Tensor) -> Tensor:
+    """wₙ ∝ 1 − JS(softmax(−Q⁽ⁿ⁾), softmax(−Q⁽¹⁾)) in bits, averaged over states (Bozkus and Mitra, 2024).
+
+    Args:
+        tables: as for ``distance_weights``. The softmax is over the pairs that share a state.
+        state: ``[run, pair, agent, 1]``, −1 for padding.
+    """
+    group = (state + 1).expand_as(tables)
+    by_state = tables.new_zeros(len(tables), int(group.max()) + 1, *tables.shape[2:])
+    odds = (by_state.scatter_reduce(1, group, tables, "amin", include_self=False).gather(1, group) - tables).exp()
+    totals = by_state.scatter_add(1, group, odds)
+    own = (odds / totals.gather(1, group)).clamp(min=1e-30)
+    middle = (own + own[..., :1]) / 2
+    divergence = (own * (own / middle).log() + own[..., :1] * (own[..., :1] / middle).log()) / (2 * math.log(2))
+    states = (totals[:, 1:] > 0).sum(1, keepdim=True).clamp(min=1)
+    return _normalised(1 - _total(divergence * (state >= 0)) / states)
+
+
+def boltzmann_action(values: Tensor, valid: Tensor, temperature: float, draws: Tensor) -> Tensor:
+    """Draw valid actions with probability ∝ exp(−value / temperature), from ``draws`` uniform in [0, 1)."""
+    values = values.masked_fill(~valid, torch.inf)
+    odds = ((values.amin(-1, keepdim=True) - values) / max(temperature, 1e-30)).exp().cumsum(-1)
+    return ((odds / odds[..., -1:]) <= draws[..., None]).sum(-1)

@@ -1,0 +1,84 @@
+"""The four rules of Table II: local tables where the agents are apart, a joint table where they interfere."""
+
+from abc import abstractmethod
+
+import torch
+from torch import Tensor
+
+from torchmemq.algos import rules
+from torchmemq.algos.base import TabularLearner
+from torchmemq.config import Config
+from torchmemq.coordination.estimators import Estimator, Reported
+from torchmemq.coordination.leader import Protocol, decide
+from torchmemq.envs.base import Environment, Observation, Spaces, Transition
+from torchmemq.errors import InputError
+from torchmemq.kernels.radio import sum_in_order
+from torchmemq.policies.tabular import MixedPolicy
+from torchmemq.tables.dense import DenseTable
+from torchmemq.tables.joint import ActionCodes, JointTable
+
+
+def joint_table_bytes(config: Config, spaces: Spaces) -> int:
+    """Roughly what a joint table takes for one run, if every step adds an entry."""
+    ActionCodes.check(spaces.agents, spaces.actions)
+    entries = min(config.trainer.steps * config.trainer.streams, (spaces.states * spaces.actions) ** spaces.agents)
+    return entries * (120 + 3 * spaces.agents)
+
+
+class SparseCooperation(TabularLearner):
+    """Subclasses say how the local tables learn. Joint states come from the estimator and from nowhere else."""
+
+    saved = ("joint", "estimator")
+    local: DenseTable
+    """The tables that the agents act on."""
+
+    def __init__(self, config: Config, env: Environment) -> None:
+        super().__init__(config, env)
+        agents, states, actions = env.spaces[:3]
+        if agents < 2:
+            raise InputError(
+                f"algo={config.algo.name}: it coordinates several agents, and here is one. Use algo=memq or algo=iq."
+            )
+        self.joint = JointTable(env.batch.runs, agents, states, actions, config.learning.min_visits, env.batch.device)
+        self.estimator = self.estimator_for(env)
+        self._protocol = Protocol(agents, actions, not isinstance(self.estimator, Reported), env.batch.device)
+
+    @abstractmethod
+    def estimator_for(self, env: Environment) -> Estimator: ...
+
+    @abstractmethod
+    def learn_locally(self, transition: Transition, meeting: Tensor, meeting_target: Tensor, step: int) -> None:
+        """Update the local tables: towards ``meeting_target`` where ``meeting`` (U→C), else by their own rule."""
+
+    def act(self, observation: Observation, step: int) -> Tensor:
+        # The belief has to follow every step, also those of the warm-up.
+        self._estimate = self.estimator.joint_state(observation, step)
+        return super().act(observation, step)
+
+    def choose(self, observation: Observation, step: int) -> Tensor:
+        decision = decide(self.joint, self.local, observation.state, self._estimate, observation.coordinated)
+        return self.explore(observation.state, decision.action, step, self.local)
+
+    def learn(self, transition: Transition, step: int) -> None:
+        now, action, cost = transition.observation, transition.action, transition.cost
+        together = transition.next.coordinated
+        if transition.terminated is not None:
+            together = together & ~transition.terminated.any(-1)
+        next_estimate = self.estimator.joint_state(transition.next, step + 1)
+        ahead = decide(self.joint, self.local, transition.next_state, next_estimate, together)
+        joint_target = torch.where(
+            together,
+            rules.coordinated_to_coordinated_target(cost, ahead.joint_value, self.gamma),
+            rules.coordinated_to_uncoordinated_target(cost, ahead.local_value, self.gamma),
+        )
+        absent = sum_in_order(self.local.read(now.state, action))
+        self.joint.update(self._estimate, action, absent, joint_target, now.coordinated, self.schedules.rates(step))
+        meeting_target = rules.uncoordinated_to_coordinated_target(cost, ahead.joint_value, self.gamma)
+        self.learn_locally(transition, (together & ~now.coordinated)[..., None], meeting_target, step)
+        self._protocol.record(self.ledger, now.coordinated, together, ahead.trusted)
+
+    def policy(self) -> MixedPolicy:
+        return MixedPolicy(self.local, self.joint)
+
+    def messages(self) -> dict[str, Tensor]:
+        return self.ledger.measures(table_units=(self.spaces.agents - 1) * self.spaces.states * self.spaces.actions)

@@ -1,0 +1,32 @@
+"""From Hydra's config groups to typed settings."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from torchmemq.errors import InputError
+
+if TYPE_CHECKING:
+    from torchmemq.config import Config
+
+
+def config_folder() -> Path:
+    """``conf/``: inside the package in a wheel, and beside it in a checkout."""
+    package = Path(__file__).resolve().parents[1]
+    return package / "conf" if (package / "conf").is_dir() else package.parent / "conf"
+
+
+def to_config(composed: DictConfig) -> "Config":
+    from torchmemq.config import configure
+
+    try:
+        values: Any = OmegaConf.to_container(composed, resolve=True, throw_on_missing=True)
+    except OmegaConfBaseException as error:
+        if "Missing mandatory" in str(error):
+            raise InputError(f"{error.full_key} has no default. Give it, as {error.full_key}=VALUE.") from None
+        raise InputError(f"{error.full_key}: {str(error).splitlines()[0]}") from None
+    # The network group is only a source for env.nt and env.nb.
+    values.pop("network", None)
+    return configure(**values)

@@ -1,0 +1,1 @@
+"""Environments. A module that exports ``ENVIRONMENT`` can be chosen by its name."""

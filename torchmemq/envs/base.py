@@ -1,0 +1,127 @@
+"""What an algorithm may know of an environment. Leading dimensions are ``[run, stream, agent]``."""
+
+from abc import ABC, abstractmethod
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+
+from torch import Tensor
+
+from torchmemq.batch import Batch
+from torchmemq.kernels.tables import rows
+from torchmemq.settings import Named
+from torchmemq.stateful import Stateful
+
+if TYPE_CHECKING:
+    from tensordict import TensorDict
+
+
+class Spaces(NamedTuple):
+    """The sizes of a problem, known before anything is allocated."""
+
+    agents: int
+    states: int
+    actions: int
+    interchangeable: bool = True
+    """Whether all agents face the same local problem, so that they may pool their samples."""
+    successors: int = 8
+    """About how many next states follow a state and action; used only to estimate memory."""
+
+
+class Observation(NamedTuple):
+    """What the agents observe. Along ``agent``, each element is known to that agent alone."""
+
+    state: Tensor
+    """``[run, stream, agent]``, local states numbered from 0."""
+    coordinated: Tensor
+    """``[run, stream]``, whether any agent has raised an alert."""
+    position: Tensor | None = None
+    """``[run, stream, agent, 2]``, in grid steps."""
+    arss_mw: Tensor | None = None
+
+
+class Transition(NamedTuple):
+    """One step. A tuple in the training loop, where a TensorDict would cost more than the update itself."""
+
+    observation: Observation
+    action: Tensor
+    cost: Tensor
+    next: Observation
+    """Where the step led, before any reset."""
+    terminated: Tensor | None = None
+    """``[run, stream, agent]``; nothing follows these states. ``None`` in problems that never end."""
+
+    @property
+    def next_state(self) -> Tensor:
+        """The states to bootstrap from: −1 after termination."""
+        return self.next.state if self.terminated is None else self.next.state.masked_fill(self.terminated, -1)
+
+
+class Environment(Stateful, ABC):
+    """A batch of runs and streams of one problem. A subclass sets ``action_mask`` and the three abstract methods."""
+
+    Settings: ClassVar[type[Named]] = Named
+    rewards: bool = False
+    """Whether the problem is stated in rewards. Learners always see costs; results are shown in the problem's sign."""
+    action_mask: Tensor
+    """``[run, agent or 1, state, action]``. Every state has a valid action."""
+
+    def __init__(self, settings: Any, batch: Batch) -> None:
+        self.settings, self.batch, self.spaces = settings, batch, self.describe(settings)
+
+    @classmethod
+    @abstractmethod
+    def describe(cls, settings: Any) -> Spaces:
+        """The sizes that these settings give."""
+
+    @classmethod
+    def bytes_per_run(cls, settings: Any, streams: int) -> int:
+        """Roughly the memory that one run takes, without the learner's."""
+        spaces = cls.describe(settings)
+        return spaces.states * spaces.actions + 256 * streams * spaces.agents
+
+    @abstractmethod
+    def observe(self) -> Observation:
+        """The present observation."""
+
+    @abstractmethod
+    def advance(self, action: Tensor) -> Transition:
+        """Take ``action[run, stream, agent]``, and restart the streams that end."""
+
+    def current(self) -> "TensorDict":
+        """The present observation as a TensorDict of batch size ``[run, stream]``, keyed as in TorchRL."""
+        return self._to_tensordict(self.observe())
+
+    def step(self, tensordict: "TensorDict") -> "TensorDict":
+        """Take ``tensordict["agents", "action"]``, and return the whole transition, with ``next`` filled in.
+
+        Raises:
+            ValueError: if an action is masked.
+        """
+        action = tensordict["agents", "action"]
+        self.check_actions(self.observe().state, action)
+        transition = self.advance(action)
+        result = self._to_tensordict(transition.observation)
+        result["agents", "action"] = action
+        result["next"] = self._to_tensordict(transition.next)
+        result["next", "agents", "cost"] = transition.cost
+        result["next", "agents", "reward"] = -transition.cost
+        result["next", "agents", "terminated"] = transition.next_state < 0
+        return result
+
+    def check_actions(self, state: Tensor, action: Tensor) -> None:
+        """Raise a ``ValueError`` that names the first action that is not valid in its state."""
+        if action.shape != state.shape:
+            raise ValueError(f"Actions must have the shape {list(state.shape)}, not {list(action.shape)}.")
+        inside = action.clamp(0, self.spaces.actions - 1)
+        invalid = (inside != action) | ~rows(self.action_mask, state).gather(-1, inside[..., None])[..., 0]
+        if invalid.any():
+            at = tuple(invalid.nonzero()[0].tolist())
+            raise ValueError(f"Agent {at[2]} cannot take action {int(action[at])} in state {int(state[at])}.")
+
+    def _to_tensordict(self, observation: Observation) -> "TensorDict":
+        from tensordict import TensorDict
+
+        own = {key: value for key, value in observation._asdict().items() if value is not None}
+        coordinated = own.pop("coordinated")
+        own["action_mask"] = rows(self.action_mask, observation.state)
+        agents = TensorDict(own, batch_size=observation.state.shape)
+        return TensorDict({"agents": agents, "coordinated": coordinated}, batch_size=coordinated.shape)

@@ -1,0 +1,31 @@
+"""What an environment must offer for its joint state to be estimated from signal strength."""
+
+from typing import Protocol, runtime_checkable
+
+from torch import Tensor
+
+
+@runtime_checkable
+class Sensing(Protocol):
+    """Knowledge that every TX is assumed to have: the grid, the law of propagation, and a first guess."""
+
+    @property
+    def step_m(self) -> float:
+        """The distance between grid points."""
+
+    @property
+    def gain_mw(self) -> Tensor:
+        """``[|Δx|, |Δy|]``: what one TX hears of another. Its shape is the grid's."""
+
+    def first_guess(self, offsets: Tensor) -> Tensor:
+        """Side information: for each TX, every TX's present position plus one of ``offsets``, kept on the grid.
+
+        Returns:
+            ``[run, stream, guessing agent, agent, 2]``.
+        """
+
+    def states_at(self, position: Tensor, reported: Tensor) -> Tensor:
+        """The local states that TXs would have at hypothesised positions.
+
+        Of the ``reported`` local states only the serving station is used, which a TX announces with its action.
+        """

@@ -1,0 +1,118 @@
+"""The network as an environment: a scene, and transmitters that move through it."""
+
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+
+from torchmemq.batch import Batch
+from torchmemq.envs.base import Environment, Observation, Spaces, Transition
+from torchmemq.envs.wireless.grid import Grid
+from torchmemq.envs.wireless.layout import place_stations
+from torchmemq.envs.wireless.mobility import RandomWalk
+from torchmemq.envs.wireless.scene import Scene
+from torchmemq.envs.wireless.settings import RadioSettings, WirelessSettings
+from torchmemq.errors import InputError
+from torchmemq.settings import Named
+
+BLOCK_ELEMENTS = 2**17
+"""Agent-steps made at once: enough to hide the cost of a call, few enough to stay in the cache."""
+
+
+class WirelessNetwork(Environment):
+    """Positions and measurements are made for a block of steps at once; only costs wait for the actions."""
+
+    Settings: ClassVar[type[Named]] = WirelessSettings
+    settings: RadioSettings
+    saved = ("_step", "_motion")
+
+    def __init__(self, settings: Any, batch: Batch, scene: Scene | None = None) -> None:
+        super().__init__(settings, batch)
+        grid = self.grid_of(settings)
+        self.scene = scene or Scene(settings, grid, self.stations_of(settings, batch), batch.device)
+        self.action_mask = self.scene.action_mask()
+        self.mobility = RandomWalk(grid, batch, settings.nt)
+        self._noise, self._guesses = batch.generator("ranging"), batch.generator("first guess")
+        self._step, self._motion = 0, self.mobility.start()
+        self.loaded()
+
+    @classmethod
+    def grid_of(cls, settings: Any) -> Grid:
+        return Grid(settings.points_per_side, settings.points_per_side, settings.step_m)
+
+    @classmethod
+    def stations_of(cls, settings: Any, batch: Batch) -> Tensor:
+        """``[run, station, (x, y, radius)]`` in metres."""
+        return place_stations(settings, cls.grid_of(settings), batch)
+
+    @classmethod
+    def describe(cls, settings: Any) -> Spaces:
+        return Spaces(settings.nt, cls.grid_of(settings).cells * settings.arss_bins, settings.nb, successors=24)
+
+    @classmethod
+    def bytes_per_run(cls, settings: Any, streams: int) -> int:
+        coverage = 64 * cls.grid_of(settings).cells * cls.describe(settings).actions
+        return super().bytes_per_run(settings, streams) + coverage
+
+    def twin(self, phase: str, streams: int) -> "WirelessNetwork":
+        """The same layouts with other paths, which start from the stationary distribution."""
+        batch = Batch(self.batch.seed, self.batch.run_ids, streams, self.batch.device, phase)
+        return type(self)(self.settings, batch, self.scene)
+
+    def loaded(self) -> None:
+        self._make_block(1)
+
+    def observe(self) -> Observation:
+        return self._observation
+
+    def advance(self, action: Tensor) -> Transition:
+        before = self._observation
+        cost = self.scene.costs(self.position, action)
+        self.move()
+        return Transition(before, action, cost, self._observation)
+
+    def move(self) -> None:
+        """Go to the next step without acting."""
+        if not self._ahead:
+            # Blocks double in length, so that a short path does not pay for a long one.
+            longest = BLOCK_ELEMENTS // self._observation.state.numel()
+            self._make_block(max(1, min(longest, 1024, self._step)))
+        self._step += 1
+        self._motion, self._observation = self._ahead.pop()
+
+    def _make_block(self, steps: int) -> None:
+        path = self.mobility.path(self._motion, self._step, steps)
+        block = self.scene.sense(path[..., :2].contiguous(), self._noise, self._step)
+        parts: list[Any] = [[None] * len(path) if part is None else part.unbind() for part in block]
+        self._ahead = [(motion, Observation(*own)) for motion, *own in zip(path.unbind(), *parts, strict=True)][::-1]
+        self._motion, self._observation = self._ahead.pop()
+
+    @property
+    def position(self) -> Tensor:
+        """``[run, stream, agent, 2]``, in grid steps."""
+        return self._motion[..., :2]
+
+    @property
+    def step_m(self) -> float:
+        return self.scene.grid.step_m
+
+    @property
+    def gain_mw(self) -> Tensor:
+        return self.scene.gain_mw
+
+    def first_guess(self, offsets: Tensor) -> Tensor:
+        agents, corner = self.spaces.agents, self.scene.grid.corner(offsets.device)
+        error = offsets[self._guesses.integers(len(offsets), self._step, self.batch.streams, agents, agents)]
+        return (self.position[:, :, None] + error).clamp(torch.zeros_like(corner), corner)
+
+    def states_at(self, position: Tensor, reported: Tensor) -> Tensor:
+        return self.scene.sense(position[None]).state[0]
+
+
+def require_network(env: Environment, algo: str) -> WirelessNetwork:
+    """For algorithms that need stations and positions."""
+    if not isinstance(env, WirelessNetwork):
+        raise InputError(
+            f"algo={algo}: it needs a wireless network, which env={env.settings.name} is not. Try algo=iq."
+        )
+    return env

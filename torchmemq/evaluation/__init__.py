@@ -1,0 +1,1 @@
+"""The oracle and the measures. Learners never import this package; only the yardstick ``exact`` does."""

@@ -1,0 +1,18 @@
+"""Picks the evaluator that suits an environment."""
+
+from torchmemq.config import Config
+from torchmemq.envs.base import Environment
+from torchmemq.envs.wireless.network import WirelessNetwork
+from torchmemq.evaluation.measures import Evaluator
+from torchmemq.evaluation.network import NetworkEvaluator
+from torchmemq.evaluation.states import MakeEstimator
+
+
+def evaluator_for(config: Config, env: Environment, make_estimator: MakeEstimator = lambda env: None) -> Evaluator:
+    assert isinstance(env, WirelessNetwork)
+    return NetworkEvaluator(config, env, make_estimator)
+
+
+def evaluation_bytes(config: Config, agents: int, actions: int) -> int:
+    """Roughly what evaluation holds for one run."""
+    return (config.evaluation.states * (256 + 32 * actions) + config.evaluation.aqd_states * 32 * 128) * agents

@@ -1,0 +1,31 @@
+"""The optimal policy, wherever it can be had."""
+
+from torch import Tensor
+
+from torchmemq.config import Config
+from torchmemq.envs.base import Environment, Observation
+from torchmemq.envs.wireless.network import require_network
+from torchmemq.envs.wireless.scene import Scene
+from torchmemq.errors import InputError
+from torchmemq.evaluation import optimum
+from torchmemq.policies.base import Policy
+
+
+class OptimalAssociation(Policy):
+    """Solves each joint state when it is asked, from the true positions and the cost formula."""
+
+    kind = "exact"
+
+    def __init__(self, scene: Scene) -> None:
+        self._scene = scene.exact()
+
+    def act(self, observation: Observation, estimate: Tensor | None = None) -> Tensor:
+        assert observation.position is not None
+        return optimum.solve(self._scene, observation.position.cpu()).action.to(observation.state.device)
+
+
+def optimal_policy(config: Config, env: Environment) -> Policy:
+    scene = require_network(env, "exact").scene
+    if reason := optimum.obstacle(scene):
+        raise InputError(f"algo=exact: {reason}. Lower env.nt or env.nb.")
+    return OptimalAssociation(scene)

@@ -1,0 +1,168 @@
+"""Twins of ``kernels.chains``."""
+
+import numpy as np
+from numba import prange
+
+from torchmemq.kernels.fused.draws import high_bits, mix, random_bits
+from torchmemq.kernels.fused.jit import Array, inline, kernel, serial
+
+
+@inline
+def _search(head: Array, link: Array, keys: Array, row: int, key: Array, sample: int) -> tuple[int, int]:
+    entry, last = (head[row] if row >= 0 else -1), -1
+    while entry >= 0:
+        differs = 0
+        for word in range(keys.shape[1]):
+            differs |= keys[entry, word] ^ key[sample, word]
+        if differs == 0:
+            break
+        entry, last = link[entry], entry
+    return entry, last
+
+
+@kernel
+def find(head: Array, link: Array, keys: Array, row: Array, key: Array) -> Array:
+    found = np.empty(row.shape, np.int64)
+    for run in prange(len(head)):
+        heads, links, stored, wanted = head[run], link[run], keys[run], key[run]
+        for sample in range(row.shape[1]):
+            found[run, sample] = _search(heads, links, stored, row[run, sample], wanted, sample)[0]
+    return found
+
+
+@kernel
+def insert(head: Array, link: Array, keys: Array, owner: Array, size: Array, row: Array, key: Array) -> Array:
+    found = np.empty(row.shape, np.int64)
+    for run in prange(len(head)):
+        heads, links, stored, wanted, used = head[run], link[run], keys[run], key[run], size[run]
+        for sample in range(row.shape[1]):
+            entry, last = _search(heads, links, stored, row[run, sample], wanted, sample)
+            if entry < 0 and row[run, sample] >= 0:
+                entry = used
+                used += 1
+                owner[run, entry] = row[run, sample]
+                for word in range(stored.shape[1]):
+                    stored[entry, word] = wanted[sample, word]
+                if last < 0:
+                    heads[row[run, sample]] = entry
+                else:
+                    links[last] = entry
+            found[run, sample] = entry
+        size[run] = used
+    return found
+
+
+@serial
+def members(head: Array, link: Array, run: Array, row: Array) -> Array:
+    width = 1
+    for index in range(len(row)):
+        entry, length = (head[run[index], row[index]] if row[index] >= 0 else -1), 0
+        while entry >= 0:
+            entry, length = link[run[index], entry], length + 1
+        width = max(width, length)
+    out = np.empty((len(row), width), np.int64)
+    for index in range(len(row)):
+        entry = head[run[index], row[index]] if row[index] >= 0 else -1
+        for column in range(width):
+            out[index, column] = entry
+            entry = link[run[index], entry] if entry >= 0 else -1
+    return out
+
+
+@kernel
+def walk(
+    pair_head: Array,
+    pair_link: Array,
+    pair_action: Array,
+    pair_count: Array,
+    successor_head: Array,
+    successor_link: Array,
+    successor_state: Array,
+    successor_count: Array,
+    state: Array,
+    action: Array,
+    hops: Array,
+    keys: Array,
+    step: int,
+) -> Array:
+    out = np.empty(state.shape, np.int64)
+    for model in prange(len(state)):
+        for sample in range(state.shape[1]):
+            here = state[model, sample]
+            for hop in range(hops[model, sample]):
+                pair = pair_head[model, here] if here >= 0 else -1
+                while pair >= 0 and pair_action[model, pair, 0] != action[model, sample]:
+                    pair = pair_link[model, pair]
+                if pair < 0:
+                    break
+                remaining = (high_bits(random_bits(keys[model] + hop, step, sample)) * pair_count[model, pair]) >> 24
+                entry = successor_head[model, pair]
+                while remaining >= successor_count[model, entry]:
+                    remaining -= successor_count[model, entry]
+                    entry = successor_link[model, entry]
+                here = successor_state[model, entry, 0]
+            out[model, sample] = here
+    return out
+
+
+@kernel
+def weighted_sums(values: Array, source: Array, weight: Array, owner: Array, size: Array, rows: int) -> Array:
+    out = np.empty((len(values), rows, values.shape[2]), values.dtype)
+    for run in prange(len(values)):
+        for row in range(rows):
+            for channel in range(values.shape[2]):
+                out[run, row, channel] = 0
+        for entry in range(size[run]):
+            row, item, factor = owner[run, entry], source[run, entry], weight[run, entry]
+            if item >= 0:
+                for channel in range(values.shape[2]):
+                    out[run, row, channel] += factor * values[run, item, channel]
+    return out
+
+
+@serial
+def pack(states: Array, bits: int, per_word: int) -> Array:
+    runs, batch, agents = states.shape
+    out = np.empty((runs, batch, (agents + per_word - 1) // per_word), np.int64)
+    for run in range(runs):
+        for sample in range(batch):
+            for word in range(out.shape[2]):
+                packed = 0
+                for place in range(min(per_word, agents - word * per_word)):
+                    packed += states[run, sample, word * per_word + place] << (place * bits)
+                out[run, sample, word] = packed
+    return out
+
+
+@serial
+def bucket(key: Array, buckets: int) -> Array:
+    out = np.empty(key.shape[:2], np.int64)
+    for run in range(key.shape[0]):
+        for sample in range(key.shape[1]):
+            hashed = 0
+            for word in range(key.shape[2]):
+                hashed = mix(hashed ^ key[run, sample, word])
+            out[run, sample] = hashed & (buckets - 1)
+    return out
+
+
+@serial
+def count(counts: Array, entry: Array) -> None:
+    for run in range(len(entry)):
+        for sample in range(entry.shape[1]):
+            if entry[run, sample] >= 0:
+                counts[run, entry[run, sample]] += 1
+
+
+@serial
+def draw_entries(
+    owner: Array, stored: Array, field: Array, size: Array, draws: int, keys: Array, step: int
+) -> tuple[Array, Array, Array]:
+    shape = (len(size), draws)
+    row, key, value = np.empty(shape, np.int64), np.empty(shape, np.int64), np.empty(shape, field.dtype)
+    for run in range(len(size)):
+        for sample in range(draws):
+            entry = (high_bits(random_bits(keys[run], step, sample)) * size[run]) >> 24
+            row[run, sample], key[run, sample] = owner[run, entry], stored[run, entry, 0]
+            value[run, sample] = field[run, entry]
+    return row, key, value

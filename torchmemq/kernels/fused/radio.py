@@ -1,0 +1,95 @@
+"""Twins of ``kernels.radio``."""
+
+import numpy as np
+from numba import prange
+
+from torchmemq.kernels.fused.draws import draw, high_bits, random_bits
+from torchmemq.kernels.fused.jit import Array, kernel
+from torchmemq.kernels.radio import POWER_AT_ONE_METRE_MW
+
+
+@kernel
+def measure(
+    position: Array,
+    distance_m: Array,
+    noise_m: float,
+    exponent: float,
+    edges_mw: Array,
+    neighbours: int,
+    keys: Array,
+    first_step: int,
+) -> tuple[Array, Array, Array, Array]:
+    steps, runs, streams, agents, _ = position.shape
+    arss, level = (
+        np.empty((steps, runs, streams, agents), np.float32),
+        np.empty((steps, runs, streams, agents), np.int64),
+    )
+    who = np.empty((steps, runs, streams, agents, neighbours), np.int64)
+    strength = np.empty((steps, runs, streams, agents, neighbours), np.float32)
+    one, power, noise = np.float32(1), np.float32(POWER_AT_ONE_METRE_MW), np.float32(noise_m)
+    for job in prange(steps * runs):
+        run, step = divmod(np.int64(job), steps)
+        heard, key = np.empty(agents * agents, np.float32), keys[run]
+        for stream in range(streams):
+            at = position[step, run, stream]
+            for i in range(agents):
+                for j in range(agents):
+                    heard[i * agents + j] = distance_m[abs(at[i, 0] - at[j, 0]), abs(at[i, 1] - at[j, 1])]
+            for pair in range(agents * agents):
+                error = draw(key, first_step + step, stream * agents * agents + pair) * np.float32(2) - one
+                heard[pair] = max(heard[pair] + error * noise, one)
+            if exponent == 2.5:
+                for pair in range(agents * agents):
+                    heard[pair] = power / (heard[pair] * heard[pair] * np.sqrt(heard[pair]))
+            else:
+                for pair in range(agents * agents):
+                    heard[pair] = power / heard[pair] ** np.float32(exponent)
+            for i in range(agents):
+                heard[i * agents + i] = 0
+                total, above = np.float32(0), 0
+                for j in range(agents):
+                    total += heard[i * agents + j]
+                for edge in range(len(edges_mw)):
+                    above += total > edges_mw[edge]
+                arss[step, run, stream, i], level[step, run, stream, i] = total, above
+                for rank in range(neighbours):
+                    best, loudest = 0, np.float32(-1)
+                    for j in range(agents):
+                        if heard[i * agents + j] > loudest:
+                            best, loudest = j, heard[i * agents + j]
+                    who[step, run, stream, i, rank], strength[step, run, stream, i, rank] = best, loudest
+                    heard[i * agents + best] = -1
+    return arss, level, who, strength
+
+
+@kernel
+def interference(position: Array, gain_mw: Array, channel: Array) -> Array:
+    runs, batch, agents = channel.shape
+    out = np.empty(channel.shape, gain_mw.dtype)
+    for job in prange(runs * batch):
+        run, sample = divmod(np.int64(job), batch)
+        for i in range(agents):
+            x, y, own = position[run, sample, i, 0], position[run, sample, i, 1], channel[run, sample, i]
+            total = gain_mw.dtype.type(0)
+            for j in range(agents):
+                gain = gain_mw[abs(x - position[run, sample, j, 0]), abs(y - position[run, sample, j, 1])]
+                total += gain * gain_mw.dtype.type((channel[run, sample, j] == own) & (j != i) & (own >= 0))
+            out[run, sample, i] = total
+    return out
+
+
+@kernel
+def random_walk(position: Array, corner: Array, keys: Array, step: int, steps: int) -> Array:
+    runs, streams, agents, _ = position.shape
+    path, start = np.empty((steps + 1, runs, streams * agents, 2), np.int64), position.reshape(runs, -1, 2)
+    for run in prange(runs):
+        key, right, top = keys[run], corner[0], corner[1]
+        for mover in range(streams * agents):
+            path[0, run, mover, 0], path[0, run, mover, 1] = start[run, mover, 0], start[run, mover, 1]
+        for ahead in range(steps):
+            before, after = path[ahead, run], path[ahead + 1, run]
+            for mover in range(streams * agents):
+                way = (high_bits(random_bits(key, step + ahead, mover)) * 5) >> 24
+                after[mover, 0] = min(max(before[mover, 0] + (way == 1) - (way == 3), 0), right)
+                after[mover, 1] = min(max(before[mover, 1] + (way == 0) - (way == 2), 0), top)
+    return path.reshape(steps + 1, runs, streams, agents, 2)

@@ -1,0 +1,101 @@
+"""Twins of ``kernels.tables``."""
+
+from typing import Any
+
+import numpy as np
+from numba import prange
+
+from torchmemq.kernels.fused.draws import high_bits, random_bits
+from torchmemq.kernels.fused.jit import Array, inline, kernel
+
+
+@inline
+def least_in_row(q: Array, mask: Array, state: int) -> tuple[Any, int]:
+    best, choice = np.float32(np.inf), 0
+    for action in range(q.shape[1]):
+        value = q[state, action] if mask[state, action] else np.float32(np.inf)
+        choice = action if value < best else choice
+        best = value if value < best else best
+    return best, choice
+
+
+@inline
+def draw_valid(mask: Array, state: int, bits: int) -> int:
+    count = 0
+    for action in range(mask.shape[1]):
+        count += mask[state, action]
+    rank, seen, choice = ((bits & 0xFFFFFF) * count) >> 24, 0, 0
+    for action in range(mask.shape[1]):
+        seen += mask[state, action]
+        choice += seen <= rank
+    return choice
+
+
+@inline
+def move_entry(values: Array, visits: Array, entry: int, target: Any, rates: Array, rising: Any) -> None:
+    error = target - values[entry]
+    rate = rates[min(visits[entry], len(rates) - 1)]
+    values[entry] += (rate * rising if error > 0 else rate) * error
+    visits[entry] += 1
+
+
+@kernel
+def least(q: Array, mask: Array, state: Array) -> tuple[Array, Array]:
+    runs, batch, agents = state.shape
+    value, action = np.empty(state.shape, np.float32), np.empty(state.shape, np.int64)
+    for job in prange(runs * agents):
+        run, agent = divmod(np.int64(job), agents)
+        table, valid = q[run, agent % q.shape[1]], mask[run, agent % mask.shape[1]]
+        for sample in range(batch):
+            best, choice = np.float32(0), 0
+            if state[run, sample, agent] >= 0:
+                best, choice = least_in_row(table, valid, state[run, sample, agent])
+            value[run, sample, agent], action[run, sample, agent] = best, choice
+    return value, action
+
+
+@kernel
+def explore(mask: Array, state: Array, action: Array, epsilon: float, keys: Array, step: int) -> Array:
+    runs, batch, agents = state.shape
+    out, threshold = np.empty(state.shape, np.int64), int(epsilon * 2**24)
+    for job in prange(runs * agents):
+        run, agent = divmod(np.int64(job), agents)
+        valid = mask[run, agent % mask.shape[1]]
+        for sample in range(batch):
+            bits = random_bits(keys[run], step, sample * agents + agent)
+            drawn = draw_valid(valid, state[run, sample, agent], bits)
+            out[run, sample, agent] = drawn if high_bits(bits) < threshold else action[run, sample, agent]
+    return out
+
+
+@kernel
+def move_towards(values: Array, visits: Array, entry: Array, target: Array, rates: Array, rising: float) -> None:
+    runs, batch, agents = entry.shape
+    for job in prange(runs * agents):
+        run, agent = divmod(np.int64(job), agents)
+        table, counts = values[run, agent], visits[run, agent]
+        for sample in range(batch):
+            if entry[run, sample, agent] >= 0:
+                move_entry(
+                    table, counts, entry[run, sample, agent], target[run, sample, agent], rates, np.float32(rising)
+                )
+
+
+@kernel
+def read(values: Array, entry: Array) -> Array:
+    out = np.empty(entry.shape, values.dtype)
+    for run in prange(len(entry)):
+        for sample in range(entry.shape[1]):
+            for agent in range(entry.shape[2]):
+                at = entry[run, sample, agent]
+                out[run, sample, agent] = values[run, agent, at] if at >= 0 else 0
+    return out
+
+
+@kernel
+def write(values: Array, entry: Array, value: Array) -> None:
+    for run in prange(len(entry)):
+        for sample in range(entry.shape[1]):
+            for agent in range(entry.shape[2]):
+                if entry[run, sample, agent] >= 0:
+                    values[run, agent, entry[run, sample, agent]] = value[run, sample, agent]

@@ -1,0 +1,1 @@
+"""Greedy policies: what is scored, stored and taken away."""

@@ -1,0 +1,40 @@
+"""Finds the class that an algorithm's or an environment's ``name`` stands for."""
+
+import importlib
+import pkgutil
+from typing import Any, Literal
+
+from torchmemq.errors import InputError
+from torchmemq.settings import suggestion
+
+Group = Literal["algo", "env"]
+_PACKAGES = {"algo": "torchmemq.algos", "env": "torchmemq.envs"}
+_EXPORTS = {"algo": "LEARNER", "env": "ENVIRONMENT"}
+
+
+def _built_in(group: Group, name: str) -> Any:
+    return getattr(importlib.import_module(f"{_PACKAGES[group]}.{name}"), _EXPORTS[group], None)
+
+
+def _modules(group: Group) -> list[str]:
+    return [module.name for module in pkgutil.iter_modules(importlib.import_module(_PACKAGES[group]).__path__)]
+
+
+def names(group: Group) -> list[str]:
+    """The built-in names: the modules that export ``LEARNER`` or ``ENVIRONMENT``."""
+    return [name for name in _modules(group) if _built_in(group, name)]
+
+
+def find(group: Group, name: str) -> Any:
+    """The class of a built-in name, or of a user's ``module:Class``."""
+    module, _, attribute = name.partition(":")
+    if not attribute:
+        if name in _modules(group) and (found := _built_in(group, name)):
+            return found
+        raise InputError(f"{group}.name={name}: there is no such {group}. {suggestion(name, names(group))}")
+    try:
+        return getattr(importlib.import_module(module), attribute)
+    except (ImportError, AttributeError, ValueError) as error:
+        raise InputError(
+            f"{group}.name={name}: {error}. Run from the folder that holds the module, or add it to PYTHONPATH."
+        ) from None

@@ -1,0 +1,1 @@
+"""What an experiment leaves: the run folder, W&B, figures and reports."""

@@ -1,0 +1,117 @@
+"""Figures of one experiment. They use no global state of Matplotlib, and need no display."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.colors import to_rgb
+from matplotlib.figure import Figure
+from matplotlib.patches import Circle
+from matplotlib.ticker import EngFormatter
+
+from torchmemq.results.rows import LABELS, Row, curve
+
+if TYPE_CHECKING:
+    from torchmemq.evaluation.choice_map import ChoiceMap
+
+CURVES = ("ape", "agent_ape", "aqd", "regret")
+_PALETTE = [*colormaps["tab10"](range(10)), *colormaps["tab20b"](range(0, 20, 2))]
+
+
+def colour(index: int) -> Any:
+    return _PALETTE[index % len(_PALETTE)]
+
+
+def plain(text: str) -> str:
+    """Users' text, which Matplotlib would read as mathematics between dollar signs."""
+    return text.replace("$", r"\$")
+
+
+def panels(count: int, columns: int = 2, size: tuple[float, float] = (5.0, 3.4)) -> tuple[Figure, list[Axes]]:
+    columns = min(columns, count)
+    rows = -(-count // columns)
+    figure = Figure(figsize=(size[0] * columns, size[1] * rows), layout="constrained")
+    axes = [figure.add_subplot(rows, columns, place + 1) for place in range(count)]
+    for panel in axes:
+        panel.grid(alpha=0.25)
+        panel.spines[["top", "right"]].set_visible(False)
+    return figure, axes
+
+
+def draw_curves(
+    panel: Axes, series: Mapping[str, list[Row]], name: str, colours: Mapping[str, Any] | None = None
+) -> None:
+    """One measure against real samples, with 95% bands. A rule that does not learn is a dashed level."""
+    means: list[float] = []
+    for index, (label, rows) in enumerate(series.items()):
+        line = curve(rows, name)
+        style = {"color": colours[label] if colours else colour(index), "label": plain(label)}
+        if len(line.x) == 1:
+            panel.axhline(line.mean[0], linestyle="--", linewidth=1.2, **style)
+        elif line.x:
+            panel.plot(line.x, line.mean, linewidth=1.6, **style)
+            panel.fill_between(line.x, line.low, line.high, color=style["color"], alpha=0.15, linewidth=0)
+        means += line.mean
+    if means and min(means) > 1e-12 and max(means) > 20 * min(means):
+        panel.set_yscale("log")
+        panel.set_ylim(min(means) / 1.5, max(means) * 1.5)
+    elif means and min(means) >= -1e-12:
+        panel.set_ylim(bottom=0)
+    panel.xaxis.set_major_formatter(EngFormatter(sep=""))
+    panel.set(xlabel="Real steps in each run", ylabel=LABELS.get(name, name))
+
+
+def add_legend(figure: Figure) -> None:
+    entries = {
+        label: handle for panel in figure.axes for handle, label in zip(*panel.get_legend_handles_labels(), strict=True)
+    }
+    if entries:
+        columns = max(1, min(5, int(figure.get_figwidth() * 11 // (8 + max(map(len, entries))))))
+        figure.legend(list(entries.values()), list(entries), loc="outside lower center", ncols=columns, frameon=False)
+
+
+def learning_curves(series: Mapping[str, list[Row]]) -> Figure:
+    def known(name: str) -> bool:
+        return any(row.get(name) is not None for rows in series.values() for row in rows)
+
+    names = [name for name in CURVES if known(name)]
+    names += [name for name in LABELS if name not in CURVES and known(name)][: max(0, 2 - len(names))]
+    figure, axes = panels(len(names))
+    for panel, name in zip(axes, names, strict=True):
+        draw_curves(panel, series, name)
+    add_legend(figure)
+    return figure
+
+
+def draw_stations(panel: Axes, stations: Any, names: list[str] | None = None) -> None:
+    few = len(stations) <= 12
+    for index, (x, y, radius) in enumerate(stations.tolist()):
+        panel.plot(
+            x, y, "^", color=colour(index), markeredgecolor="black", markersize=11 if few else 6, clip_on=not few
+        )
+        if few:
+            panel.add_patch(Circle((x, y), radius, fill=False, color=colour(index), linewidth=1.2))
+            panel.annotate(
+                plain(names[index][:24]) if names else str(index), (x, y), xytext=(7, 5), textcoords="offset points"
+            )
+    panel.set(xlabel="x (m)", ylabel="y (m)", aspect="equal")
+    panel.grid(False)
+
+
+def station_map(choices: "ChoiceMap", names: list[str] | None = None) -> Figure:
+    maps = {"Learned": choices.learned} | ({} if choices.optimal is None else {"Optimal": choices.optimal})
+    figure, axes = panels(len(maps), size=(5.0, 5.0) if len(maps) > 1 else (8.0, 7.0))
+    step_m, (width, height) = float(choices.step_m), choices.learned.shape
+    extent = (-step_m / 2, (width - 0.5) * step_m, -step_m / 2, (height - 0.5) * step_m)
+    tints = np.array([to_rgb(colour(index)) for index in range(len(choices.stations))]) * 0.45 + 0.55
+    tints = np.vstack([tints, [1.0, 1.0, 1.0]])
+    for panel, (title, station) in zip(axes, maps.items(), strict=True):
+        panel.imshow(tints[station.T.numpy()], origin="lower", extent=extent, interpolation="nearest")
+        draw_stations(panel, choices.stations, names)
+        panel.set(title=f"{title} station of the first TX", xlim=extent[:2], ylim=extent[2:])
+    if choices.optimal is not None and (wrong := (choices.learned != choices.optimal).nonzero() * step_m).numel():
+        axes[0].plot(*wrong.T, "kx", markersize=min(6, 70 / width), label="differs from the optimal choice")
+    add_legend(figure)
+    return figure

@@ -1,0 +1,49 @@
+"""The outcome of one experiment."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from torchmemq.config import Config
+from torchmemq.policies.stored import StoredPolicy
+from torchmemq.results.files import FORMAT
+from torchmemq.results.rows import Row, last_rows, summarise
+
+
+@dataclass
+class Result:
+    config: Config
+    rows: list[Row] = field(default_factory=list)
+    """One for each evaluation and run: ``step``, ``run``, the measures, ``samples`` and ``train_seconds``."""
+    notes: dict[str, dict[str, Any]] = field(default_factory=dict)
+    """Each measure's ``kind``, or the ``reason`` why it is missing."""
+    train_seconds: float = 0.0
+    policies: list[StoredPolicy] = field(default_factory=list, repr=False)
+
+    def add(
+        self, rows: list[Row], notes: dict[str, dict[str, Any]], seconds: float, policies: list[StoredPolicy]
+    ) -> None:
+        """Take in some more runs."""
+        self.rows = sorted(self.rows + rows, key=lambda row: (row["step"], row["run"]))
+        self.notes |= notes
+        self.train_seconds += seconds
+        self.policies += policies
+
+    @property
+    def metrics(self) -> dict[str, dict[str, Any]]:
+        """The final measures: ``mean`` and ``ci95`` over runs, and ``kind`` or ``reason``."""
+        rows = last_rows(self.rows)
+        return {
+            name: summarise(rows, name) | {key: text for key, text in note.items() if text}
+            for name, note in self.notes.items()
+        }
+
+    def summary(self) -> dict[str, Any]:
+        """The content of ``summary.json``."""
+        return {
+            "format": FORMAT,
+            "algo": self.config.algo.name,
+            "runs": self.config.runs,
+            "samples": sum(row["samples"] for row in last_rows(self.rows)),
+            "train_seconds": self.train_seconds,
+            "metrics": self.metrics,
+        }

@@ -1,0 +1,118 @@
+"""Weights & Biases, on a thread of its own: when it is slow or fails, training goes on."""
+
+import logging
+import os
+import queue
+import threading
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from torchmemq.config import Config
+from torchmemq.results.rows import Row, summarise
+
+PATIENCE_SECONDS = 60.0
+"""How long the end of a job waits for W&B."""
+_AXES = ("step", "run", "samples")
+_log = logging.getLogger("torchmemq")
+
+
+def _mode(setting: str) -> Any:
+    """``auto`` follows W&B's own setting if that is not online, and else is online only for a user who is logged in."""
+    import wandb
+
+    if setting == "offline":
+        return setting
+    if setting == "auto" and (own := wandb.setup(wandb.Settings(silent=True)).settings.mode) != "online":
+        return own
+    if wandb.login(prompt=False, verify=False):
+        return "online"
+    if setting == "online":
+        _log.warning("wandb.mode=online: nobody is logged in, so this run is kept offline. Run `wandb login`.")
+    return "offline"
+
+
+class Tracker:
+    """One W&B run."""
+
+    def __init__(self, config: Config, folder: Path, name: str, group: str, job_type: str = "train") -> None:
+        self._tasks: queue.SimpleQueue[Callable[[], None] | None] = queue.SimpleQueue()
+        self._run: Any = None
+        self._thread = threading.Thread(target=self._work, daemon=True)
+        self._enabled = config.wandb.mode != "disabled" and not (
+            config.wandb.mode == "auto" and os.environ.get("WANDB_MODE") == "disabled"
+        )
+        if self._enabled:
+            self._tasks.put(lambda: self._start(config, folder, name, config.wandb.group or group, job_type))
+            self._thread.start()
+
+    def _work(self) -> None:
+        try:
+            while task := self._tasks.get():
+                task()
+        except Exception as error:
+            _log.warning(
+                "W&B failed (%s). Training goes on; the local files are the record.", " ".join(str(error).split())
+            )
+
+    def _start(self, config: Config, folder: Path, name: str, group: str, job_type: str) -> None:
+        import wandb
+
+        env = config.env.model_dump()
+        size = [f"{env['nt']}x{env['nb']}"] if "nb" in env else []
+        tags = [
+            config.algo.name,
+            config.env.name,
+            *size,
+            *([env["coupling"]] if "coupling" in env else []),
+            *config.wandb.tags,
+        ]
+        # System statistics would compete with training for the cores.
+        settings = wandb.Settings(
+            silent=True, console="off", x_disable_stats=True, x_disable_meta=True, finish_timeout=PATIENCE_SECONDS / 2
+        )
+        self._run = wandb.init(
+            project=config.wandb.project,
+            entity=config.wandb.entity,
+            dir=folder,
+            name=name,
+            group=group,
+            job_type=job_type,
+            tags=[tag[:64] for tag in tags if tag],
+            config=config.to_dict(),
+            mode=_mode(config.wandb.mode),
+            reinit="create_new",
+            settings=settings,
+        )
+        self._run.define_metric("samples")
+        self._run.define_metric("*", step_metric="samples")
+
+    def log(self, rows: list[Row]) -> None:
+        """The mean over runs of each measure at one step, and its interval under ``ci95/``."""
+
+        def send() -> None:
+            values = {"step": rows[0]["step"], "samples": rows[0]["samples"]}
+            for name in (name for name in rows[0] if name not in _AXES):
+                entry = summarise(rows, name)
+                values |= {name: entry["mean"]} if entry["mean"] is not None else {}
+                values |= dict(zip((f"ci95/{name}_low", f"ci95/{name}_high"), entry["ci95"] or (), strict=False))
+            self._run.log(values)
+
+        self._tasks.put(send)
+
+    def log_figures(self, paths: list[Path]) -> None:
+        def send() -> None:
+            import wandb
+
+            self._run.log({f"figures/{path.stem}": wandb.Image(str(path)) for path in paths})
+
+        self._tasks.put(send)
+
+    def finish(self, *, failed: bool) -> None:
+        if not self._enabled:
+            return
+        self._tasks.put(lambda: self._run.finish(exit_code=int(failed)))
+        self._tasks.put(None)
+        self._thread.join(PATIENCE_SECONDS)
+        if self._thread.is_alive():
+            _log.warning("W&B did not answer within %.0f s. The local files are the record.", PATIENCE_SECONDS)

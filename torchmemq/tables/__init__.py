@@ -1,0 +1,1 @@
+"""Tables in tensors: dense local Q-tables, the sparse joint table and the estimated PTT."""

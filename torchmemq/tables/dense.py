@@ -1,0 +1,54 @@
+"""A Q-table for each agent of each run."""
+
+import torch
+from torch import Tensor
+
+from torchmemq.kernels import tables
+from torchmemq.stateful import Stateful
+
+
+class DenseTable(Stateful):
+    """``values[run, agent, state, action]``, in costs. Arguments and results are ``[run, batch, agent]``.
+
+    Masked entries keep their finite starting value and are never read. State −1 is worth 0 and is never updated.
+    """
+
+    saved = ("values", "visits")
+
+    def __init__(self, action_mask: Tensor, agents: int, *, counted: bool = True) -> None:
+        runs, _, states, self.actions = action_mask.shape
+        self.action_mask = action_mask
+        self.values = torch.zeros(runs, agents, states, self.actions, device=action_mask.device)
+        self.visits = torch.zeros_like(self.values, dtype=torch.int32) if counted else None
+        self._flat = self.values.flatten(2)
+        self._flat_visits = None if self.visits is None else self.visits.flatten(2)
+
+    def fill(self, value: Tensor) -> None:
+        """Start every entry at ``value[run, agent]``."""
+        self._flat.copy_(value[..., None])
+
+    def least(self, state: Tensor) -> tuple[Tensor, Tensor]:
+        """The least value among the valid actions, and the first action that has it."""
+        return tables.least(self.values, self.action_mask, state)
+
+    def least_value(self, state: Tensor) -> Tensor:
+        return self.least(state)[0]
+
+    def rows(self, state: Tensor) -> Tensor:
+        """``[run, batch, agent, action]``."""
+        return tables.rows(self.values, state)
+
+    def read(self, state: Tensor, action: Tensor) -> Tensor:
+        return tables.read(self._flat, self._entry(state, action))
+
+    def write(self, state: Tensor, action: Tensor, value: Tensor) -> None:
+        """Set entries, which must be distinct."""
+        tables.write(self._flat, self._entry(state, action), value)
+
+    def update(self, state: Tensor, action: Tensor, target: Tensor, rates: Tensor, rising: float = 1.0) -> None:
+        """Move entries towards their targets; see ``kernels.tables.move_towards``."""
+        assert self._flat_visits is not None, "a table that does not count visits can only be written"
+        tables.move_towards(self._flat, self._flat_visits, self._entry(state, action), target, rates, rising)
+
+    def _entry(self, state: Tensor, action: Tensor) -> Tensor:
+        return torch.add(action, state, alpha=self.actions)

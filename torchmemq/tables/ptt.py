@@ -1,0 +1,141 @@
+"""The probability transition tensor (PTT), estimated from counts and stored sparsely.
+
+The counts and the mean costs are all that MEMQ needs of the buffer, so they are the buffer. The cousin of order n
+has the transitions (P̂ₐ)ⁿ for each action a, where a hop from an unseen pair stays put.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchmemq.batch import Batch, Generator
+from torchmemq.kernels import chains
+from torchmemq.stateful import Stateful
+from torchmemq.tables.sparse import SparseRows
+
+MAX_DENSE_ELEMENTS = 2**27
+_MEAN_WINDOW = 2**16
+"""Samples after which a mean cost becomes a moving average, before float32 would round its steps away."""
+
+
+class Pairs(NamedTuple):
+    """State-action pairs with their mean costs, each ``[run, batch, agent]``. State −1 is padding."""
+
+    state: Tensor
+    action: Tensor
+    cost: Tensor
+
+
+class EstimatedPTT(Stateful):
+    """One model for each run if the buffer is common, else one for each agent. Arguments are ``[run, batch, agent]``."""
+
+    saved = ("pairs", "successors")
+
+    def __init__(self, batch: Batch, agents: int, states: int, *, common: bool = True) -> None:
+        self._runs, self._agents, self._common = batch.runs, agents, common or agents == 1
+        owners, device = range(1 if self._common else agents), batch.device
+        self.pairs = SparseRows(
+            batch.runs * len(owners), states, device, cost=torch.float32, costs_seen=torch.int32, count=torch.long
+        )
+        self.successors = SparseRows(batch.runs * len(owners), 1, device, count=torch.long)
+        self._mean_rates = 1 / torch.arange(1, _MEAN_WINDOW + 1, device=device)
+        self._keys = torch.stack([batch.generator(f"buffer {owner}").keys for owner in owners], dim=1).flatten()
+
+    @property
+    def states(self) -> int:
+        return self.pairs.head.shape[1]
+
+    def record(self, state: Tensor, action: Tensor, cost: Tensor, next_state: Tensor) -> None:
+        """Add transitions. A ``next_state`` of −1 is termination, and a ``state`` of −1 is skipped."""
+        pair = self.pairs.insert(self._by_model(state), self._by_model(action)[..., None])
+        self.pairs.move_towards("cost", "costs_seen", pair, self._by_model(cost), self._mean_rates)
+        self.successors.allow_rows(self.pairs.capacity)
+        successor = self.successors.insert(pair, self._by_model(next_state)[..., None])
+        chains.count(self.pairs.fields["count"], pair)
+        chains.count(self.successors.fields["count"], successor)
+
+    def generator(self, purpose: int) -> Generator:
+        """One of many independent generators with a key for each model."""
+        return Generator(self._keys + (purpose << 8))
+
+    def draw(self, count: int, generator: Generator, step: int) -> Pairs:
+        """``count`` pairs for each agent, uniformly from those seen."""
+        pairs, draws = self.pairs, count * self._agents if self._common else count
+        drawn = chains.draw_entries(
+            pairs.owner, pairs.keys, pairs.fields["cost"], pairs.size, draws, generator.keys, step
+        )
+        return Pairs(*map(self._by_agent, drawn))
+
+    def walk(self, state: Tensor, action: Tensor, hops: Tensor, generator: Generator, step: int) -> Tensor:
+        """A draw from (P̂ₐ)ⁿ, made by n = ``hops[run, agent]`` single hops."""
+        pairs, successors = self.pairs, self.successors
+        end = chains.walk(
+            *(pairs.head, pairs.link, pairs.keys, pairs.fields["count"]),
+            *(successors.head, successors.link, successors.keys, successors.fields["count"]),
+            *(self._by_model(state), self._by_model(action), self._by_model(hops[:, None].expand_as(state))),
+            *(generator.keys, step),
+        )
+        return self._by_agent(end)
+
+    def seen(self) -> Pairs:
+        """Every pair in the buffer, oldest first."""
+        pairs, length = self.pairs, max(1, self.pairs.longest())
+        parts = pairs.owner, pairs.keys[..., 0], pairs.fields["cost"]
+        return Pairs(*(self._from_channels(part[:, :length, None]) for part in parts))
+
+    def expect(self, values: Tensor, hops: Tensor) -> Tensor:
+        """``(P̂ₐ)ⁿ·values`` at the pairs of ``seen``, by n sparse products.
+
+        Args:
+            values: ``[run, state, agent]``. With a common buffer the last dimension may have any length.
+            hops: ``[run, agent]``.
+        """
+        pairs, successors = self.pairs, self.successors
+        values, hops = self._to_channels(values), self._to_channels(hops[:, None])
+        length, used = max(1, pairs.longest()), max(1, successors.longest())
+        owner, next_state = successors.owner[:, :used].contiguous(), successors.keys[:, :used, 0].contiguous()
+        weight = successors.fields["count"][:, :used] / chains.follow(pairs.fields["count"], owner)
+        result = chains.weighted_sums(values, next_state, weight, owner, successors.size, length)
+        if (most := int(hops.max())) > 1:
+            action = chains.follow(pairs.keys[..., 0], owner)
+            next_pair = pairs.find(next_state, action[..., None])
+            stuck = chains.weighted_sums(
+                values, torch.where(next_pair < 0, next_state, -1), weight, owner, successors.size, length
+            )
+            further = result
+            for hop in range(2, most + 1):
+                further = stuck + chains.weighted_sums(further, next_pair, weight, owner, successors.size, length)
+                result = torch.where(hops == hop, further, result)
+        return self._from_channels(result)
+
+    def dense(self, actions: int, order: int = 1) -> Tensor:
+        """(P̂ₐ)ⁿ as ``[model, action, state, state]``, for small problems. Rows lack the chance of termination."""
+        pairs, successors = self.pairs, self.successors
+        models, states = pairs.head.shape
+        if models * actions * states**2 > MAX_DENSE_ELEMENTS:
+            raise ValueError(f"A dense PTT of {states} states would exceed {MAX_DENSE_ELEMENTS} elements. Use walk().")
+        tensor = torch.eye(states, device=pairs.head.device).repeat(models, actions, 1, 1)
+        model, entry = (successors.owner >= 0).nonzero(as_tuple=True)
+        pair, next_state = successors.owner[model, entry], successors.keys[model, entry, 0]
+        state, action = pairs.owner[model, pair], pairs.keys[model, pair, 0]
+        share = successors.fields["count"][model, entry] / pairs.fields["count"][model, pair]
+        tensor[model, action, state] = 0.0
+        tensor.index_put_((model, action, state, next_state), share * (next_state >= 0), accumulate=True)
+        return torch.linalg.matrix_power(tensor, order)
+
+    def _by_model(self, tensor: Tensor) -> Tensor:
+        return tensor.flatten(1) if self._common else tensor.mT.flatten(0, 1)
+
+    def _by_agent(self, tensor: Tensor) -> Tensor:
+        if self._common:
+            return tensor.view(self._runs, -1, self._agents)
+        return tensor.view(self._runs, self._agents, -1).mT
+
+    def _to_channels(self, tensor: Tensor) -> Tensor:
+        return tensor if self._common else tensor.mT.flatten(0, 1)[..., None]
+
+    def _from_channels(self, tensor: Tensor) -> Tensor:
+        if not self._common:
+            return self._by_agent(tensor[..., 0].contiguous())
+        return tensor.expand(-1, -1, self._agents) if tensor.shape[-1] == 1 else tensor
