@@ -7,6 +7,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from torchmemq.cli.composing import compose as compose
     from torchmemq.config import Config as Config
     from torchmemq.config import configure as configure
     from torchmemq.errors import InputError as InputError
@@ -15,6 +16,7 @@ if TYPE_CHECKING:
     from torchmemq.trainer import train as train
 
 _HOMES = {
+    "compose": "cli.composing",
     "Config": "config",
     "configure": "config",
     "InputError": "errors",

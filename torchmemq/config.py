@@ -87,11 +87,11 @@ class EstimatorSettings(Settings):
     """How the leader comes to know the joint state."""
 
     name: Literal["bayes", "reported"] = "bayes"
-    particles: int = Field(32, ge=1, le=16384)
+    particles: int = Field(64, ge=1, le=16384)
     restart_steps: int = Field(30, ge=1, le=1000)
     start: Literal["guess", "distance", "uniform"] = "guess"
     guess_radius_m: float = Field(10.0, ge=0)
-    spread_db: Annotated[float, Field(ge=0.1)] | Literal["running"] = 3.0
+    spread_db: Annotated[float, Field(ge=0.1)] | Literal["running"] = "running"
 
 
 class TrainerSettings(Settings):

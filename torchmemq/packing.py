@@ -13,7 +13,7 @@ LARGE = 2**18
 
 def pack(tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:
     """Contiguous copies on the CPU. Each table of a stack has its own fill value, as agents have their own start."""
-    packed = {}
+    packed: dict[str, Tensor] = {}
     for name, tensor in tensors.items():
         tensor = tensor.detach().cpu()
         if tensor.numel() >= LARGE and tensor.dtype != torch.bool:

@@ -1,6 +1,6 @@
 name: bayes
-particles: 32
+particles: 64
 restart_steps: 30
 start: guess
 guess_radius_m: 10.0
-spread_db: 3.0
+spread_db: running

@@ -5,6 +5,8 @@ defaults:
 
 env:
   step_m: 1.0
+estimator:
+  particles: 128
 trainer:
   steps: 5000
   streams: 1

@@ -27,7 +27,7 @@ class Learner(Stateful, ABC):
     Settings: ClassVar[type[Named]] = Named
     tuned: ClassVar[dict[str, Any]] = {}
     """This algorithm's defaults for the ``learning`` settings."""
-    saved = ("ledger",)
+    saved: ClassVar[tuple[str, ...]] = ("ledger",)
 
     def __init__(self, config: Config, env: Environment) -> None:
         self.config, self.batch, self.spaces = config, env.batch, env.spaces
@@ -67,7 +67,7 @@ class TabularLearner(Learner):
     start at each agent's mean cost over 1 − γ. These steps count as real samples.
     """
 
-    saved = ("_cost_sum", "_warm_up_steps")
+    saved: ClassVar[tuple[str, ...]] = ("_cost_sum", "_warm_up_steps")
 
     def __init__(self, config: Config, env: Environment) -> None:
         super().__init__(config, env)

@@ -20,7 +20,7 @@ from torchmemq.stateful import Stateful
 from torchmemq.tables.dense import DenseTable
 from torchmemq.tables.ptt import EstimatedPTT
 
-FUSED_PAIRS_PER_SAMPLE = 8
+FUSED_PAIRS_PER_SAMPLE = 1
 """The ensemble is refreshed as often as this many table entries for each real sample pay for."""
 FUSED_PAIRS_PER_STEP = 256
 """The same for each step, which has a fixed cost however few streams there are."""

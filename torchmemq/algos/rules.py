@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchmemq.kernels.radio import sum_in_order
+from torchmemq.kernels.tables import sum_in_order
 
 
 def q_learning_target(cost: Tensor, next_value: Tensor, gamma: float) -> Tensor:

@@ -1,6 +1,7 @@
 """The four rules of Table II: local tables where the agents are apart, a joint table where they interfere."""
 
 from abc import abstractmethod
+from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -12,7 +13,7 @@ from torchmemq.coordination.estimators import Estimator, Reported
 from torchmemq.coordination.leader import Protocol, decide
 from torchmemq.envs.base import Environment, Observation, Spaces, Transition
 from torchmemq.errors import InputError
-from torchmemq.kernels.radio import sum_in_order
+from torchmemq.kernels.tables import sum_in_order
 from torchmemq.policies.tabular import MixedPolicy
 from torchmemq.tables.dense import DenseTable
 from torchmemq.tables.joint import ActionCodes, JointTable
@@ -28,7 +29,7 @@ def joint_table_bytes(config: Config, spaces: Spaces) -> int:
 class SparseCooperation(TabularLearner):
     """Subclasses say how the local tables learn. Joint states come from the estimator and from nowhere else."""
 
-    saved = ("joint", "estimator")
+    saved: ClassVar[tuple[str, ...]] = ("joint", "estimator")
     local: DenseTable
     """The tables that the agents act on."""
 

@@ -30,3 +30,15 @@ def to_config(composed: DictConfig) -> "Config":
     # The network group is only a source for env.nt and env.nb.
     values.pop("network", None)
     return configure(**values)
+
+
+def compose(*overrides: str) -> "Config":
+    """The settings that ``train.py`` would use with these arguments, presets included.
+
+    >>> compose("experiment=paper", "network=6x4").trainer.steps
+    5000
+    """
+    from hydra import compose, initialize_config_dir
+
+    with initialize_config_dir(str(config_folder()), version_base="1.3"):
+        return to_config(compose("config", list(overrides)))

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchmemq.coordination.ledger import Ledger
-from torchmemq.kernels.radio import sum_in_order
+from torchmemq.kernels.tables import sum_in_order
 from torchmemq.tables.dense import DenseTable
 from torchmemq.tables.joint import JointTable
 

@@ -19,7 +19,7 @@ def follow(table: Tensor, index: Tensor) -> Tensor:
 def _search(head: Tensor, link: Tensor, keys: Tensor, row: Tensor, key: Tensor) -> tuple[Tensor, Tensor]:
     run = torch.arange(len(head), device=head.device)[:, None]
     entry = follow(head, row)
-    found = last = torch.full_like(row, -1)
+    found, last = torch.full_like(row, -1), torch.full_like(row, -1)
     while (searching := entry >= 0).any():
         match = searching & (keys[run, entry] == key).all(-1)
         found, last = torch.where(match, entry, found), torch.where(searching, entry, last)

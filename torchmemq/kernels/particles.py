@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchmemq.kernels.dispatch import primitive
 from torchmemq.kernels.draws import high_bits, random_bits
-from torchmemq.kernels.radio import sum_in_order
+from torchmemq.kernels.tables import sum_in_order
 
 LEVELS_PER_DB = 64
 WEIGHT_STEPS = 32

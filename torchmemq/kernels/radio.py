@@ -5,6 +5,7 @@ from torch import Tensor
 
 from torchmemq.kernels.dispatch import primitive
 from torchmemq.kernels.draws import uniform
+from torchmemq.kernels.tables import sum_in_order
 
 POWER_AT_ONE_METRE_MW = 0.1
 MOVES = ((0, 1), (1, 0), (0, -1), (-1, 0), (0, 0))
@@ -21,14 +22,6 @@ def received_mw(distance_m: Tensor, exponent: float) -> Tensor:
     # The paper's exponent needs no pow(), which is slow and rounds differently from one library to the next.
     loss = distance_m * distance_m * distance_m.sqrt() if exponent == 2.5 else distance_m**exponent
     return torch.full_like(loss, POWER_AT_ONE_METRE_MW) / loss
-
-
-def sum_in_order(terms: Tensor) -> Tensor:
-    """The sum over a short last dimension, from left to right, so that every backend rounds alike."""
-    total = torch.zeros_like(terms[..., 0])
-    for term in terms.unbind(-1):
-        total = total + term
-    return total
 
 
 @primitive

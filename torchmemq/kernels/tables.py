@@ -74,3 +74,12 @@ def write(values: Tensor, entry: Tensor, value: Tensor) -> None:
     """Set distinct entries in place."""
     run, sample, agent = (entry >= 0).nonzero(as_tuple=True)
     values[run, agent, entry[run, sample, agent]] = value[run, sample, agent]
+
+
+@primitive
+def sum_in_order(terms: Tensor) -> Tensor:
+    """The sum over a short last dimension, from left to right, so that every backend rounds alike."""
+    total = torch.zeros_like(terms[..., 0])
+    for term in terms.unbind(-1):
+        total = total + term
+    return total

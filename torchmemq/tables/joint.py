@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchmemq.errors import InputError
 from torchmemq.kernels.chains import follow
-from torchmemq.kernels.radio import sum_in_order
+from torchmemq.kernels.tables import sum_in_order
 from torchmemq.stateful import Stateful
 from torchmemq.tables.sparse import SparseRows, StateIndex
 

@@ -24,6 +24,7 @@ class WirelessNetwork(Environment):
 
     Settings: ClassVar[type[Named]] = WirelessSettings
     settings: RadioSettings
+    _observation: Observation
     saved = ("_step", "_motion")
 
     def __init__(self, settings: Any, batch: Batch, scene: Scene | None = None) -> None:

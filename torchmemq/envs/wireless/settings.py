@@ -50,7 +50,12 @@ class WirelessSettings(RadioSettings):
     @classmethod
     def _count_stations(cls, values: Any) -> Any:
         stations = values.get("stations") if isinstance(values, dict) else None
-        return {**values, "nb": len(stations)} if isinstance(stations, list | tuple) and stations else values
+        if not isinstance(stations, list | tuple) or not stations:
+            return values
+        for index, station in enumerate(stations):
+            if not isinstance(station, list | tuple) or len(station) != 3:
+                raise InputError(f"env.stations: station {index} is {station}. Give each as [x, y, radius] in metres.")
+        return {**values, "nb": len(stations)}
 
     @model_validator(mode="after")
     def _check_area(self) -> "WirelessSettings":

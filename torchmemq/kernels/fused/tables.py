@@ -6,16 +6,19 @@ import numpy as np
 from numba import prange
 
 from torchmemq.kernels.fused.draws import high_bits, random_bits
-from torchmemq.kernels.fused.jit import Array, inline, kernel
+from torchmemq.kernels.fused.jit import Array, inline, kernel, serial
+
+_PENALTY = np.array([np.inf, 0], np.float32)
 
 
 @inline
 def least_in_row(q: Array, mask: Array, state: int) -> tuple[Any, int]:
     best, choice = np.float32(np.inf), 0
     for action in range(q.shape[1]):
-        value = q[state, action] if mask[state, action] else np.float32(np.inf)
-        choice = action if value < best else choice
-        best = value if value < best else best
+        value = q[np.uint64(state), action] + _PENALTY[np.uint8(mask[np.uint64(state), action])]
+        # Arithmetic in place of branches, which would be mispredicted half of the time.
+        choice = max(choice, action * (value < best))
+        best = min(best, value)
     return best, choice
 
 
@@ -99,3 +102,18 @@ def write(values: Array, entry: Array, value: Array) -> None:
             for agent in range(entry.shape[2]):
                 if entry[run, sample, agent] >= 0:
                     values[run, agent, entry[run, sample, agent]] = value[run, sample, agent]
+
+
+@serial
+def _row_sums(terms: Array) -> Array:
+    out = np.empty(len(terms), terms.dtype)
+    for row in range(len(terms)):
+        total = terms.dtype.type(0)
+        for column in range(terms.shape[1]):
+            total += terms[row, column]
+        out[row] = total
+    return out
+
+
+def sum_in_order(terms: Array) -> Array:
+    return _row_sums(terms.reshape(-1, terms.shape[-1])).reshape(terms.shape[:-1])

@@ -1,0 +1,68 @@
+"""Small set-ups that several test files share."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+import torch
+
+from torchmemq import configure, registry
+from torchmemq.batch import Batch
+
+ROOT = Path(__file__).parents[1]
+STATIONS = [[23, 27, 60], [81, 34, 58], [48, 86, 62]]
+TINY = {"nt": 2, "size_m": 20, "stations": [[0, 3, 25], [20, 16, 22]]}
+"""A 3 × 3 grid, where one station or the other does not reach some points."""
+QUICK = ["trainer.steps=40", "trainer.streams=8", "runs=2", "evaluation.count=2", "evaluation.states=64"]
+QUICK += ["evaluation.aqd_states=8", "evaluation.rollouts=2", "estimator.particles=8"]
+
+
+def small(algo="mixed_memq", env=None, **settings):
+    """Settings that train in a moment."""
+    groups = {
+        "trainer": {"steps": 60, "streams": 8},
+        "evaluation": {"count": 2, "states": 64, "aqd_states": 8, "rollouts": 2},
+        "estimator": {"particles": 8},
+        "wandb": {"mode": "disabled"},
+    }
+    for name, own in groups.items():
+        settings[name] = own | settings.get(name, {})
+    return configure(algo, TINY if env is None else env, **{"runs": 2} | settings)
+
+
+def make_env(config, runs=1, streams=None):
+    batch = Batch(config.seed, tuple(range(runs)), streams or config.trainer.streams)
+    return registry.find("env", config.env.name)(config.env, batch)
+
+
+def make_learner(config, runs=1):
+    env = make_env(config, runs)
+    return env, registry.find("algo", config.algo.name)(config, env)
+
+
+def run_steps(env, learner, steps):
+    """Train, and give back the transitions."""
+    transitions = []
+    for step in range(steps):
+        transitions.append(env.advance(learner.act(env.observe(), step)))
+        learner.update(transitions[-1], step)
+    return transitions
+
+
+def outcome(result):
+    """All of a result but its timings, in a form that compares exactly."""
+    rows = [{name: value for name, value in row.items() if name != "train_seconds"} for row in result.rows]
+    return rows, [{name: tensor.tolist() for name, tensor in stored.tensors.items()} for stored in result.policies]
+
+
+def column(*values, dtype=None):
+    """``[1 run, batch, 1 agent]``."""
+    return torch.tensor(values, dtype=dtype)[None, :, None]
+
+
+def command(*arguments, cwd, **options):
+    return subprocess.run([sys.executable, *map(str, arguments)], cwd=cwd, capture_output=True, text=True, **options)
+
+
+def train_py(*arguments, cwd, **options):
+    return command(ROOT / "train.py", *arguments, cwd=cwd, **options)
