@@ -27,12 +27,13 @@ learning:
   min_visits: null
 
 trainer:
-  steps: 2000
+  steps: 1000
   streams: 256
   backend: fused
   memory_gb: 2.0
   threads: null
   progress: true
+  report: true
 
 evaluation:
   count: 20

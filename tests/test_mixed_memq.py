@@ -169,7 +169,7 @@ def test_message_counts_follow_the_supplement_and_are_linear_in_the_transmitters
             zip(transition.observation.coordinated[0].tolist(), transition.next.coordinated[0].tolist(), strict=True)
         )
     units = kinds[False, True] * 4 * (nt - 1) + kinds[True, True] * (5 * nt - 4) + kinds[True, False] * (6 * nt - 5)
-    measures = {name: float(values) for name, values in learner.messages().items()}
+    measures = {name: float(values) for name, values in learner.measures().items()}
     assert len(kinds) == 4
     assert measures["messages_per_step"] == pytest.approx(units / 400)
     assert measures["buffer_messages_per_step"] == 4 * nt

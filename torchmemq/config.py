@@ -46,9 +46,12 @@ class CousinSettings(Settings):
     """MEMQ: the cousins, the planning on the buffer, and the ensemble."""
 
     orders: list[list[Order]] | list[Order] = Field(default_factory=lambda: [[2], [3], [5]])
+    choose_from: list[Annotated[int, Field(ge=2, le=64)]] | None = None
+    pilot_share: float = Field(0.1, gt=0, le=1)
     backup: Literal["expected", "sampled"] = "expected"
-    updates: float = Field(0.25, ge=0, le=1000)
-    replay: float = Field(0.25, ge=0, le=1000)
+    updates: float = Field(0.5, ge=0, le=1000)
+    replay: float = Field(0.5, ge=0, le=1000)
+    pool_actions: bool = True
     common_buffer: bool = True
     weighting: Literal["distance", "jensen_shannon"] = "distance"
     tau: float = Field(1.0, gt=0)
@@ -67,6 +70,15 @@ class CousinSettings(Settings):
         if len({len(own) for own in nested}) > 1:
             raise InputError(f"cousins.orders={orders}: the lists differ in length. Give every agent as many cousins.")
         return orders
+
+    @model_validator(mode="after")
+    def _check_choice(self) -> "CousinSettings":
+        if self.choose_from is not None and not 0 < self.count <= len(set(self.choose_from)):
+            raise InputError(
+                f"cousins.choose_from={self.choose_from}: cousins.orders asks for {self.count} cousins. "
+                "Ask for at least one, and list at least as many different orders."
+            )
+        return self
 
     @property
     def count(self) -> int:
@@ -95,12 +107,13 @@ class EstimatorSettings(Settings):
 
 
 class TrainerSettings(Settings):
-    steps: int = Field(2000, ge=1, lt=2**31)
+    steps: int = Field(1000, ge=1, lt=2**31)
     streams: int = Field(256, ge=1, le=2**16)
     backend: Literal["fused", "torch"] = "fused"
     memory_gb: float = Field(2.0, gt=0)
     threads: int | None = Field(None, ge=1)
     progress: bool = True
+    report: bool = True
 
 
 class EvaluationSettings(Settings):
@@ -158,10 +171,11 @@ def configure(
         InputError: naming the first setting that cannot be used.
     """
     learner, algo_settings = _choose("algo", algo, "mixed_memq")
-    _, env_settings = _choose("env", env, "wireless")
+    environment, env_settings = _choose("env", env, "wireless")
     learning = rest.pop("learning", {})
     if isinstance(learning, Mapping):
-        learning = {**learner.tuned, **{key: value for key, value in learning.items() if value is not None}}
+        tuned = learner.tuned if environment.tuned is None else environment.tuned
+        learning = {**tuned, **{key: value for key, value in learning.items() if value is not None}}
     return parse(Config, {"algo": algo_settings, "env": env_settings, "learning": learning, **rest})
 
 

@@ -46,10 +46,11 @@ def run(config: Config, folder: str | Path, *, group: str | None = None, overrid
     try:
         result = train(config, _Recorder(tracker, bar))
         run_folder.write_result(folder, result)
-        from torchmemq.results.run_report import write_run_report
+        if config.trainer.report:
+            from torchmemq.results.run_report import write_run_report
 
-        with computing(config):
-            tracker.log_figures(write_run_report(folder, result, name))
+            with computing(config):
+                tracker.log_figures(write_run_report(folder, result, name))
         failed = False
     finally:
         bar.close()

@@ -55,7 +55,7 @@ class Chunk(Stateful):
 
     def evaluate(self) -> None:
         measures = self.evaluator.measure(self.learner.policy())
-        measures |= {name: Measure(values) for name, values in self.learner.messages().items()}
+        measures |= {name: Measure(values) for name, values in self.learner.measures().items()}
         self.notes = {name: {"kind": measure.kind, "reason": measure.reason} for name, measure in measures.items()}
         batch = self.env.batch
         for place, run in enumerate(batch.run_ids):

@@ -1,8 +1,11 @@
 # One cousin for each agent, of order 2, 3, 5, 2, ... A flat list such as [2, 3] gives every agent those cousins.
 orders: [[2], [3], [5]]
+choose_from: null
+pilot_share: 0.1
 backup: expected
-updates: 0.25
-replay: 0.25
+updates: 0.5
+replay: 0.5
+pool_actions: true
 common_buffer: true
 weighting: distance
 tau: 1.0

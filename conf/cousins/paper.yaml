@@ -6,4 +6,5 @@ defaults:
 backup: sampled
 updates: 1.0
 replay: 0.0
+pool_actions: false
 ensemble_scale: 1000.0

@@ -26,7 +26,7 @@ class Learner(Stateful, ABC):
 
     Settings: ClassVar[type[Named]] = Named
     tuned: ClassVar[dict[str, Any]] = {}
-    """This algorithm's defaults for the ``learning`` settings."""
+    """This algorithm's defaults for the ``learning`` settings on wireless networks; see ``experiment=tune``."""
     saved: ClassVar[tuple[str, ...]] = ("ledger",)
 
     def __init__(self, config: Config, env: Environment) -> None:
@@ -55,8 +55,8 @@ class Learner(Stateful, ABC):
         """A new estimator of the joint state, if the policy needs one in the field."""
         return None
 
-    def messages(self) -> dict[str, Tensor]:
-        """The ledger's measures, each ``[run]``."""
+    def measures(self) -> dict[str, Tensor]:
+        """The ledger's measures and any of the algorithm's own, each ``[run]``."""
         return self.ledger.measures()
 
 

@@ -12,6 +12,8 @@ import torch
 from torch import Tensor
 
 from torchmemq.algos import rules
+from torchmemq.algos.coverage import coverage_coefficients
+from torchmemq.algos.pooling import pooled_expectation
 from torchmemq.algos.schedules import Schedules
 from torchmemq.batch import Batch
 from torchmemq.config import Config
@@ -98,21 +100,36 @@ class Memq(Stateful, Generic[AnyTable]):
             for cousin in self.tables[1:]:
                 cousin.update(overridden, action, target, rates)
         real.update(state, action, target, rates)
-        pairs = self._pairs_at_most(step + 1)
+        pairs, last = self._pairs_at_most(step + 1), step + 1 == self.schedules.horizon
+        if self.settings.choose_from and step + 1 == math.ceil(self.settings.pilot_share * self.schedules.horizon):
+            self._choose_orders(sorted(set(self.settings.choose_from)))
+        # A buffer that grows faster than the updates pay for is still swept whenever the steps have doubled.
+        doubled = not step & (step + 1)
         for n, updates in enumerate(self._updates):
             self._credit[n] += round(updates * self._streams * 1024)
             due = self._credit[n] >> 10
             if self.settings.backup == "sampled" and due:
                 self._credit[n] -= due << 10
                 self._sample(n, due, rates, step)
-            elif due >= pairs:
+            elif self.settings.backup == "expected" and updates and (due >= pairs or doubled or last):
                 self._credit[n] = 0
                 self._sweep(n)
         self._keep *= self.schedules.keep(step)
         self._since_fused += 1
         paid_for = self._since_fused * (FUSED_PAIRS_PER_SAMPLE * self._streams + FUSED_PAIRS_PER_STEP)
-        if paid_for >= pairs or step + 1 == self.schedules.horizon:
+        if paid_for >= pairs or last:
             self._fuse(step)
+
+    def _choose_orders(self, candidates: list[int]) -> None:
+        """Give each agent the cousins with the least coverage coefficients."""
+        real, (state, action, _) = self.tables[0], self.ptt.seen()
+        greedy = real.read(state, action) == real.least_value(state)
+        ranking = coverage_coefficients(self.ptt, greedy, self._gamma, candidates).argsort(stable=True)
+        self.orders[..., 1:] = torch.tensor(candidates, device=state.device)[ranking[..., : self.settings.count]]
+
+    def measures(self) -> dict[str, Tensor]:
+        """The mean order of the cousins, where they are chosen."""
+        return {"cousin_order": self.orders[..., 1:].cpu().double().mean((1, 2))} if self.settings.choose_from else {}
 
     def _sample(self, n: int, count: int, rates: Tensor, step: int) -> None:
         """Q-learning on ``count`` transitions of environment n, from pairs drawn from the buffer."""
@@ -128,7 +145,8 @@ class Memq(Stateful, Generic[AnyTable]):
         table, pairs = self.tables[n], self.ptt.seen()
         runs, agents, _ = self.orders.shape
         every_state = torch.arange(self.ptt.states, device=self.orders.device)[:, None].expand(runs, -1, agents)
-        next_value = self.ptt.expect(table.least_value(every_state), self.orders[..., n])
+        expect = pooled_expectation if self.settings.pool_actions else EstimatedPTT.expect
+        next_value = expect(self.ptt, table.least_value(every_state), self.orders[..., n])
         table.write(pairs.state, pairs.action, rules.q_learning_target(pairs.cost, next_value, self._gamma))
 
     def _fuse(self, step: int) -> None:

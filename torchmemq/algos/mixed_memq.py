@@ -38,5 +38,8 @@ class MixedMemq(SparseCooperation):
         )
         self.ledger.send("buffer", self._buffer_units)
 
+    def measures(self) -> dict[str, Tensor]:
+        return super().measures() | self.memq.measures()
+
 
 LEARNER = MixedMemq

@@ -38,8 +38,8 @@ def ensemble(previous: Tensor, tables: Tensor, weights: Tensor, keep: float) -> 
     return previous * keep + sum_in_order(tables * weights) * (1 - keep)
 
 
-def _total(terms: Tensor) -> Tensor:
-    # Unlike sum(), a running sum does not depend on the padding that other runs of the batch bring.
+def total_in_order(terms: Tensor) -> Tensor:
+    """The sum over dimension 1. Unlike ``sum``, it does not depend on the padding that other runs bring."""
     return terms.cumsum(1)[:, -1:]
 
 
@@ -57,7 +57,7 @@ def distance_weights(tables: Tensor, seen: Tensor, tau: float) -> Tensor:
     Returns:
         ``[run, 1, agent, environment]``.
     """
-    squares = _total((tables - tables[..., :1]).square() * seen) / seen.sum(1, keepdim=True).clamp(min=1)
+    squares = total_in_order((tables - tables[..., :1]).square() * seen) / seen.sum(1, keepdim=True).clamp(min=1)
     return _normalised(tau / (tau + squares.sqrt()))
 
 
@@ -76,7 +76,7 @@ def jensen_shannon_weights(tables: Tensor, state: Tensor) -> Tensor:
     middle = (own + own[..., :1]) / 2
     divergence = (own * (own / middle).log() + own[..., :1] * (own[..., :1] / middle).log()) / (2 * math.log(2))
     states = (totals[:, 1:] > 0).sum(1, keepdim=True).clamp(min=1)
-    return _normalised(1 - _total(divergence * (state >= 0)) / states)
+    return _normalised(1 - total_in_order(divergence * (state >= 0)) / states)
 
 
 def boltzmann_action(values: Tensor, valid: Tensor, temperature: float, draws: Tensor) -> Tensor:

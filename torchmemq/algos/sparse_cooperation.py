@@ -81,5 +81,5 @@ class SparseCooperation(TabularLearner):
     def policy(self) -> MixedPolicy:
         return MixedPolicy(self.local, self.joint)
 
-    def messages(self) -> dict[str, Tensor]:
+    def measures(self) -> dict[str, Tensor]:
         return self.ledger.measures(table_units=(self.spaces.agents - 1) * self.spaces.states * self.spaces.actions)

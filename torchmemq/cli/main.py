@@ -1,12 +1,77 @@
-"""The ``torchmemq`` command."""
+"""The ``torchmemq`` command. Each subcommand imports what it needs, so that ``--help`` is quick."""
 
+import argparse
 import sys
+from datetime import datetime
+from pathlib import Path
 
-from torchmemq.cli import training
+from torchmemq.errors import InputError
+from torchmemq.study.plan import FORMS
+
+
+def _new_folder(kind: str) -> Path:
+    return Path("outputs") / f"{datetime.now():%Y-%m-%d_%H-%M-%S_%f}_{kind}"
+
+
+def _count(text: str) -> int:
+    if not text.isdecimal() or int(text) < 1:
+        raise argparse.ArgumentTypeError(f"{text} is not a whole number of 1 or more")
+    return int(text)
+
+
+def _report(arguments: argparse.Namespace) -> None:
+    from torchmemq.results.comparison import write_comparison
+
+    out = arguments.out or _new_folder("report")
+    write_comparison(arguments.folders, out)
+    print(f"Saved in {out / 'comparison.html'}")
+
+
+def _study(arguments: argparse.Namespace) -> None:
+    from torchmemq.cli.study import run_study
+
+    form, out = FORMS["full" if arguments.full else "quick"], arguments.out or _new_folder("study")
+    table = run_study(form._replace(runs=arguments.runs or form.runs), out, arguments.workers, arguments.settings)
+    for claim, literal, default, verdict in table[1:]:
+        print(f"{claim}: {verdict}\n    paper's settings: {literal}\n    our defaults:     {default}")
+    print(f"Saved in {out / 'study.html'}")
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="torchmemq", description="Multi-agent tabular Q-learning with digital cousins."
+    )
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+    commands.add_parser("train", help="train and evaluate, with the arguments of train.py; see torchmemq train --help")
+
+    report = commands.add_parser(
+        "report", help="merge run and sweep folders into one page, with figures and a CSV table"
+    )
+    report.add_argument("folders", nargs="+", type=Path, metavar="FOLDER")
+    report.add_argument("--out", type=Path, help="the folder to write (default: a new one under outputs/)")
+    report.set_defaults(command=_report)
+
+    study = commands.add_parser("study", help="run the paper's study and check its claims; quick unless --full")
+    study.add_argument("settings", nargs="*", metavar="SETTING=VALUE", help="for every job, such as seed=1")
+    study.add_argument("--full", action="store_true", help="all seven sizes at full length, with 100 runs")
+    study.add_argument("--runs", type=_count, help="runs of each experiment")
+    study.add_argument("--workers", type=_count, default=-1, help="jobs at once (default: one for each core)")
+    study.add_argument("--out", type=Path, help="the folder to write, or an unfinished study to go on with")
+    study.set_defaults(command=_study)
+    return parser
 
 
 def main() -> None:
-    if sys.argv[1:2] != ["train"]:
-        sys.exit("Usage: torchmemq train [SETTING=VALUE ...]")
-    del sys.argv[1]
-    training.main()
+    if sys.argv[1:2] == ["train"]:
+        from torchmemq.cli import training
+
+        del sys.argv[1]
+        return training.main()
+    arguments = _parser().parse_args()
+    try:
+        arguments.command(arguments)
+    except InputError as error:
+        print(error, file=sys.stderr)
+        sys.exit(2)
+    except KeyboardInterrupt:
+        sys.exit(130)

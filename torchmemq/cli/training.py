@@ -13,9 +13,7 @@ from omegaconf import DictConfig, OmegaConf
 
 from torchmemq.cli.composing import config_folder, to_config
 from torchmemq.errors import InputError
-
-FAILURE = "error.txt"
-"""A job of a sweep that fails leaves its message in this file, and the sweep goes on."""
+from torchmemq.results.files import CONFIG, FAILURE, SUMMARY, read_json
 
 
 def _run_job(composed: DictConfig, folder: Path, sweep: Path | None) -> None:
@@ -48,10 +46,21 @@ def job(composed: DictConfig) -> None:
 
 
 class SweepOutcome(Callback):
-    """Ends a sweep with a non-zero status if any job failed."""
+    """Ends a sweep with its comparison report, and with a non-zero status if any job failed."""
 
     def on_multirun_end(self, config: DictConfig, **kwargs: Any) -> None:
         folder = Path(OmegaConf.select(config, "hydra.sweep.dir"))
+        if finished := next(folder.rglob(SUMMARY), None):
+            from torchmemq.config import configure
+            from torchmemq.results.comparison import write_comparison
+            from torchmemq.results.tracking import log_report
+
+            log_report(
+                configure(**read_json(finished.with_name(CONFIG))["settings"]),
+                folder,
+                write_comparison([folder], folder),
+            )
+            print(f"The jobs are compared in {folder / 'comparison.html'}")
         if failures := sorted(folder.rglob(FAILURE)):
             jobs = ", ".join(str(path.parent.relative_to(folder)) for path in failures)
             sys.exit(f"Failed jobs of {folder}: {jobs}. See {FAILURE} in their folders; the other jobs are whole.")

@@ -59,6 +59,8 @@ class Environment(Stateful, ABC):
     """A batch of runs and streams of one problem. A subclass sets ``action_mask`` and the three abstract methods."""
 
     Settings: ClassVar[type[Named]] = Named
+    tuned: ClassVar[dict[str, Any] | None] = {}
+    """Defaults for the ``learning`` settings. ``None`` takes each algorithm's own, tuned on the paper's network."""
     rewards: bool = False
     """Whether the problem is stated in rewards. Learners always see costs; results are shown in the problem's sign."""
     action_mask: Tensor

@@ -2,13 +2,17 @@
 
 from torchmemq.config import Config
 from torchmemq.envs.base import Environment
+from torchmemq.envs.game import MatrixGame
 from torchmemq.envs.wireless.network import WirelessNetwork
+from torchmemq.evaluation.game import GameEvaluator
 from torchmemq.evaluation.measures import Evaluator
 from torchmemq.evaluation.network import NetworkEvaluator
 from torchmemq.evaluation.states import MakeEstimator
 
 
 def evaluator_for(config: Config, env: Environment, make_estimator: MakeEstimator = lambda env: None) -> Evaluator:
+    if isinstance(env, MatrixGame):
+        return GameEvaluator(env)
     assert isinstance(env, WirelessNetwork)
     return NetworkEvaluator(config, env, make_estimator)
 

@@ -145,3 +145,14 @@ def draw_entries(
     """The row, the first word of the key and one field of entries drawn uniformly, each ``[run, draws]``."""
     entry = (high_bits(random_bits(keys, step, draws)) * size[:, None]) >> 24
     return owner.gather(1, entry), stored[..., 0].gather(1, entry), field.gather(1, entry)
+
+
+@primitive
+def row_minima(head: Tensor, link: Tensor, values: Tensor, row: Tensor) -> tuple[Tensor, Tensor]:
+    """The least of ``values[run, entry]`` in each ``row[run, batch]``, infinite if it is empty, and its length."""
+    entry, length = follow(head, row), torch.zeros_like(row)
+    least = torch.full_like(row, torch.inf, dtype=values.dtype)
+    while (inside := entry >= 0).any():
+        least, length = torch.where(inside, torch.minimum(least, follow(values, entry)), least), length + inside
+        entry = follow(link, entry)
+    return least, length

@@ -13,9 +13,9 @@ from torchmemq.envs.base import Environment
 from torchmemq.envs.wireless.network import WirelessNetwork
 from torchmemq.packing import pack, unpack
 from torchmemq.policies.base import Policy
-from torchmemq.policies.tabular import LocalPolicy, MixedPolicy
+from torchmemq.policies.tabular import CentralPolicy, LocalPolicy, MixedPolicy
 
-TABULAR: dict[str, Any] = {policy.kind: policy for policy in (LocalPolicy, MixedPolicy)}
+TABULAR: dict[str, Any] = {policy.kind: policy for policy in (CentralPolicy, LocalPolicy, MixedPolicy)}
 
 
 class StoredPolicy(NamedTuple):

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 
+import torch
 from torch import Tensor
 
 from torchmemq.coordination.leader import decide
@@ -67,3 +68,12 @@ class MixedPolicy(LocalPolicy):
         _, states, actions = tensors["q"].shape
         joint = JointTable.restore(tensors["joint_state"], tensors["joint_action"], tensors["joint_q"], states, actions)
         return cls(LocalPolicy.restore(tensors).local, joint)
+
+
+class CentralPolicy(MixedPolicy):
+    """A joint table in every state. The local tables hold only the value of what was never tried."""
+
+    kind = "central"
+
+    def leads(self, observation: Observation) -> Tensor:
+        return torch.ones_like(observation.coordinated)

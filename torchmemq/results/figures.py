@@ -72,7 +72,7 @@ def add_legend(figure: Figure) -> None:
         figure.legend(list(entries.values()), list(entries), loc="outside lower center", ncols=columns, frameon=False)
 
 
-def learning_curves(series: Mapping[str, list[Row]]) -> Figure:
+def learning_curves(series: Mapping[str, list[Row]], colours: Mapping[str, Any] | None = None) -> Figure:
     def known(name: str) -> bool:
         return any(row.get(name) is not None for rows in series.values() for row in rows)
 
@@ -80,7 +80,7 @@ def learning_curves(series: Mapping[str, list[Row]]) -> Figure:
     names += [name for name in LABELS if name not in CURVES and known(name)][: max(0, 2 - len(names))]
     figure, axes = panels(len(names))
     for panel, name in zip(axes, names, strict=True):
-        draw_curves(panel, series, name)
+        draw_curves(panel, series, name, colours)
     add_legend(figure)
     return figure
 

@@ -8,16 +8,10 @@ from pathlib import Path
 from torchmemq.config import Config
 from torchmemq.errors import InputError
 from torchmemq.results import files
+from torchmemq.results.files import CONFIG, METRICS, POLICY, SUMMARY
 from torchmemq.results.result import Result
 from torchmemq.results.rows import Row
 
-CONFIG, SUMMARY, METRICS, POLICY, REPORT = (
-    "config.json",
-    "summary.json",
-    "metrics.csv",
-    "policy.safetensors",
-    "report.html",
-)
 LIBRARIES = ("torchmemq", "torch", "tensordict", "numba", "numpy", "hydra-core", "wandb", "safetensors")
 
 

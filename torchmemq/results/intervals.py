@@ -8,11 +8,11 @@ from scipy.special import ndtri, stdtrit
 RESAMPLES = 2000
 
 
-def mean_and_interval(values: Sequence[float]) -> tuple[float, tuple[float, float] | None]:
+def mean_and_interval(values: Sequence[float], most: float = np.inf) -> tuple[float, tuple[float, float] | None]:
     """The mean and its percentile bootstrap interval, or ``None`` for a single run.
 
     A plain bootstrap is too narrow for a few runs, so it is widened by the ratio of Student's interval to the normal
-    one. The interval of values that are all of one sign does not cross 0.
+    one. The interval of values that are all of one sign does not cross 0, and none goes past ``most``.
     """
     sample, count = np.asarray(values, dtype=float), len(values)
     mean = float(sample.mean())
@@ -23,5 +23,5 @@ def mean_and_interval(values: Sequence[float]) -> tuple[float, tuple[float, floa
     means = np.concatenate([generator.choice(sample, (RESAMPLES // blocks, count)).mean(1) for _ in range(blocks)])
     widening = stdtrit(count - 1, 0.975) / ndtri(0.975) * np.sqrt(count / (count - 1))
     ends = mean + (np.quantile(means, [0.025, 0.975]) - mean) * widening
-    low, high = ends.clip(0 if sample.min() >= 0 else -np.inf, 0 if sample.max() <= 0 else np.inf)
+    low, high = ends.clip(0 if sample.min() >= 0 else -np.inf, 0 if sample.max() <= 0 else most)
     return mean, (min(float(low), mean), max(float(high), mean))

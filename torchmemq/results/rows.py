@@ -1,5 +1,6 @@
 """Rows of measures, one for each evaluation and run, and their means."""
 
+import math
 from collections import defaultdict
 from typing import Any, NamedTuple
 
@@ -7,12 +8,14 @@ from torchmemq.results.intervals import mean_and_interval
 
 Row = dict[str, Any]
 
+SHARES = ("ape", "agent_ape", "coordinated_share", "joint_hit_rate", "handover_rate", "outage_share")
 LABELS = {
     "ape": "APE (share of joint states)",
     "agent_ape": "APE for each agent",
     "aqd": "AQD (cost²)",
     "regret": "Regret (cost over optimum − 1)",
     "online_regret": "Regret on estimated states",
+    "reward": "Reward",
     "cost": "Cost of a step",
     "coordinated_share": "Share of coordinated states",
     "messages_per_step": "Messages for each step",
@@ -26,6 +29,10 @@ class Curve(NamedTuple):
     high: list[float]
 
 
+def _interval(values: list[float], name: str) -> tuple[float, tuple[float, float] | None]:
+    return mean_and_interval(values, most=1.0 if name in SHARES else math.inf)
+
+
 def last_rows(rows: list[Row]) -> list[Row]:
     last = max(row["step"] for row in rows)
     return [row for row in rows if row["step"] == last]
@@ -34,7 +41,7 @@ def last_rows(rows: list[Row]) -> list[Row]:
 def summarise(rows: list[Row], name: str) -> dict[str, Any]:
     """``mean`` and ``ci95`` of one measure; both ``None`` where it is missing."""
     values = [row[name] for row in rows if row.get(name) is not None]
-    mean, interval = mean_and_interval(values) if values else (None, None)
+    mean, interval = _interval(values, name) if values else (None, None)
     return {"mean": mean, "ci95": list(interval) if interval else None}
 
 
@@ -46,7 +53,7 @@ def curve(rows: list[Row], name: str, along: str = "samples") -> Curve:
             groups[row[along]].append(row[name])
     result = Curve([], [], [], [])
     for x in sorted(groups):
-        mean, interval = mean_and_interval(groups[x])
+        mean, interval = _interval(groups[x], name)
         for column, value in zip(result, (x, mean, *(interval or (mean, mean))), strict=True):
             column.append(value)
     return result

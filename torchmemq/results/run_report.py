@@ -7,7 +7,7 @@ from torchmemq.envs.wireless.network import WirelessNetwork
 from torchmemq.evaluation.choice_map import choice_map
 from torchmemq.policies.stored import restore_run
 from torchmemq.results import figures
-from torchmemq.results.folder import REPORT
+from torchmemq.results.files import REPORT
 from torchmemq.results.page import Section, write_page
 from torchmemq.results.result import Result
 from torchmemq.results.rows import metrics_table

@@ -32,6 +32,12 @@ def _mode(setting: str) -> Any:
     return "offline"
 
 
+def _tags(config: Config) -> list[str]:
+    env = config.env.model_dump()
+    size = f"{env['nt']}x{env['nb']}" if "nt" in env and "nb" in env else ""
+    return [config.algo.name, config.env.name, size, env.get("coupling", "")]
+
+
 class Tracker:
     """One W&B run."""
 
@@ -58,15 +64,7 @@ class Tracker:
     def _start(self, config: Config, folder: Path, name: str, group: str, job_type: str) -> None:
         import wandb
 
-        env = config.env.model_dump()
-        size = [f"{env['nt']}x{env['nb']}"] if "nb" in env else []
-        tags = [
-            config.algo.name,
-            config.env.name,
-            *size,
-            *([env["coupling"]] if "coupling" in env else []),
-            *config.wandb.tags,
-        ]
+        training = job_type == "train"
         # System statistics would compete with training for the cores.
         settings = wandb.Settings(
             silent=True, console="off", x_disable_stats=True, x_disable_meta=True, finish_timeout=PATIENCE_SECONDS / 2
@@ -78,8 +76,8 @@ class Tracker:
             name=name,
             group=group,
             job_type=job_type,
-            tags=[tag[:64] for tag in tags if tag],
-            config=config.to_dict(),
+            tags=[tag[:64] for tag in [*(_tags(config) if training else [job_type]), *config.wandb.tags] if tag],
+            config=config.to_dict() if training else None,
             mode=_mode(config.wandb.mode),
             reinit="create_new",
             settings=settings,
@@ -116,3 +114,10 @@ class Tracker:
         self._thread.join(PATIENCE_SECONDS)
         if self._thread.is_alive():
             _log.warning("W&B did not answer within %.0f s. The local files are the record.", PATIENCE_SECONDS)
+
+
+def log_report(config: Config, folder: Path, pictures: list[Path]) -> None:
+    """The figures of a sweep or a study, as one more run of its group."""
+    tracker = Tracker(config, folder, "comparison", folder.name, job_type="report")
+    tracker.log_figures(pictures)
+    tracker.finish(failed=False)

@@ -81,13 +81,18 @@ class JointTable(Stateful):
         self, state: Tensor, action: Tensor, start: Tensor, target: Tensor, where: Tensor, rates: Tensor
     ) -> None:
         """Move entries towards ``target``. A new entry begins at ``start``, the value that it read as while absent."""
-        number = self.index.insert(state, where)
-        self.entries.allow_rows(self.index.entries.capacity)
+        number = self.number(state, where)
         entry = self.entries.insert(number, self.codes.encode(action)[..., None])
         self.entries.move_towards("value", "started", entry, start, self._only_first)
         self.entries.move_towards("value", "visits", entry, target, rates)
         visits = follow(self.entries.fields["visits"], entry)
         self.index.entries.fields["most_visits"].scatter_reduce_(1, number.clamp(min=0), visits, "amax")
+
+    def number(self, state: Tensor, where: Tensor | None) -> Tensor:
+        """The row of each joint state, which is added if it is new."""
+        number = self.index.insert(state, where)
+        self.entries.allow_rows(self.index.entries.capacity)
+        return number
 
     def trusted(self, state: Tensor, where: Tensor) -> Tensor:
         """The number of each joint state that has a trusted entry, and −1 for the others."""

@@ -32,12 +32,15 @@ class EstimatedPTT(Stateful):
 
     saved = ("pairs", "successors")
 
-    def __init__(self, batch: Batch, agents: int, states: int, *, common: bool = True) -> None:
+    def __init__(
+        self, batch: Batch, agents: int, states: int, *, common: bool = True, pairs: SparseRows | None = None
+    ) -> None:
+        """``pairs`` lets the counts be kept on the entries of another table."""
         self._runs, self._agents, self._common = batch.runs, agents, common or agents == 1
         owners, device = range(1 if self._common else agents), batch.device
-        self.pairs = SparseRows(
-            batch.runs * len(owners), states, device, cost=torch.float32, costs_seen=torch.int32, count=torch.long
-        )
+        self.pairs = pairs or SparseRows(batch.runs * len(owners), states, device)
+        for name, dtype in (("cost", torch.float32), ("visits", torch.int32), ("count", torch.long)):
+            self.pairs.add_field(name, dtype)
         self.successors = SparseRows(batch.runs * len(owners), 1, device, count=torch.long)
         self._mean_rates = 1 / torch.arange(1, _MEAN_WINDOW + 1, device=device)
         self._keys = torch.stack([batch.generator(f"buffer {owner}").keys for owner in owners], dim=1).flatten()
@@ -49,7 +52,7 @@ class EstimatedPTT(Stateful):
     def record(self, state: Tensor, action: Tensor, cost: Tensor, next_state: Tensor) -> None:
         """Add transitions. A ``next_state`` of −1 is termination, and a ``state`` of −1 is skipped."""
         pair = self.pairs.insert(self._by_model(state), self._by_model(action)[..., None])
-        self.pairs.move_towards("cost", "costs_seen", pair, self._by_model(cost), self._mean_rates)
+        self.pairs.move_towards("cost", "visits", pair, self._by_model(cost), self._mean_rates)
         self.successors.allow_rows(self.pairs.capacity)
         successor = self.successors.insert(pair, self._by_model(next_state)[..., None])
         chains.count(self.pairs.fields["count"], pair)
@@ -91,23 +94,41 @@ class EstimatedPTT(Stateful):
             values: ``[run, state, agent]``. With a common buffer the last dimension may have any length.
             hops: ``[run, agent]``.
         """
-        pairs, successors = self.pairs, self.successors
         values, hops = self._to_channels(values), self._to_channels(hops[:, None])
-        length, used = max(1, pairs.longest()), max(1, successors.longest())
-        owner, next_state = successors.owner[:, :used].contiguous(), successors.keys[:, :used, 0].contiguous()
-        weight = successors.fields["count"][:, :used] / chains.follow(pairs.fields["count"], owner)
-        result = chains.weighted_sums(values, next_state, weight, owner, successors.size, length)
+        (pair, next_state, weight), size, length = self._edges(), self.successors.size, max(1, self.pairs.longest())
+        result = chains.weighted_sums(values, next_state, weight, pair, size, length)
         if (most := int(hops.max())) > 1:
-            action = chains.follow(pairs.keys[..., 0], owner)
-            next_pair = pairs.find(next_state, action[..., None])
-            stuck = chains.weighted_sums(
-                values, torch.where(next_pair < 0, next_state, -1), weight, owner, successors.size, length
-            )
-            further = result
+            next_pair, further = self._next_pairs(pair, next_state), result
+            stuck = chains.weighted_sums(values, torch.where(next_pair < 0, next_state, -1), weight, pair, size, length)
             for hop in range(2, most + 1):
-                further = stuck + chains.weighted_sums(further, next_pair, weight, owner, successors.size, length)
+                further = stuck + chains.weighted_sums(further, next_pair, weight, pair, size, length)
                 result = torch.where(hops == hop, further, result)
         return self._from_channels(result)
+
+    def carry(self, mass: Tensor, hops: int) -> Tensor:
+        """Where ``mass[run, pair, agent]``, on the pairs of ``seen``, is after so many hops: ``[run, state, agent]``."""
+        mass, (pair, next_state, weight), size = self._to_channels(mass), self._edges(), self.successors.size
+        next_pair = self._next_pairs(pair, next_state) if hops > 1 else torch.full_like(pair, -1)
+        landed = mass.new_zeros(len(mass), self.states, mass.shape[2])
+        for hop in range(1, hops + 1):
+            goes_on = (next_pair >= 0) & (hop < hops)
+            stops = pair.masked_fill(goes_on | (next_state < 0), -1)
+            landed += chains.weighted_sums(mass, stops, weight, next_state, size, self.states)
+            mass = chains.weighted_sums(mass, pair.masked_fill(~goes_on, -1), weight, next_pair, size, mass.shape[1])
+        return self._from_channels(landed)
+
+    def counts(self) -> Tensor:
+        """How often each pair of ``seen`` was met."""
+        return self._from_channels(self.pairs.fields["count"][:, : max(1, self.pairs.longest()), None])
+
+    def _edges(self) -> tuple[Tensor, Tensor, Tensor]:
+        """The pair, the next state and the probability of each counted transition, ``[model, transition]``."""
+        successors, used = self.successors, max(1, self.successors.longest())
+        pair, next_state = successors.owner[:, :used].contiguous(), successors.keys[:, :used, 0].contiguous()
+        return pair, next_state, successors.fields["count"][:, :used] / chains.follow(self.pairs.fields["count"], pair)
+
+    def _next_pairs(self, pair: Tensor, next_state: Tensor) -> Tensor:
+        return self.pairs.find(next_state, chains.follow(self.pairs.keys[..., 0], pair)[..., None])
 
     def dense(self, actions: int, order: int = 1) -> Tensor:
         """(P̂ₐ)ⁿ as ``[model, action, state, state]``, for small problems. Rows lack the chance of termination."""

@@ -15,10 +15,10 @@ def _widened(tensor: Tensor, length: int, fill: int) -> Tensor:
 class SparseRows(Stateful):
     """For each run, numbers the ``(row, key)`` pairs in the order they appear; see ``kernels.chains``.
 
-    ``fields[name][run, entry]`` hold the entries' data, and start at 0.
+    ``fields[name][run, entry]`` hold the entries' data, and start at ``fills[name][run, 1]``.
     """
 
-    saved = ("head", "link", "keys", "owner", "size", "fields")
+    saved = ("head", "link", "keys", "owner", "size", "fields", "fills")
 
     def __init__(self, runs: int, rows: int, device: torch.device, words: int = 1, **fields: torch.dtype) -> None:
         capacity = 16
@@ -28,6 +28,7 @@ class SparseRows(Stateful):
         self.keys = torch.zeros(runs, capacity, words, dtype=torch.long, device=device)
         self.size = torch.zeros(runs, dtype=torch.long, device=device)
         self.fields: dict[str, Tensor] = {}
+        self.fills: dict[str, Tensor] = {}
         for name, dtype in fields.items():
             self.add_field(name, dtype)
         self._at_most = 0
@@ -45,6 +46,12 @@ class SparseRows(Stateful):
 
     def add_field(self, name: str, dtype: torch.dtype) -> None:
         self.fields[name] = torch.zeros_like(self.link, dtype=dtype)
+        self.fills[name] = torch.zeros_like(self.link[:, :1], dtype=dtype)
+
+    def fill(self, name: str, value: Tensor) -> None:
+        """Set a field to ``value[run, 1]``, in the entries still to come too."""
+        self.fills[name].copy_(value)
+        self.fields[name].copy_(value)
 
     def allow_rows(self, rows: int) -> None:
         if rows > self.head.shape[1]:
@@ -68,7 +75,8 @@ class SparseRows(Stateful):
             capacity = (self._at_most + count) * 3 // 2
             self.link, self.owner = _widened(self.link, capacity, -1), _widened(self.owner, capacity, -1)
             self.keys = _widened(self.keys, capacity, 0)
-            self.fields = {name: _widened(field, capacity, 0) for name, field in self.fields.items()}
+            for name, field in self.fields.items():
+                self.fields[name] = torch.cat([field, self.fills[name].expand(-1, capacity - field.shape[1])], dim=1)
 
     def members(self, run: Tensor, row: Tensor) -> Tensor:
         """The entries of rows given as two flat lists: ``[row, entry]``, padded with −1."""

@@ -23,6 +23,7 @@ class WirelessNetwork(Environment):
     """Positions and measurements are made for a block of steps at once; only costs wait for the actions."""
 
     Settings: ClassVar[type[Named]] = WirelessSettings
+    tuned: ClassVar[dict[str, Any] | None] = None
     settings: RadioSettings
     _observation: Observation
     saved = ("_step", "_motion")

@@ -166,3 +166,15 @@ def draw_entries(
             row[run, sample], key[run, sample] = owner[run, entry], stored[run, entry, 0]
             value[run, sample] = field[run, entry]
     return row, key, value
+
+
+@kernel
+def row_minima(head: Array, link: Array, values: Array, row: Array) -> tuple[Array, Array]:
+    least, length = np.empty(row.shape, np.float32), np.empty(row.shape, np.int64)
+    for run in prange(len(row)):
+        for sample in range(row.shape[1]):
+            entry, best, seen = (head[run, row[run, sample]] if row[run, sample] >= 0 else -1), np.float32(np.inf), 0
+            while entry >= 0:
+                entry, best, seen = link[run, entry], min(best, values[run, entry]), seen + 1
+            least[run, sample], length[run, sample] = best, seen
+    return least, length

@@ -1,0 +1,2 @@
+name: hysteretic
+beta_over_alpha: 0.5

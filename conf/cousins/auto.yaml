@@ -1,0 +1,7 @@
+# After a pilot, each agent takes the candidates with the least coverage coefficients.
+defaults:
+  - default
+  - _self_
+
+orders: [2]
+choose_from: [2, 3, 4, 5, 6]

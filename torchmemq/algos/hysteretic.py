@@ -1,0 +1,23 @@
+"""Hysteretic Q-learning (Matignon, Laurent and Le Fort-Piat, 2007): bad news, often a partner's fault, counts less."""
+
+from pydantic import Field
+
+from torchmemq.algos.iq import IndependentQ
+from torchmemq.config import Config
+from torchmemq.envs.base import Environment
+from torchmemq.settings import Named
+
+
+class HystereticSettings(Named):
+    beta_over_alpha: float = Field(0.5, ge=0, le=1)
+
+
+class HystereticQ(IndependentQ):
+    Settings = HystereticSettings
+
+    def __init__(self, config: Config, env: Environment) -> None:
+        super().__init__(config, env)
+        self.rising = self.settings.beta_over_alpha
+
+
+LEARNER = HystereticQ

@@ -1,0 +1,39 @@
+"""Sparse cooperative Q-learning (Kok and Vlassis, 2004): Table II with plain Q-learning and true joint states."""
+
+import torch
+from torch import Tensor
+
+from torchmemq.algos import rules
+from torchmemq.algos.sparse_cooperation import SparseCooperation, joint_table_bytes
+from torchmemq.config import Config
+from torchmemq.coordination.estimators import Estimator, Reported
+from torchmemq.envs.base import Environment, Spaces, Transition
+from torchmemq.tables.dense import DenseTable
+
+
+class SparseCooperativeQ(SparseCooperation):
+    """As in ``mixed_memq``, local tables also learn in coordinated states, where they stand in for absent entries."""
+
+    saved = ("local",)
+
+    def __init__(self, config: Config, env: Environment) -> None:
+        super().__init__(config, env)
+        self.local = DenseTable(env.action_mask, env.spaces.agents)
+
+    @classmethod
+    def bytes_per_run(cls, config: Config, spaces: Spaces) -> int:
+        return super().bytes_per_run(config, spaces) + joint_table_bytes(config, spaces)
+
+    def estimator_for(self, env: Environment) -> Estimator:
+        return Reported()
+
+    def start(self, value: Tensor) -> None:
+        self.local.fill(value)
+
+    def learn_locally(self, transition: Transition, meeting: Tensor, meeting_target: Tensor, step: int) -> None:
+        target = rules.q_learning_target(transition.cost, self.local.least_value(transition.next_state), self.gamma)
+        target = torch.where(meeting, meeting_target, target)
+        self.local.update(transition.observation.state, transition.action, target, self.schedules.rates(step))
+
+
+LEARNER = SparseCooperativeQ

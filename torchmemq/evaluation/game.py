@@ -1,0 +1,15 @@
+"""Scores policies on a matrix game."""
+
+from torchmemq.envs.game import MatrixGame
+from torchmemq.evaluation.measures import Evaluator, Measure
+from torchmemq.policies.base import Policy
+
+
+class GameEvaluator(Evaluator):
+    def __init__(self, env: MatrixGame) -> None:
+        self._env = env
+
+    def measure(self, policy: Policy) -> dict[str, Measure]:
+        cost = self._env.advance(policy.act(self._env.observe())).cost[..., 0]
+        wrong = cost > self._env.costs.min()
+        return {"ape": Measure(wrong.cpu().double().mean(-1)), "reward": Measure(-cost.cpu().double().mean(-1))}

@@ -1,0 +1,1 @@
+"""The paper's whole study: its jobs, its claims and its figures."""
