@@ -34,6 +34,7 @@ trainer:
   threads: null
   progress: true
   report: true
+  animation: false
 
 evaluation:
   count: 20

@@ -114,6 +114,7 @@ class TrainerSettings(Settings):
     threads: int | None = Field(None, ge=1)
     progress: bool = True
     report: bool = True
+    animation: bool = False
 
 
 class EvaluationSettings(Settings):
@@ -174,7 +175,7 @@ def configure(
     environment, env_settings = _choose("env", env, "wireless")
     learning = rest.pop("learning", {})
     if isinstance(learning, Mapping):
-        tuned = learner.tuned if environment.tuned is None else environment.tuned
+        tuned = environment.learning | learner.tuned.get(environment.regime(env_settings), {})
         learning = {**tuned, **{key: value for key, value in learning.items() if value is not None}}
     return parse(Config, {"algo": algo_settings, "env": env_settings, "learning": learning, **rest})
 

@@ -27,14 +27,20 @@ def names(group: Group) -> list[str]:
 
 def find(group: Group, name: str) -> Any:
     """The class of a built-in name, or of a user's ``module:Class``."""
+    if ":" in name:
+        return imported(f"{group}.name", name)
+    if name in _modules(group) and (found := _built_in(group, name)):
+        return found
+    raise InputError(f"{group}.name={name}: there is no such {group}. {suggestion(name, names(group))}")
+
+
+def imported(setting: str, name: str) -> Any:
+    """What the value ``module:attribute`` of a setting names."""
     module, _, attribute = name.partition(":")
-    if not attribute:
-        if name in _modules(group) and (found := _built_in(group, name)):
-            return found
-        raise InputError(f"{group}.name={name}: there is no such {group}. {suggestion(name, names(group))}")
     try:
         return getattr(importlib.import_module(module), attribute)
-    except (ImportError, AttributeError, ValueError) as error:
+    except (ImportError, AttributeError, ValueError, TypeError) as error:
         raise InputError(
-            f"{group}.name={name}: {error}. Run from the folder that holds the module, or add it to PYTHONPATH."
+            f"{setting}={name}: {error}. Give module:name, with the module in the working folder, in the folder of "
+            "--config-dir, or on PYTHONPATH."
         ) from None

@@ -1,2 +1,2 @@
 name: hysteretic
-beta_over_alpha: 0.5
+beta_over_alpha: 0.1

@@ -1,4 +1,4 @@
 name: psaq
 ask_decay: 0.2
-ask_budget: 3000
-give_budget: 3000
+ask_budget: ${oc.select:presets.psaq_budget,30}
+give_budget: ${oc.select:presets.psaq_budget,30}

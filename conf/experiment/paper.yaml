@@ -20,3 +20,5 @@ learning:
   explore_end: 0.01
   initial_value: 0.0
   min_visits: 1
+presets:
+  psaq_budget: 3000

@@ -1,6 +1,7 @@
 """What the trainer asks of an algorithm."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from typing import Any, ClassVar
 
 import torch
@@ -12,6 +13,7 @@ from torchmemq.config import Config
 from torchmemq.coordination.estimators import Estimator
 from torchmemq.coordination.ledger import Ledger
 from torchmemq.envs.base import Environment, Observation, Spaces, Transition
+from torchmemq.errors import InputError
 from torchmemq.kernels import tables
 from torchmemq.policies.base import Policy
 from torchmemq.settings import Named
@@ -19,14 +21,15 @@ from torchmemq.stateful import Stateful
 from torchmemq.tables.dense import DenseTable
 
 WARM_UP_SAMPLES = 1024
+Tuned = Mapping[str, Mapping[str, Any]]
 
 
 class Learner(Stateful, ABC):
     """An algorithm at work on one batch of runs. Name whatever changes in ``saved``, so that runs can be resumed."""
 
     Settings: ClassVar[type[Named]] = Named
-    tuned: ClassVar[dict[str, Any]] = {}
-    """This algorithm's defaults for the ``learning`` settings on wireless networks; see ``experiment=tune``."""
+    tuned: ClassVar[Tuned] = {}
+    """This algorithm's defaults for the ``learning`` settings on wireless networks, by coupling; see ``experiment=tune``."""
     saved: ClassVar[tuple[str, ...]] = ("ledger",)
 
     def __init__(self, config: Config, env: Environment) -> None:
@@ -68,9 +71,15 @@ class TabularLearner(Learner):
     """
 
     saved: ClassVar[tuple[str, ...]] = ("_cost_sum", "_warm_up_steps")
+    boltzmann: ClassVar[bool] = True
+    """Whether each agent has a table to explore by Boltzmann's rule."""
 
     def __init__(self, config: Config, env: Environment) -> None:
         super().__init__(config, env)
+        if config.learning.exploration == "boltzmann" and not self.boltzmann:
+            raise InputError(
+                f"learning.exploration=boltzmann: {config.algo.name} has no local tables to draw from. Use epsilon."
+            )
         self.gamma, self.schedules = config.gamma, Schedules(config, env.batch.device)
         self._exploring = env.batch.generator("exploration")
         self._cost_sum = torch.zeros(env.batch.runs, env.spaces.agents, device=env.batch.device)

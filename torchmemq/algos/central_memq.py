@@ -8,7 +8,6 @@ from torchmemq.algos.digital_cousins import Memq, cousin_orders
 from torchmemq.algos.sparse_cooperation import joint_table_bytes
 from torchmemq.config import Config
 from torchmemq.envs.base import Environment, Observation, Spaces, Transition
-from torchmemq.errors import InputError
 from torchmemq.kernels import tables
 from torchmemq.policies.tabular import CentralPolicy
 from torchmemq.tables.central import CentralTable
@@ -24,13 +23,11 @@ class CentralMemq(TabularLearner):
     """The ensemble is the joint table's own ``value``, and the PTT counts on the same entries."""
 
     saved = ("memq", "index", "untried")
+    boltzmann = False
 
     def __init__(self, config: Config, env: Environment) -> None:
         super().__init__(config, env)
-        if config.learning.exploration != "epsilon":
-            raise InputError(
-                "learning.exploration=boltzmann: central_memq has no local values to draw from. Use epsilon."
-            )
+
         batch, (agents, states, actions) = env.batch, env.spaces[:3]
         self.joint = JointTable(batch.runs, agents, states, actions, 1, batch.device)
         self.index, self.untried = self.joint.index, DenseTable(env.action_mask, agents, counted=False)

@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from torchmemq.algos.rules import total_in_order
+from torchmemq.config import CousinSettings
 from torchmemq.tables.ptt import EstimatedPTT
 
 MAX_HORIZON = 200
@@ -42,3 +43,10 @@ def coverage_coefficients(ptt: EstimatedPTT, greedy: Tensor, gamma: float, order
     occupancy = _normalised(occupancy)
     sampled = [(1 - SMOOTHING) * _normalised(ptt.carry(seen, order)) + SMOOTHING * occupancy for order in orders]
     return torch.stack([total_in_order(occupancy.square() / mu.clamp(min=1e-30))[:, 0] for mu in sampled], dim=-1)
+
+
+def best_orders(ptt: EstimatedPTT, greedy: Tensor, gamma: float, settings: CousinSettings) -> Tensor:
+    """``[run, agent, cousin]``: the candidates with the least coefficients."""
+    candidates = sorted(set(settings.choose_from or ()))
+    ranking = coverage_coefficients(ptt, greedy, gamma, candidates).argsort(stable=True)
+    return torch.tensor(candidates, device=greedy.device)[ranking[..., : settings.count]]

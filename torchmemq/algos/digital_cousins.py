@@ -12,11 +12,11 @@ import torch
 from torch import Tensor
 
 from torchmemq.algos import rules
-from torchmemq.algos.coverage import coverage_coefficients
+from torchmemq.algos.coverage import best_orders
 from torchmemq.algos.pooling import pooled_expectation
 from torchmemq.algos.schedules import Schedules
 from torchmemq.batch import Batch
-from torchmemq.config import Config
+from torchmemq.config import Config, CousinSettings
 from torchmemq.envs.base import Environment, Spaces
 from torchmemq.stateful import Stateful
 from torchmemq.tables.dense import DenseTable
@@ -39,6 +39,13 @@ class Table(Protocol):
 
 
 AnyTable = TypeVar("AnyTable", bound=Table)
+
+
+def ensemble_weights(settings: CousinSettings, values: Tensor, state: Tensor, tau: float) -> Tensor:
+    """By the configured rule; see ``rules.jensen_shannon_weights`` for the shapes."""
+    if settings.weighting == "distance":
+        return rules.distance_weights(values, state >= 0, tau)
+    return rules.jensen_shannon_weights(values, state)
 
 
 class Memq(Stateful, Generic[AnyTable]):
@@ -102,7 +109,7 @@ class Memq(Stateful, Generic[AnyTable]):
         real.update(state, action, target, rates)
         pairs, last = self._pairs_at_most(step + 1), step + 1 == self.schedules.horizon
         if self.settings.choose_from and step + 1 == math.ceil(self.settings.pilot_share * self.schedules.horizon):
-            self._choose_orders(sorted(set(self.settings.choose_from)))
+            self._choose_orders()
         # A buffer that grows faster than the updates pay for is still swept whenever the steps have doubled.
         doubled = not step & (step + 1)
         for n, updates in enumerate(self._updates):
@@ -120,12 +127,10 @@ class Memq(Stateful, Generic[AnyTable]):
         if paid_for >= pairs or last:
             self._fuse(step)
 
-    def _choose_orders(self, candidates: list[int]) -> None:
-        """Give each agent the cousins with the least coverage coefficients."""
+    def _choose_orders(self) -> None:
         real, (state, action, _) = self.tables[0], self.ptt.seen()
         greedy = real.read(state, action) == real.least_value(state)
-        ranking = coverage_coefficients(self.ptt, greedy, self._gamma, candidates).argsort(stable=True)
-        self.orders[..., 1:] = torch.tensor(candidates, device=state.device)[ranking[..., : self.settings.count]]
+        self.orders[..., 1:] = best_orders(self.ptt, greedy, self._gamma, self.settings)
 
     def measures(self) -> dict[str, Tensor]:
         """The mean order of the cousins, where they are chosen."""
@@ -153,10 +158,7 @@ class Memq(Stateful, Generic[AnyTable]):
         """Refresh the ensemble. Pairs that are not in the buffer are equal in all tables, and need nothing."""
         state, action, _ = self.ptt.seen()
         values = torch.stack([table.read(state, action) for table in self.tables], dim=-1)
-        if self.settings.weighting == "distance":
-            weights = rules.distance_weights(values, state[..., None] >= 0, self.schedules.tau(step))
-        else:
-            weights = rules.jensen_shannon_weights(values, state[..., None])
+        weights = ensemble_weights(self.settings, values, state[..., None], self.schedules.tau(step))
         self.ensemble.write(
             state, action, rules.ensemble(self.ensemble.read(state, action), values, weights, float(self._keep))
         )

@@ -9,7 +9,7 @@ from torchmemq.settings import Named
 
 
 class HystereticSettings(Named):
-    beta_over_alpha: float = Field(0.5, ge=0, le=1)
+    beta_over_alpha: float = Field(0.1, ge=0, le=1)
 
 
 class HystereticQ(IndependentQ):

@@ -17,8 +17,8 @@ UNITS_PER_ANSWER = 3
 
 class PsaqSettings(Named):
     ask_decay: float = Field(0.2, ge=0)
-    ask_budget: int = Field(3000, ge=0, lt=2**62)
-    give_budget: int = Field(3000, ge=0, lt=2**62)
+    ask_budget: int = Field(30, ge=0, lt=2**62)
+    give_budget: int = Field(30, ge=0, lt=2**62)
 
 
 def ask_probability(state_visits: Tensor, ask_decay: float) -> Tensor:
@@ -55,7 +55,7 @@ class Psaq(IndependentQ):
         return 12 * spaces.agents * spaces.states * spaces.actions + questions
 
     def choose(self, observation: Observation, step: int) -> Tensor:
-        if not self.asks_left.any():
+        if not (self.asks_left.any() and self.gives_left.any()):
             return super().choose(observation, step)
         answered = self._advise(observation.state, step)
         greedy = self.table.least(observation.state)[1]

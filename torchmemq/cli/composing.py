@@ -27,8 +27,9 @@ def to_config(composed: DictConfig) -> "Config":
         if "Missing mandatory" in str(error):
             raise InputError(f"{error.full_key} has no default. Give it, as {error.full_key}=VALUE.") from None
         raise InputError(f"{error.full_key}: {str(error).splitlines()[0]}") from None
-    # The network group is only a source for env.nt and env.nb.
-    values.pop("network", None)
+    # These are only sources for interpolation, for settings that not every algorithm or environment has.
+    for source in ("network", "presets"):
+        values.pop(source, None)
     return configure(**values)
 
 

@@ -36,6 +36,9 @@ class Observation(NamedTuple):
     position: Tensor | None = None
     """``[run, stream, agent, 2]``, in grid steps."""
     arss_mw: Tensor | None = None
+    neighbour: Tensor | None = None
+    """``[run, stream, agent, rank]``, the TXs that it hears loudest, if they were asked for."""
+    neighbour_mw: Tensor | None = None
 
 
 class Transition(NamedTuple):
@@ -59,8 +62,8 @@ class Environment(Stateful, ABC):
     """A batch of runs and streams of one problem. A subclass sets ``action_mask`` and the three abstract methods."""
 
     Settings: ClassVar[type[Named]] = Named
-    tuned: ClassVar[dict[str, Any] | None] = {}
-    """Defaults for the ``learning`` settings. ``None`` takes each algorithm's own, tuned on the paper's network."""
+    learning: ClassVar[dict[str, Any]] = {}
+    """Defaults for the ``learning`` settings that suit this kind of problem."""
     rewards: bool = False
     """Whether the problem is stated in rewards. Learners always see costs; results are shown in the problem's sign."""
     action_mask: Tensor
@@ -73,6 +76,11 @@ class Environment(Stateful, ABC):
     @abstractmethod
     def describe(cls, settings: Any) -> Spaces:
         """The sizes that these settings give."""
+
+    @classmethod
+    def regime(cls, settings: Any) -> str:
+        """Which of an algorithm's ``tuned`` defaults apply, if any."""
+        return ""
 
     @classmethod
     def bytes_per_run(cls, settings: Any, streams: int) -> int:

@@ -29,3 +29,22 @@ class Sensing(Protocol):
 
         Of the ``reported`` local states only the serving station is used, which a TX announces with its action.
         """
+
+
+@runtime_checkable
+class Neighbourhood(Protocol):
+    """TXs that can tell their loudest neighbours apart, and know which stations they can join where they are."""
+
+    @property
+    def choices(self) -> tuple[Tensor, Tensor]:
+        """``[run, cell, action]``: the station that an action joins (−1 for none), and whether it is valid.
+
+        A cell's local states are consecutive.
+        """
+
+    @property
+    def serving_slots(self) -> int:
+        """With handover, a state modulo this number is the action that keeps the serving station. Otherwise 1."""
+
+    def hear_neighbours(self, count: int) -> None:
+        """From now on, observations hold the ``count`` loudest neighbours."""

@@ -32,9 +32,10 @@ def choice_map(env: WirelessNetwork, policy: Policy) -> ChoiceMap:
         position = grid.position(env.batch.generator("map").integers(grid.cells, part, len(own), env.spaces.agents))
         position[0, :, 0] = grid.position(own)
         observation = Observation._make(None if part is None else part[0] for part in scene.sense(position[None]))
-        learned.append(scene.links(position, policy.act(observation))[0].cpu())
-        if optimum.obstacle(scene) is None:
-            optimal.append(exact.links(position.cpu(), optimum.solve(exact, position.cpu()).action)[0])
+        policy.forget()
+        learned.append(scene.joined(position, policy.act(observation)).cpu())
+        if optimum.obstacle(scene) is None and not scene.settings.handover_cost:
+            optimal.append(exact.joined(position.cpu(), optimum.solve(exact, position.cpu()).action))
 
     def most_frequent(stations: list[Tensor]) -> Tensor:
         return torch.cat(stations, dim=1)[0, :, 0].view(grid.width, grid.height, votes).mode(-1).values

@@ -1,54 +1,71 @@
-"""Scores policies on a wireless network without handover."""
+"""Scores policies on a wireless network without handover, on independent stationary states."""
 
 from torch import Tensor
 
 from torchmemq.config import Config
 from torchmemq.envs.wireless.network import WirelessNetwork
 from torchmemq.evaluation import optimum
-from torchmemq.evaluation.measures import Evaluator, Measure, missing
+from torchmemq.evaluation.links import link_measures
+from torchmemq.evaluation.measures import Evaluator, Kind, Measure, missing
 from torchmemq.evaluation.q_difference import QDifference
-from torchmemq.evaluation.states import MakeEstimator, stationary_sample
+from torchmemq.evaluation.states import MakeEstimator, Picker, Sample, along_paths
 from torchmemq.policies.base import Policy
 
 
 class NetworkEvaluator(Evaluator):
     def __init__(self, config: Config, env: WirelessNetwork, make_estimator: MakeEstimator) -> None:
-        self.sample = stationary_sample(env, config.evaluation.states, config.estimator.restart_steps, make_estimator)
+        self._env, self._paths, self._period = env, config.evaluation.states, config.estimator.restart_steps
+        picker = Picker(self._period)
+        for step, sample in enumerate(along_paths(env, self._paths, picker.steps, make_estimator, blind=self._period)):
+            picker.offer(step, sample.parts())
+        self.sample, self._before = Sample.of(picker.now), Sample.of(picker.before).observation
         assert self.sample.observation.position is not None
         self._scene, self._position = env.scene.exact(), self.sample.observation.position.cpu()
         self._obstacle = optimum.obstacle(self._scene)
-        if self._obstacle is None:
+        if self._obstacle:
+            self._least = optimum.lower_bound(self._scene, self._position).mean(-1)
+        else:
             self._optimum = optimum.solve(self._scene, self._position)
-            self._q_difference = QDifference(config, env, self.sample.observation)
+            self._least, self._q_difference = (
+                self._optimum.cost.mean(-1),
+                QDifference(config, env, self.sample.observation),
+            )
 
     def _cost(self, action: Tensor) -> Tensor:
         return self._scene.costs(self._position, action.cpu()).sum(-1).mean(-1)
 
+    def _actions(self, policy: Policy) -> tuple[Tensor, Tensor]:
+        """In the step before, and in the states themselves. A policy that remembers has to walk the paths."""
+        if not policy.remembers:
+            return policy.act(self._before), policy.act(self.sample.observation)
+        picker = Picker(self._period)
+        policy.forget()
+        for step, sample in enumerate(along_paths(self._env, self._paths, picker.steps, lambda env: None)):
+            picker.offer(step, [policy.act(sample.observation)])
+        assert picker.before[0] is not None
+        assert picker.now[0] is not None
+        return picker.before[0], picker.now[0]
+
     def measure(self, policy: Policy) -> dict[str, Measure]:
-        observation, estimate, error_m = self.sample
-        action, coordinated = policy.act(observation).cpu(), observation.coordinated.cpu().double()
+        (observation, estimate, _), scene = self.sample, self._scene
+        before, action = (part.cpu() for part in self._actions(policy))
         cost = self._cost(action)
         online_cost = cost if estimate is None else self._cost(policy.act(observation, estimate))
-        if self._obstacle is None:
-            differing, least = self._optimum.differing(action).double(), self._optimum.cost.mean(-1)
+        if self._obstacle:
+            measures = dict.fromkeys(("ape", "agent_ape", "aqd"), missing(self._obstacle))
+        else:
+            differing = self._optimum.differing(action).double()
             measures = {
                 "ape": Measure((differing > 0).double().mean(-1)),
                 "agent_ape": Measure(differing.mean(-1) / action.shape[-1]),
                 **self._q_difference.measure(policy),
-                "regret": Measure(cost / least - 1),
-                "online_regret": Measure(online_cost / least - 1),
             }
-        else:
-            measures = dict.fromkeys(("ape", "agent_ape", "aqd", "regret", "online_regret"), missing(self._obstacle))
-
-        def when_coordinated(values: Tensor | None, otherwise: str) -> Measure:
-            if values is None:
-                return missing(otherwise)
-            return Measure((values.cpu() * coordinated).sum(-1) / coordinated.sum(-1).clamp(min=1))
-
+        assert self._before.position is not None
+        changed = scene.joined(self._before.position.cpu(), before) != scene.joined(self._position, action)
+        kind: Kind = "bound" if self._obstacle else "exact"
         return measures | {
+            "regret": Measure(cost / self._least - 1, kind),
+            "online_regret": Measure(online_cost / self._least - 1, kind),
             "cost": Measure(cost),
-            "coordinated_share": Measure(coordinated.mean(-1)),
-            "joint_hit_rate": when_coordinated(policy.joint_hits(observation), "the policy has no joint table"),
-            "position_error": when_coordinated(error_m, "no positions are estimated"),
+            **link_measures(scene, self.sample, policy, action, changed),
         }

@@ -7,7 +7,7 @@ from torchmemq.envs.base import Environment, Observation
 from torchmemq.envs.wireless.network import require_network
 from torchmemq.envs.wireless.scene import Scene
 from torchmemq.errors import InputError
-from torchmemq.evaluation import optimum
+from torchmemq.evaluation import handover, optimum
 from torchmemq.policies.base import Policy
 
 
@@ -26,6 +26,6 @@ class OptimalAssociation(Policy):
 
 def optimal_policy(config: Config, env: Environment) -> Policy:
     scene = require_network(env, "exact").scene
-    if reason := optimum.obstacle(scene):
-        raise InputError(f"algo=exact: {reason}. Lower env.nt or env.nb.")
-    return OptimalAssociation(scene)
+    if reason := (handover if scene.settings.handover_cost else optimum).obstacle(scene):
+        raise InputError(f"algo=exact: {reason}. Lower env.nt or env.nb, or use algo=factored_memq.")
+    return handover.DynamicProgramme(scene, config.gamma) if scene.settings.handover_cost else OptimalAssociation(scene)

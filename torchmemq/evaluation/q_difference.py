@@ -58,6 +58,8 @@ class QDifference:
         values = policy.values(self._observation, self._action.to(self._env.batch.device))
         if values is None:
             return {"aqd": missing("the policy has no Q-values")}
+        if self._env.settings.mobility != "walk":
+            return {"aqd": missing("Q* is known only under the random walk")}
         if self._optimal is None:
             self._optimal = self._solve()
         by_state = ((values.cpu().double().view_as(self._share) - self._optimal).square() * self._share).sum(-1)

@@ -1,6 +1,6 @@
 """The joint states that policies are scored on, and what the leader would believe in them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import torch
@@ -15,10 +15,17 @@ MakeEstimator = Callable[[Environment], Estimator | None]
 
 class Sample(NamedTuple):
     observation: Observation
-    estimate: Tensor | None
+    estimate: Tensor | None = None
     """The joint states as the leader estimates them, if it has to."""
-    error_m: Tensor | None
+    error_m: Tensor | None = None
     """``[run, state]``: the distances between true and estimated positions, summed over the TXs."""
+
+    def parts(self) -> list[Tensor | None]:
+        return [*self.observation, self.estimate, self.error_m]
+
+    @classmethod
+    def of(cls, parts: Sequence[Tensor | None]) -> "Sample":
+        return cls(Observation._make(parts[:-2]), *parts[-2:])
 
 
 def position_error_m(estimated: Tensor, true: Tensor, step_m: float) -> Tensor:
@@ -26,25 +33,38 @@ def position_error_m(estimated: Tensor, true: Tensor, step_m: float) -> Tensor:
     return (estimated - true).cpu().double().norm(dim=-1).sum(-1) * step_m
 
 
-def stationary_sample(env: WirelessNetwork, states: int, path_steps: int, make_estimator: MakeEstimator) -> Sample:
-    """Independent stationary states. State i is step ``i mod path_steps`` of its own path, so beliefs have all ages."""
-    paths = env.twin("evaluation", states)
-    estimator = make_estimator(paths)
-    kept: list[Tensor | None] = []
-    for step in range(min(path_steps, states)):
+def along_paths(
+    env: WirelessNetwork, paths: int, steps: int, make_estimator: MakeEstimator, blind: int = 0
+) -> Iterator[Sample]:
+    """Each step of the evaluation paths. Nothing is estimated in the first ``blind`` steps."""
+    twin = env.twin("evaluation", paths)
+    estimator = make_estimator(twin)
+    for step in range(steps):
         if step:
-            paths.move()
-        seen: list[Tensor | None] = [*paths.observe(), None, None]
-        if isinstance(estimator, Bayesian):
-            seen[-2:] = estimator.joint_state(paths.observe(), step), estimator.position
-        kept = kept or [None if part is None else torch.empty_like(part) for part in seen]
-        for whole, part in zip(kept, seen, strict=True):
-            if whole is not None and part is not None:
-                whole[:, step::path_steps] = part[:, step::path_steps]
-    observation, (estimate, position) = Observation._make(kept[:-2]), kept[-2:]
-    assert observation.position is not None
-    return Sample(
-        observation,
-        estimate,
-        None if position is None else position_error_m(position, observation.position, env.step_m),
-    )
+            twin.move()
+        if isinstance(estimator, Bayesian) and step >= blind:
+            estimate = estimator.joint_state(twin.observe(), step)
+            yield Sample(twin.observe(), estimate, position_error_m(estimator.position, twin.position, env.step_m))
+        else:
+            yield Sample(twin.observe())
+
+
+class Picker:
+    """Takes one step from each path: step ``period + i mod period`` of path i, and the step before it.
+
+    So the states are independent, each has a past, and beliefs that restart every ``period`` steps have all ages.
+    """
+
+    def __init__(self, period: int) -> None:
+        self._period, self.steps = period, 2 * period
+        self.now: list[Tensor | None] = []
+        self.before: list[Tensor | None] = []
+
+    def offer(self, step: int, parts: Sequence[Tensor | None]) -> None:
+        """``parts`` are ``[run, path, …]``."""
+        for kept, age in ((self.now, step - self._period), (self.before, step + 1 - self._period)):
+            if age == 0:
+                kept += [None if part is None else torch.empty_like(part) for part in parts]
+            for whole, part in zip(kept, parts, strict=False):
+                if whole is not None and part is not None and age < self._period:
+                    whole[:, age :: self._period] = part[:, age :: self._period]

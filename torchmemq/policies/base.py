@@ -13,6 +13,8 @@ class Policy(ABC):
 
     kind: ClassVar[str] = ""
     """The name under which it is stored."""
+    remembers: ClassVar[bool] = False
+    """Whether an action depends on earlier calls, which must then be successive steps of the same streams."""
 
     @abstractmethod
     def act(self, observation: Observation, estimate: Tensor | None = None) -> Tensor:
@@ -24,6 +26,14 @@ class Policy(ABC):
 
     def joint_hits(self, observation: Observation) -> Tensor | None:
         """``[run, batch]``: where a joint table has a trusted entry, if the policy has one."""
+        return None
+
+    def partners(self, observation: Observation) -> Tensor | None:
+        """``[run, batch, agent, k]``: the agents that each coordinates with, padded with −1."""
+        return None
+
+    def forget(self) -> None:
+        """Start anew, on other streams."""
         return None
 
     def export(self, run: int) -> dict[str, Tensor]:

@@ -32,9 +32,38 @@ class NearestPolicy(Policy):
     kind = "nearest"
 
     def __init__(self, scene: Scene) -> None:
-        self._choice = scene.distance_m.masked_fill(~scene.valid, torch.inf).argmin(-1)
-        self._states_per_cell = scene.states_per_cell
+        self._choice, self._states_per_cell = scene.nearest, scene.states_per_cell
 
     def act(self, observation: Observation, estimate: Tensor | None = None) -> Tensor:
         cell = observation.state // self._states_per_cell
         return self._choice.gather(1, cell.flatten(1)).view_as(cell)
+
+
+class HysteresisPolicy(Policy):
+    """Change to the strongest station once it has led by more than the margin for so many steps, or coverage is lost.
+
+    A station's strength falls as 1/d², as in the SNR. Calls to ``act`` are successive steps of the same streams.
+    """
+
+    kind = "hysteresis"
+    remembers = True
+
+    def __init__(self, scene: Scene, margin_db: float, trigger_steps: int) -> None:
+        self._scene, self._ratio, self._trigger_steps = scene, 10 ** (min(margin_db, 600) / 20), trigger_steps
+        self._memory: tuple[Tensor, Tensor] | None = None
+
+    def forget(self) -> None:
+        self._memory = None
+
+    def act(self, observation: Observation, estimate: Tensor | None = None) -> Tensor:
+        scene, position = self._scene, observation.position
+        assert position is not None
+        distance_m = scene.at(scene.distance_m, position).masked_fill(~scene.at(scene.valid, position), torch.inf)
+        station, (nearest_m, nearest) = scene.at(scene.station, position), distance_m.min(-1)
+        serving, waited = self._memory or (torch.full_like(nearest, -2), torch.zeros_like(nearest))
+        serving_m, kept = distance_m.masked_fill(station != serving[..., None], torch.inf).min(-1)
+        waited = (waited + 1) * (serving_m > nearest_m * self._ratio)
+        change = serving_m.isinf() | (waited >= self._trigger_steps)
+        action = torch.where(change, nearest, kept)
+        self._memory = station.gather(-1, action[..., None])[..., 0], waited * ~change
+        return action

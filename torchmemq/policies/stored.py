@@ -13,9 +13,10 @@ from torchmemq.envs.base import Environment
 from torchmemq.envs.wireless.network import WirelessNetwork
 from torchmemq.packing import pack, unpack
 from torchmemq.policies.base import Policy
+from torchmemq.policies.factored import FactoredPolicy
 from torchmemq.policies.tabular import CentralPolicy, LocalPolicy, MixedPolicy
 
-TABULAR: dict[str, Any] = {policy.kind: policy for policy in (CentralPolicy, LocalPolicy, MixedPolicy)}
+TABULAR: dict[str, Any] = {policy.kind: policy for policy in (FactoredPolicy, CentralPolicy, LocalPolicy, MixedPolicy)}
 
 
 class StoredPolicy(NamedTuple):
@@ -34,5 +35,8 @@ def restore_run(stored: StoredPolicy, config: Config, run: int) -> tuple[Environ
     """The policy on the CPU, with the environment that it was trained on."""
     env = registry.find("env", config.env.name)(config.env, Batch(config.seed, (run,), 1, torch.device("cpu")))
     if stored.kind in TABULAR:
-        return env, TABULAR[stored.kind].restore(unpack(stored.tensors))
+        policy = TABULAR[stored.kind].restore(unpack(stored.tensors))
+        if isinstance(policy, FactoredPolicy):
+            env.hear_neighbours(int(policy.sizes[0, 2]))
+        return env, policy
     return env, registry.find("algo", config.algo.name)(config, env).policy()

@@ -56,6 +56,9 @@ class MixedPolicy(LocalPolicy):
     def values(self, observation: Observation, action: Tensor) -> Tensor:
         return self.joint.read(observation.state, action, super().values(observation, action), self.leads(observation))
 
+    def partners(self, observation: Observation) -> Tensor:
+        return (self.leads(observation).long() - 1)[..., None, None].expand(*observation.state.shape, 1)
+
     def joint_hits(self, observation: Observation) -> Tensor:
         return self.joint.trusted(observation.state, self.leads(observation)) >= 0
 

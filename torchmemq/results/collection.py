@@ -44,11 +44,13 @@ def read_experiment(folder: Path) -> Experiment:
     try:
         settings = _flatten(files.read_json(folder / CONFIG)["settings"])
         with (folder / METRICS).open(encoding="utf-8", newline="") as file:
-            rows = [{name: float(cell) if cell else None for name, cell in row.items()} for row in csv.DictReader(file)]
+            rows: list[Row] = [
+                {name: float(cell) if cell else None for name, cell in row.items()} for row in csv.DictReader(file)
+            ]
         rows = [
             row | {name: int(row[name]) for name in ("step", "run", "samples")} | {"seed": settings["seed"]}
             for row in rows
-        ]  # type: ignore[arg-type]
+        ]
         if len(last_rows(rows)) != settings["runs"]:
             raise ValueError("rows are missing")
     except InputError:

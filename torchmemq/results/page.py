@@ -20,6 +20,8 @@ class Section(NamedTuple):
     figure: Figure | None = None
     file: str = ""
     """The figure's name on disk, without its ending."""
+    gif: bytes = b""
+    """An animation, in place of a figure."""
     folded: str = ""
     """Long plain text, shown on request."""
 
@@ -33,8 +35,11 @@ def save_figure(figure: Figure, path: Path) -> bytes:
 
 def write_page(path: Path, title: str, lead: str, sections: Sequence[Section], *, pdf: bool = False) -> list[Path]:
     """Write the page, and each figure beside it. Returns the PNG files."""
-    images = {}
+    images, gifs = {}, {}
     for section in sections:
+        if section.gif:
+            files.write_bytes(path.with_name(f"{section.file}.gif"), section.gif)
+            gifs[section.file] = base64.b64encode(section.gif).decode()
         if section.figure is not None:
             images[section.file] = base64.b64encode(
                 save_figure(section.figure, path.with_name(f"{section.file}.png"))
@@ -43,6 +48,9 @@ def write_page(path: Path, title: str, lead: str, sections: Sequence[Section], *
                 save_figure(section.figure, path.with_name(f"{section.file}.pdf"))
     template = Environment(loader=PackageLoader("torchmemq.results", "."), autoescape=True).get_template("page.html")
     files.write_bytes(
-        path, template.render(title=title, lead=lead, sections=sections, images=images, format=files.FORMAT).encode()
+        path,
+        template.render(
+            title=title, lead=lead, sections=sections, images=images, gifs=gifs, format=files.FORMAT
+        ).encode(),
     )
     return [path.with_name(f"{name}.png") for name in images]

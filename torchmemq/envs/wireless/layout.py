@@ -11,6 +11,7 @@ from torchmemq.envs.wireless.settings import WirelessSettings
 from torchmemq.errors import InputError
 
 MAX_DRAWN_STATIONS = 4_000_000
+_DISTANCES_AT_ONCE = 2**22
 _EDGE_M = 1e-9
 """A point on a station's circle is covered, whatever the rounding."""
 
@@ -36,11 +37,23 @@ def covered(points_m: Tensor, stations: Tensor) -> Tensor:
     return (distances_m(points_m, stations) <= stations[..., None, :, 2] + _EDGE_M).any(-1)
 
 
-def coverage(grid: Grid, stations: Tensor) -> Coverage:
-    """Action b joins station b."""
-    distance = distances_m(grid.points_m(), stations)
-    valid = distance <= stations[:, None, :, 2] + _EDGE_M
-    return Coverage(torch.arange(stations.shape[1]).expand_as(valid), distance.clamp(min=1.0), valid)
+def coverage(grid: Grid, stations: Tensor, candidates: int | None) -> Coverage:
+    """Action b joins station b; or, with fewer ``candidates`` than stations, the b-th nearest that covers the point.
+
+    Where no station covers, the only valid action is 0, and its station is −1.
+    """
+    parts = []
+    for points in grid.points_m().split(max(1, _DISTANCES_AT_ONCE // stations[..., 0].numel())):
+        distance = distances_m(points, stations)
+        valid = distance <= stations[:, None, :, 2] + _EDGE_M
+        station = torch.arange(stations.shape[1]).expand_as(valid)
+        if candidates is not None and candidates < stations.shape[1]:
+            station = distance.masked_fill(~valid, torch.inf).argsort(stable=True)[..., :candidates]
+        parts.append((station, distance.gather(-1, station).clamp(min=1.0), valid.gather(-1, station)))
+    station, distance, valid = (torch.cat(own, dim=1) for own in zip(*parts, strict=True))
+    outage = ~valid.any(-1)
+    station[..., 0][outage], valid[..., 0][outage] = -1, True
+    return Coverage(station, distance, valid)
 
 
 def place_stations(settings: WirelessSettings, grid: Grid, batch: Batch) -> Tensor:

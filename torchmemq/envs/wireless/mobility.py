@@ -5,9 +5,12 @@ from abc import ABC, abstractmethod
 import torch
 from torch import Tensor
 
-from torchmemq.batch import Batch
+from torchmemq.batch import Batch, to_integers
 from torchmemq.envs.wireless.grid import Grid
+from torchmemq.errors import InputError
 from torchmemq.kernels.radio import random_walk
+from torchmemq.registry import imported
+from torchmemq.settings import suggestion
 
 
 class Mobility(ABC):
@@ -45,3 +48,39 @@ class RandomWalk(Mobility):
 
     def path(self, state: Tensor, step: int, steps: int) -> Tensor:
         return random_walk(state, self.grid.corner(state.device), self.generator.keys, step, steps)
+
+
+class RandomWaypoint(Mobility):
+    """Head for a uniformly drawn point, one grid step at a time along the axis with further to go; then draw another."""
+
+    def start(self) -> Tensor:
+        state = self.scattered().repeat(1, 1, 1, 2)
+        if self.batch.phase == "training":
+            return state
+        # Travellers gather in the middle. Ten crossings of the area bring them close to their stationary distribution.
+        settling = self.batch.generator("settling")
+        for step in range(5 * (self.grid.width + self.grid.height)):
+            state = self._moved(state, settling.uniform(step, *state.shape[1:3]))
+        return state
+
+    def path(self, state: Tensor, step: int, steps: int) -> Tensor:
+        states = [state]
+        for draws in self.generator.block(step, steps, *state.shape[1:3]):
+            states.append(self._moved(states[-1], draws))
+        return torch.stack(states)
+
+    def _moved(self, state: Tensor, draws: Tensor) -> Tensor:
+        position, goal = state[..., :2], state[..., 2:]
+        arrived = (position == goal).all(-1, keepdim=True)
+        goal = torch.where(arrived, self.grid.position(to_integers(draws, self.grid.cells)), goal)
+        way = goal - position
+        across = way[..., :1].abs() >= way[..., 1:].abs()
+        return torch.cat([position + way.sign() * torch.cat([across, ~across], dim=-1), goal], dim=-1)
+
+
+def find_mobility(name: str) -> type[Mobility]:
+    """A built-in law, or a user's ``module:Class``."""
+    built_in: dict[str, type[Mobility]] = {"walk": RandomWalk, "waypoint": RandomWaypoint}
+    if name not in built_in and ":" not in name:
+        raise InputError(f"env.mobility={name}: there is no such mobility. {suggestion(name, list(built_in))}")
+    return built_in.get(name) or imported("env.mobility", name)

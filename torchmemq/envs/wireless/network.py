@@ -9,8 +9,8 @@ from torchmemq.batch import Batch
 from torchmemq.envs.base import Environment, Observation, Spaces, Transition
 from torchmemq.envs.wireless.grid import Grid
 from torchmemq.envs.wireless.layout import place_stations
-from torchmemq.envs.wireless.mobility import RandomWalk
-from torchmemq.envs.wireless.scene import Scene
+from torchmemq.envs.wireless.mobility import Mobility, find_mobility
+from torchmemq.envs.wireless.scene import Scene, serving_slots
 from torchmemq.envs.wireless.settings import RadioSettings, WirelessSettings
 from torchmemq.errors import InputError
 from torchmemq.settings import Named
@@ -23,20 +23,27 @@ class WirelessNetwork(Environment):
     """Positions and measurements are made for a block of steps at once; only costs wait for the actions."""
 
     Settings: ClassVar[type[Named]] = WirelessSettings
-    tuned: ClassVar[dict[str, Any] | None] = None
     settings: RadioSettings
     _observation: Observation
-    saved = ("_step", "_motion")
+    _serving: Tensor | None
+    _ahead: list[tuple[Tensor, Observation]]
+    saved = ("_step", "_motion", "_serving")
 
     def __init__(self, settings: Any, batch: Batch, scene: Scene | None = None) -> None:
         super().__init__(settings, batch)
         grid = self.grid_of(settings)
         self.scene = scene or Scene(settings, grid, self.stations_of(settings, batch), batch.device)
         self.action_mask = self.scene.action_mask()
-        self.mobility = RandomWalk(grid, batch, settings.nt)
+        self.mobility = self.make_mobility()
         self._noise, self._guesses = batch.generator("ranging"), batch.generator("first guess")
         self._step, self._motion = 0, self.mobility.start()
+        self._serving = None
+        if settings.handover_cost:
+            self._serving = self.scene.joined(self.position, self.scene.at(self.scene.nearest, self.position))
         self.loaded()
+
+    def make_mobility(self) -> Mobility:
+        return find_mobility(self.settings.mobility)(self.scene.grid, self.batch, self.settings.nt)
 
     @classmethod
     def grid_of(cls, settings: Any) -> Grid:
@@ -48,8 +55,18 @@ class WirelessNetwork(Environment):
         return place_stations(settings, cls.grid_of(settings), batch)
 
     @classmethod
+    def station_count(cls, settings: Any) -> int:
+        return int(settings.nb)
+
+    @classmethod
+    def regime(cls, settings: Any) -> str:
+        return str(settings.coupling)
+
+    @classmethod
     def describe(cls, settings: Any) -> Spaces:
-        return Spaces(settings.nt, cls.grid_of(settings).cells * settings.arss_bins, settings.nb, successors=24)
+        actions = min(settings.candidates or cls.station_count(settings), cls.station_count(settings))
+        states = cls.grid_of(settings).cells * settings.arss_bins * serving_slots(settings, actions)
+        return Spaces(settings.nt, states, actions, successors=24)
 
     @classmethod
     def bytes_per_run(cls, settings: Any, streams: int) -> int:
@@ -70,6 +87,9 @@ class WirelessNetwork(Environment):
     def advance(self, action: Tensor) -> Transition:
         before = self._observation
         cost = self.scene.costs(self.position, action)
+        if self._serving is not None:
+            cost = cost + self.scene.changes(before.state, action) * self.settings.handover_cost
+            self._serving = self.scene.joined(self.position, action)
         self.move()
         return Transition(before, action, cost, self._observation)
 
@@ -80,14 +100,20 @@ class WirelessNetwork(Environment):
             longest = BLOCK_ELEMENTS // self._observation.state.numel()
             self._make_block(max(1, min(longest, 1024, self._step)))
         self._step += 1
-        self._motion, self._observation = self._ahead.pop()
+        self._take_next()
+
+    def _take_next(self) -> None:
+        self._motion, seen = self._ahead.pop()
+        if self._serving is not None:
+            seen = seen._replace(state=self.scene.with_serving(seen.state, self.position, self._serving))
+        self._observation = seen
 
     def _make_block(self, steps: int) -> None:
         path = self.mobility.path(self._motion, self._step, steps)
         block = self.scene.sense(path[..., :2].contiguous(), self._noise, self._step)
         parts: list[Any] = [[None] * len(path) if part is None else part.unbind() for part in block]
         self._ahead = [(motion, Observation(*own)) for motion, *own in zip(path.unbind(), *parts, strict=True)][::-1]
-        self._motion, self._observation = self._ahead.pop()
+        self._take_next()
 
     @property
     def position(self) -> Tensor:
@@ -108,7 +134,19 @@ class WirelessNetwork(Environment):
         return (self.position[:, :, None] + error).clamp(torch.zeros_like(corner), corner)
 
     def states_at(self, position: Tensor, reported: Tensor) -> Tensor:
-        return self.scene.sense(position[None]).state[0]
+        return self.scene.with_slots_of(self.scene.sense(position[None]).state[0], reported)
+
+    @property
+    def choices(self) -> tuple[Tensor, Tensor]:
+        return self.scene.station, self.scene.valid
+
+    @property
+    def serving_slots(self) -> int:
+        return self.scene.serving_slots
+
+    def hear_neighbours(self, count: int) -> None:
+        self.scene.neighbours = count
+        self.loaded()
 
 
 def require_network(env: Environment, algo: str) -> WirelessNetwork:

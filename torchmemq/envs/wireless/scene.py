@@ -10,6 +10,7 @@ from torchmemq.envs.wireless.grid import Grid
 from torchmemq.envs.wireless.layout import coverage
 from torchmemq.envs.wireless.settings import RadioSettings
 from torchmemq.kernels import radio
+from torchmemq.registry import imported
 
 
 def bin_edges_mw(settings: RadioSettings) -> tuple[Tensor, int]:
@@ -21,8 +22,16 @@ def bin_edges_mw(settings: RadioSettings) -> tuple[Tensor, int]:
     return edges, nearest
 
 
+def serving_slots(settings: RadioSettings, actions: int) -> int:
+    return actions + 1 if settings.handover_cost else 1
+
+
 class Scene:
-    """The grid, the stations and the radio of a batch of runs. A local state is ``cell·bins + ARSS bin``."""
+    """The grid, the stations and the radio of a batch of runs.
+
+    A local state is ``(cell·bins + ARSS bin)·slots + slot``. Without handover there is one slot. With it, the slot is
+    the action that keeps the serving station, or one past the last action if that station is no candidate here.
+    """
 
     def __init__(
         self,
@@ -33,7 +42,7 @@ class Scene:
         dtype: torch.dtype = torch.float32,
     ) -> None:
         self.settings, self.grid, self.stations = settings, grid, stations
-        cover = coverage(grid, stations)
+        cover = coverage(grid, stations, settings.candidates)
         self.station, self.valid = cover.station.to(device).contiguous(), cover.valid.to(device)
         self.distance_m = cover.distance_m.to(device, dtype)
         self.offsets_m = grid.offsets_m().to(device, torch.float32)
@@ -41,7 +50,14 @@ class Scene:
         edges, self._threshold_edge = bin_edges_mw(settings)
         self._edges_mw = edges.to(device, torch.float32)
         self._no_keys = torch.zeros(len(stations), dtype=torch.long, device=device)
-        self.states_per_cell = settings.arss_bins
+        self.serving_slots = serving_slots(settings, self.valid.shape[-1])
+        self.states_per_cell = settings.arss_bins * self.serving_slots
+        self.has_outage = bool((self.station < 0).any())
+        self.every_station_is_an_action = self.valid.shape[-1] == stations.shape[1] and not self.has_outage
+        self.nearest = self.distance_m.masked_fill(~self.valid, torch.inf).argmin(-1)
+        """``[run, cell]``: the action that joins the nearest covering station."""
+        self.neighbours = 0
+        self._cost = paper_cost if settings.cost == "paper" else imported("env.cost", settings.cost)
 
     def exact(self, runs: slice = slice(None)) -> "Scene":
         """Some of the runs, in float64 on the CPU, for scoring."""
@@ -56,14 +72,44 @@ class Scene:
         return table[torch.arange(len(table), device=table.device)[:, None, None], self.grid.cell(position)]
 
     def sense(self, position: Tensor, noise: Generator | None = None, first_step: int = 0) -> Observation:
-        """What TXs observe at ``position[step, run, stream, agent, 2]``: with ranging noise if there is a generator."""
+        """What TXs observe at ``position[step, run, stream, agent, 2]``: with ranging noise if there is a generator.
+
+        With handover, each is taken to be served by its nearest station; ``with_serving`` changes that.
+        """
         settings = self.settings
         noise_m, keys = (settings.ranging_noise_m, noise.keys) if noise else (0.0, self._no_keys)
-        arss_mw, level, _, _ = radio.measure(
-            position, self.offsets_m, noise_m, settings.path_loss_exponent, self._edges_mw, 0, keys, first_step
+        arss_mw, level, *heard = radio.measure(
+            position,
+            self.offsets_m,
+            noise_m,
+            settings.path_loss_exponent,
+            self._edges_mw,
+            self.neighbours,
+            keys,
+            first_step,
         )
-        state = torch.add(level, self.grid.cell(position), alpha=settings.arss_bins)
-        return Observation(state, level.amax(-1) > self._threshold_edge, position, arss_mw)
+        cell = self.grid.cell(position)
+        state = torch.add(level, cell, alpha=settings.arss_bins)
+        if self.serving_slots > 1:
+            state = state * self.serving_slots + self.nearest[torch.arange(len(self.nearest))[:, None, None], cell]
+        return Observation(
+            state, level.amax(-1) > self._threshold_edge, position, arss_mw, *heard[: 2 * bool(self.neighbours)]
+        )
+
+    def with_serving(self, state: Tensor, position: Tensor, serving: Tensor) -> Tensor:
+        """The local states, had the TXs been served by these stations."""
+        kept, slot = (self.at(self.station, position) == serving[..., None]).max(-1)
+        return self.with_slots_of(state, slot.masked_fill(~kept, self.serving_slots - 1))
+
+    def with_slots_of(self, state: Tensor, other: Tensor) -> Tensor:
+        return state if self.serving_slots == 1 else state - state % self.serving_slots + other % self.serving_slots
+
+    def changes(self, state: Tensor, action: Tensor) -> Tensor:
+        """Which actions are handovers, in a network that charges for them."""
+        return action != state % self.serving_slots
+
+    def joined(self, position: Tensor, action: Tensor) -> Tensor:
+        return self.at(self.station, position).gather(-1, action[..., None])[..., 0]
 
     def links(self, position: Tensor, action: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The station, the distance in metres and the true interference in mW, each ``[run, batch, agent]``."""
@@ -73,9 +119,11 @@ class Scene:
         channel = station if self.settings.coupling == "cochannel" else torch.zeros_like(station)
         return station, distance_m, radio.interference(position, self.gain_mw, channel)
 
-    def link_cost(self, distance_m: Tensor, interference_mw: Tensor) -> Tensor:
-        return paper_cost(distance_m, interference_mw, self.settings)
+    def link_cost(self, station: Tensor, distance_m: Tensor, interference_mw: Tensor) -> Tensor:
+        """The arguments broadcast."""
+        cost = self._cost(distance_m, interference_mw, self.settings)
+        return cost.masked_fill(station < 0, self.settings.outage_cost) if self.has_outage else cost
 
     def costs(self, position: Tensor, action: Tensor) -> Tensor:
-        """Each TX's cost, ``[run, batch, agent]``."""
-        return self.link_cost(*self.links(position, action)[1:])
+        """Each TX's cost without handovers, ``[run, batch, agent]``."""
+        return self.link_cost(*self.links(position, action))

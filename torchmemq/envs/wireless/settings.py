@@ -16,6 +16,9 @@ class RadioSettings(Named):
 
     nt: int = Field(3, le=1000)
     coupling: Literal["aggregate", "cochannel"] = "aggregate"
+    handover_cost: NonNegative = 0.0
+    mobility: str = "walk"
+    candidates: int | None = Field(None, ge=1, le=64)
     threshold_db: float = Field(-45.0, gt=-60, lt=-10)
     arss_bins: int = Field(10, ge=2, le=100)
     ranging_noise_m: NonNegative = 2.0
@@ -23,6 +26,8 @@ class RadioSettings(Named):
     power_mw: float = Field(100.0, gt=0)
     sigma: float = Field(1e-3, ge=1e-12)
     modulation_k: float = Field(1.0, gt=0)
+    cost: str = "paper"
+    outage_cost: NonNegative = 10.0
     cost_weights: tuple[NonNegative, NonNegative, NonNegative] = (1 / 3, 1 / 3, 1 / 3)
 
     @model_validator(mode="after")

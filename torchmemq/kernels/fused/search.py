@@ -7,7 +7,7 @@ from torchmemq.kernels.fused.jit import Array, kernel, serial
 
 
 @serial
-def _scan(cost: Array, station: Array, valid: Array, limit: float, found: Array) -> tuple[float, int]:
+def _scan(cost: Array, station: Array, valid: Array, limit: float, found: Array, totals: Array) -> tuple[float, int]:
     """The least total of one state, and how many joint actions cost at most ``limit``; those go into ``found``."""
     agents, actions = valid.shape
     action, shared = np.full(agents, -1), np.zeros(agents, np.int64)
@@ -30,11 +30,14 @@ def _scan(cost: Array, station: Array, valid: Array, limit: float, found: Array)
         if agent + 1 < agents:
             agent += 1
             continue
-        total = 0.0
+        total, code = 0.0, 0
         for own in range(agents):
             below = shared[own] & ((1 << own) - 1)
             total += cost[own, action[own], below | (shared[own] >> (own + 1) << own)]
+            code = code * actions + action[own]
         least = min(least, total)
+        if len(totals):
+            totals[code] = total
         if total <= limit:
             if count < len(found):
                 for own in range(agents):
@@ -44,13 +47,16 @@ def _scan(cost: Array, station: Array, valid: Array, limit: float, found: Array)
 
 
 @kernel
-def scan(cost: Array, station: Array, valid: Array, limit: Array, found: Array, first: Array) -> tuple[Array, Array]:
+def scan(
+    cost: Array, station: Array, valid: Array, limit: Array, found: Array, first: Array, totals: Array
+) -> tuple[Array, Array]:
     """Try every valid joint action of each state.
 
     Args:
         cost: ``[state, agent, action, subset]``, by the subset of the other agents that share the station.
         station, valid: ``[state, agent, action]``.
         limit: ``[state]``. Joint actions that cost no more are counted, and written to ``found[first[s]:first[s+1]]``.
+        totals: ``[state, joint action]``, filled with every total, unless it has no columns.
 
     Returns:
         The least total and that count.
@@ -58,5 +64,5 @@ def scan(cost: Array, station: Array, valid: Array, limit: Array, found: Array, 
     least, count = np.empty(len(cost)), np.empty(len(cost), np.int64)
     for state in prange(len(cost)):
         own = found[first[state] : first[state + 1]]
-        least[state], count[state] = _scan(cost[state], station[state], valid[state], limit[state], own)
+        least[state], count[state] = _scan(cost[state], station[state], valid[state], limit[state], own, totals[state])
     return least, count

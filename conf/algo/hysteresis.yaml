@@ -1,0 +1,3 @@
+name: hysteresis
+margin_db: 12.0
+trigger_steps: 1

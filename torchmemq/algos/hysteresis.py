@@ -1,0 +1,34 @@
+"""A yardstick: the handover rule of cellular networks, with a margin and a time to trigger."""
+
+from pydantic import Field
+from torch import Tensor
+
+from torchmemq.algos.base import FixedRule
+from torchmemq.config import Config
+from torchmemq.envs.base import Environment, Observation
+from torchmemq.envs.wireless.network import require_network
+from torchmemq.policies.rules import HysteresisPolicy
+from torchmemq.settings import Named
+
+
+class HysteresisSettings(Named):
+    margin_db: float = Field(12.0, ge=0)
+    trigger_steps: int = Field(1, ge=1)
+
+
+class Hysteresis(FixedRule):
+    Settings = HysteresisSettings
+
+    def __init__(self, config: Config, env: Environment) -> None:
+        super().__init__(config, env)
+        self._scene = require_network(env, config.algo.name).scene
+        self._acting = self.policy()
+
+    def act(self, observation: Observation, step: int) -> Tensor:
+        return self._acting.act(observation)
+
+    def policy(self) -> HysteresisPolicy:
+        return HysteresisPolicy(self._scene, self.settings.margin_db, self.settings.trigger_steps)
+
+
+LEARNER = Hysteresis

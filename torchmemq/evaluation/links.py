@@ -1,0 +1,34 @@
+"""Measures of the links that a policy makes, whatever it is compared with."""
+
+from torch import Tensor
+
+from torchmemq.envs.wireless.costs import snr
+from torchmemq.envs.wireless.scene import Scene
+from torchmemq.evaluation.measures import Measure, missing
+from torchmemq.evaluation.states import Sample
+from torchmemq.policies.base import Policy
+
+
+def link_measures(scene: Scene, sample: Sample, policy: Policy, action: Tensor, changed: Tensor) -> dict[str, Measure]:
+    """``action`` and ``changed``, which marks handovers, are ``[run, state, agent]`` on the CPU."""
+    observation = sample.observation
+    assert observation.position is not None
+    station, distance_m, interference_mw = scene.links(observation.position.cpu(), action)
+    rate = ((1 + snr(distance_m, interference_mw, scene.settings)).log2() * (station >= 0)).flatten(1)
+    coordinated = observation.coordinated.cpu().double()
+
+    def when_coordinated(values: Tensor | None, otherwise: str) -> Measure:
+        if values is None:
+            return missing(otherwise)
+        return Measure((values.cpu() * coordinated).sum(-1) / coordinated.sum(-1).clamp(min=1))
+
+    outage = {"outage_share": Measure((station < 0).double().mean((1, 2)))} if scene.has_outage else {}
+    return {
+        "handover_rate": Measure(changed.double().mean((1, 2))),
+        "rate_mean": Measure(rate.mean(-1)),
+        "rate_p5": Measure(rate.kthvalue(max(1, round(0.05 * rate.shape[1])), dim=-1).values),
+        **outage,
+        "coordinated_share": Measure(coordinated.mean(-1)),
+        "joint_hit_rate": when_coordinated(policy.joint_hits(observation), "the policy has no joint table"),
+        "position_error": when_coordinated(sample.error_m, "no positions are estimated"),
+    }

@@ -1,0 +1,106 @@
+"""Scores policies on a network with handover, by running them along fixed paths."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchmemq.config import Config
+from torchmemq.envs.wireless.network import WirelessNetwork
+from torchmemq.evaluation import handover
+from torchmemq.evaluation.links import link_measures
+from torchmemq.evaluation.measures import Evaluator, Kind, Measure, missing
+from torchmemq.evaluation.optimum import TIE
+from torchmemq.evaluation.states import MakeEstimator, Sample, along_paths
+from torchmemq.policies.base import Policy
+
+SETTLING_STEPS, SCORED_STEPS = 30, 120
+STATES_PER_PATH = 32
+"""Steps of a path are alike, so a path counts as only this many of ``evaluation.states``."""
+
+
+class Drive(NamedTuple):
+    """The scored steps of all paths, side by side as ``[run, state, …]``."""
+
+    sample: Sample
+    action: Tensor
+    changed: Tensor
+    cost: Tensor
+    """``[run]``, the mean for a step."""
+
+
+class PathEvaluator(Evaluator):
+    def __init__(self, config: Config, env: WirelessNetwork, make_estimator: MakeEstimator) -> None:
+        self._scene, self._exact = env.scene, env.scene.exact()
+        paths = max(2, config.evaluation.states // STATES_PER_PATH)
+        self._steps = list(along_paths(env, paths, SETTLING_STEPS + SCORED_STEPS, make_estimator))
+        self._obstacle = handover.obstacle(env.scene)
+        if self._obstacle:
+            position = [step.observation.position for step in self._steps[SETTLING_STEPS:]]
+            self._least = handover.hindsight_bound(
+                self._exact, torch.stack([p for p in position if p is not None]).cpu()
+            )
+        else:
+            self._optimal = handover.DynamicProgramme(env.scene, config.gamma)
+            self._least = self._drive(self._optimal).cost
+
+    def _drive(self, policy: Policy, *, estimating: bool = False) -> Drive:
+        scene, serving, scored = self._scene, None, []
+        policy.forget()
+        for observation, estimate, error_m in self._steps:
+            assert observation.position is not None
+            if serving is not None:
+                state = scene.with_serving(observation.state, observation.position, serving)
+                observation = observation._replace(state=state)
+            estimate = scene.with_slots_of(estimate, observation.state) if estimating and estimate is not None else None
+            action = policy.act(observation, estimate)
+            assert observation.position is not None
+            serving = scene.joined(observation.position, action)
+            scored.append([*Sample(observation, None, error_m).parts(), action])
+        *parts, actions = [
+            None if own[0] is None else torch.cat(own, dim=1) for own in zip(*scored[SETTLING_STEPS:], strict=True)
+        ]
+        sample = Sample.of(parts)
+        assert actions is not None
+        assert sample.observation.position is not None
+        action, changed = actions.cpu(), scene.changes(sample.observation.state, actions).cpu()
+        cost = (
+            self._exact.costs(sample.observation.position.cpu(), action)
+            + changed.double() * scene.settings.handover_cost
+        )
+        return Drive(sample, action, changed, cost.sum(-1).mean(-1))
+
+    def _against_q_star(self, policy: Policy, drive: Drive) -> dict[str, Measure]:
+        """On the states that the policy itself reaches."""
+        observation, joint_actions = drive.sample.observation, self._optimal.joint_actions
+        q = self._optimal.q(observation)
+        least, agents = q.amin(-1, keepdim=True), drive.action.shape[-1]
+        apart = (drive.action[:, :, None] != joint_actions).sum(-1)
+        differing = apart.masked_fill(q > least + 100 * TIE * least.abs(), agents).amin(-1).double()
+        measures = {
+            "ape": Measure((differing > 0).double().mean(-1)),
+            "agent_ape": Measure(differing.mean(-1) / agents),
+        }
+        values = [
+            policy.values(observation, action.to(observation.state.device).expand_as(drive.action))
+            for action in joint_actions
+        ]
+        if values[0] is None:
+            return measures | {"aqd": missing("the policy has no Q-values")}
+        squares = (torch.stack([value for value in values if value is not None], dim=-1).cpu().double() - q).square()
+        return measures | {"aqd": Measure(squares.masked_fill(q.isinf(), torch.nan).nanmean(-1).mean(-1))}
+
+    def measure(self, policy: Policy) -> dict[str, Measure]:
+        drive = self._drive(policy)
+        online = drive if self._steps[0].estimate is None else self._drive(policy, estimating=True)
+        if self._obstacle:
+            measures = dict.fromkeys(("ape", "agent_ape", "aqd"), missing(self._obstacle))
+        else:
+            measures = self._against_q_star(policy, drive)
+        kind: Kind = "bound" if self._obstacle else "exact"
+        return measures | {
+            "regret": Measure(drive.cost / self._least - 1, kind),
+            "online_regret": Measure(online.cost / self._least - 1, kind),
+            "cost": Measure(drive.cost),
+            **link_measures(self._exact, drive.sample, policy, drive.action, drive.changed),
+        }
