@@ -32,6 +32,7 @@ trainer:
   backend: fused
   memory_gb: 2.0
   threads: null
+  checkpoint_seconds: 60.0
   progress: true
   report: true
   animation: false
@@ -40,6 +41,7 @@ evaluation:
   count: 20
   states: 2048
   aqd_states: 256
+  episodes: 16
   rollouts: 16
 
 wandb:
@@ -66,3 +68,23 @@ hydra:
   callbacks:
     outcome:
       _target_: torchmemq.cli.training.SweepOutcome
+  help:
+    template: |
+      torchmemq: multi-agent tabular Q-learning with digital cousins (MEMQ).
+
+      Give settings as NAME=VALUE, to `python train.py` or to `torchmemq train`:
+
+        algo=mixed_memq env.nt=6                        the paper's algorithm with six transmitters
+        experiment=paper network=6x4                    the paper's literal parameters
+        algo=factored_memq env=cochannel network=6x4    where coordination pays
+        algo=factored_memq env=sites env.path=FILE.csv  your own base stations
+        algo=memq env=gym env.id=FrozenLake-v1          a Gymnasium environment
+        -m algo=iq,mixed_memq seed=0,1                  a sweep; add hydra/launcher=joblib for all cores
+        resume=FOLDER                                   go on with a run; add trainer.steps=N to extend it
+
+      Groups, chosen as GROUP=OPTION:
+
+      $APP_CONFIG_GROUPS
+      Common settings: env.nt, env.nb, gamma, seed, runs, device, trainer.steps, trainer.streams, wandb.mode.
+      --cfg job prints every setting, and docs/settings.md explains them. --config-dir FOLDER adds your own groups.
+      Results go to a new folder under outputs/. `torchmemq --help` lists the other commands.

@@ -23,8 +23,7 @@ CONSTANT = {"rate": 0.5, "rate_power": 0, "initial_value": 10}
     ],
 )
 def test_the_matrix_games_end_at_the_optimum_as_often_as_published(game, algo, low, high):
-    result = train(
-        compose(f"env={game}", f"algo={algo}", "runs=1000", "evaluation.count=1", "evaluation.aqd_states=2"))
+    result = train(compose(f"env={game}", f"algo={algo}", "runs=1000", "evaluation.count=1", "evaluation.aqd_states=2"))
     assert low <= 1 - result.metrics["ape"]["mean"] <= high
 
 

@@ -107,7 +107,7 @@ def test_the_batched_learner_equals_a_plain_loop_fed_the_same_samples(each_backe
     )
     for step in range(150):
         estimate = learner.estimator.joint_state(env.observe(), step)
-        now, action, cost, after, _ = transition = env.advance(learner.act(env.observe(), step))
+        now, action, cost, after, *_ = transition = env.advance(learner.act(env.observe(), step))
         learner.update(transition, step)
         next_estimate = learner.estimator.joint_state(after, step + 1)
         parts = now.state, estimate, now.coordinated, action, cost, after.state, next_estimate, after.coordinated

@@ -112,6 +112,7 @@ class TrainerSettings(Settings):
     backend: Literal["fused", "torch"] = "fused"
     memory_gb: float = Field(2.0, gt=0)
     threads: int | None = Field(None, ge=1)
+    checkpoint_seconds: float | None = Field(60.0, ge=0)
     progress: bool = True
     report: bool = True
     animation: bool = False
@@ -121,6 +122,7 @@ class EvaluationSettings(Settings):
     count: int = Field(20, ge=1, le=10_000)
     states: int = Field(2048, ge=2, le=10**6)
     aqd_states: int = Field(256, ge=2, le=10**5)
+    episodes: int = Field(16, ge=1, le=10**4)
     rollouts: int = Field(16, ge=2, le=10**4)
 
 

@@ -1,28 +1,67 @@
-"""One experiment with everything around it: its folder, W&B, the progress bar and the report."""
+"""One experiment with everything around it: its folder, checkpoints, W&B, the progress bar and the report."""
 
+import sys
+import time
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
-from torchmemq.config import Config
+from torchmemq import files
+from torchmemq.chunk import Chunk
+from torchmemq.config import Config, configure
+from torchmemq.errors import InputError, Interrupted
+from torchmemq.evaluation.cache import oracle_cache
+from torchmemq.interrupts import deferred_signals
 from torchmemq.resources import computing, find_device, runs_per_chunk
 from torchmemq.results import folder as run_folder
+from torchmemq.results.checkpoints import Checkpoints, check_same
 from torchmemq.results.console import ProgressBar
 from torchmemq.results.result import Result
 from torchmemq.results.rows import Row
 from torchmemq.results.tracking import Tracker
+from torchmemq.settings import merged
 from torchmemq.trainer import Listener, train
 
 
 class _Recorder(Listener):
-    def __init__(self, tracker: Tracker, bar: ProgressBar) -> None:
-        self._tracker, self._bar = tracker, bar
+    def __init__(self, config: Config, folder: Path, tracker: Tracker, bar: ProgressBar, rows: list[Row]) -> None:
+        self._folder, self._tracker, self._bar, self._checkpoints = folder, tracker, bar, Checkpoints(folder, config)
+        self._rows = {(row["step"], row["run"]): row for row in rows}
+        self._interval, self._saved_at, self._saved_step = config.trainer.checkpoint_seconds, time.monotonic(), 0
+        self.signals: list[int] = []
 
-    def progressed(self, done: float) -> None:
+    def started(self, chunk: Chunk) -> None:
+        self._checkpoints.load(chunk)
+        self._saved_step = chunk.step
+
+    def progressed(self, chunk: Chunk, done: float) -> None:
         self._bar.move_to(done)
+        if self.signals or (self._interval is not None and time.monotonic() - self._saved_at >= self._interval):
+            self._save(chunk)
+        self.stop_if_asked()
 
     def evaluated(self, rows: list[Row]) -> None:
         self._tracker.log(rows)
         self._bar.show(rows)
+
+    def finished(self, chunk: Chunk) -> None:
+        self._saved_step = -1 if chunk.step else 0
+        if self._interval is not None:
+            self._save(chunk)
+
+    def _save(self, chunk: Chunk) -> None:
+        if chunk.step == self._saved_step:
+            return
+        self._checkpoints.save(chunk)
+        self._rows |= {(row["step"], row["run"]): row for row in chunk.rows}
+        # While a finished run is extended, its old results stay together until the new ones replace them.
+        if not (self._folder / files.SUMMARY).exists():
+            run_folder.write_metrics(self._folder, [self._rows[key] for key in sorted(self._rows)])
+        self._saved_at, self._saved_step = time.monotonic(), chunk.step
+
+    def stop_if_asked(self) -> None:
+        if self.signals:
+            raise Interrupted(f"Stopped and saved. Go on with resume={self._folder}", self.signals[0])
 
 
 def run_name(config: Config, overrides: Sequence[str]) -> str:
@@ -33,19 +72,20 @@ def run_name(config: Config, overrides: Sequence[str]) -> str:
     )
 
 
-def run(config: Config, folder: str | Path, *, group: str | None = None, overrides: Sequence[str] = ()) -> Result:
-    """Train as ``train.py`` does: write the run folder, and log to W&B in ``group`` (by default the folder's name)."""
-    folder, name = Path(folder), run_name(config, overrides)
-    runs_per_chunk(config, find_device(config.device))
-    run_folder.begin(folder, config, overrides)
+def _execute(config: Config, folder: Path, record: dict[str, Any], rows: list[Row], cache: Path | None) -> Result:
+    files.write_json(folder / files.CONFIG, record)
+    name, failed = run_name(config, record["overrides"]), True
     tracker, bar = (
-        Tracker(config, folder, name, group or folder.name),
+        Tracker(config.wandb, folder, name, record["group"], config),
         ProgressBar(name, enabled=config.trainer.progress),
     )
-    failed = True
+    recorder = _Recorder(config, folder, tracker, bar, rows)
     try:
-        result = train(config, _Recorder(tracker, bar))
-        run_folder.write_result(folder, result)
+        with deferred_signals() as recorder.signals, oracle_cache(cache):
+            result = train(config, recorder, chunk_size=record["runs_per_chunk"])
+            run_folder.write_result(folder, result)
+        (folder / files.FAILURE).unlink(missing_ok=True)
+        recorder.stop_if_asked()
         if config.trainer.report:
             from torchmemq.results.run_report import write_run_report
 
@@ -56,3 +96,51 @@ def run(config: Config, folder: str | Path, *, group: str | None = None, overrid
         bar.close()
         tracker.finish(failed=failed)
     return result
+
+
+def run(
+    config: Config,
+    folder: str | Path,
+    *,
+    sweep: str | Path | None = None,
+    overrides: Sequence[str] = (),
+    import_paths: Sequence[str] = (),
+) -> Result:
+    """Train as ``train.py`` does: write the run's folder, which must be new, and log to W&B.
+
+    Args:
+        sweep: the folder of the sweep that the run belongs to. It names the W&B group and holds the oracle's cache.
+        overrides: the command line, which names the run.
+        import_paths: where the user's own modules are, for ``resume``.
+    """
+    folder, chunk = Path(folder), runs_per_chunk(config, find_device(config.device))
+    run_folder.check_unused(folder)
+    with run_folder.claimed(folder):
+        run_folder.check_unused(folder)
+        record = run_folder.new_record(config, overrides, Path(sweep or folder).name, chunk, import_paths)
+        return _execute(config, folder, record, [], Path(sweep) / "oracle_cache" if sweep else None)
+
+
+def resume(folder: str | Path, **changes: Any) -> Result:
+    """Go on from a run's checkpoints, in its folder. ``trainer={"steps": …}`` extends it, also once it has finished."""
+    folder = Path(folder)
+    record = run_folder.read_record(folder)
+    sys.path += [path for path in record["import_paths"] if path not in sys.path]
+    stored, wanted = record["settings"], merged(record["settings"], changes)
+    check_same(stored, wanted, folder / files.CONFIG)
+    config = configure(**wanted)
+    if config.trainer.steps < stored["trainer"]["steps"]:
+        raise InputError(
+            f"trainer.steps={config.trainer.steps}: the run has {stored['trainer']['steps']}. Give as many or more."
+        )
+    for path, digest in run_folder.input_digests(config).items():
+        if record["inputs"].get(path) != digest:
+            raise InputError(f"{path}: it has changed since the run began. Put the old file back, or start a new run.")
+    runs_per_chunk(config, find_device(config.device))
+    with run_folder.claimed(folder):
+        rows = Checkpoints(folder, config).stored_rows()
+        if (folder / files.SUMMARY).exists() and files.read_json(folder / files.SUMMARY).get("samples") and not rows:
+            raise InputError(
+                f"{folder}: the run has finished and kept no checkpoint, so it cannot go on. Start a new run."
+            )
+        return _execute(config, folder, record | {"settings": config.to_dict()}, rows, None)

@@ -1,6 +1,7 @@
 """Makes tensors small for storage, without loss.
 
 A large tensor that mostly holds one value becomes ``name#shape``, ``name#fill``, ``name#index`` and ``name#values``.
+Other large int64 tensors whose values fit in 32 bits become ``name#int32``.
 """
 
 from collections.abc import Mapping
@@ -30,12 +31,18 @@ def pack(tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:
                 }
                 packed |= {f"{name}#{part}": value.contiguous() for part, value in parts.items()}
                 continue
+            if tensor.dtype == torch.long and torch.equal(narrow := tensor.int().contiguous(), tensor):
+                packed[f"{name}#int32"] = narrow
+                continue
         packed[name] = tensor.clone(memory_format=torch.contiguous_format)
     return packed
 
 
 def unpack(packed: Mapping[str, Tensor]) -> dict[str, Tensor]:
     tensors = {name: tensor for name, tensor in packed.items() if "#" not in name}
+    tensors |= {
+        name.removesuffix("#int32"): tensor.long() for name, tensor in packed.items() if name.endswith("#int32")
+    }
     for name in (key.removesuffix("#shape") for key in packed if key.endswith("#shape")):
         shape, fill = torch.Size(packed[f"{name}#shape"].tolist()), packed[f"{name}#fill"]
         flat = fill.repeat(1, shape.numel() // len(fill)).flatten()

@@ -42,7 +42,7 @@ def runs_per_chunk(config: Config, device: torch.device) -> int:
     needed = (
         env.bytes_per_run(config.env, trainer.streams)
         + learner.bytes_per_run(config, spaces)
-        + evaluation_bytes(config, spaces.agents, spaces.actions)
+        + evaluation_bytes(config, env)
     )
     if needed > (free := free_bytes(device)):
         coarser = "Raise env.step_m, or lower env.nt," if hasattr(config.env, "step_m") else "Lower"

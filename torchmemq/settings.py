@@ -2,13 +2,16 @@
 
 import difflib
 from collections.abc import Mapping
-from typing import Any, TypeVar
+from pathlib import Path
+from typing import Annotated, Any, TypeVar
 
-from pydantic import BaseModel, ConfigDict, ValidationError
+from pydantic import AfterValidator, BaseModel, ConfigDict, ValidationError
 
 from torchmemq.errors import InputError
 
 Model = TypeVar("Model", bound="Settings")
+FilePath = Annotated[Path, AfterValidator(lambda path: path.expanduser().absolute())]
+"""Made absolute, so that a run can be resumed from any folder."""
 
 
 class Settings(BaseModel):
@@ -23,10 +26,39 @@ class Named(Settings):
     name: str
 
 
+def flatten(settings: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+    """Nested settings by their dotted names."""
+    flat: dict[str, Any] = {}
+    for name, value in settings.items():
+        flat |= flatten(value, f"{prefix}{name}.") if isinstance(value, Mapping) else {prefix + name: value}
+    return flat
+
+
+def merged(settings: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
+    """Stored settings with some changed. A group cannot be swapped whole, since its presets are not stored."""
+    result = dict(settings)
+    for group, value in changes.items():
+        if isinstance(old := settings.get(group), Mapping) and isinstance(value, Mapping):
+            result[group] = merged(old, value)
+        elif isinstance(old, Mapping) or group in ("network", "experiment"):
+            raise InputError(
+                f"{group}={value}: a stored run keeps its {group}. Leave it out, or change single settings."
+            )
+        else:
+            result[group] = value
+    return result
+
+
 def suggestion(word: str, known: list[str]) -> str:
     """The way out of a mistyped name."""
     close = difflib.get_close_matches(word, known, n=1, cutoff=0.6)
-    return f"Did you mean {close[0]}?" if close else f"Choose from {', '.join(known)}."
+    return (
+        f"Did you mean {close[0]}?"
+        if close
+        else f"Choose from {', '.join(known)}."
+        if len(known) < 30
+        else "See --help."
+    )
 
 
 def parse(model: type[Model], values: Any, group: str = "") -> Model:

@@ -6,6 +6,8 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
+from torchmemq.errors import InputError
+
 
 class Stateful:
     """Names its changing attributes in ``saved``; subclasses add to their parents' names.
@@ -58,3 +60,12 @@ class Stateful:
             if isinstance(holder[key], Stateful):
                 holder[key]._notify()
         self.loaded()
+
+
+def check_finite(tensors: Mapping[str, Tensor], where: str) -> None:
+    for name, tensor in tensors.items():
+        if tensor.is_floating_point() and not tensor.sum().isfinite():
+            raise InputError(
+                f"{where}: {name} holds NaN or infinity, so nothing was stored over what is there. "
+                "Check that costs are finite and well below 1e15."
+            )

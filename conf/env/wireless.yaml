@@ -1,4 +1,8 @@
 # The paper's network, on a 10 m grid.
+defaults:
+  - shared/radio@_here_
+  - _self_
+
 name: wireless
 nt: ${network.nt}
 nb: ${network.nb}
@@ -6,17 +10,3 @@ size_m: 100.0
 step_m: 10.0
 radius_m: null
 stations: null
-coupling: aggregate
-handover_cost: 0.0
-mobility: walk
-candidates: null
-threshold_db: -45.0
-arss_bins: 10
-ranging_noise_m: 2.0
-path_loss_exponent: 2.5
-power_mw: 100.0
-sigma: 0.001
-modulation_k: 1.0
-cost: paper
-outage_cost: 10.0
-cost_weights: [0.3333333333333333, 0.3333333333333333, 0.3333333333333333]

@@ -8,6 +8,7 @@ defaults:
 seed: 1000
 trainer:
   report: false
+  checkpoint_seconds: null
 evaluation:
   count: 1
 wandb:

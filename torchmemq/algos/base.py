@@ -24,12 +24,17 @@ WARM_UP_SAMPLES = 1024
 Tuned = Mapping[str, Mapping[str, Any]]
 
 
+def tuned_for(**regimes: tuple[float, float, float]) -> Tuned:
+    """From the rate, its power and the last ε, for each of ``aggregate``, ``cochannel`` and ``handover``."""
+    return {name: dict(zip(("rate", "rate_power", "explore_end"), best, strict=True)) for name, best in regimes.items()}
+
+
 class Learner(Stateful, ABC):
     """An algorithm at work on one batch of runs. Name whatever changes in ``saved``, so that runs can be resumed."""
 
     Settings: ClassVar[type[Named]] = Named
     tuned: ClassVar[Tuned] = {}
-    """This algorithm's defaults for the ``learning`` settings on wireless networks, by coupling; see ``experiment=tune``."""
+    """This algorithm's defaults for the ``learning`` settings on wireless networks, as ``experiment=tune`` found them."""
     saved: ClassVar[tuple[str, ...]] = ("ledger",)
 
     def __init__(self, config: Config, env: Environment) -> None:
@@ -54,13 +59,17 @@ class Learner(Stateful, ABC):
     def policy(self) -> Policy:
         """The greedy policy as it stands. It may share the learner's tables."""
 
+    def train_fused(self, env: Environment, start: int, stop: int) -> bool:
+        """Take these steps in one call of a kernel, if there is one that equals the trainer's loop here."""
+        return False
+
     def estimator_for(self, env: Environment) -> Estimator | None:
         """A new estimator of the joint state, if the policy needs one in the field."""
         return None
 
     def measures(self) -> dict[str, Tensor]:
         """The ledger's measures and any of the algorithm's own, each ``[run]``."""
-        return self.ledger.measures()
+        return self.ledger.measures() if self.spaces.agents > 1 else {}
 
 
 class TabularLearner(Learner):

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchmemq.algos.base import TabularLearner
+from torchmemq.algos.base import TabularLearner, tuned_for
 from torchmemq.algos.digital_cousins import Memq, cousin_orders
 from torchmemq.algos.sparse_cooperation import joint_table_bytes
 from torchmemq.config import Config
@@ -23,6 +23,7 @@ class CentralMemq(TabularLearner):
     """The ensemble is the joint table's own ``value``, and the PTT counts on the same entries."""
 
     saved = ("memq", "index", "untried")
+    tuned = tuned_for(aggregate=(0.001, 0.5, 0.1), cochannel=(0.001, 0.5, 0.1), handover=(0.001, 0.5, 0.1))
     boltzmann = False
 
     def __init__(self, config: Config, env: Environment) -> None:

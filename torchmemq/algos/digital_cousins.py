@@ -17,6 +17,7 @@ from torchmemq.algos.pooling import pooled_expectation
 from torchmemq.algos.schedules import Schedules
 from torchmemq.batch import Batch
 from torchmemq.config import Config, CousinSettings
+from torchmemq.coordination.ledger import UNITS_PER_TRANSITION
 from torchmemq.envs.base import Environment, Spaces
 from torchmemq.stateful import Stateful
 from torchmemq.tables.dense import DenseTable
@@ -169,6 +170,11 @@ class Memq(Stateful, Generic[AnyTable]):
 def pooled(config: Config, spaces: Spaces) -> bool:
     """Whether several agents feed one buffer."""
     return config.cousins.common_buffer and spaces.interchangeable and spaces.agents > 1
+
+
+def buffer_units(config: Config, spaces: Spaces) -> int:
+    """What one step of all streams sends to the common buffer."""
+    return UNITS_PER_TRANSITION * spaces.agents * config.trainer.streams * pooled(config, spaces)
 
 
 def cousin_orders(config: Config, batch: Batch, agents: int) -> Tensor:

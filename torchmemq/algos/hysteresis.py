@@ -21,7 +21,7 @@ class Hysteresis(FixedRule):
 
     def __init__(self, config: Config, env: Environment) -> None:
         super().__init__(config, env)
-        self._scene = require_network(env, config.algo.name).scene
+        self._scene = require_network(env, f"algo={config.algo.name}").scene
         self._acting = self.policy()
 
     def act(self, observation: Observation, step: int) -> Tensor:

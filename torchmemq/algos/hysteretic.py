@@ -2,6 +2,7 @@
 
 from pydantic import Field
 
+from torchmemq.algos.base import tuned_for
 from torchmemq.algos.iq import IndependentQ
 from torchmemq.config import Config
 from torchmemq.envs.base import Environment
@@ -14,6 +15,7 @@ class HystereticSettings(Named):
 
 class HystereticQ(IndependentQ):
     Settings = HystereticSettings
+    tuned = tuned_for(aggregate=(0.01, 1.0, 1.0), cochannel=(0.01, 0.5, 1.0), handover=(0.001, 1.0, 0.1))
 
     def __init__(self, config: Config, env: Environment) -> None:
         super().__init__(config, env)

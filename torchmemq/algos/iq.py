@@ -5,15 +5,18 @@ from typing import ClassVar
 from torch import Tensor
 
 from torchmemq.algos import rules
-from torchmemq.algos.base import TabularLearner
+from torchmemq.algos.base import TabularLearner, tuned_for
 from torchmemq.config import Config
 from torchmemq.envs.base import Environment, Observation, Transition
+from torchmemq.envs.mdp import FiniteMdp
+from torchmemq.kernels.dispatch import call_fused, is_fused
 from torchmemq.policies.tabular import LocalPolicy
 from torchmemq.tables.dense import DenseTable
 
 
 class IndependentQ(TabularLearner):
     saved: ClassVar[tuple[str, ...]] = ("table",)
+    tuned = tuned_for(aggregate=(0.01, 1.0, 1.0), cochannel=(0.001, 0.5, 0.1), handover=(0.1, 1.0, 0.1))
     rising = 1.0
     """A factor on the learning rate where a sample would raise the cost."""
 
@@ -32,6 +35,32 @@ class IndependentQ(TabularLearner):
         self.table.update(
             transition.observation.state, transition.action, target, self.schedules.rates(step), self.rising
         )
+
+    def train_fused(self, env: Environment, start: int, stop: int) -> bool:
+        learning, unchanged = (
+            self.config.learning,
+            (type(self).choose, type(self).learn) == (IndependentQ.choose, IndependentQ.learn),
+        )
+        simple = learning.exploration == "epsilon" and (learning.rate_clock == "visits" or not learning.rate_power)
+        if type(env) is not FiniteMdp or not (
+            unchanged and simple and start > self._warm_up_steps and is_fused(env.state)
+        ):
+            return False
+        env.state = env.state.clone()
+        world = env.state, *env.sampler, env.costs, env.settings.episode_steps, env.move_keys, env.start_keys
+        rule = (
+            self.table.values,
+            self.table.visits,
+            self.action_mask,
+            self.schedules.rates(start),
+            self.rising,
+            self.gamma,
+        )
+        call_fused(
+            "mdp", "q_learning", *world, *rule, self.schedules.exploration_terms(), self._exploring.keys, start, stop
+        )
+        env.clock, self.ledger.steps = stop, self.ledger.steps + stop - start
+        return True
 
     def policy(self) -> LocalPolicy:
         return LocalPolicy(self.table)

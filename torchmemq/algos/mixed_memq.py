@@ -2,22 +2,22 @@
 
 from torch import Tensor
 
-from torchmemq.algos.digital_cousins import local_memq, local_memq_bytes, pooled
+from torchmemq.algos.base import tuned_for
+from torchmemq.algos.digital_cousins import buffer_units, local_memq, local_memq_bytes
 from torchmemq.algos.sparse_cooperation import SparseCooperation, joint_table_bytes
 from torchmemq.config import Config
 from torchmemq.coordination.estimators import Estimator, make_estimator
-from torchmemq.coordination.ledger import UNITS_PER_TRANSITION
 from torchmemq.envs.base import Environment, Spaces, Transition
 
 
 class MixedMemq(SparseCooperation):
     saved = ("memq",)
+    tuned = tuned_for(aggregate=(0.01, 1.0, 1.0), cochannel=(1.0, 0.5, 0.1), handover=(1.0, 1.0, 0.1))
 
     def __init__(self, config: Config, env: Environment) -> None:
         super().__init__(config, env)
         self.memq = local_memq(config, env)
         self.local = self.memq.ensemble
-        self._buffer_units = UNITS_PER_TRANSITION * env.spaces.agents * env.batch.streams * pooled(config, env.spaces)
 
     @classmethod
     def bytes_per_run(cls, config: Config, spaces: Spaces) -> int:
@@ -36,7 +36,7 @@ class MixedMemq(SparseCooperation):
         self.memq.learn(
             state, transition.action, transition.cost, transition.next_state, step, (meeting, meeting_target)
         )
-        self.ledger.send("buffer", self._buffer_units)
+        self.ledger.send("buffer", buffer_units(self.config, self.spaces))
 
     def measures(self) -> dict[str, Tensor]:
         return super().measures() | self.memq.measures()

@@ -10,7 +10,7 @@ from torchmemq.policies.rules import NearestPolicy
 class Nearest(FixedRule):
     def __init__(self, config: Config, env: Environment) -> None:
         super().__init__(config, env)
-        self._policy = NearestPolicy(require_network(env, config.algo.name).scene)
+        self._policy = NearestPolicy(require_network(env, f"algo={config.algo.name}").scene)
 
     def policy(self) -> NearestPolicy:
         return self._policy

@@ -4,6 +4,7 @@ import torch
 from pydantic import Field
 from torch import Tensor
 
+from torchmemq.algos.base import tuned_for
 from torchmemq.algos.iq import IndependentQ
 from torchmemq.config import Config
 from torchmemq.envs.base import Environment, Observation, Spaces
@@ -36,6 +37,7 @@ class Psaq(IndependentQ):
     """Budgets belong to an agent, and its streams spend them in order. Only a question that is answered is charged."""
 
     Settings = PsaqSettings
+    tuned = tuned_for(aggregate=(0.01, 1.0, 1.0), cochannel=(0.01, 0.5, 0.1), handover=(0.001, 1.0, 0.1))
     saved = ("asks_left", "gives_left", "advised")
 
     def __init__(self, config: Config, env: Environment) -> None:
@@ -70,7 +72,7 @@ class Psaq(IndependentQ):
         asks = self._asking.uniform(step, streams, agents) < ask_probability(
             own_visits.sum(-1), self.settings.ask_decay
         )
-        asks &= asks.cumsum(1) <= self.asks_left[:, None]
+        asks &= (asks.cumsum(1) <= self.asks_left[:, None]) & self.gives_left.any(-1)[:, None, None]
 
         # From here the dimensions are [run, question, peer], with a question for each stream and asker.
         question = state.view(runs, -1, 1).expand(-1, -1, agents)

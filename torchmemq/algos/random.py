@@ -1,8 +1,10 @@
 """A yardstick: any valid action."""
 
+from torch import Tensor
+
 from torchmemq.algos.base import FixedRule
 from torchmemq.config import Config
-from torchmemq.envs.base import Environment
+from torchmemq.envs.base import Environment, Observation
 from torchmemq.policies.rules import RandomPolicy
 
 
@@ -10,6 +12,9 @@ class Random(FixedRule):
     def __init__(self, config: Config, env: Environment) -> None:
         super().__init__(config, env)
         self._generator = env.batch.generator("random policy")
+
+    def act(self, observation: Observation, step: int) -> Tensor:
+        return RandomPolicy(self.action_mask, self._generator, calls=step).act(observation)
 
     def policy(self) -> RandomPolicy:
         return RandomPolicy(self.action_mask, self._generator)

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from torchmemq.algos import rules
+from torchmemq.algos.base import tuned_for
 from torchmemq.algos.sparse_cooperation import SparseCooperation, joint_table_bytes
 from torchmemq.config import Config
 from torchmemq.coordination.estimators import Estimator, Reported
@@ -15,6 +16,7 @@ class SparseCooperativeQ(SparseCooperation):
     """As in ``mixed_memq``, local tables also learn in coordinated states, where they stand in for absent entries."""
 
     saved = ("local",)
+    tuned = tuned_for(aggregate=(0.01, 0.5, 1.0), cochannel=(0.001, 0.5, 0.1), handover=(0.1, 0.5, 1.0))
 
     def __init__(self, config: Config, env: Environment) -> None:
         super().__init__(config, env)

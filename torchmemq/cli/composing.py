@@ -1,8 +1,13 @@
 """From Hydra's config groups to typed settings."""
 
+import functools
+import sys
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.errors import HydraException
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
@@ -18,6 +23,13 @@ def config_folder() -> Path:
     return package / "conf" if (package / "conf").is_dir() else package.parent / "conf"
 
 
+def allow_imports(folders: Sequence[str] = ()) -> list[str]:
+    """Let ``module:name`` find modules in the working folder and in the user's config folders. Returns them."""
+    paths = [str(Path(folder).absolute()) for folder in (".", *folders)]
+    sys.path += [path for path in paths if path not in sys.path]
+    return paths
+
+
 def to_config(composed: DictConfig) -> "Config":
     from torchmemq.config import configure
 
@@ -31,6 +43,21 @@ def to_config(composed: DictConfig) -> "Config":
     for source in ("network", "presets"):
         values.pop(source, None)
     return configure(**values)
+
+
+def parse_changes(arguments: Sequence[str]) -> dict[str, Any]:
+    """``a.b=1`` arguments as nested dicts, by Hydra's grammar."""
+    changes: dict[str, Any] = {}
+    for argument in arguments:
+        try:
+            (override,) = OverridesParser.create().parse_overrides([argument])
+            *groups, name = override.key_or_group.split(".")
+            if override.is_sweep_override() or override.is_delete():
+                raise HydraException
+            functools.reduce(lambda inner, group: inner.setdefault(group, {}), groups, changes)[name] = override.value()
+        except (HydraException, AttributeError, TypeError):
+            raise InputError(f"{argument}: this is not one setting with one value. Write SETTING=VALUE.") from None
+    return changes
 
 
 def compose(*overrides: str) -> "Config":

@@ -1,11 +1,12 @@
 """The ``torchmemq`` command. Each subcommand imports what it needs, so that ``--help`` is quick."""
 
 import argparse
+import json
 import sys
 from datetime import datetime
 from pathlib import Path
 
-from torchmemq.errors import InputError
+from torchmemq.cli.exits import plain_exits
 from torchmemq.study.plan import FORMS
 
 
@@ -37,12 +38,45 @@ def _study(arguments: argparse.Namespace) -> None:
     print(f"Saved in {out / 'study.html'}")
 
 
+def _evaluate(arguments: argparse.Namespace) -> None:
+    from torchmemq.cli.composing import allow_imports, parse_changes
+    from torchmemq.deploy.scoring import evaluate
+    from torchmemq.results.console import aligned
+    from torchmemq.results.rows import metrics_table
+
+    allow_imports(arguments.config_dir)
+    metrics = evaluate(arguments.folder, **parse_changes(arguments.settings))
+    print(json.dumps(metrics, indent=1) if arguments.json else aligned(metrics_table(metrics)))
+
+
+def _export(arguments: argparse.Namespace) -> None:
+    from torchmemq.deploy.export import export_csv
+    from torchmemq.deploy.trained import load_policy
+
+    trained = load_policy(arguments.folder, arguments.run)
+    folder = arguments.folder if arguments.folder.is_dir() else arguments.folder.parent
+    print("Saved in", *export_csv(trained, arguments.out or folder / f"policy_run{arguments.run}.csv"))
+
+
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="torchmemq", description="Multi-agent tabular Q-learning with digital cousins."
     )
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
     commands.add_parser("train", help="train and evaluate, with the arguments of train.py; see torchmemq train --help")
+
+    evaluate = commands.add_parser("evaluate", help="score a stored policy again, or under changed settings")
+    evaluate.add_argument("folder", type=Path, metavar="FOLDER")
+    evaluate.add_argument("settings", nargs="*", metavar="SETTING=VALUE", help="such as env.mobility=waypoint")
+    evaluate.add_argument("--json", action="store_true", help="print JSON in place of a table")
+    evaluate.add_argument("--config-dir", action="append", default=[], help="where your own modules are")
+    evaluate.set_defaults(command=_evaluate)
+
+    export = commands.add_parser("export", help="write a stored policy as CSV")
+    export.add_argument("folder", type=Path, metavar="FOLDER")
+    export.add_argument("--run", type=int, default=0, help="which run (default: 0)")
+    export.add_argument("--out", type=Path, help="the file to write (default: policy_runN.csv in FOLDER)")
+    export.set_defaults(command=_export)
 
     report = commands.add_parser(
         "report", help="merge run and sweep folders into one page, with figures and a CSV table"
@@ -68,10 +102,5 @@ def main() -> None:
         del sys.argv[1]
         return training.main()
     arguments = _parser().parse_args()
-    try:
+    with plain_exits():
         arguments.command(arguments)
-    except InputError as error:
-        print(error, file=sys.stderr)
-        sys.exit(2)
-    except KeyboardInterrupt:
-        sys.exit(130)

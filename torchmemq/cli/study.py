@@ -6,12 +6,12 @@ from pathlib import Path
 from joblib import Parallel, delayed
 from tqdm import tqdm
 
+from torchmemq import files
 from torchmemq.cli.composing import compose
 from torchmemq.config import Config
 from torchmemq.errors import InputError
 from torchmemq.evaluation.belief_error import position_errors
-from torchmemq.job import run
-from torchmemq.results import files
+from torchmemq.job import resume, run
 from torchmemq.results.tracking import log_report
 from torchmemq.study.plan import Form, jobs
 from torchmemq.study.report import write_study_report
@@ -19,12 +19,14 @@ from torchmemq.study.report import write_study_report
 BELIEF_PATHS = 1000
 
 
-def _run_job(config: Config, folder: Path, group: str, overrides: Sequence[str]) -> str | None:
+def _run_job(config: Config, folder: Path, study: Path, overrides: Sequence[str]) -> str | None:
     try:
         if not (folder / files.CONFIG).exists():
-            run(config, folder, group=group, overrides=overrides)
+            run(config, folder, sweep=study, overrides=overrides)
         elif files.read_json(folder / files.CONFIG)["settings"] != config.to_dict():
             raise InputError(f"{folder}: it holds a run with other settings. Choose another folder.")
+        elif not (folder / files.SUMMARY).exists():
+            resume(folder)
     except InputError as error:
         return str(error)
     return None
@@ -32,10 +34,10 @@ def _run_job(config: Config, folder: Path, group: str, overrides: Sequence[str])
 
 def run_study(form: Form, folder: Path, workers: int, overrides: Sequence[str]) -> list[list[str]]:
     """Jobs that ``folder`` already holds are not run again. Returns the table of claims."""
-    planned, quiet = jobs(form), ("trainer.report=false", "trainer.progress=false")
+    planned, quiet = jobs(form), ("trainer.report=false", "trainer.progress=false", "trainer.checkpoint_seconds=null")
     configs = [compose(*job.overrides, *quiet, *overrides) for job in planned]
     work = (
-        delayed(_run_job)(config, folder / job.folder, folder.name, job.overrides)
+        delayed(_run_job)(config, folder / job.folder, folder, job.overrides)
         for job, config in zip(planned, configs, strict=True)
     )
     done = Parallel(workers, batch_size=1, return_as="generator_unordered")(work)
@@ -44,5 +46,5 @@ def run_study(form: Form, folder: Path, workers: int, overrides: Sequence[str]) 
     presets = {"paper": ("experiment=paper",), "default": ()}
     errors = {part: position_errors(compose(*preset, *overrides), BELIEF_PATHS) for part, preset in presets.items()}
     pictures, claims = write_study_report(folder, planned, errors)
-    log_report(configs[0], folder, pictures)
+    log_report(configs[0].wandb, folder, pictures)
     return claims

@@ -3,9 +3,11 @@
 from abc import ABC, abstractmethod
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
+import torch
 from torch import Tensor
 
 from torchmemq.batch import Batch
+from torchmemq.envs.model import FiniteModel
 from torchmemq.kernels.tables import rows
 from torchmemq.settings import Named
 from torchmemq.stateful import Stateful
@@ -51,6 +53,8 @@ class Transition(NamedTuple):
     """Where the step led, before any reset."""
     terminated: Tensor | None = None
     """``[run, stream, agent]``; nothing follows these states. ``None`` in problems that never end."""
+    ended: Tensor | None = None
+    """``[run, stream]``; the episode is over, by termination or by being cut short, and the stream starts anew."""
 
     @property
     def next_state(self) -> Tensor:
@@ -95,6 +99,23 @@ class Environment(Stateful, ABC):
     @abstractmethod
     def advance(self, action: Tensor) -> Transition:
         """Take ``action[run, stream, agent]``, and restart the streams that end."""
+
+    @classmethod
+    def announce(cls, settings: Any) -> str:
+        """A line for the user about what was read or chosen for them, if anything."""
+        return ""
+
+    def model(self) -> FiniteModel | None:
+        """The whole MDP of a single-agent problem, if it is known. It is for the oracle; learners never ask for it."""
+        return None
+
+    def share_mask(self, action_mask: Tensor) -> None:
+        """Use another copy's mask, which may be filled in as states are seen."""
+        self.action_mask = action_mask
+
+    def export(self, run: int) -> dict[str, Tensor]:
+        """What a stored policy needs to know of one run's environment."""
+        return {"spaces": torch.tensor(self.spaces[:3]), "rewards": torch.tensor(self.rewards)}
 
     def current(self) -> "TensorDict":
         """The present observation as a TensorDict of batch size ``[run, stream]``, keyed as in TorchRL."""

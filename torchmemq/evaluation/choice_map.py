@@ -5,7 +5,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchmemq.envs.base import Observation
 from torchmemq.envs.wireless.network import WirelessNetwork
 from torchmemq.evaluation import optimum
 from torchmemq.policies.base import Policy
@@ -31,7 +30,7 @@ def choice_map(env: WirelessNetwork, policy: Policy) -> ChoiceMap:
     for part, own in enumerate(cells.split(STATES_PER_MAP)):
         position = grid.position(env.batch.generator("map").integers(grid.cells, part, len(own), env.spaces.agents))
         position[0, :, 0] = grid.position(own)
-        observation = Observation._make(None if part is None else part[0] for part in scene.sense(position[None]))
+        observation = scene.sense_now(position)
         policy.forget()
         learned.append(scene.joined(position, policy.act(observation)).cpu())
         if optimum.obstacle(scene) is None and not scene.settings.handover_cost:

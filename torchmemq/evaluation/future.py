@@ -4,7 +4,6 @@ With P the walk of all TXs and C* the least cost of one step, W = Σₖ γᵏ·P
 """
 
 import math
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -12,6 +11,7 @@ from torch import Tensor
 from torchmemq.batch import Generator
 from torchmemq.envs.wireless.grid import Grid
 from torchmemq.envs.wireless.scene import Scene
+from torchmemq.evaluation.cache import cached
 from torchmemq.evaluation.optimum import least_cost
 from torchmemq.kernels.radio import MOVES, random_walk
 
@@ -19,12 +19,6 @@ MAX_JOINT_POSITIONS = 2**21
 MAX_ROLLOUT_STEPS = 2000
 """Later steps count as this one; the default grid has long been mixed by then."""
 TIMES_PER_ROLLOUT = 16
-
-
-class Future(NamedTuple):
-    value: Tensor
-    variance: Tensor | None = None
-    """Of ``value`` as an estimate. ``None`` if it is exact."""
 
 
 def walk_matrix(grid: Grid) -> Tensor:
@@ -50,7 +44,7 @@ def joint_positions(grid: Grid, agents: int) -> Tensor:
     return grid.position(torch.arange(grid.cells))[torch.cartesian_prod(*[torch.arange(grid.cells)] * agents)][None]
 
 
-def by_dynamic_programming(scene: Scene, position: Tensor, gamma: float) -> Future:
+def by_dynamic_programming(scene: Scene, position: Tensor, gamma: float) -> Tensor:
     """Solves the Bellman equation of one run in the eigenbasis of P, where it is diagonal."""
     grid, agents = scene.grid, position.shape[2]
     cost = least_cost(scene, joint_positions(grid, agents)).view([grid.cells] * agents)
@@ -59,10 +53,10 @@ def by_dynamic_programming(scene: Scene, position: Tensor, gamma: float) -> Futu
     for _ in range(agents - 1):
         joint = joint[..., None] * eigenvalues
     table = along_each_axis(basis, along_each_axis(basis.T, cost, agents) * joint / (1 - gamma * joint), agents)
-    return Future(table[grid.cell(position).unbind(-1)])
+    return table[grid.cell(position).unbind(-1)][..., None]
 
 
-def by_rollouts(scene: Scene, position: Tensor, gamma: float, rollouts: int, generator: Generator) -> Future:
+def by_rollouts(scene: Scene, position: Tensor, gamma: float, rollouts: int, generator: Generator) -> Tensor:
     """W = E[C*(positions at time 1 + k)] / (1 − γ) with k geometric. Each rollout takes a stratified sample of k."""
     states, corner = position.shape[1], scene.grid.corner(position.device)
     start = position.repeat_interleave(rollouts, dim=1)
@@ -76,12 +70,15 @@ def by_rollouts(scene: Scene, position: Tensor, gamma: float, rollouts: int, gen
         path = random_walk(start, corner, generator.keys, 1 + first, block)
         rollout, sample = ((time > first) & (time <= first + block)).nonzero(as_tuple=True)
         visited[rollout, sample], start = path[time[rollout, sample] - first, 0, rollout], path[-1]
-    returns = least_cost(scene, visited.flatten(0, 1)[None]).view(1, states, rollouts, -1).mean(-1) / (1 - gamma)
-    return Future(returns.mean(-1), returns.var(-1) / rollouts)
+    return least_cost(scene, visited.flatten(0, 1)[None]).view(1, states, rollouts, -1).mean(-1) / (1 - gamma)
 
 
-def future_cost(scene: Scene, position: Tensor, gamma: float, rollouts: int, generator: Generator) -> Future:
-    """W at ``position[1, state, agent, 2]`` for a float64 scene of one run: exact where the joint positions fit."""
+@cached
+def future_cost(scene: Scene, position: Tensor, gamma: float, rollouts: int, key: Tensor) -> Tensor:
+    """W at ``position[1, state, agent, 2]`` for a float64 scene of one run, as ``[1, state, estimate]``.
+
+    Where the joint positions fit there is one estimate, which is exact; otherwise one for each rollout.
+    """
     if scene.grid.cells ** position.shape[2] <= MAX_JOINT_POSITIONS:
         return by_dynamic_programming(scene, position, gamma)
-    return by_rollouts(scene, position, gamma, rollouts, generator)
+    return by_rollouts(scene, position, gamma, rollouts, Generator(key))

@@ -5,7 +5,9 @@ from torch import Tensor
 
 from torchmemq.envs.base import Observation
 from torchmemq.envs.wireless.scene import Scene
+from torchmemq.errors import InputError
 from torchmemq.evaluation import optimum
+from torchmemq.evaluation.cache import cached
 from torchmemq.evaluation.future import along_each_axis, joint_positions, walk_matrix
 from torchmemq.policies.base import Policy
 
@@ -16,7 +18,7 @@ TOLERANCE = 1e-9
 
 def obstacle(scene: Scene) -> str | None:
     """Why dynamic programming cannot be done, if it cannot."""
-    if scene.settings.mobility != "walk" or not scene.every_station_is_an_action:
+    if not scene.settings.walks or not scene.every_station_is_an_action:
         return "dynamic programming with handover needs the random walk and all stations as candidates"
     if (scene.grid.cells * scene.valid.shape[-1]) ** scene.settings.nt > MAX_JOINT_STATES:
         return f"dynamic programming with handover is limited to {MAX_JOINT_STATES:,} joint positions and stations"
@@ -30,6 +32,7 @@ def with_handovers(totals: Tensor, agents: int, handover_cost: float) -> Tensor:
     return totals
 
 
+@cached
 def _solve(scene: Scene, gamma: float) -> Tensor:
     """Value iteration for one run. Returns C + γ·E[V] as ``[cell₁, …, cell_N, a₁, …, a_N]``."""
     grid, agents = scene.grid, scene.settings.nt
@@ -44,7 +47,9 @@ def _solve(scene: Scene, gamma: float) -> Tensor:
         if high - low <= TOLERANCE * value.abs().max():
             # What is left to gain is the same in every state, and is a geometric series.
             return cost + gamma * along_each_axis(walk, value + (low + high) / 2 * gamma / (1 - gamma), agents)
-    raise RuntimeError(f"Value iteration with handover did not converge in {MAX_ITERATIONS} iterations.")
+    raise InputError(
+        f"gamma={gamma:g}: value iteration with handover did not converge in {MAX_ITERATIONS:,} steps. Lower it."
+    )
 
 
 class DynamicProgramme(Policy):
@@ -69,6 +74,7 @@ class DynamicProgramme(Policy):
         return self.joint_actions[self.q(observation).argmin(-1)].to(observation.state.device)
 
 
+@cached
 def hindsight_bound(scene: Scene, position: Tensor) -> Tensor:
     """``[run]``: no policy has a lower mean cost on ``position[step, run, path, agent, 2]``.
 

@@ -1,10 +1,8 @@
-"""The optimal policy, wherever it can be had."""
+"""The optimal policy of a network, wherever it can be had."""
 
 from torch import Tensor
 
-from torchmemq.config import Config
-from torchmemq.envs.base import Environment, Observation
-from torchmemq.envs.wireless.network import require_network
+from torchmemq.envs.base import Observation
 from torchmemq.envs.wireless.scene import Scene
 from torchmemq.errors import InputError
 from torchmemq.evaluation import handover, optimum
@@ -24,8 +22,7 @@ class OptimalAssociation(Policy):
         return optimum.solve(self._scene, observation.position.cpu()).action.to(observation.state.device)
 
 
-def optimal_policy(config: Config, env: Environment) -> Policy:
-    scene = require_network(env, "exact").scene
+def optimal_association(scene: Scene, gamma: float) -> Policy:
     if reason := (handover if scene.settings.handover_cost else optimum).obstacle(scene):
         raise InputError(f"algo=exact: {reason}. Lower env.nt or env.nb, or use algo=factored_memq.")
-    return handover.DynamicProgramme(scene, config.gamma) if scene.settings.handover_cost else OptimalAssociation(scene)
+    return handover.DynamicProgramme(scene, gamma) if scene.settings.handover_cost else OptimalAssociation(scene)

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchmemq.batch import Generator, to_integers
+from torchmemq.batch import to_integers
 from torchmemq.config import Config
 from torchmemq.envs.base import Observation
 from torchmemq.envs.wireless.network import WirelessNetwork
@@ -42,23 +42,23 @@ class QDifference:
     def _solve(self) -> Tensor:
         gamma, rollouts = self._config.gamma, self._config.evaluation.rollouts
         keys = self._env.batch.generator("rollouts").keys.cpu()
-        futures = [
-            future_cost(
-                self._scene.exact(slice(run, run + 1)), self._position[run, None], gamma, rollouts, Generator(key)
-            )
-            for run, key in enumerate(keys.split(1))
-        ]
-        if variances := [future.variance for future in futures if future.variance is not None]:
-            self._variance = gamma**2 * torch.cat(variances)
+        future = torch.cat(
+            [
+                future_cost(self._scene.exact(slice(run, run + 1)), self._position[run, None], gamma, rollouts, key)
+                for run, key in enumerate(keys.split(1))
+            ]
+        )
+        if future.shape[-1] > 1:
+            self._variance = gamma**2 * future.var(-1) / rollouts
         position = self._position.repeat_interleave(self._share.shape[2], dim=1)
         costs = self._scene.costs(position, self._action).sum(-1).view_as(self._share)
-        return costs + gamma * torch.cat([future.value for future in futures])[..., None]
+        return costs + gamma * future.mean(-1, keepdim=True)
 
     def measure(self, policy: Policy) -> dict[str, Measure]:
         values = policy.values(self._observation, self._action.to(self._env.batch.device))
         if values is None:
             return {"aqd": missing("the policy has no Q-values")}
-        if self._env.settings.mobility != "walk":
+        if not self._env.settings.walks:
             return {"aqd": missing("Q* is known only under the random walk")}
         if self._optimal is None:
             self._optimal = self._solve()

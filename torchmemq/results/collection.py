@@ -8,10 +8,11 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from torchmemq import files
 from torchmemq.errors import InputError
-from torchmemq.results import files
-from torchmemq.results.files import CONFIG, METRICS, SUMMARY
+from torchmemq.files import CONFIG, METRICS, SUMMARY
 from torchmemq.results.rows import Row, last_rows
+from torchmemq.settings import flatten
 
 Layout = tuple[int, int]
 """A seed and a run: together they fix the stations, the paths and the evaluation states."""
@@ -32,17 +33,10 @@ class Experiment:
         return {(row["seed"], row["run"]): row[name] for row in last_rows(self.rows) if row.get(name) is not None}
 
 
-def _flatten(settings: dict[str, Any], prefix: str = "") -> dict[str, Any]:
-    flat: dict[str, Any] = {}
-    for name, value in settings.items():
-        flat |= _flatten(value, f"{prefix}{name}.") if isinstance(value, dict) else {prefix + name: value}
-    return flat
-
-
 def read_experiment(folder: Path) -> Experiment:
     files.read_json(folder / SUMMARY)
     try:
-        settings = _flatten(files.read_json(folder / CONFIG)["settings"])
+        settings = flatten(files.read_json(folder / CONFIG)["settings"])
         with (folder / METRICS).open(encoding="utf-8", newline="") as file:
             rows: list[Row] = [
                 {name: float(cell) if cell else None for name, cell in row.items()} for row in csv.DictReader(file)

@@ -6,7 +6,8 @@ from typing import Any
 
 from matplotlib.axes import Axes
 
-from torchmemq.results import figures, files
+from torchmemq import files
+from torchmemq.results import figures
 from torchmemq.results.collection import Experiment, by_problem, collect
 from torchmemq.results.intervals import mean_and_interval
 from torchmemq.results.page import Section, write_page
@@ -14,7 +15,19 @@ from torchmemq.results.rows import LABELS, last_rows, shown, shown_interval, sum
 
 TABLE = "comparison.csv"
 MAX_CURVES, MAX_FIGURES = 12, 12
-_SHOWN = ("ape", "agent_ape", "aqd", "regret", "cost", "reward", "handover_rate", "messages_per_step", "train_seconds")
+_SHOWN = (
+    "ape",
+    "agent_ape",
+    "aqd",
+    "regret",
+    "cost",
+    "reward",
+    "episode_reward",
+    "episode_cost",
+    "handover_rate",
+    "messages_per_step",
+    "train_seconds",
+)
 _BOOKKEEPING = ("step", "run", "seed", "format")
 Problems = Mapping[str, list[Experiment]]
 
@@ -103,7 +116,7 @@ def write_comparison(folders: Sequence[Path], out: Path) -> list[Path]:
     problems, sections = by_problem(experiments), []
     colours = colours_of(problems)
     if 1 < len(problems) <= MAX_FIGURES and len(colours) <= MAX_CURVES:
-        names = _known(experiments, ("ape", "regret", "cost", "reward"))[:2]
+        names = _known(experiments, ("ape", "regret", "cost", "reward", "episode_reward", "episode_cost"))[:2]
         figure, axes = figures.panels(len(names))
         for panel, name in zip(axes, names, strict=True):
             draw_across(panel, problems, name)

@@ -77,7 +77,9 @@ def learning_curves(series: Mapping[str, list[Row]], colours: Mapping[str, Any] 
         return any(row.get(name) is not None for rows in series.values() for row in rows)
 
     names = [name for name in CURVES if known(name)]
-    names += [name for name in LABELS if name not in CURVES and known(name)][: max(0, 2 - len(names))]
+    if all(row.get("ape") == row.get("agent_ape") for rows in series.values() for row in rows):
+        names = [name for name in (*names, "start_value") if name != "agent_ape" and known(name)]
+    names += [name for name in LABELS if name not in (*CURVES, *names) and known(name)][: max(0, 2 - len(names))]
     figure, axes = panels(len(names))
     for panel, name in zip(axes, names, strict=True):
         draw_curves(panel, series, name, colours)

@@ -1,28 +1,92 @@
 """The files of a run's folder."""
 
+import hashlib
 import platform
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from importlib.metadata import version
 from pathlib import Path
+from typing import Any
 
+from filelock import FileLock, Timeout
+
+from torchmemq import files
 from torchmemq.config import Config
+from torchmemq.deploy.export import MAX_ROWS, export_csv
 from torchmemq.errors import InputError
-from torchmemq.results import files
-from torchmemq.results.files import CONFIG, METRICS, POLICY, SUMMARY
+from torchmemq.files import CONFIG, METRICS, POLICY, SUMMARY
 from torchmemq.results.result import Result
 from torchmemq.results.rows import Row
 
 LIBRARIES = ("torchmemq", "torch", "tensordict", "numba", "numpy", "hydra-core", "wandb", "safetensors")
+_RECORD = {
+    "settings": dict,
+    "overrides": list,
+    "group": str,
+    "runs_per_chunk": int,
+    "inputs": dict,
+    "import_paths": list,
+}
 
 
-def begin(folder: Path, config: Config, overrides: Sequence[str]) -> None:
-    """Claim a folder, and record the resolved settings and the versions."""
-    if any((folder / name).exists() for name in (CONFIG, SUMMARY, METRICS, POLICY)):
-        raise InputError(f"{folder}: it already holds a run, which is kept. Choose another folder.")
-    versions = {"python": platform.python_version(), **{name: version(name) for name in LIBRARIES}}
-    files.write_json(
-        folder / CONFIG, {"settings": config.to_dict(), "overrides": list(overrides), "versions": versions}
-    )
+@contextmanager
+def claimed(folder: Path) -> Iterator[None]:
+    """Keep other processes out of the folder, and clear what a killed one left half written."""
+    lock = FileLock(folder / ".lock", timeout=0)
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        lock.acquire()
+    except Timeout:
+        raise InputError(f"{folder}: another process is training there. Wait for it, or stop it.") from None
+    except OSError as error:
+        raise files.unwritable(folder, error) from None
+    try:
+        for partial in (*folder.glob("*.partial"), *folder.glob("checkpoints/*.partial")):
+            partial.unlink()
+        yield
+    finally:
+        lock.release()
+
+
+def input_digests(config: Config) -> dict[str, str]:
+    """The SHA-256 of each file that the environment reads."""
+    digests = {}
+    for path in (value for _, value in config.env if isinstance(value, Path)):
+        try:
+            with path.open("rb") as file:
+                digests[str(path)] = hashlib.file_digest(file, "sha256").hexdigest()
+        except OSError as error:
+            raise InputError(f"{path}: cannot be read ({error.strerror}). Put the file back.") from None
+    return digests
+
+
+def check_unused(folder: Path) -> None:
+    if any((folder / name).exists() for name in (CONFIG, SUMMARY, METRICS, POLICY, "checkpoints")):
+        raise InputError(
+            f"{folder}: it already holds a run, which is kept. Choose another folder, or use resume={folder}."
+        )
+
+
+def new_record(
+    config: Config, overrides: Sequence[str], group: str, chunk: int, import_paths: Sequence[str]
+) -> dict[str, Any]:
+    """The content of ``config.json``: the resolved settings, the versions, and what else resuming needs."""
+    return {
+        "settings": config.to_dict(),
+        "overrides": list(overrides),
+        "versions": {"python": platform.python_version(), **{name: version(name) for name in LIBRARIES}},
+        "group": group,
+        "runs_per_chunk": chunk,
+        "inputs": input_digests(config),
+        "import_paths": list(import_paths),
+    }
+
+
+def read_record(folder: Path) -> dict[str, Any]:
+    record = files.read_json(folder / CONFIG)
+    if not all(isinstance(record.get(name), kind) for name, kind in _RECORD.items()):
+        raise InputError(f"{folder / CONFIG}: this file was not written by torchmemq. Give the folder of a run.")
+    return record
 
 
 def write_metrics(folder: Path, rows: list[Row]) -> None:
@@ -32,13 +96,12 @@ def write_metrics(folder: Path, rows: list[Row]) -> None:
 
 def write_result(folder: Path, result: Result) -> None:
     """The summary comes last: a folder that has one is complete."""
-    write_metrics(folder, result.rows)
     tensors = {
-        f"run{run}/{name}": tensor
-        for run, stored in enumerate(result.policies)
-        for name, tensor in stored.tensors.items()
+        f"run{run}/{name}": own for run, stored in enumerate(result.policies) for name, own in stored.tensors.items()
     }
-    files.write_tensors(
-        folder / POLICY, tensors, "policy", {"kind": result.policies[0].kind, "settings": result.config.to_dict()}
-    )
+    first = result.policies[0]
+    files.write_tensors(folder / POLICY, tensors, "policy", {"kind": first.kind, "settings": result.config.to_dict()})
+    write_metrics(folder, result.rows)
+    if first.kind == "local" and first.tensors["spaces"][0] == 1 and first.tensors["spaces"][1] <= MAX_ROWS:
+        export_csv(result.policy(), folder / "policy.csv")
     files.write_json(folder / SUMMARY, result.summary())

@@ -4,9 +4,20 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from torchmemq.config import Config
+from torchmemq.deploy.trained import TrainedPolicy
+from torchmemq.evaluation.measures import Measure
+from torchmemq.files import FORMAT
 from torchmemq.policies.stored import StoredPolicy
-from torchmemq.results.files import FORMAT
 from torchmemq.results.rows import Row, last_rows, summarise
+
+
+def notes_of(measures: dict[str, Measure]) -> dict[str, dict[str, Any]]:
+    return {name: {"kind": measure.kind, "reason": measure.reason} for name, measure in measures.items()}
+
+
+def values_of(measures: dict[str, Measure], place: int) -> dict[str, float | None]:
+    """The measures of one run of a batch."""
+    return {name: None if own.values is None else float(own.values[place]) for name, own in measures.items()}
 
 
 @dataclass
@@ -36,6 +47,10 @@ class Result:
             name: summarise(rows, name) | {key: text for key, text in note.items() if text}
             for name, note in self.notes.items()
         }
+
+    def policy(self, run: int = 0) -> TrainedPolicy:
+        """One run's policy, as ``load_policy`` would give it."""
+        return TrainedPolicy(self.policies[run], self.config.to_dict(), run)
 
     def summary(self) -> dict[str, Any]:
         """The content of ``summary.json``."""

@@ -3,15 +3,34 @@
 import json
 from pathlib import Path
 
-from torchmemq.envs.wireless.network import WirelessNetwork
+from torchmemq.deploy.scoring import environment_of
+from torchmemq.deploy.trained import KINDS
+from torchmemq.envs.wireless.network import require_network
 from torchmemq.evaluation.choice_map import choice_map
-from torchmemq.policies.stored import restore_run
+from torchmemq.files import REPORT
 from torchmemq.results import figures
 from torchmemq.results.animation import animate
-from torchmemq.results.files import REPORT
 from torchmemq.results.page import Section, write_page
 from torchmemq.results.result import Result
 from torchmemq.results.rows import metrics_table
+
+
+def _pictures(result: Result) -> list[Section]:
+    trained = result.policy()
+    env, names = require_network(environment_of(trained, result.config), "The map"), trained.station_names
+    text = (
+        "The first run. A point shows the most frequent choice over random positions of the other TXs. White is outage."
+    )
+    sections = [Section("Map", text, figure=figures.station_map(choice_map(env, trained.policy), names), file="map")]
+    if result.config.trainer.animation:
+        text = "The first run's policy on a new path. A TX has the colour of its station."
+        sections.append(Section("In motion", text, gif=animate(env, trained.policy), file="animation"))
+    stations = enumerate(zip(names, trained.tensors["stations"].tolist(), strict=True))
+    lines = [f"{index:4}  {x:9.1f} {y:9.1f} {radius:9.1f}  {name}" for index, (name, (x, y, radius)) in stations]
+    return [
+        *sections,
+        Section("Stations", "Number, x, y and radius in metres on the map, and name.", folded="\n".join(lines)),
+    ]
 
 
 def write_run_report(folder: Path, result: Result, name: str) -> list[Path]:
@@ -25,13 +44,8 @@ def write_run_report(folder: Path, result: Result, name: str) -> list[Path]:
         sections.append(
             Section("Learning curves", "The greedy policy, with 95% bands.", figure=curves, file="learning_curves")
         )
-    env, policy = restore_run(result.policies[0], config, 0)
-    if isinstance(env, WirelessNetwork):
-        text = "The first run. Each point shows the most frequent choice over random positions of the other TXs."
-        sections.append(Section("Map", text, figure=figures.station_map(choice_map(env, policy)), file="map"))
-        if config.trainer.animation:
-            text = "The first run's policy on a new path. A TX has the colour of its station."
-            sections.append(Section("In motion", text, gif=animate(env, policy), file="animation"))
+    if result.policies[0].kind in KINDS and "stations" in result.policies[0].tensors:
+        sections += _pictures(result)
     sections.append(Section("Settings", folded=json.dumps(config.to_dict(), indent=2, ensure_ascii=False)))
     lead = f"{config.runs} runs of {result.rows[-1]['samples']:,} real steps each, trained in {result.train_seconds:.1f} s."
     return write_page(folder / REPORT, name, lead, sections)

@@ -8,7 +8,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from torchmemq.config import Config
+from torchmemq.config import Config, WandbSettings
 from torchmemq.results.rows import Row, summarise
 
 PATIENCE_SECONDS = 60.0
@@ -39,17 +39,17 @@ def _tags(config: Config) -> list[str]:
 
 
 class Tracker:
-    """One W&B run."""
+    """One W&B run: that of an experiment's ``config``, or else one that holds a report."""
 
-    def __init__(self, config: Config, folder: Path, name: str, group: str, job_type: str = "train") -> None:
+    def __init__(
+        self, settings: WandbSettings, folder: Path, name: str, group: str, config: Config | None = None
+    ) -> None:
         self._tasks: queue.SimpleQueue[Callable[[], None] | None] = queue.SimpleQueue()
         self._run: Any = None
         self._thread = threading.Thread(target=self._work, daemon=True)
-        self._enabled = config.wandb.mode != "disabled" and not (
-            config.wandb.mode == "auto" and os.environ.get("WANDB_MODE") == "disabled"
-        )
+        self._enabled = (os.environ.get("WANDB_MODE") if settings.mode == "auto" else settings.mode) != "disabled"
         if self._enabled:
-            self._tasks.put(lambda: self._start(config, folder, name, config.wandb.group or group, job_type))
+            self._tasks.put(lambda: self._start(settings, folder, name, settings.group or group, config))
             self._thread.start()
 
     def _work(self) -> None:
@@ -61,26 +61,30 @@ class Tracker:
                 "W&B failed (%s). Training goes on; the local files are the record.", " ".join(str(error).split())
             )
 
-    def _start(self, config: Config, folder: Path, name: str, group: str, job_type: str) -> None:
+    def _start(self, settings: WandbSettings, folder: Path, name: str, group: str, config: Config | None) -> None:
         import wandb
 
-        training = job_type == "train"
         # System statistics would compete with training for the cores.
-        settings = wandb.Settings(
-            silent=True, console="off", x_disable_stats=True, x_disable_meta=True, finish_timeout=PATIENCE_SECONDS / 2
+        quiet = wandb.Settings(
+            silent=True,
+            console="off",
+            x_disable_stats=True,
+            x_disable_meta=True,
+            init_timeout=PATIENCE_SECONDS / 2,
+            finish_timeout=PATIENCE_SECONDS / 2,
         )
         self._run = wandb.init(
-            project=config.wandb.project,
-            entity=config.wandb.entity,
+            project=settings.project,
+            entity=settings.entity,
             dir=folder,
             name=name,
             group=group,
-            job_type=job_type,
-            tags=[tag[:64] for tag in [*(_tags(config) if training else [job_type]), *config.wandb.tags] if tag],
-            config=config.to_dict() if training else None,
-            mode=_mode(config.wandb.mode),
+            job_type="train" if config else "report",
+            tags=[tag[:64] for tag in (*(_tags(config) if config else ["report"]), *settings.tags) if tag],
+            config=config.to_dict() if config else None,
+            mode=_mode(settings.mode),
             reinit="create_new",
-            settings=settings,
+            settings=quiet,
         )
         self._run.define_metric("samples")
         self._run.define_metric("*", step_metric="samples")
@@ -116,8 +120,8 @@ class Tracker:
             _log.warning("W&B did not answer within %.0f s. The local files are the record.", PATIENCE_SECONDS)
 
 
-def log_report(config: Config, folder: Path, pictures: list[Path]) -> None:
+def log_report(settings: WandbSettings, folder: Path, pictures: list[Path]) -> None:
     """The figures of a sweep or a study, as one more run of its group."""
-    tracker = Tracker(config, folder, "comparison", folder.name, job_type="report")
+    tracker = Tracker(settings, folder, "comparison", folder.name)
     tracker.log_figures(pictures)
     tracker.finish(failed=False)

@@ -84,3 +84,28 @@ def find_mobility(name: str) -> type[Mobility]:
     if name not in built_in and ":" not in name:
         raise InputError(f"env.mobility={name}: there is no such mobility. {suggestion(name, list(built_in))}")
     return built_in.get(name) or imported("env.mobility", name)
+
+
+class Replay(Mobility):
+    """Recorded positions ``[step, mover, 2]``. A stream plays distinct movers from one random moment, to the end and back.
+
+    A state is the position, the mover and that moment.
+    """
+
+    def __init__(self, grid: Grid, batch: Batch, agents: int, recorded: Tensor) -> None:
+        super().__init__(grid, batch, agents)
+        self._recorded, self._period = recorded.to(batch.device), 2 * (len(recorded) - 1)
+
+    def start(self) -> Tensor:
+        mover = self.generator.uniform(0, self.batch.streams, self._recorded.shape[1]).argsort(stable=True)[
+            ..., : self.agents
+        ]
+        moment = self.generator.integers(self._period, 1, self.batch.streams, 1).expand_as(mover)
+        return self.path(torch.stack([mover, mover, mover, moment], dim=-1), 0, 0)[0]
+
+    def path(self, state: Tensor, step: int, steps: int) -> Tensor:
+        time = (
+            state[..., 3] + torch.arange(step, step + steps + 1, device=state.device)[:, None, None, None]
+        ) % self._period
+        position = self._recorded[torch.minimum(time, self._period - time), state[..., 2]]
+        return torch.cat([position, state[..., 2:].expand_as(position)], dim=-1)

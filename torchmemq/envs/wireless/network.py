@@ -60,7 +60,7 @@ class WirelessNetwork(Environment):
 
     @classmethod
     def regime(cls, settings: Any) -> str:
-        return str(settings.coupling)
+        return "handover" if settings.handover_cost else str(settings.coupling)
 
     @classmethod
     def describe(cls, settings: Any) -> Spaces:
@@ -77,6 +77,10 @@ class WirelessNetwork(Environment):
         """The same layouts with other paths, which start from the stationary distribution."""
         batch = Batch(self.batch.seed, self.batch.run_ids, streams, self.batch.device, phase)
         return type(self)(self.settings, batch, self.scene)
+
+    def export(self, run: int) -> dict[str, Tensor]:
+        layout = {"stations": self.scene.stations[run], "grid": torch.tensor(self.scene.grid, dtype=torch.float64)}
+        return super().export(run) | layout
 
     def loaded(self) -> None:
         self._make_block(1)
@@ -134,7 +138,7 @@ class WirelessNetwork(Environment):
         return (self.position[:, :, None] + error).clamp(torch.zeros_like(corner), corner)
 
     def states_at(self, position: Tensor, reported: Tensor) -> Tensor:
-        return self.scene.with_slots_of(self.scene.sense(position[None]).state[0], reported)
+        return self.scene.with_slots_of(self.scene.sense_now(position).state, reported)
 
     @property
     def choices(self) -> tuple[Tensor, Tensor]:
@@ -149,10 +153,10 @@ class WirelessNetwork(Environment):
         self.loaded()
 
 
-def require_network(env: Environment, algo: str) -> WirelessNetwork:
-    """For algorithms that need stations and positions."""
+def require_network(env: Environment, user: str) -> WirelessNetwork:
+    """For a ``user`` that needs stations and positions."""
     if not isinstance(env, WirelessNetwork):
         raise InputError(
-            f"algo={algo}: it needs a wireless network, which env={env.settings.name} is not. Try algo=iq."
+            f"{user} needs a wireless network, which env={env.settings.name} is not. Change one of the two."
         )
     return env

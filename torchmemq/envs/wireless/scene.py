@@ -1,5 +1,8 @@
 """The parts of a network that never change, and what follows from them at given positions."""
 
+from functools import cached_property
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -9,6 +12,7 @@ from torchmemq.envs.wireless.costs import paper_cost, threshold_mw
 from torchmemq.envs.wireless.grid import Grid
 from torchmemq.envs.wireless.layout import coverage
 from torchmemq.envs.wireless.settings import RadioSettings
+from torchmemq.errors import InputError
 from torchmemq.kernels import radio
 from torchmemq.registry import imported
 
@@ -57,7 +61,13 @@ class Scene:
         self.nearest = self.distance_m.masked_fill(~self.valid, torch.inf).argmin(-1)
         """``[run, cell]``: the action that joins the nearest covering station."""
         self.neighbours = 0
-        self._cost = paper_cost if settings.cost == "paper" else imported("env.cost", settings.cost)
+        self.feature_sizes = (grid.width, grid.height, settings.arss_bins, self.serving_slots)[
+            : 3 + (self.serving_slots > 1)
+        ]
+
+    @cached_property
+    def _cost(self) -> Any:
+        return paper_cost if self.settings.cost == "paper" else imported("env.cost", self.settings.cost)
 
     def exact(self, runs: slice = slice(None)) -> "Scene":
         """Some of the runs, in float64 on the CPU, for scoring."""
@@ -96,6 +106,19 @@ class Scene:
             state, level.amax(-1) > self._threshold_edge, position, arss_mw, *heard[: 2 * bool(self.neighbours)]
         )
 
+    def sense_now(self, position: Tensor) -> Observation:
+        """``sense`` for one step, without noise."""
+        return Observation._make(None if part is None else part[0] for part in self.sense(position[None]))
+
+    def features(self, state: Tensor) -> Tensor:
+        """``[..., feature]``: x, y, the ARSS bin and, with handover, the serving slot."""
+        return torch.stack(torch.unravel_index(state, self.feature_sizes), dim=-1)
+
+    def observation_of(self, state: Tensor) -> Observation:
+        """As much of an observation as the local states hold."""
+        features = self.features(state)
+        return Observation(state, features[..., 2].amax(-1) > self._threshold_edge, features[..., :2])
+
     def with_serving(self, state: Tensor, position: Tensor, serving: Tensor) -> Tensor:
         """The local states, had the TXs been served by these stations."""
         kept, slot = (self.at(self.station, position) == serving[..., None]).max(-1)
@@ -122,6 +145,10 @@ class Scene:
     def link_cost(self, station: Tensor, distance_m: Tensor, interference_mw: Tensor) -> Tensor:
         """The arguments broadcast."""
         cost = self._cost(distance_m, interference_mw, self.settings)
+        if self._cost is not paper_cost and not cost.isfinite().all():
+            raise InputError(
+                f"env.cost={self.settings.cost}: it gave NaN or infinity. Return finite costs for all distances."
+            )
         return cost.masked_fill(station < 0, self.settings.outage_cost) if self.has_outage else cost
 
     def costs(self, position: Tensor, action: Tensor) -> Tensor:

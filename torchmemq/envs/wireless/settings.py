@@ -30,6 +30,11 @@ class RadioSettings(Named):
     outage_cost: NonNegative = 10.0
     cost_weights: tuple[NonNegative, NonNegative, NonNegative] = (1 / 3, 1 / 3, 1 / 3)
 
+    @property
+    def walks(self) -> bool:
+        """Whether the TXs follow the paper's random walk."""
+        return self.mobility == "walk"
+
     @model_validator(mode="after")
     def _check_radio(self) -> "RadioSettings":
         if self.nt < 2:

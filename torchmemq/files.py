@@ -1,6 +1,7 @@
 """Writing files so that a failure leaves the old one whole, and reading them with clear errors."""
 
 import csv
+import errno
 import io
 import json
 import os
@@ -23,7 +24,7 @@ FAILURE = "error.txt"
 
 def write_bytes(path: Path, content: bytes) -> None:
     """Write beside the file, flush to disk, then rename."""
-    partial = path.with_name(path.name + ".partial")
+    partial = path.with_name(f"{path.name}.{os.getpid()}.partial")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         try:
@@ -35,10 +36,13 @@ def write_bytes(path: Path, content: bytes) -> None:
         finally:
             partial.unlink(missing_ok=True)
     except OSError as error:
-        raise InputError(
-            f"{path}: cannot be written ({error.strerror}). What was stored before is whole. "
-            "Free some space, or choose a folder that you may write to."
-        ) from None
+        raise unwritable(path, error) from None
+
+
+def unwritable(path: Path, error: OSError) -> InputError:
+    full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+    way_out = "Free some space, and try again." if full else "Choose a folder that you may write to."
+    return InputError(f"{path}: cannot be written ({error.strerror}). What was stored before is whole. {way_out}")
 
 
 def write_json(path: Path, content: Mapping[str, Any]) -> None:
@@ -89,15 +93,15 @@ def read_json(path: Path) -> dict[str, Any]:
     return check_format(path, content)
 
 
-def read_tensors(path: Path, content: str, prefix: str = "") -> "tuple[dict[str, Tensor], dict[str, Any]]":
-    """The tensors whose names have this prefix, without it, and the metadata."""
+def read_tensors(path: Path, content: str, prefix: str | None = "") -> "tuple[dict[str, Tensor], dict[str, Any]]":
+    """The tensors whose names have this prefix, without it, and the metadata. ``None`` reads no tensors."""
     from safetensors import SafetensorError, safe_open
 
     try:
         with safe_open(path, framework="pt") as file:
             about = json.loads((file.metadata() or {}).get("torchmemq", "null"))
-            names = [name for name in file.keys() if name.startswith(prefix)]  # noqa: SIM118 - not a dict
-            tensors = {name.removeprefix(prefix): file.get_tensor(name).clone() for name in names}
+            names = [] if prefix is None else [name for name in list(file.keys()) if name.startswith(prefix)]
+            tensors = {name.removeprefix(prefix or ""): file.get_tensor(name).clone() for name in names}
     except (OSError, ValueError, SafetensorError) as error:
         raise unreadable(path, error) from None
     if check_format(path, about).get("content") != content:

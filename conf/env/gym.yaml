@@ -1,0 +1,12 @@
+# @package _global_
+# A discrete Gymnasium environment. Add its arguments as +env.kwargs.NAME=VALUE.
+env:
+  name: gym
+  id: ???
+  kwargs: {}
+  episode_steps: 1000
+trainer:
+  steps: 4000
+  streams: 32
+evaluation:
+  count: 10

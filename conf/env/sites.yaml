@@ -1,0 +1,27 @@
+# @package _global_
+# Stations from a CSV file; without env.path, a made-up sample. null is worked out from the files, and printed.
+defaults:
+  - shared/radio@env
+  - _self_
+
+env:
+  name: sites
+  nt: 6
+  coupling: cochannel
+  candidates: 4
+  path: null
+  step_m: null
+  radius_m: null
+  margin_m: null
+  trace: null
+  trace_step_s: null
+  held_out: 0.2
+  encoding: null
+  decimal: null
+  day_first: null
+trainer:
+  streams: 50
+  animation: true
+evaluation:
+  count: 10
+  states: 1024

@@ -1,0 +1,23 @@
+"""How a command ends when it cannot go on."""
+
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from torchmemq.errors import InputError, Interrupted
+
+
+@contextmanager
+def plain_exits() -> Iterator[None]:
+    """Bad input and interruptions get one line and a non-zero status. A fault of the program keeps its traceback."""
+    try:
+        yield
+    except InputError as error:
+        print(error, file=sys.stderr)
+        sys.exit(2)
+    except Interrupted as stop:
+        print(stop.message, file=sys.stderr)
+        sys.exit(stop.exit_status)
+    except KeyboardInterrupt:
+        print("Stopped. Any checkpoints are whole.", file=sys.stderr)
+        sys.exit(130)

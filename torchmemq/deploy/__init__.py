@@ -1,0 +1,1 @@
+"""Policies after training: loading, asking, scoring and exporting them."""

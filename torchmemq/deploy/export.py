@@ -1,0 +1,80 @@
+"""A policy as CSV tables, with values in the problem's own sign."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from torchmemq.deploy.trained import TrainedPolicy
+from torchmemq.errors import InputError
+from torchmemq.files import write_csv
+from torchmemq.policies.factored import FactoredPolicy
+from torchmemq.policies.tabular import LocalPolicy
+
+MAX_ROWS = 10_000_000
+
+
+def _greedy(trained: TrainedPolicy, values: torch.Tensor, valid: torch.Tensor) -> tuple[list[int], list[float]]:
+    value, action = values.masked_fill(~valid, torch.inf).min(-1)
+    return action.tolist(), [float(f"{number:.7g}") + 0.0 for number in (value * trained.sign).tolist()]
+
+
+def _local_rows(trained: TrainedPolicy) -> Iterator[list[Any]]:
+    q, mask = trained.tensors["q"], trained.tensors["action_mask"]
+    for agent in range(len(q)):
+        states, actions = trained.codec("observation", agent), trained.codec("action", agent)
+        for state, action, value in zip(
+            range(states.size), *_greedy(trained, q[agent], mask[agent % len(mask)]), strict=False
+        ):
+            yield [agent, state if trained.scene else states.decode(state), actions.decode(action), value]
+
+
+def _places(trained: TrainedPolicy) -> list[list[float]]:
+    assert trained.scene is not None
+    return (trained.scene.grid.points_m() + trained.tensors.get("origin_m", 0.0)).round(decimals=3).tolist()
+
+
+def _network_rows(trained: TrainedPolicy) -> Iterator[list[Any]]:
+    scene, names, places = trained.scene, [*trained.station_names, ""], _places(trained)
+    assert scene is not None
+    stations = scene.station[0].tolist()
+    for agent, state, action, value in _local_rows(trained):
+        cell, rest = divmod(state, scene.states_per_cell)
+        station = stations[cell][action]
+        yield [agent, state, *places[cell], *divmod(rest, scene.serving_slots), action, station, names[station], value]
+
+
+def _factored_rows(trained: TrainedPolicy) -> Iterator[list[Any]]:
+    tensors, names, places = trained.tensors, [*trained.station_names, ""], _places(trained)
+    columns = (tensors[name][tensors["valid"]].tolist() for name in ("station", "local"))
+    for (cell, action), station, value in zip(tensors["valid"].nonzero().tolist(), *columns, strict=True):
+        yield [*places[cell], action, station, names[station], value]
+
+
+def export_csv(trained: TrainedPolicy, path: str | Path) -> list[Path]:
+    """Write the greedy choice in each state. A joint table, or pair terms, go into a second file. Returns the files."""
+    path, tensors = Path(path), trained.tensors
+    second = path.with_stem(path.stem + ("_pairs" if isinstance(trained.policy, FactoredPolicy) else "_joint"))
+    if isinstance(trained.policy, FactoredPolicy):
+        write_csv(path, ["x_m", "y_m", "action", "station", "station_name", "value"], _factored_rows(trained))
+        bins = zip((10 * tensors["edges_mw"].log10()).round(decimals=2).tolist(), tensors["pair"].tolist(), strict=True)
+        lines = [["pair", edge, *terms] for edge, terms in bins] + [["handover", "", *[float(tensors["handover"])] * 2]]
+        write_csv(second, ["term", "from_dbm", "other_station", "same_station"], lines)
+        return [path, second]
+    if not isinstance(trained.policy, LocalPolicy):
+        raise InputError(f"algo={trained.settings['algo']['name']}: it follows a rule, and has no table to export.")
+    if tensors["q"][..., 0].numel() > MAX_ROWS:
+        raise InputError(f"{path}: it would have more than {MAX_ROWS:,} rows. Read policy.safetensors instead.")
+    if trained.scene:
+        columns = "agent state x_m y_m arss_bin serving_slot action station station_name value"
+        write_csv(path, columns.split(), _network_rows(trained))
+    else:
+        alone = trained.agents == 1
+        write_csv(path, ["agent", "state", "action", "value"][alone:], (row[alone:] for row in _local_rows(trained)))
+    if not len(tensors.get("joint_q", ())):
+        return [path]
+    header = [f"{kind}_{agent}" for kind in ("state", "action") for agent in range(trained.agents)]
+    entries = zip(*(tensors[name].tolist() for name in ("joint_state", "joint_action", "joint_q")), strict=True)
+    write_csv(second, [*header, "value"], ([*state, *action, value * trained.sign] for state, action, value in entries))
+    return [path, second]

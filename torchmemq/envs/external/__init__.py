@@ -1,0 +1,1 @@
+"""Bridges to Gymnasium and PettingZoo, in both directions."""

@@ -1,0 +1,74 @@
+"""Scores single-agent policies exactly, on a problem whose model is known."""
+
+import logging
+
+import torch
+from torch import Tensor
+
+from torchmemq.envs.base import Environment, Observation
+from torchmemq.envs.model import FiniteModel
+from torchmemq.evaluation.measures import Evaluator, Measure, missing
+from torchmemq.evaluation.solver import Solution, policy_values, solve
+from torchmemq.policies.base import Policy
+
+
+def solved(model: FiniteModel, gamma: float) -> Solution:
+    """``solve``, with a warning if it stopped short."""
+    solution = solve(model, gamma)
+    if not solution.converged:
+        logging.getLogger("torchmemq").warning(
+            "The solver did not converge in %d iterations; its residual is %.3g.",
+            solution.iterations,
+            solution.residual,
+        )
+    return solution
+
+
+def reachable(model: FiniteModel) -> Tensor:
+    """The states that some policy can reach from the start."""
+    from scipy.sparse import csr_array
+    from scipy.sparse.csgraph import dijkstra
+
+    states, actions = model.cost.shape
+    if model.start.all():
+        return torch.ones(states, dtype=torch.bool)
+    moves = csr_array(
+        (model.probability.numpy(), model.next_state.numpy(), model.first[::actions].numpy()), (states, states)
+    )
+    return torch.from_numpy(dijkstra(moves, indices=model.start.nonzero()[:, 0].numpy(), min_only=True)).isfinite()
+
+
+class FiniteEvaluator(Evaluator):
+    """APE and AQD are over the reachable states. A model may have one more state than the environment: the end."""
+
+    def __init__(self, env: Environment, model: FiniteModel, gamma: float) -> None:
+        self._env, self._model, self._gamma, self._solution = env, model, gamma, solved(model, gamma)
+        self._state = reachable(model)[: env.spaces.states].nonzero()[:, 0]
+        state = self._state.to(env.batch.device).repeat(env.batch.runs, 1)
+        self._observation = Observation(state[..., None], state < 0)
+
+    def measure(self, policy: Policy) -> dict[str, Measure]:
+        model, q, action = self._model, self._solution.q[self._state], policy.act(self._observation)
+        chosen, least = action[..., 0].cpu(), q.amin(-1)
+        wrong = q.T.gather(0, chosen) > least + 1e-7 * max(1.0, float(least.abs().max()))
+        followed = self._solution.policy.repeat(len(chosen), 1)
+        followed[:, self._state] = chosen
+        value = torch.stack([policy_values(model, own, self._gamma) @ model.start for own in followed])
+        best, ape = float(self._solution.values @ model.start), Measure(wrong.double().mean(-1))
+        return {
+            "ape": ape,
+            "agent_ape": ape,
+            "aqd": self._q_difference(policy, q, action),
+            "regret": Measure((value - best) / abs(best))
+            if abs(best) > 1e-7
+            else missing("the optimal start value is 0"),
+            "start_value": Measure(-value if model.rewards else value),
+        }
+
+    def _q_difference(self, policy: Policy, q: Tensor, like: Tensor) -> Measure:
+        values = [policy.values(self._observation, torch.full_like(like, action)) for action in range(q.shape[1])]
+        if values[0] is None:
+            return missing("the policy has no Q-values")
+        squares = (torch.stack([value for value in values if value is not None], dim=-1).cpu().double() - q).square()
+        valid = self._env.action_mask[:, 0].cpu()[:, self._state]
+        return Measure(squares.masked_fill(~valid, 0).sum((1, 2)) / valid.sum((1, 2)))

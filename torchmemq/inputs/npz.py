@@ -1,0 +1,98 @@
+"""A finite MDP from an ``.npz`` file, dense or sparse. See docs/own-problems.md for the arrays."""
+
+import zipfile
+import zlib
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from torchmemq.envs.model import FiniteModel
+from torchmemq.errors import InputError
+from torchmemq.inputs.caching import file_reader
+
+MAX_BYTES = 2 * 10**9
+_SPARSE = ("P_action", "P_state", "P_next", "P_probability")
+_KNOWN = ("P", "R", "C", "start", "mask", *_SPARSE)
+Arrays = dict[str, NDArray[Any]]
+
+
+def _load(path: Path) -> Arrays:
+    arrays, name = {}, ""
+    try:
+        with zipfile.ZipFile(path) as archive:
+            if sum(member.file_size for member in archive.infolist()) > MAX_BYTES:
+                raise InputError(
+                    f"its arrays are larger than the limit of {MAX_BYTES // 10**9} GB. Use the sparse form."
+                )
+        with np.load(path, allow_pickle=False) as archive:
+            for name in (name for name in _KNOWN if name in archive):
+                arrays[name] = np.asarray(archive[name])
+    except InputError:
+        raise
+    except (zipfile.BadZipFile, zlib.error, EOFError, ValueError, MemoryError) as error:
+        if name and "pickle" in str(error):
+            raise InputError(
+                f"{name} is a pickled array, which is never loaded. Save numbers, or use the sparse form."
+            ) from None
+        raise InputError("it is not a whole .npz file. Write it with numpy.savez.") from None
+    for name, array in arrays.items():
+        if array.dtype.kind not in "biuf":
+            raise InputError(f"{name} holds {array.dtype}. Give real numbers.")
+        if not (finite := np.isfinite(array)).all():
+            at = np.unravel_index(finite.argmin(), array.shape)
+            raise InputError(
+                f"{name}{list(map(int, at))} is {array[at]}. Give a finite number; use mask to forbid an action."
+            )
+    return arrays
+
+
+def _check_shape(arrays: Arrays, name: str, shape: tuple[int, ...], meaning: str) -> None:
+    if name in arrays and arrays[name].shape != shape:
+        raise InputError(f"{name} has the shape {list(arrays[name].shape)}. It must be {meaning}, here {list(shape)}.")
+
+
+def _transitions(arrays: Arrays, payoff: str) -> tuple[tuple[int, int], list[NDArray[Any]]]:
+    """The numbers of states and actions, and the transitions as four flat lists."""
+    if "P" in arrays:
+        dense = arrays["P"]
+        if dense.ndim != 3 or dense.shape[1] != dense.shape[2] or not dense.size:
+            raise InputError(f"P has the shape {list(dense.shape)}. It must be [action, state, state].")
+        if arrays[payoff].shape == dense.shape:
+            arrays[payoff] = np.einsum("ast,ast->sa", dense, arrays[payoff], dtype=float)
+        elif arrays[payoff].shape == dense.shape[1:2]:
+            arrays[payoff] = np.tile(arrays[payoff][:, None], len(dense))
+        return (dense.shape[1], dense.shape[0]), [*dense.nonzero(), dense[dense != 0]]
+    if not all(name in arrays for name in _SPARSE):
+        raise InputError(f"it has no transitions. Give P, or all of {', '.join(_SPARSE)}.")
+    if arrays[payoff].ndim != 2 or not arrays[payoff].size:
+        raise InputError(f"{payoff} has the shape {list(arrays[payoff].shape)}. It must be [state, action].")
+    for name in _SPARSE:
+        _check_shape(arrays, name, (arrays["P_action"].size,), "flat and as long as P_action")
+    states, actions = arrays[payoff].shape
+    for name, count in zip(_SPARSE, (actions, states, states), strict=False):
+        if (wrong := (arrays[name] < 0) | (arrays[name] >= count) | (arrays[name] % 1 != 0)).any():
+            at = int(wrong.argmax())
+            raise InputError(f"{name}[{at}] is {arrays[name][at]}. By the shape of {payoff}, give 0 to {count - 1}.")
+    return (states, actions), [arrays[name] for name in _SPARSE]
+
+
+@file_reader(MAX_BYTES)
+def read_mdp(path: Path) -> FiniteModel:
+    try:
+        arrays = _load(path)
+        if ("R" in arrays) == ("C" in arrays):
+            raise InputError("it needs exactly one of R (rewards) and C (costs), as [state, action].")
+        payoff = "R" if "R" in arrays else "C"
+        shape, (action, state, next_state, probability) = _transitions(arrays, payoff)
+        for name in (payoff, "mask"):
+            _check_shape(arrays, name, shape, "[state, action]")
+        _check_shape(arrays, "start", shape[:1], "[state]")
+        cost = arrays[payoff].astype(float) * (-1 if payoff == "R" else 1)
+        start, mask = arrays.get("start"), arrays.get("mask")
+        return FiniteModel.build(
+            state, action, next_state, probability, cost, rewards=payoff == "R", start=start, mask=mask
+        )
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None

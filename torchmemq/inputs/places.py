@@ -1,0 +1,67 @@
+"""Positions in a table: metres as they are, or latitude and longitude on a local plane."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from torchmemq.errors import InputError, missing_extra
+from torchmemq.inputs.table import Table
+
+MAX_REACH_M = 250_000
+PLACE_ROLES = {
+    "x": ("x", "xm", "xmetres", "xmeters", "easting", "posx", "xcoord"),
+    "y": ("y", "ym", "ymetres", "ymeters", "northing", "posy", "ycoord"),
+    "latitude": ("latitude", "lat", "latitudedeg", "latdeg", "sitelatitude", "sitelat"),
+    "longitude": ("longitude", "lon", "lng", "long", "longitudedeg", "londeg", "sitelongitude", "sitelon"),
+}
+PLACE_NEEDS = (("x", "y"), ("latitude", "longitude"))
+DEGREES = ("latitude", "longitude")
+
+
+class Centre(NamedTuple):
+    latitude: float
+    longitude: float
+
+
+def place_roles(table: Table) -> tuple[str, str]:
+    """Degrees are taken where a file has both kinds: they leave no doubt about the unit."""
+    return DEGREES if all(role in table.cells for role in DEGREES) else ("x", "y")
+
+
+def to_metres(
+    table: Table, numbers: dict[str, NDArray[np.float64]], centre: Centre | None = None
+) -> tuple[NDArray[np.float64], Centre | None]:
+    """``[row, 2]``, east and north, and the centre of the projection: the given one, or else the middle row's."""
+    roles = place_roles(table)
+    first, second = (numbers[role] for role in roles)
+    if roles == DEGREES:
+        for role, limit in zip(DEGREES, (90, 360), strict=True):
+            if (beyond := np.abs(numbers[role]) > limit).any():
+                hint = "Are latitude and longitude swapped?" if limit == 90 else "Give degrees."
+                raise table.fault(int(beyond.argmax()), role, f"That is beyond ±{limit}°. {hint}")
+        centre = centre or Centre(*(float(np.quantile(own, 0.5, method="lower")) for own in (first, second)))
+        metres, middle = _project(first, second, centre), np.zeros(2)
+    else:
+        metres = np.stack([first, second], axis=-1)
+        middle = np.median(metres, axis=0)
+        if 0 < np.ptp(metres, axis=0).max() < 2 and np.abs(metres).max() <= 180:
+            raise InputError(
+                f"{table.path}: x and y span less than 2 m. If they are degrees, name them longitude and latitude."
+            )
+    if (reach := np.hypot(*(metres - middle).T)).max() > MAX_REACH_M:
+        hint = "Are latitude and longitude swapped there?" if roles == DEGREES else "Check the row."
+        problem = (
+            f"That is {reach.max() / 1000:,.0f} km from the middle of the sites; the limit is {MAX_REACH_M // 1000} km."
+        )
+        raise table.fault(int(reach.argmax()), roles[0], f"{problem} {hint}")
+    return metres, centre if roles == DEGREES else None
+
+
+def _project(latitude: NDArray[np.float64], longitude: NDArray[np.float64], centre: Centre) -> NDArray[np.float64]:
+    try:
+        from pyproj import Proj
+    except ImportError:
+        raise missing_extra("Reading latitude and longitude", "pyproj", "sites") from None
+    plane = Proj(proj="aeqd", lat_0=centre.latitude, lon_0=centre.longitude, ellps="WGS84")
+    return np.stack(plane(longitude.tolist(), latitude.tolist()), axis=-1)
