@@ -2,6 +2,7 @@
 
 import os
 import re
+import tempfile
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -59,11 +60,13 @@ def _check_folder(composed: DictConfig, sweeping: bool) -> None:
             f"{folder}: it already holds runs, which are kept. Choose another folder, or use resume={folder}."
         )
     existing = next(path for path in (folder.absolute(), *folder.absolute().parents) if os.path.exists(path))
-    if not existing.is_dir() or not os.access(existing, os.W_OK | os.X_OK):
+    try:
+        tempfile.TemporaryFile(dir=existing).close()
+    except OSError as error:
         setting = "hydra.sweep.dir" if sweeping else "hydra.run.dir"
         raise InputError(
-            f"{folder}: cannot be written, because of {existing}. Set {setting} to a folder that you may write to."
-        )
+            f"{folder}: cannot be written ({error.strerror}). Set {setting} to a folder that can."
+        ) from None
 
 
 def check_arguments(arguments: Sequence[str], user_folder: str | None, *, sweeping: bool) -> None:
@@ -76,10 +79,14 @@ def check_arguments(arguments: Sequence[str], user_folder: str | None, *, sweepi
     first = _first_job(arguments, groups) + [f"hydra.searchpath=['file://{folder}']" for folder in folders[1:]]
     with initialize_config_dir(str(config_folder()), version_base="1.3", job_name="train"):
         try:
-            composed = compose(
-                "config", [own for own in first if not own.startswith("hydra.mode=")], return_hydra_config=True
-            )
-            _check_folder(composed, sweeping or "MULTIRUN" in str(composed.hydra.mode))
+            composed = compose("config", first, return_hydra_config=True)
+            sweeping = sweeping or "MULTIRUN" in str(composed.hydra.mode)
+            for override in () if sweeping else OverridesParser.create().parse_overrides(list(arguments)):
+                if override.is_sweep_override():
+                    raise InputError(
+                        f"{override.input_line}: these are several values. Add -m to sweep, or write a list as [a,b]."
+                    )
+            _check_folder(composed, sweeping)
         except ConfigCompositionException as error:
             if unknown := re.match(r"Could not override '([^']+)'", str(error)):
                 raise _unknown_setting(unknown.group(1), first, groups) from None

@@ -1,0 +1,79 @@
+"""``mixed_memq`` at 6x4: the fused kernels against eager torch, two cores against one, and how time scales."""
+
+from collections.abc import Callable
+from typing import Any
+
+from benchmarks.harness import apart, fastest, show
+
+
+def _stepper(steps: int, *overrides: str) -> Callable[[], None]:
+    """Each call trains for so many more steps, of a run that is past its warm-up."""
+    from torchmemq import Batch, compose
+    from torchmemq.chunk import Chunk
+    from torchmemq.resources import computing
+
+    config = compose("network=6x4", "evaluation.states=2", *overrides)
+    chunk = Chunk(config, Batch(0, tuple(range(config.runs)), config.trainer.streams))
+    chunk.train_until(130)
+
+    def train() -> None:
+        with computing(config):
+            chunk.train_until(chunk.step + steps)
+
+    return train
+
+
+def _pair(steps: int, first: list[str], second: list[str]) -> list[float]:
+    return [time / steps for time in fastest(_stepper(steps, *first), _stepper(steps, *second), repeats=4)]
+
+
+def _whole(*variants: list[str]) -> list[float]:
+    from torchmemq import compose, train
+
+    def seconds(overrides: list[str]) -> float:
+        quiet = "evaluation.count=1", "evaluation.states=2", "evaluation.aqd_states=2"
+        return train(compose("network=6x4", *quiet, *overrides)).train_seconds
+
+    return [min(seconds(overrides) for _ in range(2)) for overrides in variants]
+
+
+def _shares() -> list[list[str]]:
+    import cProfile
+    import pstats
+
+    train, profile = _stepper(400), cProfile.Profile()
+    profile.runcall(train)
+    stats: Any = pstats.Stats(profile)
+    kernels = {name: own[2] / stats.total_tt for (path, _, name), own in stats.stats.items() if "fused" in path}
+    top = sorted(kernels, key=lambda name: -kernels[name])[:4]
+    rest = {
+        "other kernels": sum(kernels[name] for name in kernels if name not in top),
+        "torch and Python": 1 - sum(kernels.values()),
+    }
+    return [[name, f"{share:.0%}"] for name, share in ({name: kernels[name] for name in top} | rest).items()]
+
+
+def main() -> None:
+    alone, eager = ["runs=1", "trainer.streams=1"], ["trainer.backend=torch"]
+    pairs = {
+        "eager torch ÷ fused, one run and one stream, one thread": (120, 1, alone + eager, alone),
+        "eager torch ÷ fused, default batch": (30, 2, eager, []),
+        "one core ÷ two, default batch": (150, 2, ["trainer.threads=1"], ["trainer.threads=2"]),
+        "1 m grid ÷ 10 m grid (84 times the points)": (150, 2, ["env.step_m=1"], []),
+    }
+    table = [["", "ms for a step", "ratio", "peak GB"]]
+    for name, (steps, threads, first, second) in pairs.items():
+        (slow, fast), peak_gb = apart(_pair, steps, first, second, threads=threads)
+        table.append([name, f"{slow * 1e3:.2f} ÷ {fast * 1e3:.2f}", f"{slow / fast:.2f}", f"{peak_gb:.2f}"])
+    show("mixed_memq at 6x4 with the Bayesian estimator", table)
+
+    base = ["trainer.steps=200", "runs=2"]
+    one, steps, runs = apart(
+        _whole, base, ["trainer.steps=2000", "runs=2"], ["trainer.steps=200", "runs=20"], threads=2
+    ).value
+    lines = [
+        ["ten times the steps", f"{steps:.1f}", f"{steps / one:.1f}"],
+        ["ten times the runs", f"{runs:.1f}", f"{runs / one:.1f}"],
+    ]
+    show("Scaling", [["", "seconds", "ratio"], ["2 runs of 200 steps", f"{one:.1f}", "1"], *lines])
+    show("Where a default step's time goes", [["", "share"], *apart(_shares, threads=2).value])
