@@ -7,7 +7,7 @@ train: $(VENV)/installed
 	$(VENV)/bin/python train.py $(ARGS)
 
 test: $(VENV)/installed
-	$(VENV)/bin/python -m pytest $(ARGS)
+	$(VENV)/bin/python -m pytest --numprocesses 2 --dist worksteal $(ARGS)
 
 lint: $(VENV)/installed
 	$(VENV)/bin/ruff check .

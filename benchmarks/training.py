@@ -27,6 +27,21 @@ def _pair(steps: int, first: list[str], second: list[str]) -> list[float]:
     return [time / steps for time in fastest(_stepper(steps, *first), _stepper(steps, *second), repeats=4)]
 
 
+def _ceiling() -> list[float]:
+    """One core and two on pure arithmetic with no serial part: the most that this machine's second core can give."""
+    import numba
+    import torch
+
+    from torchmemq.kernels.draws import uniform
+
+    def draw(threads: int) -> None:
+        numba.set_num_threads(threads)
+        for step in range(200):
+            uniform(torch.arange(4), step, 4, 2**15)
+
+    return [time / 200 for time in fastest(lambda: draw(1), lambda: draw(2), repeats=8)]
+
+
 def _whole(*variants: list[str]) -> list[float]:
     from torchmemq import compose, train
 
@@ -59,12 +74,15 @@ def main() -> None:
         "eager torch ÷ fused, one run and one stream, one thread": (120, 1, alone + eager, alone),
         "eager torch ÷ fused, default batch": (30, 2, eager, []),
         "one core ÷ two, default batch": (150, 2, ["trainer.threads=1"], ["trainer.threads=2"]),
-        "1 m grid ÷ 10 m grid (84 times the points)": (150, 2, ["env.step_m=1"], []),
+        "111² grid points ÷ 11²": (150, 2, [f"env.step_m={100 / 110}"], []),
     }
     table = [["", "ms for a step", "ratio", "peak GB"]]
     for name, (steps, threads, first, second) in pairs.items():
         (slow, fast), peak_gb = apart(_pair, steps, first, second, threads=threads)
         table.append([name, f"{slow * 1e3:.2f} ÷ {fast * 1e3:.2f}", f"{slow / fast:.2f}", f"{peak_gb:.2f}"])
+    one_core, two_cores = apart(_ceiling, threads=2).value
+    limit = "the machine's limit: one core ÷ two on a kernel with no serial part"
+    table.append([limit, f"{one_core * 1e3:.2f} ÷ {two_cores * 1e3:.2f}", f"{one_core / two_cores:.2f}", ""])
     show("mixed_memq at 6x4 with the Bayesian estimator", table)
 
     base = ["trainer.steps=200", "runs=2"]

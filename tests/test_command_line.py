@@ -22,14 +22,25 @@ def test_a_run_leaves_its_folder_and_an_offline_wandb_run(tmp_path):
     assert (logged.config["env"]["nt"], logged.exit_code) == (6, 0)
 
 
-def test_a_sweep_gives_each_job_its_own_wandb_run_in_one_group(tmp_path):
-    done = train_py("-m", "env.nt=2,4", "seed=0,1", *QUICK, cwd=tmp_path)
-    assert done.returncode == 0, done.stderr
-    (sweep,) = (tmp_path / "outputs").iterdir()
-    runs = [read_run(sweep / str(job)) for job in range(4)]
+def test_sweeps_serial_and_joblib_agree_survive_a_failure_and_form_one_wandb_group(tmp_path):
+    jobs = ["-m", "env.nt=1,2,4", "seed=0,1", *QUICK, "trainer.report=false"]
+    serial = train_py(*jobs, "hydra.sweep.dir=serial", cwd=tmp_path)
+    parallel = train_py(*jobs, "hydra.sweep.dir=joblib", "hydra/launcher=joblib", "wandb.mode=disabled", cwd=tmp_path)
+    for done in (serial, parallel):
+        assert done.returncode == 2
+        assert ": 0, 1. See error.txt" in done.stderr.splitlines()[-1]
+    for job in "2345":
+        first, second = (
+            json.loads((tmp_path / name / job / "summary.json").read_text()) for name in ("serial", "joblib")
+        )
+        assert first["metrics"] == second["metrics"]
+    runs = [read_run(tmp_path / "serial" / job) for job in "2345"]
     assert [(run.config["env"]["nt"], run.config["seed"]) for run in runs] == [(2, 0), (2, 1), (4, 0), (4, 1)]
     assert len({run.id for run in runs}) == len({run.name for run in runs}) == 4
-    assert {run.group for run in runs} == {sweep.name}
+    assert {"mixed_memq", "4x2"} < set(runs[-1].tags)
+    report = read_run(tmp_path / "serial")
+    assert {run.group for run in (*runs, report)} == {"serial"}
+    assert any(name.startswith("figures/comparison") for name in report.history[0])
 
 
 def test_bad_input_exits_with_one_line_and_no_traceback(tmp_path):

@@ -137,7 +137,7 @@ def memq_error_on_a_small_mdp(**cousins):
     optimal = np.zeros((5, 2))
     for _ in range(200):
         optimal = costs + 0.8 * transitions @ optimal.min(-1)
-    config, batch = configure(gamma=0.8, cousins=cousins, trainer={"steps": 600}), Batch(streams=500)
+    config, batch = configure("memq", "mdp", gamma=0.8, cousins=cousins, trainer={"steps": 600}), Batch(streams=500)
     mask, orders = torch.ones(1, 1, 5, 2, dtype=torch.bool), torch.tensor([[[2, 3]]])
     memq = Memq(
         config, batch, EstimatedPTT(batch, 1, 5), lambda c: DenseTable(mask, 1, counted=c), orders, lambda _: 10

@@ -28,7 +28,7 @@ def test_equal_seeds_give_equal_results_on_both_backends_and_in_chunks(algo):
 
     together, expected = result()
     assert together == 3
-    assert result(threads=1) == (3, expected)
+    assert result(threads=2) == (3, expected)
     assert result(backend="torch") == (3, expected)
     assert result(memory_gb=1e-9) == (1, expected)
     assert result(seed=1) != (3, expected)

@@ -69,7 +69,7 @@ class AfterstateValues(Stateful):
         values = torch.stack(backed_up, dim=-1)
         states = cell.expand_as(values[..., 0]).flatten(1)[..., None, None]
         weights = ensemble_weights(settings, values.flatten(1, 2)[:, :, None], states, self._schedules.tau(step))[:, 0]
-        keep = math.prod(map(self._schedules.keep, range(self._last_step + 1, step + 1)))
+        keep = self._schedules.kept(self._last_step + 1, step + 1)
         at = run, cell[run, pair, 0]
         self.ensemble[at] = rules.ensemble(self.ensemble[at], values[run, pair], weights[run], keep)
         self._last_step = step

@@ -19,6 +19,7 @@ from torchmemq.batch import Batch
 from torchmemq.config import Config, CousinSettings
 from torchmemq.coordination.ledger import UNITS_PER_TRANSITION
 from torchmemq.envs.base import Environment, Spaces
+from torchmemq.kernels.tables import select
 from torchmemq.stateful import Stateful
 from torchmemq.tables.dense import DenseTable
 from torchmemq.tables.ptt import EstimatedPTT
@@ -52,7 +53,7 @@ def ensemble_weights(settings: CousinSettings, values: Tensor, state: Tensor, ta
 class Memq(Stateful, Generic[AnyTable]):
     """MEMQ for all agents of a batch at once. Arguments are ``[run, batch, agent]``."""
 
-    saved = ("ptt", "tables", "ensemble", "orders", "weights", "_keep", "_since_fused", "_credit")
+    saved = ("ptt", "tables", "ensemble", "orders", "weights", "_since_fused", "_credit")
 
     def __init__(
         self,
@@ -78,9 +79,8 @@ class Memq(Stateful, Generic[AnyTable]):
         self.weights = torch.full(self.orders.shape, 1 / environments, device=batch.device)
         self._updates = [self.settings.replay] + [self.settings.updates] * (environments - 1)
         self._generators = [(ptt.generator(2 * n), ptt.generator(2 * n + 1)) for n in range(environments)]
-        # Whole numbers of 1/1024 updates, and u in float64 on the CPU, so that a checkpoint holds them exactly.
+        # Credit is in whole numbers of 1/1024 updates.
         self._credit, self._since_fused = [0] * environments, 0
-        self._keep = torch.ones((), dtype=torch.float64)
 
     def fill(self, value: Tensor) -> None:
         for table in (*self.tables, self.ensemble):
@@ -104,7 +104,7 @@ class Memq(Stateful, Generic[AnyTable]):
         self.ptt.record(state, action, cost, next_state)
         target = rules.q_learning_target(cost, real.least_value(next_state), self._gamma)
         if override is not None:
-            target, overridden = torch.where(override[0], override[1], target), torch.where(override[0], state, -1)
+            target, overridden = select(*override, target), select(override[0], state, -1)
             for cousin in self.tables[1:]:
                 cousin.update(overridden, action, target, rates)
         real.update(state, action, target, rates)
@@ -122,7 +122,6 @@ class Memq(Stateful, Generic[AnyTable]):
             elif self.settings.backup == "expected" and updates and (due >= pairs or doubled or last):
                 self._credit[n] = 0
                 self._sweep(n)
-        self._keep *= self.schedules.keep(step)
         self._since_fused += 1
         paid_for = self._since_fused * (FUSED_PAIRS_PER_SAMPLE * self._streams + FUSED_PAIRS_PER_STEP)
         if paid_for >= pairs or last:
@@ -160,11 +159,9 @@ class Memq(Stateful, Generic[AnyTable]):
         state, action, _ = self.ptt.seen()
         values = torch.stack([table.read(state, action) for table in self.tables], dim=-1)
         weights = ensemble_weights(self.settings, values, state[..., None], self.schedules.tau(step))
-        self.ensemble.write(
-            state, action, rules.ensemble(self.ensemble.read(state, action), values, weights, float(self._keep))
-        )
+        keep = self.schedules.kept(step + 1 - self._since_fused, step + 1)
+        self.ensemble.write(state, action, rules.ensemble(self.ensemble.read(state, action), values, weights, keep))
         self.weights, self._since_fused = weights[:, 0], 0
-        self._keep.fill_(1.0)
 
 
 def pooled(config: Config, spaces: Spaces) -> bool:

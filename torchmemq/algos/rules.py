@@ -5,14 +5,17 @@ import math
 import torch
 from torch import Tensor
 
-from torchmemq.kernels.tables import sum_in_order
+from torchmemq.kernels.dispatch import arithmetic
+from torchmemq.kernels.tables import select, sum_in_order
 
 
+@arithmetic
 def q_learning_target(cost: Tensor, next_value: Tensor, gamma: float) -> Tensor:
     """Target of a local table (Bozkus and Mitra, equation 3, and U→U in Table II)."""
     return cost + next_value * gamma
 
 
+@arithmetic
 def uncoordinated_to_coordinated_target(costs: Tensor, next_joint_value: Tensor, gamma: float) -> Tensor:
     """Target of the local tables when the agents meet (Table II): each takes an equal share of the joint value.
 
@@ -23,14 +26,36 @@ def uncoordinated_to_coordinated_target(costs: Tensor, next_joint_value: Tensor,
     return costs + next_joint_value[..., None] * (gamma / costs.shape[-1])
 
 
+@arithmetic
 def coordinated_to_uncoordinated_target(costs: Tensor, next_local_values: Tensor, gamma: float) -> Tensor:
     """Target of the joint table when the agents part (Table II). Both arguments are ``[..., agent]``."""
     return sum_in_order(costs + next_local_values * gamma)
 
 
+@arithmetic
 def coordinated_to_coordinated_target(costs: Tensor, next_joint_value: Tensor, gamma: float) -> Tensor:
     """Target of the joint table while the agents stay together (Table II)."""
     return sum_in_order(costs) + next_joint_value * gamma
+
+
+@arithmetic
+def cooperation_targets(
+    costs: Tensor,
+    was_together: Tensor,
+    together: Tensor,
+    next_local_values: Tensor,
+    next_joint_value: Tensor,
+    gamma: float,
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Table II for a batch of steps: the joint table's target, where the agents meet (U→C), and their targets there."""
+    staying = coordinated_to_coordinated_target(costs, next_joint_value, gamma)
+    parting = coordinated_to_uncoordinated_target(costs, next_local_values, gamma)
+    meeting = (together & ~was_together)[..., None]
+    return (
+        select(together, staying, parting),
+        meeting,
+        uncoordinated_to_coordinated_target(costs, next_joint_value, gamma),
+    )
 
 
 def ensemble(previous: Tensor, tables: Tensor, weights: Tensor, keep: float) -> Tensor:

@@ -56,6 +56,10 @@ class Schedules:
             return 1 - max(self.horizon / 20, 1.0) ** -min(step / self.horizon, 1.0)
         return 1 - math.exp(-step / scale)
 
+    def kept(self, start: int, stop: int) -> float:
+        """The product of u over these steps."""
+        return math.prod(map(self.keep, range(start, stop)))
+
     def tau(self, step: int) -> float:
         """τ = tau / (1 + step/scale)². With ``auto`` the scale is a thirtieth of the run."""
         scale = self._cousins.tau_scale

@@ -1,6 +1,5 @@
 """Sparse cooperative Q-learning (Kok and Vlassis, 2004): Table II with plain Q-learning and true joint states."""
 
-import torch
 from torch import Tensor
 
 from torchmemq.algos import rules
@@ -9,6 +8,7 @@ from torchmemq.algos.sparse_cooperation import SparseCooperation, joint_table_by
 from torchmemq.config import Config
 from torchmemq.coordination.estimators import Estimator, Reported
 from torchmemq.envs.base import Environment, Spaces, Transition
+from torchmemq.kernels.tables import select
 from torchmemq.tables.dense import DenseTable
 
 
@@ -34,7 +34,7 @@ class SparseCooperativeQ(SparseCooperation):
 
     def learn_locally(self, transition: Transition, meeting: Tensor, meeting_target: Tensor, step: int) -> None:
         target = rules.q_learning_target(transition.cost, self.local.least_value(transition.next_state), self.gamma)
-        target = torch.where(meeting, meeting_target, target)
+        target = select(meeting, meeting_target, target)
         self.local.update(transition.observation.state, transition.action, target, self.schedules.rates(step))
 
 

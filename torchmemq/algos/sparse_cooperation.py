@@ -3,7 +3,6 @@
 from abc import abstractmethod
 from typing import ClassVar
 
-import torch
 from torch import Tensor
 
 from torchmemq.algos import rules
@@ -67,15 +66,12 @@ class SparseCooperation(TabularLearner):
             together = together & ~transition.terminated.any(-1)
         next_estimate = self.estimator.joint_state(transition.next, step + 1)
         ahead = decide(self.joint, self.local, transition.next_state, next_estimate, together)
-        joint_target = torch.where(
-            together,
-            rules.coordinated_to_coordinated_target(cost, ahead.joint_value, self.gamma),
-            rules.coordinated_to_uncoordinated_target(cost, ahead.local_value, self.gamma),
+        joint_target, meeting, meeting_target = rules.cooperation_targets(
+            cost, now.coordinated, together, ahead.local_value, ahead.joint_value, self.gamma
         )
         absent = sum_in_order(self.local.read(now.state, action))
         self.joint.update(self._estimate, action, absent, joint_target, now.coordinated, self.schedules.rates(step))
-        meeting_target = rules.uncoordinated_to_coordinated_target(cost, ahead.joint_value, self.gamma)
-        self.learn_locally(transition, (together & ~now.coordinated)[..., None], meeting_target, step)
+        self.learn_locally(transition, meeting, meeting_target, step)
         self._protocol.record(self.ledger, now.coordinated, together, ahead.trusted)
 
     def policy(self) -> MixedPolicy:

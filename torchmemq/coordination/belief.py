@@ -63,22 +63,15 @@ class BeliefFilter(Stateful):
         self._start_keys, self._keys = batch.generator("particle start").keys, batch.generator("particles").keys
         spread_db = FIRST_SPREAD_DB if settings.spread_db == "running" else settings.spread_db
         self._squared_residuals = torch.full(filters, (spread_db * LEVELS_PER_DB) ** 2, device=device)
-        self._sharpness = (WEIGHT_STEPS / 2) / self._squared_residuals
 
     def step(self, position: Tensor, arss_mw: Tensor, step: int, *, listen: bool = True) -> Belief:
         """Take in one step's measurements. Without ``listen`` they are ignored, which leaves the prior."""
-        age, own, sharpness = step % self.settings.restart_steps, position.flatten(1, 2), self._sharpness
+        age, running = step % self.settings.restart_steps, self.settings.spread_db == "running"
         if age == 0:
-            self._restart(own, step)
-        if running := self.settings.spread_db == "running":
-            sharpness = (WEIGHT_STEPS / 2 * (age + 1)) / self._squared_residuals
-        mean, variance, residual = particles.advance(
-            *(self.particles, own, arss_mw.flatten(1), sharpness if listen else sharpness * 0, self._sensing.gain_mw),
-            *(self._levels, self._weights, age > 0, self._keys, step),
-        )
-        if running:
-            self._squared_residuals += (residual / self.settings.particles).square()
-        return Belief(mean.view(*self._shape, -1, 2), variance.view(self._shape))
+            self._restart(position.flatten(1, 2), step)
+        precision = WEIGHT_STEPS / 2 * (age + 1 if running else 1) * listen
+        likelihood = self._squared_residuals, precision, running, self._sensing.gain_mw, self._levels, self._weights
+        return Belief(*particles.advance(self.particles, position, arss_mw, *likelihood, age > 0, self._keys, step))
 
     def _restart(self, own: Tensor, step: int) -> None:
         agents = self._shape[2]

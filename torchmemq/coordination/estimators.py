@@ -11,6 +11,7 @@ from torchmemq.envs.base import Environment, Observation
 from torchmemq.envs.sensing import Sensing
 from torchmemq.errors import InputError
 from torchmemq.kernels import particles
+from torchmemq.kernels.tables import select
 from torchmemq.stateful import Stateful
 
 
@@ -55,7 +56,7 @@ class Bayesian(Estimator):
             belief = self.filter.step(observation.position, observation.arss_mw, step)
             self.position, sender = particles.most_confident(belief.position, belief.doubt, observation.position)
             guessed = self._sensing.states_at(self.position, observation.state)
-            self._step, self._state = step, torch.where(sender, observation.state, guessed)
+            self._step, self._state = step, select(sender, observation.state, guessed)
         return self._state
 
 

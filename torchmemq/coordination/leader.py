@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchmemq.coordination.ledger import Ledger
+from torchmemq.kernels.dispatch import arithmetic
 from torchmemq.kernels.tables import sum_in_order
 from torchmemq.tables.dense import DenseTable
 from torchmemq.tables.joint import JointTable
@@ -22,6 +23,19 @@ class Decision(NamedTuple):
     """``[run, stream]``, whether the joint table had a trusted entry."""
 
 
+@arithmetic
+def _present(number: Tensor) -> Tensor:
+    return number >= 0
+
+
+@arithmetic
+def _sent(
+    by_kind: Tensor, coordinated: Tensor, next_coordinated: Tensor, trusted: Tensor, row_units: int
+) -> tuple[Tensor, ...]:
+    totals = by_kind[coordinated * 2 + next_coordinated].sum(1)
+    return totals[:, 0], totals[:, 1], totals[:, 2] + trusted.sum(1) * row_units
+
+
 def decide(joint: JointTable, local: DenseTable, own_state: Tensor, estimate: Tensor, coordinated: Tensor) -> Decision:
     """The greedy joint action.
 
@@ -31,9 +45,9 @@ def decide(joint: JointTable, local: DenseTable, own_state: Tensor, estimate: Te
     """
     value, action = local.least(own_state)
     joint_value, number = sum_in_order(value), joint.trusted(estimate, coordinated)
-    trusted = number >= 0
-    run, stream = trusted.nonzero(as_tuple=True)
-    if len(run):
+    trusted = _present(number)
+    if trusted.any():
+        run, stream = trusted.nonzero(as_tuple=True)
         state, agent = own_state[run, stream], torch.arange(own_state.shape[2], device=run.device)
         valid = local.action_mask[run[:, None], agent % local.action_mask.shape[1], state]
         rows = local.values[run[:, None], agent, state].masked_fill(~valid, torch.inf)
@@ -58,10 +72,12 @@ class Protocol:
         ]
         # Beyond the paper's count: the value of the action taken, and the least value at a coordinated next state.
         values = [[self._followers * count] for count in (0, 1, 1, 2)]
-        self._sent = torch.cat([torch.tensor(sent), torch.tensor(values)], dim=1).to(device)
+        self._by_kind = torch.cat([torch.tensor(sent), torch.tensor(values)], dim=1).to(device)
 
     def record(self, ledger: Ledger, coordinated: Tensor, next_coordinated: Tensor, trusted: Tensor) -> None:
         """Count one step's messages. Transitions are numbered U→U, U→C, C→U, C→C."""
-        units, numbers, values = self._sent[torch.add(next_coordinated, coordinated.long(), alpha=2)].sum(1).unbind(-1)
+        units, numbers, values = _sent(
+            self._by_kind, coordinated, next_coordinated, trusted, self._followers * self._actions
+        )
         ledger.send("protocol", units, numbers)
-        ledger.send("local_values", torch.add(values, trusted.sum(1), alpha=self._followers * self._actions))
+        ledger.send("local_values", values)

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from torchmemq.batch import Batch
+from torchmemq.kernels.dispatch import arithmetic
 from torchmemq.stateful import Stateful
 
 BYTES_PER_NUMBER = 4
@@ -11,6 +12,12 @@ UNITS_PER_TRANSITION = 4
 """A state, an action, a cost and a next state, broadcast to the common buffer."""
 LINES = ("protocol", "local_values", "buffer")
 """``protocol`` is what the paper counts at each step. It omits the other two."""
+
+
+@arithmetic
+def _add(units: Tensor, more_units: Tensor | int, numbers: Tensor, more_numbers: Tensor | int) -> None:
+    units += more_units
+    numbers += more_numbers
 
 
 class Ledger(Stateful):
@@ -25,8 +32,7 @@ class Ledger(Stateful):
 
     def send(self, line: str, units: Tensor | int, numbers: Tensor | None = None) -> None:
         """Record ``units[run]`` on one line. Each holds one number, unless their ``numbers`` are given."""
-        self.units[line] += units
-        self.numbers += units if numbers is None else numbers
+        _add(self.units[line], units, self.numbers, units if numbers is None else numbers)
 
     def measures(self, table_units: int = 0) -> dict[str, Tensor]:
         """Messages for each real joint step, and the ``table_units`` that are sent once at the end."""

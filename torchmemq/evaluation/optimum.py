@@ -38,11 +38,7 @@ class SeparableOptimum(Optimum):
     """Where no TX's choice changes another's cost, each has its own optimum."""
 
     def __init__(self, scene: Scene, position: Tensor) -> None:
-        heard = radio.interference(position, scene.gain_mw, torch.zeros_like(position[..., 0]))
-        costs = scene.link_cost(
-            scene.at(scene.station, position), scene.at(scene.distance_m, position), heard[..., None]
-        )
-        self._costs = costs.masked_fill(~scene.at(scene.valid, position), torch.inf)
+        self._costs = scene.costs_by_action(position).masked_fill(~scene.at(scene.valid, position), torch.inf)
         self._least, self.action = self._costs.min(-1)
         self.cost = self._least.sum(-1)
 

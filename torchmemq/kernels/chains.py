@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchmemq.kernels.dispatch import primitive
 from torchmemq.kernels.draws import high_bits, mix, random_bits
+from torchmemq.kernels.tables import move_towards
 
 
 def follow(table: Tensor, index: Tensor) -> Tensor:
@@ -117,13 +118,6 @@ def weighted_sums(values: Tensor, source: Tensor, weight: Tensor, owner: Tensor,
 
 
 @primitive
-def pack(states: Tensor, bits: int, per_word: int) -> Tensor:
-    """``states[run, batch, agent]`` as ``[run, batch, word]``, with ``per_word`` of ``bits`` each to a word."""
-    padded = torch.nn.functional.pad(states, [0, -states.shape[-1] % per_word]).unflatten(-1, (-1, per_word))
-    return (padded << torch.arange(per_word, device=states.device) * bits).sum(-1)
-
-
-@primitive
 def bucket(key: Tensor, buckets: int) -> Tensor:
     """A hash of ``key[run, batch, word]`` below ``buckets``, which is a power of two."""
     hashed = torch.zeros_like(key[..., 0])
@@ -133,9 +127,51 @@ def bucket(key: Tensor, buckets: int) -> Tensor:
 
 
 @primitive
-def count(counts: Tensor, entry: Tensor) -> None:
-    """Add one to ``counts[run, entry]`` for each of ``entry[run, batch]``."""
-    counts.scatter_add_(1, entry.clamp(min=0), (entry >= 0).long())
+def locate(states: Tensor, where: Tensor, bits: int, per_word: int, buckets: int) -> tuple[Tensor, Tensor]:
+    """The bucket of each ``states[run, batch, agent]``, −1 unless ``where``, and its key: ``per_word`` states to a word."""
+    padded = torch.nn.functional.pad(states, [0, -states.shape[-1] % per_word]).unflatten(-1, (-1, per_word))
+    key = (padded << torch.arange(per_word, device=states.device) * bits).sum(-1)
+    return torch.where(where, bucket(key, buckets), -1), key
+
+
+@primitive
+def at_least(field: Tensor, entry: Tensor, least: int) -> Tensor:
+    """``entry[run, batch]`` where its ``field`` is ``least`` or more, and −1 elsewhere."""
+    return entry.masked_fill(follow(field, entry) < least, -1)
+
+
+@primitive
+def move_entries(values: Tensor, visits: Tensor, entry: Tensor, target: Tensor, rates: Tensor) -> None:
+    """``tables.move_towards`` on fields ``[run, entry]``."""
+    move_towards(values[:, None], visits[:, None], entry[..., None], target[..., None], rates, 1.0)
+
+
+@primitive
+def settle(
+    values: Tensor,
+    visits: Tensor,
+    most_visits: Tensor,
+    row: Tensor,
+    entry: Tensor,
+    start: Tensor,
+    target: Tensor,
+    rates: Tensor,
+) -> None:
+    """As ``move_entries``. An entry's first visit moves it from ``start``, and each row keeps its entries' most visits."""
+    new = entry.masked_fill(follow(visits, entry) != 0, -1)
+    before = torch.nn.functional.pad(new.cummax(1).values[:, :-1], [1, 0], value=-1)
+    # New entries are numbered in order, so a first appearance is one that passes all before it.
+    run, sample = (new > before).nonzero(as_tuple=True)
+    values[run, entry[run, sample]] = start[run, sample]
+    move_entries(values, visits, entry, target, rates)
+    most_visits.scatter_reduce_(1, row.clamp(min=0), follow(visits, entry), "amax")
+
+
+@primitive
+def count(pair_counts: Tensor, pair: Tensor, successor_counts: Tensor, successor: Tensor) -> None:
+    """Add one for each of ``pair[run, batch]``, and of ``successor``."""
+    for counts, entry in ((pair_counts, pair), (successor_counts, successor)):
+        counts.scatter_add_(1, entry.clamp(min=0), (entry >= 0).long())
 
 
 @primitive

@@ -57,25 +57,29 @@ def advance(
     particles: Tensor,
     own: Tensor,
     arss_mw: Tensor,
-    sharpness: Tensor,
+    squared_residuals: Tensor,
+    precision: float,
+    running_spread: bool,
     gain_mw: Tensor,
     levels: Tensor,
     weights: Tensor,
     move: bool,
     keys: Tensor,
     step: int,
-) -> tuple[Tensor, Tensor, Tensor]:
+) -> tuple[Tensor, Tensor]:
     """Move the particles by the random walk, weigh them by one measurement, and resample them systematically.
 
     Args:
-        own: ``[run, filter, 2]``, the position of the TX that measures.
-        arss_mw: ``[run, filter]``, its measurement.
-        sharpness: ``[run, filter]``, steps of the weight table for each squared level of residual.
+        own, arss_mw: ``[run, stream, agent, …]``, the position and the measurement of each filter's TX.
+        squared_residuals: ``[run, filter]``. ``precision`` over it is the steps of the weight table for each squared
+            level of residual. With ``running_spread`` it grows by the square of the particles' mean residual.
 
     Returns:
-        The posterior mean, rounded to the grid, ``[run, filter, other, 2]``; the posterior variance summed over the
-        others, in grid steps squared, times the squared particle count; and the particles' summed residual in levels.
+        The posterior mean, rounded to the grid, ``[run, stream, agent, other, 2]``; and the posterior variance summed
+        over the others, in grid steps squared, times the squared particle count.
     """
+    shape, own, arss_mw = arss_mw.shape, own.flatten(1, 2), arss_mw.flatten(1)
+    sharpness = torch.full_like(squared_residuals, precision) / squared_residuals
     _, filters, others, count = particles.shape
     bits = random_bits(keys, step, filters)
     x, y = particles.long() >> 16, particles.long() & 0xFFFF
@@ -95,7 +99,9 @@ def advance(
     particles.copy_(x << 16 | y)
     sums = torch.stack([x.sum(-1), y.sum(-1)], dim=-1)
     variance = count * (x * x + y * y).sum((-1, -2)) - (sums * sums).sum((-1, -2))
-    return (2 * sums + count) // (2 * count), variance, residual.sum(-1)
+    if running_spread:
+        squared_residuals += (residual.sum(-1).float() / torch.full_like(sharpness, count)).square()
+    return ((2 * sums + count) // (2 * count)).view(*shape, others, 2), variance.view(shape)
 
 
 @primitive

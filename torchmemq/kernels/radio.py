@@ -31,14 +31,16 @@ def measure(
     noise_m: float,
     exponent: float,
     edges_mw: Tensor,
+    alert_bin: int,
     neighbours: int,
     keys: Tensor,
     first_step: int,
-) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+) -> tuple[Tensor, ...]:
     """What each TX measures at ``position[step, run, stream, agent, 2]``, with ranging noise.
 
     Returns:
-        The ARSS in mW and its bin, then the strongest ``neighbours`` TXs and their strengths in mW, strongest first.
+        ``cell·bins + ARSS bin``; whether any TX is in ``alert_bin`` or above; the ARSS in mW; then the strongest
+        ``neighbours`` TXs and their strengths in mW, strongest first.
     """
     distance = by_offset(distance_m, position)
     draws = uniform(keys, first_step, len(position), distance[0, 0].numel()).view(distance.shape)
@@ -46,7 +48,14 @@ def measure(
     heard.diagonal(dim1=-2, dim2=-1).zero_()
     arss = sum_in_order(heard)
     strength, who = heard.sort(descending=True, stable=True) if neighbours else (heard, heard.long())
-    return arss, torch.bucketize(arss, edges_mw), who[..., :neighbours], strength[..., :neighbours]
+    level, cell = torch.bucketize(arss, edges_mw), position[..., 0] * distance_m.shape[1] + position[..., 1]
+    return (
+        cell * (len(edges_mw) + 1) + level,
+        level.amax(-1) >= alert_bin,
+        arss,
+        who[..., :neighbours],
+        strength[..., :neighbours],
+    )
 
 
 @primitive

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchmemq.kernels.dispatch import primitive
+from torchmemq.kernels.dispatch import arithmetic, primitive
 from torchmemq.kernels.draws import high_bits, low_bits, random_bits
 
 
@@ -83,3 +83,15 @@ def sum_in_order(terms: Tensor) -> Tensor:
     for term in terms.unbind(-1):
         total = total + term
     return total
+
+
+@primitive
+def select(condition: Tensor, chosen: Tensor, other: Tensor | int) -> Tensor:
+    """``torch.where``."""
+    return torch.where(condition, chosen, other)
+
+
+@arithmetic
+def entry_of(state: Tensor, action: Tensor, actions: int) -> Tensor:
+    """The place in a flattened ``[state, action]``, which is negative for state −1."""
+    return state * actions + action

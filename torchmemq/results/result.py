@@ -16,8 +16,10 @@ def notes_of(measures: dict[str, Measure]) -> dict[str, dict[str, Any]]:
 
 
 def values_of(measures: dict[str, Measure], place: int) -> dict[str, float | None]:
-    """The measures of one run of a batch."""
-    return {name: None if own.values is None else float(own.values[place]) for name, own in measures.items()}
+    """The measures of one run of a batch, to eight digits: later ones depend on how many threads did the sums."""
+    return {
+        name: None if own.values is None else float(f"{float(own.values[place]):.8g}") for name, own in measures.items()
+    }
 
 
 @dataclass

@@ -51,4 +51,4 @@ class DenseTable(Stateful):
         tables.move_towards(self._flat, self._flat_visits, self._entry(state, action), target, rates, rising)
 
     def _entry(self, state: Tensor, action: Tensor) -> Tensor:
-        return torch.add(action, state, alpha=self.actions)
+        return tables.entry_of(state, action, self.actions)

@@ -7,12 +7,19 @@ import torch
 from torch import Tensor
 
 from torchmemq.errors import InputError
+from torchmemq.kernels import chains
 from torchmemq.kernels.chains import follow
+from torchmemq.kernels.dispatch import arithmetic
 from torchmemq.kernels.tables import sum_in_order
 from torchmemq.stateful import Stateful
 from torchmemq.tables.sparse import SparseRows, StateIndex
 
 _COMPARISONS_AT_ONCE = 2**24
+
+
+@arithmetic
+def _weighted(digits: Tensor, place: Tensor) -> Tensor:
+    return sum_in_order(digits * place)
 
 
 class ActionCodes:
@@ -32,7 +39,7 @@ class ActionCodes:
             )
 
     def encode(self, action: Tensor) -> Tensor:
-        return (action * self.place).sum(-1)
+        return _weighted(action, self.place)
 
     def decode(self, code: Tensor) -> Tensor:
         return code[..., None] // self.place % self.actions
@@ -74,8 +81,7 @@ class JointTable(Stateful):
     ) -> None:
         self.min_visits, self.codes = min_visits, ActionCodes(agents, actions, device)
         self.index = StateIndex(runs, agents, states, device, most_visits=torch.int32)
-        self.entries = SparseRows(runs, 1, device, value=torch.float32, visits=torch.int32, started=torch.int32)
-        self._only_first = torch.tensor([1.0, 0.0], device=device)
+        self.entries = SparseRows(runs, 1, device, value=torch.float32, visits=torch.int32)
 
     def update(
         self, state: Tensor, action: Tensor, start: Tensor, target: Tensor, where: Tensor, rates: Tensor
@@ -83,10 +89,8 @@ class JointTable(Stateful):
         """Move entries towards ``target``. A new entry begins at ``start``, the value that it read as while absent."""
         number = self.number(state, where)
         entry = self.entries.insert(number, self.codes.encode(action)[..., None])
-        self.entries.move_towards("value", "started", entry, start, self._only_first)
-        self.entries.move_towards("value", "visits", entry, target, rates)
-        visits = follow(self.entries.fields["visits"], entry)
-        self.index.entries.fields["most_visits"].scatter_reduce_(1, number.clamp(min=0), visits, "amax")
+        fields, most_visits = self.entries.fields, self.index.entries.fields["most_visits"]
+        chains.settle(fields["value"], fields["visits"], most_visits, number, entry, start, target, rates)
 
     def number(self, state: Tensor, where: Tensor | None) -> Tensor:
         """The row of each joint state, which is added if it is new."""
@@ -96,8 +100,7 @@ class JointTable(Stateful):
 
     def trusted(self, state: Tensor, where: Tensor) -> Tensor:
         """The number of each joint state that has a trusted entry, and −1 for the others."""
-        number = self.index.find(state, where)
-        return number.masked_fill(follow(self.index.entries.fields["most_visits"], number) < self.min_visits, -1)
+        return chains.at_least(self.index.entries.fields["most_visits"], self.index.find(state, where), self.min_visits)
 
     def least(self, run: Tensor, number: Tensor, local: Tensor) -> tuple[Tensor, Tensor]:
         """The least value and its joint action, for flat lists of trusted states and their ``local`` rows."""
@@ -129,5 +132,5 @@ class JointTable(Stateful):
         table = cls(1, state.shape[1], states, actions, 1, state.device)
         if len(value):
             everywhere = torch.ones_like(value, dtype=torch.bool)[None]
-            table.update(state[None], action[None], value[None], value[None], everywhere, table._only_first)
+            table.update(state[None], action[None], value[None], value[None], everywhere, value.new_zeros(1))
         return table

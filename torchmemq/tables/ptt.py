@@ -4,6 +4,7 @@ The counts and the mean costs are all that MEMQ needs of the buffer, so they are
 has the transitions (P̂ₐ)ⁿ for each action a, where a hop from an unseen pair stays put.
 """
 
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
@@ -55,8 +56,12 @@ class EstimatedPTT(Stateful):
         self.pairs.move_towards("cost", "visits", pair, self._by_model(cost), self._mean_rates)
         self.successors.allow_rows(self.pairs.capacity)
         successor = self.successors.insert(pair, self._by_model(next_state)[..., None])
-        chains.count(self.pairs.fields["count"], pair)
-        chains.count(self.successors.fields["count"], successor)
+        chains.count(self.pairs.fields["count"], pair, self.successors.fields["count"], successor)
+        self.loaded()
+
+    def loaded(self) -> None:
+        for derived in ("_edges", "_next_pairs"):
+            vars(self).pop(derived, None)
 
     def generator(self, purpose: int) -> Generator:
         """One of many independent generators with a key for each model."""
@@ -95,10 +100,10 @@ class EstimatedPTT(Stateful):
             hops: ``[run, agent]``.
         """
         values, hops = self._to_channels(values), self._to_channels(hops[:, None])
-        (pair, next_state, weight), size, length = self._edges(), self.successors.size, max(1, self.pairs.longest())
+        (pair, next_state, weight), size, length = self._edges, self.successors.size, max(1, self.pairs.longest())
         result = chains.weighted_sums(values, next_state, weight, pair, size, length)
         if (most := int(hops.max())) > 1:
-            next_pair, further = self._next_pairs(pair, next_state), result
+            next_pair, further = self._next_pairs, result
             stuck = chains.weighted_sums(values, torch.where(next_pair < 0, next_state, -1), weight, pair, size, length)
             for hop in range(2, most + 1):
                 further = stuck + chains.weighted_sums(further, next_pair, weight, pair, size, length)
@@ -107,8 +112,8 @@ class EstimatedPTT(Stateful):
 
     def carry(self, mass: Tensor, hops: int) -> Tensor:
         """Where ``mass[run, pair, agent]``, on the pairs of ``seen``, is after so many hops: ``[run, state, agent]``."""
-        mass, (pair, next_state, weight), size = self._to_channels(mass), self._edges(), self.successors.size
-        next_pair = self._next_pairs(pair, next_state) if hops > 1 else torch.full_like(pair, -1)
+        mass, (pair, next_state, weight), size = self._to_channels(mass), self._edges, self.successors.size
+        next_pair = self._next_pairs if hops > 1 else torch.full_like(pair, -1)
         landed = mass.new_zeros(len(mass), self.states, mass.shape[2])
         for hop in range(1, hops + 1):
             goes_on = (next_pair >= 0) & (hop < hops)
@@ -121,13 +126,16 @@ class EstimatedPTT(Stateful):
         """How often each pair of ``seen`` was met."""
         return self._from_channels(self.pairs.fields["count"][:, : max(1, self.pairs.longest()), None])
 
+    @cached_property
     def _edges(self) -> tuple[Tensor, Tensor, Tensor]:
         """The pair, the next state and the probability of each counted transition, ``[model, transition]``."""
         successors, used = self.successors, max(1, self.successors.longest())
         pair, next_state = successors.owner[:, :used].contiguous(), successors.keys[:, :used, 0].contiguous()
         return pair, next_state, successors.fields["count"][:, :used] / chains.follow(self.pairs.fields["count"], pair)
 
-    def _next_pairs(self, pair: Tensor, next_state: Tensor) -> Tensor:
+    @cached_property
+    def _next_pairs(self) -> Tensor:
+        pair, next_state, _ = self._edges
         return self.pairs.find(next_state, chains.follow(self.pairs.keys[..., 0], pair)[..., None])
 
     def dense(self, actions: int, order: int = 1) -> Tensor:

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchmemq.kernels import chains, tables
+from torchmemq.kernels import chains
 from torchmemq.stateful import Stateful
 
 
@@ -84,10 +84,7 @@ class SparseRows(Stateful):
 
     def move_towards(self, values: str, visits: str, entry: Tensor, target: Tensor, rates: Tensor) -> None:
         """Move one field towards ``target[run, batch]``, counting in another; see ``kernels.tables.move_towards``."""
-        fields = self.fields
-        tables.move_towards(
-            fields[values][:, None], fields[visits][:, None], entry[..., None], target[..., None], rates, 1.0
-        )
+        chains.move_entries(self.fields[values], self.fields[visits], entry, target, rates)
 
 
 class StateIndex(Stateful):
@@ -120,9 +117,8 @@ class StateIndex(Stateful):
         return ((packed[..., None] >> self._shifts) & (2**self._bits - 1)).flatten(-2)[..., : self._agents]
 
     def _locate(self, joint_state: Tensor, where: Tensor | None) -> tuple[Tensor, Tensor]:
-        key = chains.pack(joint_state, self._bits, self._per_word)
-        bucket = chains.bucket(key, self.entries.head.shape[1])
-        return (bucket if where is None else torch.where(where, bucket, -1)), key
+        where = torch.ones_like(joint_state[..., 0], dtype=torch.bool) if where is None else where
+        return chains.locate(joint_state, where, self._bits, self._per_word, self.entries.head.shape[1])
 
     def _rehash(self) -> None:
         entries, buckets = self.entries, 1 << self.entries.capacity.bit_length()

@@ -17,6 +17,8 @@ from torchmemq.settings import Named
 
 BLOCK_ELEMENTS = 2**17
 """Agent-steps made at once: enough to hide the cost of a call, few enough to stay in the cache."""
+FEW_LINKS = 256
+"""Up to this many in a run, it is quicker to find the costs of all actions for a block than the chosen ones each step."""
 
 
 class WirelessNetwork(Environment):
@@ -26,6 +28,7 @@ class WirelessNetwork(Environment):
     settings: RadioSettings
     _observation: Observation
     _serving: Tensor | None
+    _costs_ahead: list[Tensor]
     _ahead: list[tuple[Tensor, Observation]]
     saved = ("_step", "_motion", "_serving")
 
@@ -90,12 +93,24 @@ class WirelessNetwork(Environment):
 
     def advance(self, action: Tensor) -> Transition:
         before = self._observation
-        cost = self.scene.costs(self.position, action)
+        cost = self._link_costs(action)
         if self._serving is not None:
             cost = cost + self.scene.changes(before.state, action) * self.settings.handover_cost
             self._serving = self.scene.joined(self.position, action)
         self.move()
         return Transition(before, action, cost, self._observation)
+
+    def _link_costs(self, action: Tensor) -> Tensor:
+        if (
+            self.settings.coupling == "cochannel"
+            or self.batch.streams * self.spaces.agents * self.spaces.actions > FEW_LINKS
+        ):
+            return self.scene.costs(self.position, action)
+        if not self._costs_ahead:
+            position = torch.stack([motion[..., :2] for motion, _ in self._ahead] + [self.position], dim=1)
+            costs = self.scene.costs_by_action(position.flatten(1, 2)).unflatten(1, (position.shape[1], -1))
+            self._costs_ahead = list(costs.unbind(1))
+        return self._costs_ahead[-1].gather(-1, action.unsqueeze(-1)).squeeze(-1)
 
     def move(self) -> None:
         """Go to the next step without acting."""
@@ -104,6 +119,7 @@ class WirelessNetwork(Environment):
             longest = BLOCK_ELEMENTS // self._observation.state.numel()
             self._make_block(max(1, min(longest, 1024, self._step)))
         self._step += 1
+        del self._costs_ahead[-1:]
         self._take_next()
 
     def _take_next(self) -> None:
@@ -117,6 +133,7 @@ class WirelessNetwork(Environment):
         block = self.scene.sense(path[..., :2].contiguous(), self._noise, self._step)
         parts: list[Any] = [[None] * len(path) if part is None else part.unbind() for part in block]
         self._ahead = [(motion, Observation(*own)) for motion, *own in zip(path.unbind(), *parts, strict=True)][::-1]
+        self._costs_ahead = []
         self._take_next()
 
     @property
@@ -138,7 +155,7 @@ class WirelessNetwork(Environment):
         return (self.position[:, :, None] + error).clamp(torch.zeros_like(corner), corner)
 
     def states_at(self, position: Tensor, reported: Tensor) -> Tensor:
-        return self.scene.with_slots_of(self.scene.sense_now(position).state, reported)
+        return self.scene.with_slots_of(self.scene.sense(position[None]).state[0], reported)
 
     @property
     def choices(self) -> tuple[Tensor, Tensor]:

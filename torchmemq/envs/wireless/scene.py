@@ -88,23 +88,14 @@ class Scene:
         """
         settings = self.settings
         noise_m, keys = (settings.ranging_noise_m, noise.keys) if noise else (0.0, self._no_keys)
-        arss_mw, level, *heard = radio.measure(
-            position,
-            self.offsets_m,
-            noise_m,
-            settings.path_loss_exponent,
-            self._edges_mw,
-            self.neighbours,
-            keys,
-            first_step,
-        )
-        cell = self.grid.cell(position)
-        state = torch.add(level, cell, alpha=settings.arss_bins)
+        channel = self.offsets_m, noise_m, settings.path_loss_exponent, self._edges_mw, self._threshold_edge + 1
+        state, coordinated, arss_mw, *heard = radio.measure(position, *channel, self.neighbours, keys, first_step)
         if self.serving_slots > 1:
-            state = state * self.serving_slots + self.nearest[torch.arange(len(self.nearest))[:, None, None], cell]
-        return Observation(
-            state, level.amax(-1) > self._threshold_edge, position, arss_mw, *heard[: 2 * bool(self.neighbours)]
-        )
+            state = (
+                state * self.serving_slots
+                + self.nearest[torch.arange(len(self.nearest))[:, None, None], self.grid.cell(position)]
+            )
+        return Observation(state, coordinated, position, arss_mw, *heard[: 2 * bool(self.neighbours)])
 
     def sense_now(self, position: Tensor) -> Observation:
         """``sense`` for one step, without noise."""
@@ -150,6 +141,11 @@ class Scene:
                 f"env.cost={self.settings.cost}: it gave NaN or infinity. Return finite costs for all distances."
             )
         return cost.masked_fill(station < 0, self.settings.outage_cost) if self.has_outage else cost
+
+    def costs_by_action(self, position: Tensor) -> Tensor:
+        """Under aggregate coupling a TX's cost does not depend on the others' actions: ``[run, batch, agent, action]``."""
+        heard = radio.interference(position, self.gain_mw, torch.zeros_like(position[..., 0]))
+        return self.link_cost(self.at(self.station, position), self.at(self.distance_m, position), heard[..., None])
 
     def costs(self, position: Tensor, action: Tensor) -> Tensor:
         """Each TX's cost without handovers, ``[run, batch, agent]``."""

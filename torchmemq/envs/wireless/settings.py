@@ -72,7 +72,7 @@ class WirelessSettings(RadioSettings):
         steps = self.size_m / self.step_m
         if steps >= MAX_POINTS_PER_SIDE:
             raise InputError(
-                f"env.step_m={self.step_m:g}: a side of {self.size_m:g} m would have more than "
+                f"env.step_m={self.step_m:g}: a side of env.size_m={self.size_m:g} would have more than "
                 f"{MAX_POINTS_PER_SIDE} grid points. Raise env.step_m."
             )
         if abs(steps - round(steps)) > 1e-9 or round(steps) < 1:

@@ -5,6 +5,7 @@ from numba import prange
 
 from torchmemq.kernels.fused.draws import high_bits, mix, random_bits
 from torchmemq.kernels.fused.jit import Array, inline, kernel, serial
+from torchmemq.kernels.fused.tables import move_entry
 
 
 @inline
@@ -120,18 +121,12 @@ def weighted_sums(values: Array, source: Array, weight: Array, owner: Array, siz
     return out
 
 
-@serial
-def pack(states: Array, bits: int, per_word: int) -> Array:
-    runs, batch, agents = states.shape
-    out = np.empty((runs, batch, (agents + per_word - 1) // per_word), np.int64)
-    for run in range(runs):
-        for sample in range(batch):
-            for word in range(out.shape[2]):
-                packed = 0
-                for place in range(min(per_word, agents - word * per_word)):
-                    packed += states[run, sample, word * per_word + place] << (place * bits)
-                out[run, sample, word] = packed
-    return out
+@inline
+def _hash(key: Array, run: int, sample: int) -> int:
+    hashed = 0
+    for word in range(key.shape[2]):
+        hashed = mix(hashed ^ key[run, sample, word])
+    return hashed
 
 
 @serial
@@ -139,19 +134,72 @@ def bucket(key: Array, buckets: int) -> Array:
     out = np.empty(key.shape[:2], np.int64)
     for run in range(key.shape[0]):
         for sample in range(key.shape[1]):
-            hashed = 0
-            for word in range(key.shape[2]):
-                hashed = mix(hashed ^ key[run, sample, word])
-            out[run, sample] = hashed & (buckets - 1)
+            out[run, sample] = _hash(key, run, sample) & (buckets - 1)
     return out
 
 
+@kernel
+def locate(states: Array, where: Array, bits: int, per_word: int, buckets: int) -> tuple[Array, Array]:
+    runs, batch, agents = states.shape
+    row, key = np.empty((runs, batch), np.int64), np.empty((runs, batch, (agents + per_word - 1) // per_word), np.int64)
+    for run in prange(runs):
+        for sample in range(batch):
+            for word in range(key.shape[2]):
+                packed = 0
+                for place in range(min(per_word, agents - word * per_word)):
+                    packed += states[run, sample, word * per_word + place] << (place * bits)
+                key[run, sample, word] = packed
+            row[run, sample] = _hash(key, run, sample) & (buckets - 1) | (where[run, sample] - 1)
+    return row, key
+
+
 @serial
-def count(counts: Array, entry: Array) -> None:
+def at_least(field: Array, entry: Array, least: int) -> Array:
+    out = np.empty(entry.shape, np.int64)
     for run in range(len(entry)):
         for sample in range(entry.shape[1]):
+            own = entry[run, sample]
+            out[run, sample] = own if own >= 0 and field[run, own] >= least else -1
+    return out
+
+
+@kernel
+def move_entries(values: Array, visits: Array, entry: Array, target: Array, rates: Array) -> None:
+    for run in prange(len(entry)):
+        own, counts = values[run], visits[run]
+        for sample in range(entry.shape[1]):
             if entry[run, sample] >= 0:
-                counts[run, entry[run, sample]] += 1
+                move_entry(own, counts, entry[run, sample], target[run, sample], rates, np.float32(1))
+
+
+@serial
+def settle(
+    values: Array,
+    visits: Array,
+    most_visits: Array,
+    row: Array,
+    entry: Array,
+    start: Array,
+    target: Array,
+    rates: Array,
+) -> None:
+    for run in range(len(entry)):
+        own, counts = values[run], visits[run]
+        for sample in range(entry.shape[1]):
+            at = entry[run, sample]
+            if at >= 0:
+                own[at] = own[at] if counts[at] else start[run, sample]
+                move_entry(own, counts, at, target[run, sample], rates, np.float32(1))
+                most_visits[run, row[run, sample]] = max(most_visits[run, row[run, sample]], counts[at])
+
+
+@kernel
+def count(pair_counts: Array, pair: Array, successor_counts: Array, successor: Array) -> None:
+    for run in prange(len(pair)):
+        for sample in range(pair.shape[1]):
+            if pair[run, sample] >= 0:
+                pair_counts[run, pair[run, sample]] += 1
+                successor_counts[run, successor[run, sample]] += 1
 
 
 @serial

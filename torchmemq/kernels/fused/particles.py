@@ -67,18 +67,24 @@ def advance(
     particles: Array,
     own: Array,
     arss_mw: Array,
-    sharpness: Array,
+    squared_residuals: Array,
+    precision: float,
+    running_spread: bool,
     gain_mw: Array,
     levels: Array,
     weights: Array,
     move: bool,
     keys: Array,
     step: int,
-) -> tuple[Array, Array, Array]:
+) -> tuple[Array, Array]:
     runs, filters, others, count = particles.shape
     mean = np.empty((runs, filters, others, 2), np.int64)
-    variance, summed_residual = np.empty((runs, filters), np.int64), np.empty((runs, filters), np.int64)
-    clouds, gains, measured = particles.reshape(runs * filters, others * count), gain_mw.ravel(), arss_mw.view(np.int32)
+    variance, listener = np.empty((runs, filters), np.int64), own.reshape(runs, filters, 2)
+    clouds, gains, measured = (
+        particles.reshape(runs * filters, others * count),
+        gain_mw.ravel(),
+        arss_mw.reshape(runs, filters).view(np.int32),
+    )
     width, height = gain_mw.shape
     for job in prange((runs * filters + FILTERS_PER_JOB - 1) // FILTERS_PER_JOB):
         moved, offset = np.empty(others * count, np.int32), np.empty(others * count, np.uint32)
@@ -88,7 +94,7 @@ def advance(
         for flat in range(job * FILTERS_PER_JOB, min((job + 1) * FILTERS_PER_JOB, runs * filters)):
             run, index = divmod(flat, filters)
             bits, cloud = random_bits(keys[run], step, index), clouds[flat]
-            _predict(cloud, moved, offset, own[run, index], width, height, move, bits)
+            _predict(cloud, moved, offset, listener[run, index], width, height, move, bits)
             for particle in range(count):
                 predicted[particle] = 0
             for other in range(others):
@@ -99,7 +105,7 @@ def advance(
                 residual = int32(levels[predicted_bits[particle] >> uint32(16)] - level)
                 squared[particle] = residual * residual
                 closest, residuals = min(closest, squared[particle]), residuals + residual
-            total, sharp, last = 0, sharpness[run, index], np.float32(len(weights) - 1)
+            total, sharp, last = 0, np.float32(precision) / squared_residuals[run, index], np.float32(len(weights) - 1)
             for particle in range(count):
                 total += weights[uint32(min(np.float32(int32(squared[particle] - closest)) * sharp, last))]
                 running[particle] = total
@@ -117,15 +123,17 @@ def advance(
                 mean[run, index, other, 0] = int((2 * sum_x + count) / (2 * count))
                 mean[run, index, other, 1] = int((2 * sum_y + count) / (2 * count))
                 spread += count * squares - sum_x * sum_x - sum_y * sum_y
-            variance[run, index], summed_residual[run, index] = spread, residuals
-    return mean, variance, summed_residual
+            variance[run, index], mean_residual = spread, np.float32(residuals) / np.float32(count)
+            if running_spread:
+                squared_residuals[run, index] += mean_residual * mean_residual
+    return mean.reshape((*arss_mw.shape, others, 2)), variance.reshape(arss_mw.shape)
 
 
-@serial
+@kernel
 def most_confident(others: Array, doubt: Array, own: Array) -> tuple[Array, Array]:
     runs, streams, agents = doubt.shape
     position, is_sender = np.empty(own.shape, np.int64), np.empty(doubt.shape, np.bool_)
-    for run in range(runs):
+    for run in prange(runs):
         for stream in range(streams):
             sender = 0
             for agent in range(agents):

@@ -15,15 +15,17 @@ def measure(
     noise_m: float,
     exponent: float,
     edges_mw: Array,
+    alert_bin: int,
     neighbours: int,
     keys: Array,
     first_step: int,
-) -> tuple[Array, Array, Array, Array]:
+) -> tuple[Array, ...]:
     steps, runs, streams, agents, _ = position.shape
-    arss, level = (
+    arss, state = (
         np.empty((steps, runs, streams, agents), np.float32),
         np.empty((steps, runs, streams, agents), np.int64),
     )
+    alert = np.empty((steps, runs, streams), np.bool_)
     who = np.empty((steps, runs, streams, agents, neighbours), np.int64)
     strength = np.empty((steps, runs, streams, agents, neighbours), np.float32)
     one, power, noise = np.float32(1), np.float32(POWER_AT_ONE_METRE_MW), np.float32(noise_m)
@@ -31,7 +33,7 @@ def measure(
         run, step = divmod(np.int64(job), steps)
         heard, key = np.empty(agents * agents, np.float32), keys[run]
         for stream in range(streams):
-            at = position[step, run, stream]
+            at, highest = position[step, run, stream], 0
             for i in range(agents):
                 for j in range(agents):
                     heard[i * agents + j] = distance_m[abs(at[i, 0] - at[j, 0]), abs(at[i, 1] - at[j, 1])]
@@ -51,7 +53,8 @@ def measure(
                     total += heard[i * agents + j]
                 for edge in range(len(edges_mw)):
                     above += total > edges_mw[edge]
-                arss[step, run, stream, i], level[step, run, stream, i] = total, above
+                state[step, run, stream, i] = (at[i, 0] * distance_m.shape[1] + at[i, 1]) * (len(edges_mw) + 1) + above
+                arss[step, run, stream, i], highest = total, max(highest, above)
                 for rank in range(neighbours):
                     best, loudest = 0, np.float32(-1)
                     for j in range(agents):
@@ -59,7 +62,8 @@ def measure(
                             best, loudest = j, heard[i * agents + j]
                     who[step, run, stream, i, rank], strength[step, run, stream, i, rank] = best, loudest
                     heard[i * agents + best] = -1
-    return arss, level, who, strength
+            alert[step, run, stream] = highest >= alert_bin
+    return state, alert, arss, who, strength
 
 
 @kernel

@@ -117,3 +117,6 @@ def _row_sums(terms: Array) -> Array:
 
 def sum_in_order(terms: Array) -> Array:
     return _row_sums(terms.reshape(-1, terms.shape[-1])).reshape(terms.shape[:-1])
+
+
+select = np.where

@@ -1,0 +1,46 @@
+"""A program for test_resume.py: trains each experiment unbroken, and again in processes that SIGKILL ends at random.
+
+Children are forked, so that each need not import and load everything again.
+"""
+
+import json
+import os
+import random
+import signal
+from pathlib import Path
+
+import torchmemq
+from torchmemq.algos.base import TabularLearner
+
+
+def die_at(holder, name, calls):
+    original, left = getattr(holder, name), [calls]
+
+    def counted(*arguments):
+        left[0] -= 1
+        if not left[0]:
+            os.kill(os.getpid(), signal.SIGKILL)
+        return original(*arguments)
+
+    setattr(holder, name, counted)
+
+
+def attempt(config, folder, holder, name, calls):
+    if child := os.fork():
+        return os.waitstatus_to_exitcode(os.waitpid(child, 0)[1])
+    die_at(holder, name, calls)
+    torchmemq.resume(folder) if (folder / "config.json").exists() else torchmemq.run(config, folder)
+    os._exit(0)
+
+
+if __name__ == "__main__":
+    random.seed(0)
+    # Only the process dies here, not the machine, so nothing need wait for the disk.
+    os.fsync = lambda descriptor: None
+    for index, settings in enumerate(json.loads(Path("experiments.json").read_text())):
+        config, folder = torchmemq.configure(**settings), Path(f"{index}/killed")
+        torchmemq.run(config, f"{index}/unbroken")
+        # In a step, with a file written but not yet on disk, and with it on disk but not yet renamed.
+        for moment in ((TabularLearner, "update", 20), (os, "fsync", 5), (Path, "replace", 5)):
+            assert attempt(config, folder, *moment[:2], random.randint(2, moment[2])) == -signal.SIGKILL
+        torchmemq.resume(folder)
