@@ -24,7 +24,7 @@ def _stepper(steps: int, *overrides: str) -> Callable[[], None]:
 
 
 def _pair(steps: int, first: list[str], second: list[str]) -> list[float]:
-    return [time / steps for time in fastest(_stepper(steps, *first), _stepper(steps, *second), repeats=4)]
+    return [time / steps for time in fastest(_stepper(steps, *first), _stepper(steps, *second), repeats=5)]
 
 
 def _ceiling() -> list[float]:

@@ -67,11 +67,11 @@ def test_a_signal_saves_and_stops(tmp_path, monkeypatch, number):
     config, learn = small("iq", trainer=TRAINER | {"checkpoint_seconds": None}), IndependentQ.learn
     torchmemq.run(config, tmp_path / "unbroken")
     with monkeypatch.context() as patch:
-        patch.setattr(IndependentQ, "learn", lambda *own: learn(*own) or (own[2] == 20 and signal.raise_signal(number)))
+        patch.setattr(IndependentQ, "learn", lambda *own: learn(*own) or (own[2] == 10 and signal.raise_signal(number)))
         with pytest.raises(KeyboardInterrupt) as stop:
             torchmemq.run(config, tmp_path / "stopped")
     assert stop.value.exit_status == 128 + number
-    assert 20 < load_file(tmp_path / "stopped" / CHECKPOINT)["step"] < 40
+    assert 10 < load_file(tmp_path / "stopped" / CHECKPOINT)["step"] < 40
     torchmemq.resume(tmp_path / "stopped")
     assert stored(tmp_path / "stopped")[1] == stored(tmp_path / "unbroken")[1]
 

@@ -67,10 +67,11 @@ def test_expected_backups_and_mean_costs_follow_the_counts(each_backend, common)
 )
 def test_joint_states_beyond_int64_are_numbered_as_a_dict_would(batches):
     for name in ("fused", "torch"):
-        index, numbers = StateIndex(1, 6, 102_010, CPU), {}
+        index, numbers = StateIndex(1, 6, 102_010, CPU, mark=torch.int32), {}
         with backend(name):
             for batch in batches:
-                assert index.find(torch.tensor([batch]))[0].tolist() == [numbers.get(state, -1) for state in batch]
+                found = index.find(torch.tensor([batch]), torch.ones(1, len(batch), dtype=torch.bool), "mark", 0)
+                assert found[0].tolist() == [numbers.get(state, -1) for state in batch]
                 inserted = index.insert(torch.tensor([batch]))[0].tolist()
                 assert inserted == [numbers.setdefault(state, len(numbers)) for state in batch]
             assert index.joint_states(0, torch.arange(len(numbers))).tolist() == [list(state) for state in numbers]

@@ -19,6 +19,7 @@ from torchmemq.batch import Batch
 from torchmemq.config import Config, CousinSettings
 from torchmemq.coordination.ledger import UNITS_PER_TRANSITION
 from torchmemq.envs.base import Environment, Spaces
+from torchmemq.kernels.dispatch import arithmetic
 from torchmemq.kernels.tables import select
 from torchmemq.stateful import Stateful
 from torchmemq.tables.dense import DenseTable
@@ -41,6 +42,11 @@ class Table(Protocol):
 
 
 AnyTable = TypeVar("AnyTable", bound=Table)
+
+
+@arithmetic
+def _overridden(where: Tensor, override: Tensor, target: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
+    return select(where, override, target), (state + 1) * where - 1
 
 
 def ensemble_weights(settings: CousinSettings, values: Tensor, state: Tensor, tau: float) -> Tensor:
@@ -104,7 +110,7 @@ class Memq(Stateful, Generic[AnyTable]):
         self.ptt.record(state, action, cost, next_state)
         target = rules.q_learning_target(cost, real.least_value(next_state), self._gamma)
         if override is not None:
-            target, overridden = select(*override, target), select(override[0], state, -1)
+            target, overridden = _overridden(*override, target, state)
             for cousin in self.tables[1:]:
                 cousin.update(overridden, action, target, rates)
         real.update(state, action, target, rates)

@@ -77,7 +77,7 @@ class Psaq(IndependentQ):
         # From here the dimensions are [run, question, peer], with a question for each stream and asker.
         question = state.view(runs, -1, 1).expand(-1, -1, agents)
         value, greedy = table.least(question)
-        greedy_visits = tables.read(visits.flatten(2), question * table.actions + greedy)
+        greedy_visits = tables.read(question * table.actions + greedy, visits.flatten(2))
         confidence = sharer_confidence(table.rows(question), tables.rows(self.action_mask, question), greedy_visits)
         # An agent never answers itself: its confidence is below its own visits.
         gives = asks.view(runs, -1, 1) & (confidence > own_visits.flatten(1, 2).gather(-1, greedy))
@@ -86,7 +86,7 @@ class Psaq(IndependentQ):
         answered = gives.any(-1).view_as(state)
         entry = torch.where(answered, state * table.actions + greedy.gather(-1, best).view_as(state), -1)
         advice = value.gather(-1, best).view_as(state)
-        tables.move_towards(table.values.flatten(2), self.advised, entry, advice, self._replace, 1.0)
+        tables.move_towards(entry, table.values.flatten(2), self.advised, advice, self._replace, 1.0)
 
         self.asks_left -= answered.sum(1)
         self.gives_left -= gives.sum(1)

@@ -9,7 +9,8 @@ from torchmemq.algos import rules
 from torchmemq.algos.base import TabularLearner
 from torchmemq.config import Config
 from torchmemq.coordination.estimators import Estimator, Reported
-from torchmemq.coordination.leader import Protocol, decide
+from torchmemq.coordination.leader import decide
+from torchmemq.coordination.protocol import Protocol
 from torchmemq.envs.base import Environment, Observation, Spaces, Transition
 from torchmemq.errors import InputError
 from torchmemq.kernels.tables import sum_in_order

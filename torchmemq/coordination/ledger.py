@@ -15,33 +15,32 @@ LINES = ("protocol", "local_values", "buffer")
 
 
 @arithmetic
-def _add(units: Tensor, more_units: Tensor | int, numbers: Tensor, more_numbers: Tensor | int) -> None:
-    units += more_units
-    numbers += more_numbers
+def _add(totals: Tensor, line: int, units: Tensor | int) -> None:
+    totals[:, line] += units
+    totals[:, -1] += units
 
 
 class Ledger(Stateful):
-    """Totals for each run."""
+    """``totals[run]`` holds the units on each line, and last how many numbers all of them carried."""
 
-    saved = ("units", "numbers", "steps")
+    saved = ("totals", "steps")
 
     def __init__(self, batch: Batch) -> None:
         self._streams, self.steps = batch.streams, 0
-        self.units = {line: torch.zeros(batch.runs, dtype=torch.long, device=batch.device) for line in LINES}
-        self.numbers = torch.zeros_like(self.units["protocol"])
+        self.totals = torch.zeros(batch.runs, len(LINES) + 1, dtype=torch.long, device=batch.device)
 
-    def send(self, line: str, units: Tensor | int, numbers: Tensor | None = None) -> None:
-        """Record ``units[run]`` on one line. Each holds one number, unless their ``numbers`` are given."""
-        _add(self.units[line], units, self.numbers, units if numbers is None else numbers)
+    def send(self, line: str, units: Tensor | int) -> None:
+        """Record ``units[run]``, of one number each."""
+        _add(self.totals, LINES.index(line), units)
 
     def measures(self, table_units: int = 0) -> dict[str, Tensor]:
         """Messages for each real joint step, and the ``table_units`` that are sent once at the end."""
-        samples = max(1, self.steps * self._streams)
-        per_step = {line: units.cpu().double() / samples for line, units in self.units.items()}
+        means = self.totals.cpu().double() / max(1, self.steps * self._streams)
+        per_step = dict(zip((*LINES, "numbers"), means.unbind(-1), strict=True))
         return {
             "messages_per_step": per_step["protocol"],
             "local_value_messages_per_step": per_step["local_values"],
             "buffer_messages_per_step": per_step["buffer"],
-            "bytes_per_step": self.numbers.cpu().double() * BYTES_PER_NUMBER / samples,
+            "bytes_per_step": per_step["numbers"] * BYTES_PER_NUMBER,
             "final_table_messages": torch.full_like(per_step["protocol"], table_units),
         }

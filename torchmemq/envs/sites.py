@@ -111,7 +111,7 @@ class SiteNetwork(WirelessNetwork):
     @classmethod
     def announce(cls, settings: Any) -> str:
         sites, trace, (width, height, step_m), _, radius_m = survey(settings)
-        where = " around {:.4f}°N, {:.4f}°E".format(*sites.centre) if sites.centre else ""
+        where = " around latitude {:.4f}, longitude {:.4f}".format(*sites.centre) if sites.centre else ""
         radii = "–".join(dict.fromkeys(f"{radius:g}" for radius in (radius_m.min(), radius_m.max())))
         moving = (
             f"; {trace.position_m.shape[1]} movers over {len(trace.position_m)} steps of {trace.step_s:g} s"

@@ -143,7 +143,7 @@ def at_least(field: Tensor, entry: Tensor, least: int) -> Tensor:
 @primitive
 def move_entries(values: Tensor, visits: Tensor, entry: Tensor, target: Tensor, rates: Tensor) -> None:
     """``tables.move_towards`` on fields ``[run, entry]``."""
-    move_towards(values[:, None], visits[:, None], entry[..., None], target[..., None], rates, 1.0)
+    move_towards(entry[..., None], values[:, None], visits[:, None], target[..., None], rates, 1.0)
 
 
 @primitive

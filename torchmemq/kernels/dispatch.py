@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any, Literal, TypeVar, cast
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -35,31 +36,32 @@ def _twin(module: str, name: str) -> Callable[..., Any]:
     return getattr(importlib.import_module(f"torchmemq.kernels.fused.{module}"), name)
 
 
-def _array(tensor: Tensor) -> Any:
-    """The tensor's memory as an array. Asking torch for it takes longer than most kernels, so it is remembered."""
-    # A copy of a tensor copies its attributes too, and the identity tells it from the original.
-    owner, array = tensor.__dict__.get("_array", (0, None))
-    if owner == id(tensor):
-        return array
-    if not tensor.is_contiguous():
-        return tensor.contiguous().numpy()
-    array = tensor.detach().numpy()
-    tensor.__dict__["_array"] = id(tensor), array
-    return array
-
-
-def _tensor(array: Any) -> Tensor:
-    tensor = torch.from_numpy(array)
-    if array.flags.c_contiguous:
-        tensor.__dict__["_array"] = id(tensor), array
-    return tensor
-
-
 def _call(function: Callable[..., Any], args: tuple[Any, ...]) -> Any:
-    result = function(*[_array(arg) if type(arg) is Tensor else arg for arg in args])
-    if result is None:
-        return None
-    return tuple(map(_tensor, result)) if type(result) is tuple else _tensor(result)
+    """Call with each tensor's memory as an array, and give back arrays as tensors.
+
+    Asking torch for the array takes longer than most kernels do, so a tensor remembers it. A copy of a tensor copies
+    its attributes too, and the identity tells it from the original.
+    """
+    arrays = list(args)
+    for place, arg in enumerate(args):
+        if type(arg) is Tensor:
+            known = getattr(arg, "_array", None)
+            if known is None or known[0] != id(arg):
+                known = id(arg), arg.contiguous().numpy()
+                if arg.is_contiguous():
+                    arg.__dict__["_array"] = known
+            arrays[place] = known[1]
+    result = function(*arrays)
+    return tuple(map(_as_tensor, result)) if type(result) is tuple else _as_tensor(result)
+
+
+def _as_tensor(result: Any) -> Any:
+    if type(result) is not np.ndarray:
+        return result
+    tensor = torch.from_numpy(result)
+    if result.flags.c_contiguous:
+        tensor.__dict__["_array"] = id(tensor), result
+    return tensor
 
 
 def call_fused(module: str, name: str, *args: Any) -> Any:
@@ -68,7 +70,10 @@ def call_fused(module: str, name: str, *args: Any) -> Any:
 
 
 def arithmetic(formula: Function) -> Function:
-    """Mark a function that reads the same on arrays as on tensors. On a CPU it runs on arrays, whose calls cost less."""
+    """Mark a function made of operators and primitives, which reads the same on arrays as on tensors.
+
+    On a CPU it runs on arrays, whose calls cost far less.
+    """
 
     @functools.wraps(formula)
     def dispatch(*args: Any) -> Any:
@@ -83,8 +88,8 @@ def primitive(portable: Function) -> Function:
 
     @functools.wraps(portable)
     def dispatch(*args: Any) -> Any:
-        if type(args[0]) is not Tensor:
+        if type(args[0]) is np.ndarray:
             return _twin(module, name)(*args)
-        return call_fused(module, name, *args) if is_fused(args[0]) else portable(*args)
+        return _call(_twin(module, name), args) if is_fused(args[0]) else portable(*args)
 
     return cast(Function, dispatch)

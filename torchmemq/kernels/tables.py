@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchmemq.kernels.dispatch import arithmetic, primitive
+from torchmemq.kernels.dispatch import primitive
 from torchmemq.kernels.draws import high_bits, low_bits, random_bits
 
 
@@ -36,7 +36,7 @@ def explore(mask: Tensor, state: Tensor, action: Tensor, epsilon: float, keys: T
 
 
 @primitive
-def move_towards(values: Tensor, visits: Tensor, entry: Tensor, target: Tensor, rates: Tensor, rising: float) -> None:
+def move_towards(entry: Tensor, values: Tensor, visits: Tensor, target: Tensor, rates: Tensor, rising: float) -> None:
     """In place, ``value += rate·(target − value)`` and ``visits += 1``.
 
     Samples that hit one entry take turns, in batch order.
@@ -64,13 +64,13 @@ def move_towards(values: Tensor, visits: Tensor, entry: Tensor, target: Tensor, 
 
 
 @primitive
-def read(values: Tensor, entry: Tensor) -> Tensor:
+def read(entry: Tensor, values: Tensor) -> Tensor:
     """``values[run, agent, entry]`` at ``entry[run, batch, agent]``, and 0 where there is none."""
     return values.gather(2, entry.clamp(min=0).mT).mT.masked_fill(entry < 0, 0.0)
 
 
 @primitive
-def write(values: Tensor, entry: Tensor, value: Tensor) -> None:
+def write(entry: Tensor, values: Tensor, value: Tensor) -> None:
     """Set distinct entries in place."""
     run, sample, agent = (entry >= 0).nonzero(as_tuple=True)
     values[run, agent, entry[run, sample, agent]] = value[run, sample, agent]
@@ -89,9 +89,3 @@ def sum_in_order(terms: Tensor) -> Tensor:
 def select(condition: Tensor, chosen: Tensor, other: Tensor | int) -> Tensor:
     """``torch.where``."""
     return torch.where(condition, chosen, other)
-
-
-@arithmetic
-def entry_of(state: Tensor, action: Tensor, actions: int) -> Tensor:
-    """The place in a flattened ``[state, action]``, which is negative for state −1."""
-    return state * actions + action

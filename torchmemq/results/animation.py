@@ -24,7 +24,7 @@ def animate(env: WirelessNetwork, policy: Policy) -> bytes:
     panel.set(
         xlim=(-margin, grid.width * grid.step_m - margin), ylim=(-margin, grid.height * grid.step_m - margin), title=" "
     )
-    groups = LineCollection([], colors="0.55", linewidths=0.6, linestyles="dotted", label="coordinated", animated=True)
+    groups = LineCollection([], colors="0.3", linewidths=0.9, linestyles="dotted", label="coordinated", animated=True)
     links = LineCollection([], colors="0.2", linewidths=1.4, label="link", animated=True)
     for lines in (groups, links):
         panel.add_collection(lines)

@@ -32,10 +32,10 @@ class CentralTable(Stateful):
         return least.masked_fill(number < 0, 0.0)[..., None]
 
     def read(self, state: Tensor, action: Tensor) -> Tensor:
-        return tables.read(self._entries.fields[self._field][:, None], self._entry(state, action)[..., None])
+        return tables.read(self._entry(state, action)[..., None], self._entries.fields[self._field][:, None])
 
     def write(self, state: Tensor, action: Tensor, value: Tensor) -> None:
-        tables.write(self._entries.fields[self._field][:, None], self._entry(state, action)[..., None], value)
+        tables.write(self._entry(state, action)[..., None], self._entries.fields[self._field][:, None], value)
 
     def update(self, state: Tensor, action: Tensor, target: Tensor, rates: Tensor) -> None:
         self._entries.move_towards(

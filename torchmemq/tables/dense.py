@@ -1,10 +1,20 @@
 """A Q-table for each agent of each run."""
 
+from collections.abc import Callable
+from typing import Any
+
 import torch
 from torch import Tensor
 
 from torchmemq.kernels import tables
+from torchmemq.kernels.dispatch import arithmetic
 from torchmemq.stateful import Stateful
+
+
+@arithmetic
+def _at_pairs(state: Tensor, action: Tensor, actions: int, primitive: Callable[..., Any], *arguments: Any) -> Any:
+    """Call a primitive on the places of pairs in a flattened ``[state, action]``, which are negative for state −1."""
+    return primitive(state * actions + action, *arguments)
 
 
 class DenseTable(Stateful):
@@ -39,16 +49,15 @@ class DenseTable(Stateful):
         return tables.rows(self.values, state)
 
     def read(self, state: Tensor, action: Tensor) -> Tensor:
-        return tables.read(self._flat, self._entry(state, action))
+        return _at_pairs(state, action, self.actions, tables.read, self._flat)
 
     def write(self, state: Tensor, action: Tensor, value: Tensor) -> None:
         """Set entries, which must be distinct."""
-        tables.write(self._flat, self._entry(state, action), value)
+        _at_pairs(state, action, self.actions, tables.write, self._flat, value)
 
     def update(self, state: Tensor, action: Tensor, target: Tensor, rates: Tensor, rising: float = 1.0) -> None:
         """Move entries towards their targets; see ``kernels.tables.move_towards``."""
         assert self._flat_visits is not None, "a table that does not count visits can only be written"
-        tables.move_towards(self._flat, self._flat_visits, self._entry(state, action), target, rates, rising)
-
-    def _entry(self, state: Tensor, action: Tensor) -> Tensor:
-        return tables.entry_of(state, action, self.actions)
+        _at_pairs(
+            state, action, self.actions, tables.move_towards, self._flat, self._flat_visits, target, rates, rising
+        )

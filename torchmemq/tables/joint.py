@@ -100,7 +100,7 @@ class JointTable(Stateful):
 
     def trusted(self, state: Tensor, where: Tensor) -> Tensor:
         """The number of each joint state that has a trusted entry, and −1 for the others."""
-        return chains.at_least(self.index.entries.fields["most_visits"], self.index.find(state, where), self.min_visits)
+        return self.index.find(state, where, "most_visits", self.min_visits)
 
     def least(self, run: Tensor, number: Tensor, local: Tensor) -> tuple[Tensor, Tensor]:
         """The least value and its joint action, for flat lists of trusted states and their ``local`` rows."""

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torchmemq.batch import Batch, Generator
 from torchmemq.kernels import chains
+from torchmemq.kernels.dispatch import arithmetic
 from torchmemq.stateful import Stateful
 from torchmemq.tables.sparse import SparseRows
 
@@ -26,6 +27,17 @@ class Pairs(NamedTuple):
     state: Tensor
     action: Tensor
     cost: Tensor
+
+
+def _by_model(tensor: Tensor, common: bool) -> Tensor:
+    return tensor.reshape(tensor.shape[0], -1) if common else tensor.swapaxes(1, 2).reshape(-1, tensor.shape[1])
+
+
+@arithmetic
+def _as_samples(state: Tensor, action: Tensor, cost: Tensor, next_state: Tensor, common: bool) -> tuple[Tensor, ...]:
+    """``[model, sample]``, with one more dimension for those that serve as keys."""
+    state, action, cost, next_state = (_by_model(part, common) for part in (state, action, cost, next_state))
+    return state, action[..., None], cost, next_state[..., None]
 
 
 class EstimatedPTT(Stateful):
@@ -52,10 +64,11 @@ class EstimatedPTT(Stateful):
 
     def record(self, state: Tensor, action: Tensor, cost: Tensor, next_state: Tensor) -> None:
         """Add transitions. A ``next_state`` of −1 is termination, and a ``state`` of −1 is skipped."""
-        pair = self.pairs.insert(self._by_model(state), self._by_model(action)[..., None])
-        self.pairs.move_towards("cost", "visits", pair, self._by_model(cost), self._mean_rates)
+        state, action, cost, next_state = _as_samples(state, action, cost, next_state, self._common)
+        pair = self.pairs.insert(state, action)
+        self.pairs.move_towards("cost", "visits", pair, cost, self._mean_rates)
         self.successors.allow_rows(self.pairs.capacity)
-        successor = self.successors.insert(pair, self._by_model(next_state)[..., None])
+        successor = self.successors.insert(pair, next_state)
         chains.count(self.pairs.fields["count"], pair, self.successors.fields["count"], successor)
         self.loaded()
 
@@ -78,10 +91,13 @@ class EstimatedPTT(Stateful):
     def walk(self, state: Tensor, action: Tensor, hops: Tensor, generator: Generator, step: int) -> Tensor:
         """A draw from (P̂ₐ)ⁿ, made by n = ``hops[run, agent]`` single hops."""
         pairs, successors = self.pairs, self.successors
+        state, action, hops = (
+            _by_model(part, self._common) for part in (state, action, hops[:, None].expand_as(state))
+        )
         end = chains.walk(
             *(pairs.head, pairs.link, pairs.keys, pairs.fields["count"]),
             *(successors.head, successors.link, successors.keys, successors.fields["count"]),
-            *(self._by_model(state), self._by_model(action), self._by_model(hops[:, None].expand_as(state))),
+            *(state, action, hops),
             *(generator.keys, step),
         )
         return self._by_agent(end)
@@ -152,9 +168,6 @@ class EstimatedPTT(Stateful):
         tensor[model, action, state] = 0.0
         tensor.index_put_((model, action, state, next_state), share * (next_state >= 0), accumulate=True)
         return torch.linalg.matrix_power(tensor, order)
-
-    def _by_model(self, tensor: Tensor) -> Tensor:
-        return tensor.flatten(1) if self._common else tensor.mT.flatten(0, 1)
 
     def _by_agent(self, tensor: Tensor) -> Tensor:
         if self._common:

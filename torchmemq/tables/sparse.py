@@ -5,6 +5,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchmemq.kernels import chains
+from torchmemq.kernels.dispatch import arithmetic
 from torchmemq.stateful import Stateful
 
 
@@ -87,6 +88,22 @@ class SparseRows(Stateful):
         chains.move_entries(self.fields[values], self.fields[visits], entry, target, rates)
 
 
+@arithmetic
+def _find_state(
+    state: Tensor,
+    where: Tensor,
+    packing: tuple[int, int],
+    head: Tensor,
+    link: Tensor,
+    keys: Tensor,
+    field: Tensor,
+    least: int,
+) -> Tensor:
+    return chains.at_least(
+        field, chains.find(head, link, keys, *chains.locate(state, where, *packing, head.shape[1])), least
+    )
+
+
 class StateIndex(Stateful):
     """Numbers joint states by first appearance. Keys are exact: a hash only picks the list that is searched."""
 
@@ -99,26 +116,26 @@ class StateIndex(Stateful):
         self._shifts = torch.arange(self._per_word, device=device) * self._bits
         self.entries = SparseRows(runs, 16, device, self._words, **fields)
 
-    def find(self, joint_state: Tensor, where: Tensor | None = None) -> Tensor:
-        """The number of each ``joint_state[run, batch, agent]``: −1 if it is new, or not ``where``."""
-        return self.entries.find(*self._locate(joint_state, where))
+    def find(self, joint_state: Tensor, where: Tensor, field: str, least: int) -> Tensor:
+        """The number of each ``joint_state[run, batch, agent]`` whose ``field`` is ``least`` or more, and ``where``; else −1."""
+        entries, packing = self.entries, (self._bits, self._per_word)
+        return _find_state(
+            joint_state, where, packing, entries.head, entries.link, entries.keys, entries.fields[field], least
+        )
 
     def insert(self, joint_state: Tensor, where: Tensor | None = None) -> Tensor:
-        """As ``find``, numbering those that are new."""
+        """The number of each joint state, which is added if it is new; −1 if not ``where``."""
         entries = self.entries
         entries.reserve(joint_state.shape[1])
         if entries.capacity > entries.head.shape[1]:
             self._rehash()
-        return entries.insert(*self._locate(joint_state, where))
+        where = torch.ones_like(joint_state[..., 0], dtype=torch.bool) if where is None else where
+        return entries.insert(*chains.locate(joint_state, where, self._bits, self._per_word, entries.head.shape[1]))
 
     def joint_states(self, run: int, number: Tensor) -> Tensor:
         """``[..., agent]``: the joint states that these numbers stand for."""
         packed = self.entries.keys[run, number]
         return ((packed[..., None] >> self._shifts) & (2**self._bits - 1)).flatten(-2)[..., : self._agents]
-
-    def _locate(self, joint_state: Tensor, where: Tensor | None) -> tuple[Tensor, Tensor]:
-        where = torch.ones_like(joint_state[..., 0], dtype=torch.bool) if where is None else where
-        return chains.locate(joint_state, where, self._bits, self._per_word, self.entries.head.shape[1])
 
     def _rehash(self) -> None:
         entries, buckets = self.entries, 1 << self.entries.capacity.bit_length()

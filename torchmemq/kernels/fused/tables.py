@@ -72,7 +72,7 @@ def explore(mask: Array, state: Array, action: Array, epsilon: float, keys: Arra
 
 
 @kernel
-def move_towards(values: Array, visits: Array, entry: Array, target: Array, rates: Array, rising: float) -> None:
+def move_towards(entry: Array, values: Array, visits: Array, target: Array, rates: Array, rising: float) -> None:
     runs, batch, agents = entry.shape
     for job in prange(runs * agents):
         run, agent = divmod(np.int64(job), agents)
@@ -85,7 +85,7 @@ def move_towards(values: Array, visits: Array, entry: Array, target: Array, rate
 
 
 @kernel
-def read(values: Array, entry: Array) -> Array:
+def read(entry: Array, values: Array) -> Array:
     out = np.empty(entry.shape, values.dtype)
     for run in prange(len(entry)):
         for sample in range(entry.shape[1]):
@@ -96,7 +96,7 @@ def read(values: Array, entry: Array) -> Array:
 
 
 @kernel
-def write(values: Array, entry: Array, value: Array) -> None:
+def write(entry: Array, values: Array, value: Array) -> None:
     for run in prange(len(entry)):
         for sample in range(entry.shape[1]):
             for agent in range(entry.shape[2]):
@@ -105,18 +105,15 @@ def write(values: Array, entry: Array, value: Array) -> None:
 
 
 @serial
-def _row_sums(terms: Array) -> Array:
-    out = np.empty(len(terms), terms.dtype)
-    for row in range(len(terms)):
-        total = terms.dtype.type(0)
-        for column in range(terms.shape[1]):
-            total += terms[row, column]
-        out[row] = total
-    return out
-
-
 def sum_in_order(terms: Array) -> Array:
-    return _row_sums(terms.reshape(-1, terms.shape[-1])).reshape(terms.shape[:-1])
+    rows = terms.reshape(-1, terms.shape[-1])
+    out = np.empty(len(rows), terms.dtype)
+    for row in range(len(rows)):
+        total = terms.dtype.type(0)
+        for column in range(rows.shape[1]):
+            total += rows[row, column]
+        out[row] = total
+    return out.reshape(terms.shape[:-1])
 
 
 select = np.where
