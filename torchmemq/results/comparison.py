@@ -46,7 +46,7 @@ def paired_difference(experiment: Experiment, reference: Experiment, name: str) 
 
 def cell(experiment: Experiment, name: str) -> str:
     entry = summarise(last_rows(experiment.rows), name)
-    return shown(entry["mean"]) + (f" {shown_interval(entry['ci95'])}" if entry["ci95"] else "")
+    return shown(entry["mean"]) + (f"\n{shown_interval(entry['ci95'])}" if entry["ci95"] else "")
 
 
 def _known(group: Sequence[Experiment], names: Sequence[str]) -> list[str]:
@@ -56,10 +56,10 @@ def _known(group: Sequence[Experiment], names: Sequence[str]) -> list[str]:
 def final_table(group: list[Experiment], names: Sequence[str] = _SHOWN) -> list[list[str]]:
     """A row for each experiment, with the paired difference of the leading measure."""
     names, reference = _known(group, names), reference_of(group)
-    table = [["", "runs", *names, f"{names[0]} less that of {reference.label}"]]
+    table = [["", "runs", *(name.replace("_", " ") for name in names), f"{names[0]} less that of {reference.label}"]]
     for experiment in group:
         mean, interval, _ = paired_difference(experiment, reference, names[0])
-        difference = "–" if experiment is reference or mean is None else f"{shown(mean)} {shown_interval(interval)}"
+        difference = "–" if experiment is reference or mean is None else f"{shown(mean)}\n{shown_interval(interval)}"
         runs = str(len(last_rows(experiment.rows)))
         table.append([experiment.label, runs, *(cell(experiment, name) for name in names), difference])
     return table

@@ -68,7 +68,7 @@ def add_legend(figure: Figure) -> None:
         label: handle for panel in figure.axes for handle, label in zip(*panel.get_legend_handles_labels(), strict=True)
     }
     if entries:
-        columns = max(1, min(5, int(figure.get_figwidth() * 11 // (8 + max(map(len, entries))))))
+        columns = max(1, min(6, int(figure.get_figwidth() * 12 // (8 + max(map(len, entries))))))
         figure.legend(list(entries.values()), list(entries), loc="outside lower center", ncols=columns, frameon=False)
 
 

@@ -39,7 +39,8 @@ def mean_over_sizes(grid: Grid, algo: str, name: str) -> float:
 def _less_ape(grid: Grid, rivals: tuple[str, ...], most: float) -> Finding:
     best = min(rivals, key=lambda algo: mean_over_sizes(grid, algo, "ape"))
     own, other = mean_over_sizes(grid, "mixed_memq", "ape"), mean_over_sizes(grid, best, "ape")
-    return Finding(f"APE {own:.3g} against {other:.3g} for {best}", own <= most * other)
+    idle = ", which learns next to nothing" if other > 0.5 else ""
+    return Finding(f"APE {own:.3g} against {other:.3g} for {best}{idle}", own <= most * other)
 
 
 def _less_time(grid: Grid, rivals: tuple[str, ...], most: float) -> Finding:

@@ -10,6 +10,9 @@ AQD_SIZE, ABLATION_SIZE = "5x3", "4x3"
 
 _REPORTED = "estimator=reported"
 _UNPOOLED = (_REPORTED, "cousins.pool_actions=false")
+_SAMPLED = (_REPORTED, "cousins.backup=sampled")
+_QUICK_RATE = ("learning.rate=1.0", "learning.rate_power=0.8")
+_LASTING = ("cousins.tau_scale=never", "cousins.tau=100")
 ABLATIONS = {
     "reported states": (_REPORTED,),
     "no joint table": (_REPORTED, "learning.min_visits=1000000000"),
@@ -19,9 +22,12 @@ ABLATIONS = {
     "no pooling, no cousins": (*_UNPOOLED, "cousins=none"),
     "no pooling, replay in place of the cousin": (*_UNPOOLED, "cousins=none", "cousins.replay=1.0"),
     "no pooling, no common buffer": (*_UNPOOLED, "cousins.common_buffer=false"),
+    "sampled backups": _SAMPLED,
+    "sampled, rate 1, a cousin of lasting weight": (*_SAMPLED, *_QUICK_RATE, *_LASTING),
+    "sampled, rate 1, replay in its place": (*_SAMPLED, *_QUICK_RATE, "cousins=none", "cousins.replay=1.0"),
 }
 """Changes to ``mixed_memq``. Reported states make the others quick, and the first row shows what they change."""
-_WEIGHTY = (*_UNPOOLED, "cousins.tau_scale=never", "cousins.tau=100")
+_WEIGHTY = (*_UNPOOLED, *_LASTING)
 ORDERS = {f"order {n}": (*_WEIGHTY, f"cousins.orders=[{n}]") for n in range(2, 7)} | {
     "auto": (*_WEIGHTY, "cousins=auto")
 }
@@ -38,7 +44,7 @@ class Form(NamedTuple):
 
 _LIGHT = ("evaluation.states=512", "evaluation.aqd_states=64", "evaluation.rollouts=8")
 FORMS = {
-    "quick": Form(3, ("3x2", "4x3", "5x3", "6x4"), _LIGHT, ("trainer.steps=400",)),
+    "quick": Form(6, ("3x2", "4x3", "5x3", "6x4"), _LIGHT, ("trainer.steps=400",)),
     "full": Form(100),
 }
 
