@@ -24,7 +24,7 @@ Trainer = Callable[[int], NDArray[Any]]
 
 def _problem() -> Problem:
     from torchmemq import solve
-    from torchmemq.envs.model import random_graph
+    from torchmemq.finite_model import random_graph
 
     model = random_graph(STATES, ACTIONS, SUCCESSORS, seed=0)
     problem = {name: getattr(model, name).numpy() for name in ("first", "next_state", "probability", "cost")}

@@ -10,8 +10,8 @@ import torchmemq
 from torchmemq import InputError, solve, train
 from torchmemq.algos.pooling import pooled_expectation
 from torchmemq.batch import Batch
-from torchmemq.envs.model import random_graph
 from torchmemq.evaluation.solver import policy_values
+from torchmemq.finite_model import random_graph
 from torchmemq.tables.ptt import EstimatedPTT
 
 FOREST = {

@@ -22,6 +22,7 @@ def written(tmp_path, content, name="file.csv"):
     "content",
     [
         *(CLEAN.encode(encoding) for encoding in ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252")),
+        CLEAN.replace("Café", "\x1b[32mCafé\x1b[0m\0"),
         CLEAN.replace("\n", "\r\n"),
         CLEAN.replace("\n", "\r"),
         CLEAN.replace(",", "\t"),
@@ -62,6 +63,7 @@ def test_degrees_are_projected_to_metres(tmp_path):
         ("x,y\n11.51,48.1\n11.52,48.2\n", "If they are degrees"),
         ("x,y,radius\n1,2,0\n", "line 2: radius is '0'"),
         ("x,y,X\n1,2,3\n", "two columns"),
+        (CLEAN + "Total,100.75,2450.5,140\n", "line 4: this is a row of totals"),
         ("a,b\n1,2\n", "no header"),
         ("", "no header"),
         ("x,y\n", "no rows"),
@@ -96,6 +98,7 @@ def trace_with(times):
         ["3/31/24 11:58 PM", "3/31/24 11:59 PM", "4/1/24 12:00 AM", "4/1/24 12:02 AM"],
         ["31 Mar 2024 23:58", "March 31, 2024 23:59", "2024/04/01 00:00", "01-Apr-2024 00:02"],
         ["01/02/2024 10:00", "01/02/2024 10:01", "01/02/2024 10:02", "01/02/2024 10:04"],
+        ["45382.998611111", "45382.999305556", "45383", "45383.001388889"],
         ["10:00:00", "10:01:00", "10:02:00", "10:04:00"],
     ],
 )

@@ -14,8 +14,6 @@ if TYPE_CHECKING:
     from torchmemq.config import Config as Config
     from torchmemq.config import configure as configure
     from torchmemq.deploy.export import export_csv as export_csv
-    from torchmemq.deploy.scoring import evaluate as evaluate
-    from torchmemq.deploy.scoring import score as score
     from torchmemq.deploy.trained import TrainedPolicy as TrainedPolicy
     from torchmemq.deploy.trained import load_policy as load_policy
     from torchmemq.envs.base import Environment as Environment
@@ -24,15 +22,17 @@ if TYPE_CHECKING:
     from torchmemq.envs.base import Transition as Transition
     from torchmemq.envs.external.as_gymnasium import NetworkEnv as NetworkEnv
     from torchmemq.envs.external.as_pettingzoo import NetworkParallelEnv as NetworkParallelEnv
-    from torchmemq.envs.model import FiniteModel as FiniteModel
     from torchmemq.envs.wireless.mobility import Mobility as Mobility
     from torchmemq.errors import InputError as InputError
     from torchmemq.evaluation.solver import solve as solve
+    from torchmemq.finite_model import FiniteModel as FiniteModel
     from torchmemq.job import resume as resume
     from torchmemq.job import run as run
     from torchmemq.policies.base import Policy as Policy
     from torchmemq.policies.tabular import LocalPolicy as LocalPolicy
     from torchmemq.results.result import Result as Result
+    from torchmemq.scoring import evaluate as evaluate
+    from torchmemq.scoring import score as score
     from torchmemq.settings import Named as Named
     from torchmemq.tables.dense import DenseTable as DenseTable
     from torchmemq.trainer import Listener as Listener
@@ -44,8 +44,8 @@ _HOMES = {
     "Config": "config",
     "configure": "config",
     "export_csv": "deploy.export",
-    "evaluate": "deploy.scoring",
-    "score": "deploy.scoring",
+    "evaluate": "scoring",
+    "score": "scoring",
     "TrainedPolicy": "deploy.trained",
     "load_policy": "deploy.trained",
     "Learner": "algos.base",
@@ -56,7 +56,7 @@ _HOMES = {
     "Transition": "envs.base",
     "NetworkEnv": "envs.external.as_gymnasium",
     "NetworkParallelEnv": "envs.external.as_pettingzoo",
-    "FiniteModel": "envs.model",
+    "FiniteModel": "finite_model",
     "Mobility": "envs.wireless.mobility",
     "InputError": "errors",
     "solve": "evaluation.solver",

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from torchmemq import files
+from torchmemq.checkpoints import Checkpoints, check_same
 from torchmemq.chunk import Chunk
 from torchmemq.config import Config, configure
 from torchmemq.errors import InputError, Interrupted
@@ -14,7 +15,6 @@ from torchmemq.evaluation.cache import oracle_cache
 from torchmemq.interrupts import deferred_signals
 from torchmemq.resources import computing, find_device, runs_per_chunk
 from torchmemq.results import folder as run_folder
-from torchmemq.results.checkpoints import Checkpoints, check_same
 from torchmemq.results.console import ProgressBar
 from torchmemq.results.result import Result
 from torchmemq.results.rows import Row

@@ -69,7 +69,8 @@ def _check_folder(composed: DictConfig, sweeping: bool) -> None:
         ) from None
 
 
-def check_arguments(arguments: Sequence[str], user_folder: str | None, *, sweeping: bool) -> None:
+def check_arguments(arguments: Sequence[str], user_folder: str | None, *, sweeping: bool) -> list[str]:
+    """Returns the overrides of the first job."""
     folders = [config_folder(), *([Path(user_folder).absolute()] if user_folder else [])]
     if not folders[-1].is_dir():
         raise InputError(f"--config-dir {user_folder}: there is no such folder. Check the path.")
@@ -93,4 +94,5 @@ def check_arguments(arguments: Sequence[str], user_folder: str | None, *, sweepi
             raise InputError(" ".join(str(error).split("Config search path")[0].split())) from None
         except OmegaConfBaseException:
             # The folder's name may use values that exist only once a job runs.
-            return
+            pass
+    return first

@@ -1,5 +1,6 @@
 """How a command ends when it cannot go on."""
 
+import io
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -10,6 +11,8 @@ from torchmemq.errors import InputError, Interrupted
 @contextmanager
 def plain_exits() -> Iterator[None]:
     """Bad input and interruptions get one line and a non-zero status. A fault of the program keeps its traceback."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")
     try:
         yield
     except InputError as error:

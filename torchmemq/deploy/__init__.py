@@ -1,1 +1,1 @@
-"""Policies after training: loading, asking, scoring and exporting them."""
+"""Policies after training: loading, asking and exporting them."""

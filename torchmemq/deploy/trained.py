@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 import torch
 
-from torchmemq import files
+from torchmemq import files, registry
 from torchmemq.batch import Batch
-from torchmemq.envs.base import Observation
+from torchmemq.config import Config
+from torchmemq.envs.base import Environment, Observation
 from torchmemq.envs.external.codec import Codec
 from torchmemq.envs.wireless.grid import Grid
 from torchmemq.envs.wireless.scene import Scene
@@ -86,6 +87,19 @@ class TrainedPolicy:
         if kind == "observation" and self.scene:
             return Codec(self.scene.feature_sizes, (0,) * len(self.scene.feature_sizes))
         return Codec((int(self.tensors["spaces"][1 if kind == "observation" else 2]),), (0,))
+
+    def environment(self, config: Config) -> Environment:
+        """One stream of the environment that ``config`` describes. A network has the stored stations."""
+        kind, batch = registry.find("env", config.env.name), Batch(config.seed, (self.run,))
+        if self.scene:
+            if kind.grid_of(config.env) != self.scene.grid:
+                raise InputError("env: these files give another area than the policy was trained on. Train anew.")
+            return kind(config.env, batch, self.scene)
+        env, mask = kind(config.env, batch), self.tensors.get("action_mask")
+        if mask is not None and env.action_mask.shape[1:] == mask.shape:
+            mask &= env.action_mask[0]
+            env.share_mask(mask[None])
+        return env
 
     def act(self, observation: Any, *, coordinated: bool = False) -> Any:
         """The action for an observation, both as the environment has them; with several agents, lists of them.

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchmemq.batch import Batch
-from torchmemq.envs.model import FiniteModel
+from torchmemq.finite_model import FiniteModel
 from torchmemq.kernels.tables import rows
 from torchmemq.settings import Named
 from torchmemq.stateful import Stateful

@@ -9,8 +9,8 @@ from torch import Tensor
 
 from torchmemq.batch import Batch
 from torchmemq.envs.base import Environment, Observation, Spaces, Transition
-from torchmemq.envs.model import FiniteModel, random_graph
 from torchmemq.errors import InputError
+from torchmemq.finite_model import FiniteModel, random_graph
 from torchmemq.inputs.npz import read_mdp
 from torchmemq.kernels.mdp import successor
 from torchmemq.settings import FilePath, Named

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from torchmemq.envs.base import Environment, Observation
-from torchmemq.envs.model import FiniteModel
 from torchmemq.evaluation.measures import Evaluator, Measure, missing
 from torchmemq.evaluation.solver import Solution, policy_values, solve
+from torchmemq.finite_model import FiniteModel
 from torchmemq.policies.base import Policy
 
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchmemq.envs.model import FiniteModel
+from torchmemq.finite_model import FiniteModel
 
 SWEEPS_PER_POLICY = 15
 MAX_DIRECT_STATES = 600

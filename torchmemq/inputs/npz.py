@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from torchmemq.envs.model import FiniteModel
 from torchmemq.errors import InputError
+from torchmemq.finite_model import FiniteModel
 from torchmemq.inputs.caching import file_reader
 
 MAX_BYTES = 2 * 10**9

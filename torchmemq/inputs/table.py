@@ -24,6 +24,8 @@ _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(?:[{mark} '’]\d{{3}})+(?=$|[^\d{mark}])") for mark in ".,"}
+_TOTALS = ("total", "totals", "grandtotal", "sum")
+_UNPRINTED = re.compile(r"\x1b\[[\d;]*m|[\x00-\x08\x0e-\x1f\ufeff]")
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 _log = logging.getLogger("torchmemq")
 
@@ -41,7 +43,7 @@ def _decode(path: Path, encoding: str | None) -> str:
     if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
         raise InputError(f"{path}: this is a workbook or an archive. Save or unpack it as CSV.")
     marked = next((name for mark, name in _BYTE_ORDER_MARKS if content.startswith(mark)), None)
-    if not marked and b"\0" in content[:200]:
+    if not marked and content[:200].count(0) > len(content[:200]) // 8:
         marked = "utf-16-le" if content[1:200:2].count(0) > content[:200:2].count(0) else "utf-16-be"
     try:
         try:
@@ -85,7 +87,8 @@ class Table:
         self, path: Path, roles: Mapping[str, Sequence[str]], needs: Sequence[Sequence[str]], dialect: Dialect
     ) -> None:
         self.path, self.dialect = path, dialect
-        text = _decode(path, dialect.encoding).replace("\ufeff", "").rstrip("\x1a")
+        text = _decode(path, dialect.encoding)
+        text = _UNPRINTED.sub("", text)
         for self.separator in ",;\t| ":
             rows = _rows(path, text, self.separator)
             for _, header in islice(rows, HEADER_WITHIN_ROWS):
@@ -118,6 +121,8 @@ class Table:
             self.lines.append(line)
             for role, place in places.items():
                 self.cells[role].append(cells[place] if place < len(cells) else "")
+        if self.lines and _key(next(filter(None, cells))) in _TOTALS:
+            raise InputError(f"{self.path}, line {line}: this is a row of totals. Remove it.")
         if not self.lines:
             raise InputError(f"{self.path}: there are no rows below the header. Add some.")
 

@@ -1,5 +1,6 @@
 """A column of times: plain numbers, or dates as people write them."""
 
+import logging
 import re
 import warnings
 from datetime import UTC, datetime
@@ -18,6 +19,17 @@ _NO_DATE = datetime(2000, 1, 1)
 
 def is_numeric(table: Table, role: str) -> bool:
     return bool(_PLAIN_NUMBER.fullmatch(table.cells[role][0]))
+
+
+def from_numbers(table: Table, times: NDArray[np.float64]) -> NDArray[np.float64]:
+    """Seconds since the earliest. Spreadsheets count days since 1900, which as seconds would be 100 records a second."""
+    gaps = np.diff(np.unique(times))
+    if times.min() > 25_000 and times.max() < 60_000 and len(gaps) and np.median(gaps) < 0.009:
+        logging.getLogger("torchmemq").warning(
+            "%s: times such as %s are read as a spreadsheet's days.", table.path, times[0]
+        )
+        return ((times - times.min()) * 86_400).round(2)
+    return times - times.min()
 
 
 def _moment(cell: str, day_first: bool) -> datetime:

@@ -10,7 +10,7 @@ from torchmemq.errors import InputError
 from torchmemq.inputs.caching import file_reader
 from torchmemq.inputs.places import DEGREES, PLACE_NEEDS, PLACE_ROLES, Centre, place_roles, to_metres
 from torchmemq.inputs.table import Dialect, Table
-from torchmemq.inputs.times import is_numeric, read_dates
+from torchmemq.inputs.times import from_numbers, is_numeric, read_dates
 
 MAX_POINTS = 20_000_000
 _ROLES = PLACE_ROLES | {
@@ -57,7 +57,7 @@ def read_trace(path: Path, dialect: Dialect, centre: Centre | None, step_s: floa
             f"{date} {time}" for date, time in zip(table.cells["date"], table.cells["time"], strict=True)
         ]
     numbers = table.numbers([*place_roles(table), *["time"] * numeric], small=DEGREES)
-    time = numbers["time"] - numbers["time"].min() if numeric else read_dates(table, "time")
+    time = from_numbers(table, numbers["time"]) if numeric else read_dates(table, "time")
     position = to_metres(table, numbers, centre)[0]
 
     ids = {name: number for number, name in enumerate(sorted(set(table.cells["id"])))}

@@ -3,7 +3,6 @@
 import json
 from pathlib import Path
 
-from torchmemq.deploy.scoring import environment_of
 from torchmemq.deploy.trained import KINDS
 from torchmemq.envs.wireless.network import require_network
 from torchmemq.evaluation.choice_map import choice_map
@@ -17,7 +16,7 @@ from torchmemq.results.rows import metrics_table
 
 def _pictures(result: Result) -> list[Section]:
     trained = result.policy()
-    env, names = require_network(environment_of(trained, result.config), "The map"), trained.station_names
+    env, names = require_network(trained.environment(result.config), "The map"), trained.station_names
     text = (
         "The first run. A point shows the most frequent choice over random positions of the other TXs. White is outage."
     )

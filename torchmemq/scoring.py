@@ -64,23 +64,6 @@ def score(
         return values_of(evaluator_for(config, env).measure(_Function(policy, env)), 0)
 
 
-def environment_of(trained: TrainedPolicy, config: Config) -> Environment:
-    """One stream of the policy's environment. A network has the stored stations."""
-    kind, batch = registry.find("env", config.env.name), Batch(config.seed, (trained.run,))
-    if trained.scene:
-        if kind.grid_of(config.env) != trained.scene.grid:
-            raise InputError(
-                "env: these files give another area than the one that the policy was trained on. Train anew."
-            )
-        return kind(config.env, batch, trained.scene)
-    env = kind(config.env, batch)
-    if "q" in trained.tensors and env.action_mask.shape[1:] == trained.tensors["action_mask"].shape:
-        env.action_mask &= trained.tensors["action_mask"]
-        trained.tensors["action_mask"].copy_(env.action_mask[0])
-        env.share_mask(trained.tensors["action_mask"][None])
-    return env
-
-
 def _changed(settings: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
     for name, value in flatten(changes).items():
         if name.partition(".")[0] not in _CHANGEABLE:
@@ -102,7 +85,7 @@ def evaluate(folder: str | Path, **changes: Any) -> Metrics:
             trained = TrainedPolicy(
                 StoredPolicy(stored.policy.kind, stored.tensors), settings | {"env": config.to_dict()["env"]}, run
             )
-            env, before = environment_of(trained, config), stored.tensors["spaces"].tolist()
+            env, before = trained.environment(config), stored.tensors["spaces"].tolist()
             if list(env.spaces[1:3]) != before[1:] or (env.spaces.agents != before[0] and "q" in stored.tensors):
                 raise InputError(
                     f"env: these settings give {list(env.spaces[:3])} agents, states and actions, and the policy's "

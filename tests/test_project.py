@@ -1,0 +1,105 @@
+"""The docs' examples run, their tables of settings are whole, and imports point one way."""
+
+import ast
+import re
+import shlex
+
+import numpy as np
+import pytest
+from helpers import QUICK, ROOT
+from test_mdp import FOREST
+
+import torchmemq
+from torchmemq import registry
+from torchmemq.cli import main
+from torchmemq.cli.checking import check_arguments
+from torchmemq.cli.composing import config_folder
+from torchmemq.settings import flatten, merged
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+TEXT = "\n".join(page.read_text(encoding="utf-8") for page in PAGES)
+BLOCKS = re.findall(r"```(\w+)\n(.*?)```", TEXT, re.DOTALL)
+COMMANDS = sorted({line for kind, block in BLOCKS if kind == "sh" for line in block.replace("\\\n", "").splitlines()})
+TINY_RUN = {"runs": 1, "trainer": {"steps": 8, "streams": 2, "report": False}, "wandb": {"mode": "disabled"}}
+TINY_RUN["evaluation"] = {"count": 1, "states": 4, "aqd_states": 2, "rollouts": 2, "episodes": 1}
+LAYERS = """errors interrupts packing kernels settings stateful files registry batch config finite_model inputs tables envs
+coordination policies evaluation algos resources deploy results scoring study chunk checkpoints trainer job cli __main__ __init__"""
+
+
+def shrunk(config):
+    return torchmemq.configure(**merged(config.to_dict(), TINY_RUN))
+
+
+@pytest.fixture
+def users_folder(tmp_path, monkeypatch):
+    """A working folder with the files that the docs speak of."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(ROOT / "examples")
+    (tmp_path / "examples").symlink_to(ROOT / "examples")
+    (tmp_path / "sites.csv").write_text("lat,lon\n50,8\n50.001,8.001\n")
+    (tmp_path / "trace.csv").write_text(
+        "t,id,lat,lon\n" + "".join(f"{t},{i},50.000{t},8.000{i}\n" for t, i in np.ndindex(10, 6))
+    )
+    np.savez(tmp_path / "forest.npz", **FOREST)
+
+
+@pytest.mark.parametrize("line", [line for line in COMMANDS if line.startswith(("python train.py", "torchmemq"))])
+def test_a_documented_command_runs(line, users_folder):
+    words = shlex.split(line, comments=True)
+    if words[0] == "torchmemq" and words[1] != "train":
+        assert main._parser().parse_args(words[1:]).command
+        return
+    # Launchers that are extras need not be installed, and resuming has tests of its own.
+    words = [word for word in words[2:] if not word.lstrip("+").startswith(("hydra", "resume="))]
+    folder = words.pop(words.index("--config-dir") + 1) if "--config-dir" in words else None
+    arguments = [word for word in words if not word.startswith("-")]
+    first_job = check_arguments(arguments, folder, sweeping="-m" in words)
+    config = torchmemq.compose(*first_job, *QUICK[:3])
+    assert torchmemq.train(shrunk(config)).metrics
+
+
+@pytest.mark.parametrize("block", [block for kind, block in BLOCKS if kind == "python"], ids=lambda block: block[18:50])
+def test_a_documented_program_runs(block, users_folder, monkeypatch, capsys):
+    train, run = torchmemq.train, torchmemq.run
+    monkeypatch.setattr(torchmemq, "train", lambda config: train(shrunk(config)), raising=False)
+    monkeypatch.setattr(torchmemq, "run", lambda config, folder: run(shrunk(config), folder), raising=False)
+    exec(block, {})
+    assert capsys.readouterr().out
+
+
+def test_every_setting_and_public_name_is_documented():
+    names = {name for algo in registry.names("algo") for name in flatten(torchmemq.configure(algo).to_dict())}
+    names |= {
+        f"env.{name}" for env in registry.names("env") for name in registry.find("env", env).Settings.model_fields
+    }
+    assert [name for name in sorted(names) if f"`{name}`" not in TEXT] == []
+    assert [name for name in torchmemq.__all__ if f"`{name}" not in TEXT or not getattr(torchmemq, name)] == []
+
+
+def test_every_scenario_names_all_the_settings_of_its_environment():
+    from hydra import compose, initialize_config_dir
+
+    with initialize_config_dir(str(config_folder()), version_base="1.3"):
+        for path in (config_folder() / "env").glob("*.yaml"):
+            env = compose("config", [f"env={path.stem}"]).env
+            assert set(env) == set(registry.find("env", env.name).Settings.model_fields), path.stem
+
+
+def test_links_in_the_docs_lead_somewhere():
+    for page in PAGES:
+        for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8")):
+            assert (page.parent / target).exists(), f"{page.name}: {target}"
+
+
+def test_imports_point_one_way_and_only_the_edges_know_hydra_or_wandb():
+    layers = LAYERS.split()
+    for path in (ROOT / "torchmemq").rglob("*.py"):
+        own = path.relative_to(ROOT).parts[1].removesuffix(".py")
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.Import | ast.ImportFrom):
+                for alias in node.names:
+                    top, inner, *_ = f"{getattr(node, 'module', '')}.{alias.name}.".lstrip(".").split(".")
+                    assert top != "torchmemq" or layers.index(inner) <= layers.index(own), f"{path} imports {inner}"
+                    assert top not in ("hydra", "omegaconf") or own == "cli"
+                    assert top != "wandb" or path.name == "tracking.py"
+                    assert inner != "evaluation" or own != "algos" or path.name == "exact.py"
