@@ -116,6 +116,7 @@ def test_any_value_is_taken_or_refused_by_the_name_of_its_setting(name, value):
         ("nt=4", "Did you mean env.nt?"),
         ("trainer.step=4", "Did you mean trainer.steps?"),
         ("env=gym env.kwargs.is_slippery=false", "+env.kwargs.is_slippery=VALUE"),
+        ("env=large network=6x4", "does not take its size"),
         ("env.nt=3,4", "Add -m"),
         ("env.nt", "SETTING=VALUE"),
         (f"hydra.run.dir={__file__}/run", "cannot be written"),

@@ -23,7 +23,8 @@ COMMANDS = sorted({line for kind, block in BLOCKS if kind == "sh" for line in bl
 TINY_RUN = {"runs": 1, "trainer": {"steps": 8, "streams": 2, "report": False}, "wandb": {"mode": "disabled"}}
 TINY_RUN["evaluation"] = {"count": 1, "states": 4, "aqd_states": 2, "rollouts": 2, "episodes": 1}
 LAYERS = """errors interrupts packing kernels settings stateful files registry batch config finite_model inputs tables envs
-coordination policies evaluation algos resources deploy results scoring study chunk checkpoints trainer job cli __main__ __init__"""
+coordination policies
+evaluation algos resources deploy results scoring study chunk checkpoints trainer job cli __main__ __init__"""
 
 
 def shrunk(config):

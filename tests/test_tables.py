@@ -1,3 +1,4 @@
+import copy
 import itertools
 
 import numpy as np
@@ -10,6 +11,7 @@ from hypothesis import strategies as st
 from torchmemq.batch import Batch
 from torchmemq.kernels.dispatch import backend
 from torchmemq.packing import pack, unpack
+from torchmemq.tables.dense import DenseTable
 from torchmemq.tables.joint import ActionCodes, JointTable, least_joint_action
 from torchmemq.tables.ptt import EstimatedPTT
 from torchmemq.tables.sparse import StateIndex
@@ -111,6 +113,16 @@ def test_termination_is_worth_nothing_to_a_cousin(each_backend):
     ptt.record(column(0, 1), column(0, 0), column(1.0, 1.0), column(1, -1))
     assert ptt.expect(column(5.0, 7.0), torch.tensor([[2]])).flatten().tolist() == [0, 0]
     assert ptt.walk(column(0), column(0), torch.tensor([[3]]), ptt.generator(0), 0).item() == -1
+
+
+def test_a_table_that_kernels_have_used_can_still_be_copied_and_saved(tmp_path):
+    table, state = DenseTable(torch.ones(1, 1, 1, 2, dtype=torch.bool), agents=1), column(0)
+    table.least(state)
+    twin = copy.deepcopy(table)
+    twin.values[..., 1] = -1
+    assert (table.least(state)[1].item(), twin.least(state)[1].item()) == (0, 1)
+    torch.save(twin.values, tmp_path / "q.pt")
+    assert torch.load(tmp_path / "q.pt", weights_only=True).flatten().tolist() == [0, -1]
 
 
 def test_packing_shrinks_mostly_untouched_tables_without_loss():

@@ -9,6 +9,7 @@ env:
   nt: 6
   coupling: cochannel
   candidates: 4
+  outage_cost: 10.0
   path: null
   step_m: null
   radius_m: null

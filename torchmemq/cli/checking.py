@@ -87,6 +87,9 @@ def check_arguments(arguments: Sequence[str], user_folder: str | None, *, sweepi
                     raise InputError(
                         f"{override.input_line}: these are several values. Add -m to sweep, or write a list as [a,b]."
                     )
+            sized = any(OmegaConf.is_interpolation(composed.env, name) for name in ("nt", "nb") if name in composed.env)
+            if not sized and (network := next((own for own in first if own.startswith("network=")), None)):
+                raise InputError(f"{network}: this env does not take its size from it. Leave it out, or set env.nt.")
             _check_folder(composed, sweeping)
         except ConfigCompositionException as error:
             if unknown := re.match(r"Could not override '([^']+)'", str(error)):

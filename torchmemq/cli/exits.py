@@ -2,6 +2,7 @@
 
 import io
 import sys
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -11,6 +12,8 @@ from torchmemq.errors import InputError, Interrupted
 @contextmanager
 def plain_exits() -> Iterator[None]:
     """Bad input and interruptions get one line and a non-zero status. A fault of the program keeps its traceback."""
+    # Joblib retires a worker whose memory has grown, between two jobs, and loses nothing by it.
+    warnings.filterwarnings("ignore", "A worker stopped while some jobs were given to the executor")
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")
     try:

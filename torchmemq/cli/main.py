@@ -24,7 +24,7 @@ def _report(arguments: argparse.Namespace) -> None:
     from torchmemq.results.comparison import write_comparison
 
     out = arguments.out or _new_folder("report")
-    write_comparison(arguments.folders, out)
+    write_comparison(arguments.folders, out, arguments.measure)
     print(f"Saved in {out / 'comparison.html'}")
 
 
@@ -83,6 +83,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     report.add_argument("folders", nargs="+", type=Path, metavar="FOLDER")
     report.add_argument("--out", type=Path, help="the folder to write (default: a new one under outputs/)")
+    report.add_argument("--measure", help="draw the learning curves of this measure alone")
     report.set_defaults(command=_report)
 
     study = commands.add_parser("study", help="run the paper's study and check its claims; quick unless --full")

@@ -14,7 +14,7 @@ from torchmemq.envs.base import Environment, Observation
 from torchmemq.envs.external.codec import Codec
 from torchmemq.envs.wireless.grid import Grid
 from torchmemq.envs.wireless.scene import Scene
-from torchmemq.envs.wireless.settings import RadioSettings
+from torchmemq.envs.wireless.settings import PatchySettings
 from torchmemq.errors import InputError
 from torchmemq.evaluation.oracle import optimal_association
 from torchmemq.packing import unpack
@@ -45,11 +45,11 @@ class TrainedPolicy:
         """Turns a stored cost into the problem's own sign."""
 
     def _scene(self) -> Scene:
-        radio = {name: value for name, value in self.settings["env"].items() if name in RadioSettings.model_fields}
+        radio = {name: value for name, value in self.settings["env"].items() if name in PatchySettings.model_fields}
         radio |= {"mobility": "recorded"} if self.settings["env"].get("trace") else {}
         width, height, step_m = self.tensors["grid"].tolist()
         grid = Grid(int(width), int(height), step_m)
-        return Scene(parse(RadioSettings, radio, "env"), grid, self.tensors["stations"][None], torch.device("cpu"))
+        return Scene(parse(PatchySettings, radio, "env"), grid, self.tensors["stations"][None], torch.device("cpu"))
 
     def _restore(self, kind: str) -> Policy:
         if kind in _TABULAR:

@@ -15,7 +15,7 @@ from torchmemq.batch import Batch
 from torchmemq.envs.wireless.grid import Grid
 from torchmemq.envs.wireless.mobility import Mobility, Replay
 from torchmemq.envs.wireless.network import WirelessNetwork
-from torchmemq.envs.wireless.settings import MAX_POINTS_PER_SIDE, RadioSettings
+from torchmemq.envs.wireless.settings import MAX_POINTS_PER_SIDE, PatchySettings
 from torchmemq.errors import InputError
 from torchmemq.inputs.sites import Sites, read_sites
 from torchmemq.inputs.table import Dialect
@@ -27,7 +27,7 @@ SAMPLE = Path(__file__).parents[1] / "data" / "sites.csv"
 """Made-up sites, used when no file is given."""
 
 
-class SitesSettings(RadioSettings):
+class SitesSettings(PatchySettings):
     name: str = "sites"
     nt: int = Field(6, le=1000)
     coupling: Literal["aggregate", "cochannel"] = "cochannel"

@@ -36,21 +36,26 @@ def _twin(module: str, name: str) -> Callable[..., Any]:
     return getattr(importlib.import_module(f"torchmemq.kernels.fused.{module}"), name)
 
 
-def _call(function: Callable[..., Any], args: tuple[Any, ...]) -> Any:
-    """Call with each tensor's memory as an array, and give back arrays as tensors.
+class _Memory(list[Any]):
+    """Holds a tensor's memory as an array. Asking torch for that takes longer than most kernels, so the tensor keeps it."""
 
-    Asking torch for the array takes longer than most kernels do, so a tensor remembers it. A copy of a tensor copies
-    its attributes too, and the identity tells it from the original.
-    """
+    __slots__ = ()
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        # A copied or saved tensor has other memory. An empty set is something that torch.load always accepts.
+        return set, ()
+
+
+def _call(function: Callable[..., Any], args: tuple[Any, ...]) -> Any:
+    """Call with each tensor's memory as an array, and give back arrays as tensors."""
     arrays = list(args)
     for place, arg in enumerate(args):
         if type(arg) is Tensor:
-            known = getattr(arg, "_array", None)
-            if known is None or known[0] != id(arg):
-                known = id(arg), arg.contiguous().numpy()
+            if not (memory := getattr(arg, "_memory", None)):
+                memory = _Memory((arg.contiguous().numpy(),))
                 if arg.is_contiguous():
-                    arg.__dict__["_array"] = known
-            arrays[place] = known[1]
+                    arg.__dict__["_memory"] = memory
+            arrays[place] = memory[0]
     result = function(*arrays)
     return tuple(map(_as_tensor, result)) if type(result) is tuple else _as_tensor(result)
 
@@ -60,7 +65,7 @@ def _as_tensor(result: Any) -> Any:
         return result
     tensor = torch.from_numpy(result)
     if result.flags.c_contiguous:
-        tensor.__dict__["_array"] = id(tensor), result
+        tensor.__dict__["_memory"] = _Memory((result,))
     return tensor
 
 

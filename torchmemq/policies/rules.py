@@ -60,8 +60,13 @@ class HysteresisPolicy(Policy):
         assert position is not None
         distance_m = scene.at(scene.distance_m, position).masked_fill(~scene.at(scene.valid, position), torch.inf)
         station, (nearest_m, nearest) = scene.at(scene.station, position), distance_m.min(-1)
-        serving, waited = self._memory or (torch.full_like(nearest, -2), torch.zeros_like(nearest))
-        serving_m, kept = distance_m.masked_fill(station != serving[..., None], torch.inf).min(-1)
+        if self._memory is None or self._memory[0].shape != nearest.shape:
+            self._memory = torch.full_like(nearest, -2), torch.zeros_like(nearest)
+        serving, waited = self._memory
+        other = station != serving[..., None]
+        if scene.serving_slots > 1:
+            other = scene.changes(observation.state[..., None], torch.arange(station.shape[-1], device=station.device))
+        serving_m, kept = distance_m.masked_fill(other, torch.inf).min(-1)
         waited = (waited + 1) * (serving_m > nearest_m * self._ratio)
         change = serving_m.isinf() | (waited >= self._trigger_steps)
         action = torch.where(change, nearest, kept)

@@ -7,11 +7,13 @@ from typing import Any
 from matplotlib.axes import Axes
 
 from torchmemq import files
+from torchmemq.errors import InputError
 from torchmemq.results import figures
 from torchmemq.results.collection import Experiment, by_problem, collect
 from torchmemq.results.intervals import mean_and_interval
 from torchmemq.results.page import Section, write_page
 from torchmemq.results.rows import LABELS, last_rows, shown, shown_interval, summarise
+from torchmemq.settings import suggestion
 
 TABLE = "comparison.csv"
 MAX_CURVES, MAX_FIGURES = 12, 12
@@ -110,11 +112,15 @@ def draw_across(panel: Axes, problems: Problems, name: str) -> None:
     panel.set_ylabel(LABELS.get(name, name))
 
 
-def write_comparison(folders: Sequence[Path], out: Path) -> list[Path]:
-    """Write ``comparison.html`` and its files into ``out``. Returns the PNG files."""
+def write_comparison(folders: Sequence[Path], out: Path, measure: str | None = None) -> list[Path]:
+    """Write ``comparison.html`` and its files into ``out``. Curves show only ``measure``, if given. Returns the PNG files."""
     experiments, unfinished = collect(folders)
     problems, sections = by_problem(experiments), []
     colours = colours_of(problems)
+    if measure and not _known(experiments, [measure]):
+        raise InputError(
+            f"--measure {measure}: these runs have no such measure. {suggestion(measure, list(experiments[0].rows[0]))}"
+        )
     if 1 < len(problems) <= MAX_FIGURES and len(colours) <= MAX_CURVES:
         names = _known(experiments, ("ape", "regret", "cost", "reward", "episode_reward", "episode_cost"))[:2]
         figure, axes = figures.panels(len(names))
@@ -125,7 +131,9 @@ def write_comparison(folders: Sequence[Path], out: Path) -> list[Path]:
     for place, (title, group) in enumerate(problems.items()):
         drawn = place < MAX_FIGURES and len(group) <= MAX_CURVES and any(own.rows[-1]["step"] for own in group)
         series = {experiment.label: experiment.rows for experiment in group}
-        curves = figures.learning_curves(series, colours if len(colours) <= MAX_CURVES else None) if drawn else None
+        curves = (
+            figures.learning_curves(series, colours if len(colours) <= MAX_CURVES else None, measure) if drawn else None
+        )
         sections.append(Section(title, table=final_table(group), figure=curves, file=f"curves_{place}"))
     if unfinished:
         sections.append(

@@ -72,7 +72,9 @@ def add_legend(figure: Figure) -> None:
         figure.legend(list(entries.values()), list(entries), loc="outside lower center", ncols=columns, frameon=False)
 
 
-def learning_curves(series: Mapping[str, list[Row]], colours: Mapping[str, Any] | None = None) -> Figure:
+def learning_curves(
+    series: Mapping[str, list[Row]], colours: Mapping[str, Any] | None = None, only: str | None = None
+) -> Figure:
     def known(name: str) -> bool:
         return any(row.get(name) is not None for rows in series.values() for row in rows)
 
@@ -80,7 +82,8 @@ def learning_curves(series: Mapping[str, list[Row]], colours: Mapping[str, Any] 
     if all(row.get("ape") == row.get("agent_ape") for rows in series.values() for row in rows):
         names = [name for name in (*names, "start_value") if name != "agent_ape" and known(name)]
     names += [name for name in LABELS if name not in (*CURVES, *names) and known(name)][: max(0, 2 - len(names))]
-    figure, axes = panels(len(names))
+    names = [only] if only else names
+    figure, axes = panels(1, size=(8.0, 4.6)) if len(names) == 1 else panels(len(names))
     for panel, name in zip(axes, names, strict=True):
         draw_curves(panel, series, name, colours)
     add_legend(figure)

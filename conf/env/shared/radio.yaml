@@ -11,5 +11,4 @@ power_mw: 100.0
 sigma: 0.001
 modulation_k: 1.0
 cost: paper
-outage_cost: 10.0
 cost_weights: [0.3333333333333333, 0.3333333333333333, 0.3333333333333333]

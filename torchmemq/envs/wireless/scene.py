@@ -1,7 +1,7 @@
 """The parts of a network that never change, and what follows from them at given positions."""
 
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -11,7 +11,7 @@ from torchmemq.envs.base import Observation
 from torchmemq.envs.wireless.costs import paper_cost, threshold_mw
 from torchmemq.envs.wireless.grid import Grid
 from torchmemq.envs.wireless.layout import coverage
-from torchmemq.envs.wireless.settings import RadioSettings
+from torchmemq.envs.wireless.settings import PatchySettings, RadioSettings
 from torchmemq.errors import InputError
 from torchmemq.kernels import radio
 from torchmemq.registry import imported
@@ -140,7 +140,9 @@ class Scene:
             raise InputError(
                 f"env.cost={self.settings.cost}: it gave NaN or infinity. Return finite costs for all distances."
             )
-        return cost.masked_fill(station < 0, self.settings.outage_cost) if self.has_outage else cost
+        return (
+            cost.masked_fill(station < 0, cast(PatchySettings, self.settings).outage_cost) if self.has_outage else cost
+        )
 
     def costs_by_action(self, position: Tensor) -> Tensor:
         """Under aggregate coupling a TX's cost does not depend on the others' actions: ``[run, batch, agent, action]``."""

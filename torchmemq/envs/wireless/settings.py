@@ -27,7 +27,6 @@ class RadioSettings(Named):
     sigma: float = Field(1e-3, ge=1e-12)
     modulation_k: float = Field(1.0, gt=0)
     cost: str = "paper"
-    outage_cost: NonNegative = 10.0
     cost_weights: tuple[NonNegative, NonNegative, NonNegative] = (1 / 3, 1 / 3, 1 / 3)
 
     @property
@@ -44,6 +43,12 @@ class RadioSettings(Named):
         if not any(self.cost_weights):
             raise InputError("env.cost_weights=[0, 0, 0]: every action would be free. Make one weight positive.")
         return self
+
+
+class PatchySettings(RadioSettings):
+    """For networks whose stations may leave points uncovered."""
+
+    outage_cost: NonNegative = 10.0
 
 
 class WirelessSettings(RadioSettings):
