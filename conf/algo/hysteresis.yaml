@@ -1,3 +1,3 @@
 name: hysteresis
-margin_db: 12.0
-trigger_steps: 1
+margin_db: 3.0
+trigger_steps: 4

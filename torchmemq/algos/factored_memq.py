@@ -4,14 +4,14 @@ It keeps the paper's frame. A TX that hears nobody acts alone; TXs that hear eac
 the local values come from an ensemble with digital cousins. Memory does not depend on the number of TXs.
 """
 
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from pydantic import Field
 from torch import Tensor
 
 from torchmemq.algos.afterstates import AfterstateValues
-from torchmemq.algos.base import TabularLearner
+from torchmemq.algos.base import TabularLearner, Tuned
 from torchmemq.config import Config
 from torchmemq.coordination.ledger import UNITS_PER_TRANSITION
 from torchmemq.envs.base import Environment, Observation, Spaces, Transition
@@ -39,6 +39,7 @@ class FactoredMemq(TabularLearner):
 
     Settings = FactoredSettings
     saved = ("terms", "afterstates", "local", "handover", "pair", "_pair_cost", "_typical_cost")
+    tuned: ClassVar[Tuned] = {"cochannel": {"explore_end": 0.1}, "handover": {"explore_end": 0.1}}
     boltzmann = False
 
     def __init__(self, config: Config, env: Environment) -> None:

@@ -12,8 +12,8 @@ from torchmemq.settings import Named
 
 
 class HysteresisSettings(Named):
-    margin_db: float = Field(12.0, ge=0)
-    trigger_steps: int = Field(1, ge=1)
+    margin_db: float = Field(3.0, ge=0)
+    trigger_steps: int = Field(4, ge=1)
 
 
 class Hysteresis(FixedRule):
