@@ -59,7 +59,7 @@ class FiniteEvaluator(Evaluator):
             "ape": ape,
             "agent_ape": ape,
             "aqd": self._q_difference(policy, q, action),
-            "regret": Measure((value - best) / abs(best))
+            "regret": Measure((value - best).clamp(min=0) / abs(best))
             if abs(best) > 1e-7
             else missing("the optimal start value is 0"),
             "start_value": Measure(-value if model.rewards else value),
