@@ -69,6 +69,7 @@ def add_legend(figure: Figure) -> None:
     }
     if entries:
         columns = max(1, min(6, int(figure.get_figwidth() * 12 // (8 + max(map(len, entries))))))
+        figure.set_figheight(figure.get_figheight() + 0.22 * ((len(entries) - 1) // columns))
         figure.legend(list(entries.values()), list(entries), loc="outside lower center", ncols=columns, frameon=False)
 
 
@@ -81,7 +82,9 @@ def learning_curves(
     names = [name for name in CURVES if known(name)]
     if all(row.get("ape") == row.get("agent_ape") for rows in series.values() for row in rows):
         names = [name for name in (*names, "start_value") if name != "agent_ape" and known(name)]
-    names += [name for name in LABELS if name not in (*CURVES, *names) and known(name)][: max(0, 2 - len(names))]
+    names += [name for name in LABELS if name not in (*CURVES, *names, "online_regret") and known(name)][
+        : max(0, 2 - len(names))
+    ]
     names = [only] if only else names
     figure, axes = panels(1, size=(8.0, 4.6)) if len(names) == 1 else panels(len(names))
     for panel, name in zip(axes, names, strict=True):
