@@ -58,6 +58,12 @@ def test_the_solver_says_when_it_stopped_short():
     assert solution.residual > 1e-3
 
 
+def test_a_policy_value_that_does_not_converge_is_refused(monkeypatch):
+    monkeypatch.setattr("torchmemq.evaluation.solver.MAX_SWEEPS", 5)
+    with pytest.raises(InputError, match=r"gamma=0\.99: .*did not converge"):
+        policy_values(random_graph(700, 1, 2, seed=0), torch.zeros(700, dtype=torch.long), 0.99)
+
+
 def test_samples_follow_the_model(tmp_path, each_backend):
     transitions = np.random.default_rng(0).dirichlet(np.ones(30), (1, 30))
     arrays = {"P": transitions, "C": np.zeros((30, 1)), "start": np.eye(30)[7]}

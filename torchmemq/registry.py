@@ -28,7 +28,10 @@ def names(group: Group) -> list[str]:
 def find(group: Group, name: str) -> Any:
     """The class of a built-in name, or of a user's ``module:Class``."""
     if ":" in name:
-        return imported(f"{group}.name", name)
+        if not hasattr(found := imported(f"{group}.name", name), "Settings"):
+            base = "Learner" if group == "algo" else "Environment"
+            raise InputError(f"{group}.name={name}: this is no {base}. Name a subclass of torchmemq.{base}.")
+        return found
     if name in _modules(group) and (found := _built_in(group, name)):
         return found
     raise InputError(f"{group}.name={name}: there is no such {group}. {suggestion(name, names(group))}")

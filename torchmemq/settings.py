@@ -5,19 +5,37 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any, TypeVar
 
-from pydantic import AfterValidator, BaseModel, ConfigDict, ValidationError
+from pydantic import AfterValidator, BaseModel, ConfigDict, ValidationError, field_validator
+from pydantic_core import PydanticKnownError
 
 from torchmemq.errors import InputError
 
+LARGEST_NUMBER = 1e12
+"""Beyond this size, squares and sums of a setting would overflow float32."""
 Model = TypeVar("Model", bound="Settings")
 FilePath = Annotated[Path, AfterValidator(lambda path: path.expanduser().absolute())]
 """Made absolute, so that a run can be resumed from any folder."""
 
 
+def _too_large(value: Any) -> bool:
+    if isinstance(value, list | tuple):
+        return any(map(_too_large, value))
+    return (isinstance(value, float) and abs(value) > LARGEST_NUMBER) or (
+        isinstance(value, int) and abs(value) >= 2**63
+    )
+
+
 class Settings(BaseModel):
-    """A group of settings. Unknown names and values that are not finite are refused."""
+    """A group of settings. Unknown names and numbers that are not finite, or are huge, are refused."""
 
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+    @field_validator("*")
+    @classmethod
+    def _check_size(cls, value: Any) -> Any:
+        if _too_large(value):
+            raise PydanticKnownError("less_than_equal", {"le": LARGEST_NUMBER})
+        return value
 
 
 class Named(Settings):

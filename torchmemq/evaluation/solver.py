@@ -6,10 +6,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchmemq.errors import InputError
 from torchmemq.finite_model import FiniteModel
 
 SWEEPS_PER_POLICY = 15
 MAX_DIRECT_STATES = 600
+MAX_SWEEPS = 300_000
 
 
 class Solution(NamedTuple):
@@ -83,7 +85,9 @@ def policy_values(model: FiniteModel, policy: Tensor, gamma: float) -> Tensor:
     matrix, cost = _under(model, policy)
     if len(policy) <= MAX_DIRECT_STATES:
         return torch.linalg.solve(torch.eye(len(policy), dtype=cost.dtype) - gamma * matrix.to_dense(), cost)
-    values, error = cost, torch.inf
-    while error > 1e-9 * max(1.0, float(values.abs().max())):
+    values = cost
+    for _ in range(MAX_SWEEPS):
         values, error = _extrapolated(values, torch.addmv(cost, matrix, values, alpha=gamma), gamma)
-    return values
+        if error <= 1e-9 * max(1.0, float(values.abs().max())):
+            return values
+    raise InputError(f"gamma={gamma}: a policy's value did not converge in {MAX_SWEEPS:,} sweeps. Lower gamma.")

@@ -115,7 +115,14 @@ def write_study_report(
             lambda panel, part: _draw_share(panel, grids[part]),
         ),
     ]
-    sections = [Section("The paper's claims", "APE and time are means over sizes, against the best rival.", table)]
+    sections = [
+        Section(
+            "The paper's claims",
+            "APE and time are means over sizes, against the best rival. Our defaults add expected backups and pooling "
+            "across actions, which are not the paper's; the table of what each part buys shows how much rests on them.",
+            table,
+        )
+    ]
     sections += [Section(title, text, figure=_side_by_side(draw), file=file) for file, title, text, draw in drawings]
     for part, title, text in (
         ("default", "All algorithms", "Our defaults."),

@@ -83,7 +83,10 @@ def find_mobility(name: str) -> type[Mobility]:
     built_in: dict[str, type[Mobility]] = {"walk": RandomWalk, "waypoint": RandomWaypoint}
     if name not in built_in and ":" not in name:
         raise InputError(f"env.mobility={name}: there is no such mobility. {suggestion(name, list(built_in))}")
-    return built_in.get(name) or imported("env.mobility", name)
+    found = built_in.get(name) or imported("env.mobility", name)
+    if not (isinstance(found, type) and issubclass(found, Mobility)):
+        raise InputError(f"env.mobility={name}: this is no Mobility. Name a subclass of torchmemq.Mobility.")
+    return found
 
 
 class Replay(Mobility):

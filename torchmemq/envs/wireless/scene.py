@@ -1,5 +1,6 @@
 """The parts of a network that never change, and what follows from them at given positions."""
 
+import inspect
 from functools import cached_property
 from typing import Any, cast
 
@@ -67,7 +68,13 @@ class Scene:
 
     @cached_property
     def _cost(self) -> Any:
-        return paper_cost if self.settings.cost == "paper" else imported("env.cost", self.settings.cost)
+        name = self.settings.cost
+        cost = paper_cost if name == "paper" else imported("env.cost", name)
+        try:
+            inspect.signature(cost).bind("distance_m", "interference_mw", "settings")
+        except (TypeError, ValueError):
+            raise InputError(f"env.cost={name}: name a function of (distance_m, interference_mw, settings).") from None
+        return cost
 
     def exact(self, runs: slice = slice(None)) -> "Scene":
         """Some of the runs, in float64 on the CPU, for scoring."""
