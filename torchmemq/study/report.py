@@ -18,7 +18,7 @@ from torchmemq.study import claims
 from torchmemq.study.claims import Grid
 from torchmemq.study.plan import ABLATION_SIZE, AQD_SIZE, SETTINGS, Job
 
-_COLUMNS = ("ape", "agent_ape", "aqd", "regret", "online_regret", "messages_per_step", "train_seconds", "cousin_order")
+_COLUMNS = ("ape", "aqd", "regret", "messages_per_step", "train_seconds", "cousin_order")
 
 
 def _side_by_side(draw: Callable[[Axes, str], None]) -> Figure:
