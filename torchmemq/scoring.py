@@ -11,7 +11,7 @@ from torchmemq import registry
 from torchmemq.batch import Batch
 from torchmemq.config import Config, configure
 from torchmemq.coordination.estimators import make_estimator
-from torchmemq.deploy.trained import TrainedPolicy, load_policy
+from torchmemq.deploy.trained import TrainedPolicy, read_stored
 from torchmemq.envs.base import Environment, Observation
 from torchmemq.envs.wireless.network import WirelessNetwork
 from torchmemq.errors import InputError
@@ -19,7 +19,6 @@ from torchmemq.evaluation.choose import evaluator_for
 from torchmemq.evaluation.measures import Measure
 from torchmemq.kernels.tables import rows
 from torchmemq.policies.base import Policy
-from torchmemq.policies.stored import StoredPolicy
 from torchmemq.resources import computing
 from torchmemq.results.result import Result, notes_of, values_of
 from torchmemq.settings import flatten, merged
@@ -75,18 +74,15 @@ def _changed(settings: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[st
 
 def evaluate(folder: str | Path, **changes: Any) -> Metrics:
     """Score every stored run again, as ``summary.json`` has it, or under changes such as ``env={"mobility": "waypoint"}``."""
-    settings = _changed(load_policy(folder).settings, changes)
+    settings = _changed(read_stored(folder, 0)[1], changes)
     # The algorithm may be a user's own, and need not be importable any more.
     config, scores = configure(**settings | {"algo": "iq", "device": "cpu"}), []
     estimates = settings["algo"]["name"] == "mixed_memq"
     with computing(config):
         for run in range(config.runs):
-            stored = load_policy(folder, run)
-            trained = TrainedPolicy(
-                StoredPolicy(stored.policy.kind, stored.tensors), settings | {"env": config.to_dict()["env"]}, run
-            )
-            env, before = trained.environment(config), stored.tensors["spaces"].tolist()
-            if list(env.spaces[1:3]) != before[1:] or (env.spaces.agents != before[0] and "q" in stored.tensors):
+            trained = TrainedPolicy(read_stored(folder, run)[0], settings | {"env": config.to_dict()["env"]}, run)
+            env, before = trained.environment(config), trained.tensors["spaces"].tolist()
+            if list(env.spaces[1:3]) != before[1:] or (env.spaces.agents != before[0] and "q" in trained.tensors):
                 raise InputError(
                     f"env: these settings give {list(env.spaces[:3])} agents, states and actions, and the policy's "
                     f"tables have {before}. Undo the change, or train anew."

@@ -150,11 +150,16 @@ class TrainedPolicy:
         return scene.joined(position, self.policy.act(seen)).view(metres.shape[:-1]).tolist()
 
 
-def load_policy(folder: str | Path, run: int = 0) -> TrainedPolicy:
-    """One run's policy from a run's folder, or from its ``policy.safetensors``."""
+def read_stored(folder: str | Path, run: int) -> tuple[StoredPolicy, dict[str, Any]]:
+    """One run's tensors and the settings of its training, without building the policy."""
     path = Path(folder) if Path(folder).suffix == ".safetensors" else Path(folder) / files.POLICY
     tensors, about = files.read_tensors(path, "policy", prefix=f"run{run}/")
     if not tensors:
         raise InputError(f"{path}: there is no run {run}. Choose one from 0 to {about['settings']['runs'] - 1}.")
     check_finite(tensors, str(path))
-    return TrainedPolicy(StoredPolicy(about["kind"], tensors), about["settings"], run)
+    return StoredPolicy(about["kind"], tensors), about["settings"]
+
+
+def load_policy(folder: str | Path, run: int = 0) -> TrainedPolicy:
+    """One run's policy from a run's folder, or from its ``policy.safetensors``."""
+    return TrainedPolicy(*read_stored(folder, run), run)
