@@ -27,12 +27,11 @@ class _Recorder(Listener):
     def __init__(self, config: Config, folder: Path, tracker: Tracker, bar: ProgressBar, rows: list[Row]) -> None:
         self._folder, self._tracker, self._bar, self._checkpoints = folder, tracker, bar, Checkpoints(folder, config)
         self._rows = {(row["step"], row["run"]): row for row in rows}
-        self._interval, self._saved_at, self._saved_step = config.trainer.checkpoint_seconds, time.monotonic(), 0
+        self._interval, self._saved_at = config.trainer.checkpoint_seconds, time.monotonic()
         self.signals: list[int] = []
 
     def started(self, chunk: Chunk) -> None:
         self._checkpoints.load(chunk)
-        self._saved_step = chunk.step
 
     def progressed(self, chunk: Chunk, done: float) -> None:
         self._bar.move_to(done)
@@ -45,19 +44,16 @@ class _Recorder(Listener):
         self._bar.show(rows)
 
     def finished(self, chunk: Chunk) -> None:
-        self._saved_step = -1 if chunk.step else 0
-        if self._interval is not None:
+        if self._interval is not None and chunk.step:
             self._save(chunk)
 
     def _save(self, chunk: Chunk) -> None:
-        if chunk.step == self._saved_step:
-            return
         self._checkpoints.save(chunk)
         self._rows |= {(row["step"], row["run"]): row for row in chunk.rows}
         # While a finished run is extended, its old results stay together until the new ones replace them.
         if not (self._folder / files.SUMMARY).exists():
             run_folder.write_metrics(self._folder, [self._rows[key] for key in sorted(self._rows)])
-        self._saved_at, self._saved_step = time.monotonic(), chunk.step
+        self._saved_at = time.monotonic()
 
     def stop_if_asked(self) -> None:
         if self.signals:

@@ -59,7 +59,7 @@ def ensemble_weights(settings: CousinSettings, values: Tensor, state: Tensor, ta
 class Memq(Stateful, Generic[AnyTable]):
     """MEMQ for all agents of a batch at once. Arguments are ``[run, batch, agent]``."""
 
-    saved = ("ptt", "tables", "ensemble", "orders", "weights", "_since_fused", "_credit")
+    saved = ("ptt", "tables", "ensemble", "orders", "_since_fused", "_credit")
 
     def __init__(
         self,
@@ -82,7 +82,6 @@ class Memq(Stateful, Generic[AnyTable]):
         self.orders = torch.cat([orders.new_ones(*orders.shape[:2], 1), orders], dim=-1)
         environments = self.orders.shape[-1]
         self.tables, self.ensemble = [make_table(True) for _ in range(environments)], make_table(False)
-        self.weights = torch.full(self.orders.shape, 1 / environments, device=batch.device)
         self._updates = [self.settings.replay] + [self.settings.updates] * (environments - 1)
         self._generators = [(ptt.generator(2 * n), ptt.generator(2 * n + 1)) for n in range(environments)]
         # Credit is in whole numbers of 1/1024 updates.
@@ -167,7 +166,7 @@ class Memq(Stateful, Generic[AnyTable]):
         weights = ensemble_weights(self.settings, values, state[..., None], self.schedules.tau(step))
         keep = self.schedules.kept(step + 1 - self._since_fused, step + 1)
         self.ensemble.write(state, action, rules.ensemble(self.ensemble.read(state, action), values, weights, keep))
-        self.weights, self._since_fused = weights[:, 0], 0
+        self._since_fused = 0
 
 
 def pooled(config: Config, spaces: Spaces) -> bool:
