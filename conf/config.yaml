@@ -25,6 +25,9 @@ learning:
   explore_decay: null
   initial_value: null
   min_visits: null
+  gamma: null
+  ties: null
+  tuned_for: null
 
 trainer:
   steps: 1000
@@ -76,7 +79,9 @@ hydra:
 
         algo=mixed_memq env.nt=6                        the paper's algorithm with six transmitters
         experiment=paper network=6x4                    the paper's literal parameters
-        algo=factored_memq env=cochannel network=6x4    where coordination pays
+        experiment=paper_budget network=6x4             its budget, with coarse cousins and tuning
+        experiment=coordination                         a small network where its leader pays
+        algo=max_sinr env=cochannel network=6x4         the strongest rule without learning
         algo=factored_memq env=sites env.path=FILE.csv  your own base stations
         algo=memq env=gym env.id=FrozenLake-v1          a Gymnasium environment
         -m algo=iq,mixed_memq seed=0,1                  a sweep; add hydra/launcher=joblib for all cores

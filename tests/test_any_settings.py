@@ -46,6 +46,7 @@ REST = st.fixed_dictionaries(
                 "weighting": one_of(["distance", "jensen_shannon"]),
                 "common_buffer": one_of([True, True, False]),
                 "pool_actions": st.booleans(),
+                "grids_m": one_of([[], [], [20, 7]]),
                 "replay": one_of([0, 0.3, 4]),
             }
         ),
@@ -70,7 +71,9 @@ REST = st.fixed_dictionaries(
         "trainer": st.fixed_dictionaries({"steps": one_of([1, 2, 15]), "streams": one_of([1, 3])}),
     }
 )
-REFUSALS = r"(algo=|estimator=bayes|learning.exploration=boltzmann|cousins.(choose_from|common_buffer)=)"
+REFUSALS = (
+    r"(algo=|estimator=bayes|learning.exploration=boltzmann|cousins.(choose_from|common_buffer)=|cousins.grids_m:)"
+)
 
 
 @settings(max_examples=300)

@@ -91,6 +91,13 @@ def test_it_comes_within_two_percent(overrides, measure):
     assert found["mean"] <= 0.02
 
 
+def test_its_values_are_the_discounted_costs_to_come():
+    env = {"nt": 2, "size_m": 20, "stations": [[0, 3, 40], [20, 16, 40]], "coupling": "cochannel", "handover_cost": 1}
+    config = small("factored_memq", env, learning={"gamma": 0.95}, trainer={"steps": 400, "streams": 50})
+    untrained, *_, trained = (row["aqd"] for row in train(config).rows if row["run"] == 0)
+    assert trained < untrained / 50
+
+
 def test_it_learns_the_price_of_a_handover_and_never_calls_the_cost_formula(monkeypatch):
     config = small("factored_memq", {"nt": 2, "coupling": "cochannel", "handover_cost": 0.7}, trainer={"steps": 200})
     calls, formula = [], scene.paper_cost

@@ -8,11 +8,8 @@ from scipy.optimize import linprog
 
 import torchmemq
 from torchmemq import InputError, solve, train
-from torchmemq.algos.pooling import pooled_expectation
-from torchmemq.batch import Batch
 from torchmemq.evaluation.solver import policy_values
 from torchmemq.finite_model import random_graph
-from torchmemq.tables.ptt import EstimatedPTT
 
 FOREST = {
     "P": np.array([[[0.1, 0.9, 0], [0.1, 0, 0.9], [0.1, 0, 0.9]], [[1, 0, 0]] * 3]),
@@ -92,18 +89,6 @@ def test_learners_solve_a_random_graph(algo):
     metrics = train(config).metrics
     assert metrics["regret"]["mean"] < 0.002
     assert metrics["aqd"]["mean"] < 0.005
-
-
-@pytest.mark.parametrize("effect", [0, 1])
-def test_next_values_are_pooled_across_actions_only_where_actions_do_not_matter(effect):
-    generator, ptt = torch.Generator().manual_seed(0), EstimatedPTT(Batch(), 1, 300)
-    state, action, noise = (torch.randint(high, (1, 30_000, 1), generator=generator) for high in (300, 2, 10))
-    ptt.record(state, action, torch.zeros(state.shape), noise + 3 * effect * action)
-    values, hops = 200 + torch.arange(300.0)[None, :, None], torch.tensor([[1]])
-    own, pooled = ptt.expect(values, hops), pooled_expectation(ptt, values, hops)
-    by_state = (ptt.seen().state * 2 + ptt.seen().action).flatten().argsort()
-    gaps = [backup.flatten()[by_state].view(300, 2).diff().abs().mean() for backup in (own, pooled)]
-    assert torch.equal(own, pooled) if effect else gaps[1] < 0.15 * gaps[0]
 
 
 @pytest.mark.parametrize(

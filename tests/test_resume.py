@@ -49,6 +49,7 @@ def test_runs_killed_at_any_moment_end_bit_identical_to_unbroken_ones(tmp_path):
             **shared,
         ),
         small("factored_memq", CROWDED | {"handover_cost": 1, "mobility": "waypoint"}, **shared),
+        small("memq", CROWDED, cousins={"grids_m": [20, 7]}, **shared),
         small("memq", {"name": "gym", "id": "FrozenLake-v1"}, cousins={"orders": [2], "choose_from": [3, 4]}, **shared),
         small("memq", {"name": "mdp", "states": 9}, **shared | {"trainer": TRAINER | {"memory_gb": 1e-9}}),
     ]
@@ -196,7 +197,9 @@ def test_what_format_1_stored_still_opens(tmp_path, name):
     """The fixtures were written by release 0.1. Never write them again: migrate them when reading."""
     folder = Path(shutil.copytree(FIXTURES / name, tmp_path / name))
     summary = json.loads((folder / "summary.json").read_text())
-    assert torchmemq.evaluate(folder)["cost"]["mean"] == pytest.approx(summary["metrics"]["cost"]["mean"])
+    metrics = torchmemq.evaluate(folder)
+    for now, then in (("regret", "online_regret"), ("true_state_regret", "regret")):
+        assert metrics[now]["mean"] == pytest.approx(summary["metrics"][then]["mean"])
     policy = load_file(folder / files.POLICY)
     torchmemq.resume(folder)
     assert all(torch.equal(own, policy[key]) for key, own in load_file(folder / files.POLICY).items())

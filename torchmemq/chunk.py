@@ -15,7 +15,7 @@ from torchmemq.errors import InputError
 from torchmemq.evaluation.choose import evaluator_for
 from torchmemq.evaluation.measures import Measure
 from torchmemq.results.result import notes_of, values_of
-from torchmemq.results.rows import Row
+from torchmemq.results.rows import BOUND, OPTIMUM, Row
 from torchmemq.stateful import Stateful, check_finite
 
 
@@ -26,7 +26,7 @@ class Chunk(Stateful):
         self.env: Environment = registry.find("env", config.env.name)(config.env, batch)
         self.learner: Learner = registry.find("algo", config.algo.name)(config, self.env)
         self.evaluator = evaluator_for(config, self.env, self.learner.estimator_for)
-        self.step, self.seconds = 0, 0.0
+        self._config, self.step, self.seconds = config, 0, 0.0
         self.rows: list[Row] = []
         self.notes: dict[str, dict[str, Any]] = {}
 
@@ -41,8 +41,7 @@ class Chunk(Stateful):
         self.step = stop
 
     def evaluate(self) -> None:
-        measures = self.evaluator.measure(self.learner.policy())
-        measures |= {name: Measure(values) for name, values in self.learner.measures().items()}
+        measures = self._measures(self.learner)
         self.notes = notes_of(measures)
         batch = self.env.batch
         for place, run in enumerate(batch.run_ids):
@@ -54,6 +53,28 @@ class Chunk(Stateful):
                 )
             spent = {"samples": self.step * batch.streams, "train_seconds": self.seconds / batch.runs}
             self.rows.append({"step": self.step, "run": run, **values, **spent})
+
+    def yardsticks(self) -> list[Row]:
+        """The measures of the optimum and of the rules without learning, a row for each and each run.
+
+        Call it when training is over, as a rule may ask the environment for more than the learner observed.
+        """
+        best = self.evaluator.best()
+        scored = {BOUND if any(own.kind == "bound" for own in best.values()) else OPTIMUM: best} if best else {}
+        for name in self.env.yardsticks(self.env.settings):
+            if name != self._config.algo.name:
+                kind = registry.find("algo", name)
+                settings = {"algo": kind.Settings(name=name)}
+                rule = kind(self._config.model_copy(update=settings), self.env)
+                scored[name] = self._measures(rule)
+        runs = enumerate(self.env.batch.run_ids)
+        return [
+            {"rule": name, "run": run, **values_of(own, place)} for place, run in runs for name, own in scored.items()
+        ]
+
+    def _measures(self, learner: Learner) -> dict[str, Measure]:
+        own = {name: Measure(values) for name, values in learner.measures().items()}
+        return self.evaluator.measure(learner.policy()) | own
 
     @contextmanager
     def _timed(self) -> Iterator[None]:

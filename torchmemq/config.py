@@ -9,6 +9,12 @@ from torchmemq import registry
 from torchmemq.errors import InputError
 from torchmemq.settings import Named, Settings, parse
 
+GAMMA = 0.95
+AS_FIRST_RELEASED: dict[str, dict[str, Any]] = {
+    "learning": {"gamma": None, "ties": "first", "tuned_for": "auto"},
+    "cousins": {"grids_m": [], "shrink": 3.0},
+}
+"""Settings that stored runs may lack, with the values that those runs were made under."""
 Auto = Literal["auto"]
 Order = Annotated[int, Field(le=64)]
 
@@ -30,6 +36,10 @@ class LearningSettings(Settings):
     explore_decay: Annotated[float, Field(gt=0, le=1)] | Auto = "auto"
     initial_value: float | Literal["mean_cost"] = "mean_cost"
     min_visits: int = Field(30, ge=1)
+    gamma: float | None = Field(None, ge=0, lt=1)
+    """The learner's own discount. Policies are scored at the experiment's ``gamma``, which is also the default."""
+    ties: Literal["random", "first"] = "random"
+    tuned_for: Literal["auto", "aggregate", "cochannel", "handover", "coordination", "paper_budget"] = "auto"
 
     @model_validator(mode="after")
     def _check(self) -> "LearningSettings":
@@ -57,6 +67,10 @@ class CousinSettings(Settings):
     tau: float = Field(1.0, gt=0)
     tau_scale: Annotated[float, Field(gt=0)] | Literal["auto", "never"] = "auto"
     ensemble_scale: Annotated[float, Field(gt=0)] | Auto = "auto"
+    grids_m: list[Annotated[float, Field(ge=0.01)]] = Field(default_factory=list, max_length=32)
+    """The squares of the coarse cousins."""
+    shrink: float = Field(3.0, gt=0)
+    """A square that has this many samples keeps half of what they say."""
 
     @field_validator("orders")
     @classmethod
@@ -145,7 +159,7 @@ class Config(Settings):
     trainer: TrainerSettings = TrainerSettings()
     evaluation: EvaluationSettings = EvaluationSettings()
     wandb: WandbSettings = WandbSettings()
-    gamma: float = 0.95
+    gamma: float = GAMMA
     seed: int = 0
     runs: int = Field(4, ge=1, le=100_000)
     device: str = "cpu"
@@ -156,6 +170,11 @@ class Config(Settings):
         if not 0 <= gamma < 1:
             raise InputError(f"gamma={gamma:g}: the discounted cost is finite only for 0 ≤ γ < 1. Try gamma=0.95.")
         return gamma
+
+    @property
+    def discount(self) -> float:
+        """The discount that the learner uses."""
+        return self.gamma if self.learning.gamma is None else self.learning.gamma
 
     def to_dict(self) -> dict[str, Any]:
         """Plain data that ``configure`` turns back into these settings."""
@@ -173,16 +192,29 @@ def configure(
     Raises:
         InputError: naming the first setting that cannot be used.
     """
-    learner, algo_settings = _choose("algo", algo, "mixed_memq")
-    environment, env_settings = _choose("env", env, "wireless")
-    learning = rest.pop("learning", {})
+    (learner, own), (environment, env_values) = _choose("algo", algo, "mixed_memq"), _choose("env", env, "wireless")
+    env_settings, learning = parse(environment.Settings, env_values, "env"), rest.pop("learning", {})
     if isinstance(learning, Mapping):
-        tuned = environment.learning | learner.tuned.get(environment.regime(env_settings), {})
-        learning = {**tuned, **{key: value for key, value in learning.items() if value is not None}}
+        given = {key: value for key, value in learning.items() if value is not None}
+        regime = environment.regime(env_settings) if given.get("tuned_for", "auto") == "auto" else given["tuned_for"]
+        tuned = environment.learning | learner.tuned.get(str(regime), {})
+        # A tuned discount goes with the tuned rates, and never looks further ahead than the experiment does.
+        gamma = rest.get("gamma", GAMMA)
+        if given.keys() & {"rate", "rate_power"} or (isinstance(gamma, int | float) and tuned.get("gamma", 0) > gamma):
+            tuned.pop("gamma", None)
+        tunable = {key for best in learner.tuned.values() for key in best if key in learner.Settings.model_fields}
+        own = {key: value for key, value in own.items() if value is not None or key not in tunable}
+        own = {key: tuned.pop(key) for key in tunable & tuned.keys()} | own
+        learning = tuned | given
+    algo_settings = parse(learner.Settings, own, "algo")
     return parse(Config, {"algo": algo_settings, "env": env_settings, "learning": learning, **rest})
 
 
-def _choose(group: registry.Group, given: Any, default: str) -> tuple[Any, Named]:
+def completed(stored: Mapping[str, Any]) -> dict[str, Any]:
+    """A stored run's settings, with those that were added since it was made."""
+    return {**stored, **{group: added | stored.get(group, {}) for group, added in AS_FIRST_RELEASED.items()}}
+
+
+def _choose(group: registry.Group, given: Any, default: str) -> tuple[Any, dict[str, Any]]:
     values = {"name": default, **given} if isinstance(given, Mapping) else {"name": given}
-    found = registry.find(group, str(values["name"]))
-    return found, parse(found.Settings, values, group)
+    return registry.find(group, str(values["name"])), values

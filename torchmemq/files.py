@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 FORMAT = 1
 """The version of every file that is stored."""
 CONFIG, SUMMARY, METRICS, POLICY = "config.json", "summary.json", "metrics.csv", "policy.safetensors"
-REPORT = "report.html"
+REPORT, YARDSTICKS = "report.html", "yardsticks.csv"
 FAILURE = "error.txt"
 """A job of a sweep that fails leaves its message in this file, and the sweep goes on."""
 

@@ -9,7 +9,7 @@ from typing import Any
 from torchmemq import files
 from torchmemq.checkpoints import Checkpoints, check_same
 from torchmemq.chunk import Chunk
-from torchmemq.config import Config, configure
+from torchmemq.config import Config, completed, configure
 from torchmemq.errors import InputError, Interrupted
 from torchmemq.evaluation.cache import oracle_cache
 from torchmemq.interrupts import deferred_signals
@@ -122,7 +122,8 @@ def resume(folder: str | Path, **changes: Any) -> Result:
     folder = Path(folder)
     record = run_folder.read_record(folder)
     sys.path += [path for path in record["import_paths"] if path not in sys.path]
-    stored, wanted = record["settings"], merged(record["settings"], changes)
+    stored = completed(record["settings"])
+    wanted = merged(stored, changes)
     check_same(stored, wanted, folder / files.CONFIG)
     config = configure(**wanted)
     if config.trainer.steps < stored["trainer"]["steps"]:

@@ -60,6 +60,7 @@ def _train_chunk(config: Config, chunk: Chunk, listener: Listener, result: Resul
         check_finite(stored.tensors, f"step {chunk.step}")
     listener.finished(chunk)
     result.add(chunk.rows, chunk.notes, chunk.seconds, exported)
+    result.yardsticks += chunk.yardsticks()
 
 
 def train(config: Config, listener: Listener | None = None, *, chunk_size: int | None = None) -> Result:

@@ -1,2 +1,3 @@
 name: hysteretic
-beta_over_alpha: 0.1
+# null takes the tuned value.
+beta_over_alpha: ${oc.select:presets.beta_over_alpha,null}

@@ -1,4 +1,5 @@
 name: psaq
 ask_decay: 0.2
-ask_budget: ${oc.select:presets.psaq_budget,30}
-give_budget: ${oc.select:presets.psaq_budget,30}
+# null takes the tuned value.
+ask_budget: ${oc.select:presets.psaq_budget,null}
+give_budget: ${oc.select:presets.psaq_budget,null}

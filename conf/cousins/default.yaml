@@ -11,3 +11,5 @@ weighting: distance
 tau: 1.0
 tau_scale: auto
 ensemble_scale: auto
+grids_m: []
+shrink: 3.0

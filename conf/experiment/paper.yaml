@@ -11,6 +11,7 @@ trainer:
   steps: 5000
   streams: 1
 learning:
+  gamma: ${gamma}
   rate: 1.0
   rate_clock: steps
   rate_scale: 1000.0
@@ -22,3 +23,4 @@ learning:
   min_visits: 1
 presets:
   psaq_budget: 3000
+  beta_over_alpha: 0.1

@@ -1,6 +1,6 @@
 # @package _global_
-# The same grid for every algorithm, on a seed that no reported figure uses:
-#   python train.py experiment=tune algo=iq,hysteretic,psaq,scq,central_memq,mixed_memq
+# The whole grid that every learner gets, on a seed that no reported figure uses. `torchmemq tune` searches the same grid
+# one setting at a time, starting from the first value of each.
 defaults:
   - override /network: 4x3
   - override /hydra/launcher: joblib
@@ -18,6 +18,7 @@ hydra:
   mode: MULTIRUN
   sweeper:
     params:
-      learning.rate: 1.0,0.1,0.01,0.001
-      learning.rate_power: 0.5,1.0
-      learning.explore_end: 0.1,1.0
+      learning.gamma: 0.95,0.5,0.0
+      learning.rate: 1.0,0.1,0.01,0.001,0.0001
+      learning.rate_power: 1.0,0.5,0.0
+      learning.explore_end: 0.5,1.0,0.1,0.0

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchmemq.algos import rules
 from torchmemq.algos.coverage import best_orders
-from torchmemq.algos.digital_cousins import ensemble_weights
+from torchmemq.algos.digital_cousins import cousin_weight, ensemble_weights
 from torchmemq.algos.schedules import Schedules
 from torchmemq.batch import Batch
 from torchmemq.config import Config
@@ -27,7 +27,7 @@ class AfterstateValues(Stateful):
     saved = ("moves", "tables", "ensemble", "orders", "_last_step")
 
     def __init__(self, config: Config, batch: Batch, station: Tensor, valid: Tensor, *, handover: bool) -> None:
-        self._settings, self._gamma, self._schedules = config.cousins, config.gamma, Schedules(config, batch.device)
+        self._settings, self._gamma, self._schedules = config.cousins, config.discount, Schedules(config, batch.device)
         # Column 0 stands for no station.
         self._column, self._valid = (station + 1) * handover, valid
         self.moves, self._last_step = EstimatedPTT(batch, 1, station.shape[1]), -1
@@ -58,18 +58,25 @@ class AfterstateValues(Stateful):
         ):
             self.orders[:, 1:] = best_orders(self.moves, cell >= 0, self._gamma, settings)[:, 0]
         run, pair = (cell[..., 0] >= 0).nonzero(as_tuple=True)
-        backed_up = []
         for table, order in zip(self.tables, self.orders.T, strict=True):
             staying = (cost + self.ahead(table)).masked_fill(~self._valid, torch.inf)
             changing = (staying.amin(-1, keepdim=True) + handover[:, None, None]).expand_as(table)
-            backed_up.append(
-                self.moves.expect(changing.scatter_reduce(-1, self._column, staying, "amin"), order[:, None])
-            )
-            table[run, cell[run, pair, 0]] = backed_up[-1][run, pair]
-        values = torch.stack(backed_up, dim=-1)
-        states = cell.expand_as(values[..., 0]).flatten(1)[..., None, None]
-        weights = ensemble_weights(settings, values.flatten(1, 2)[:, :, None], states, self._schedules.tau(step))[:, 0]
+            backed_up = self.moves.expect(changing.scatter_reduce(-1, self._column, staying, "amin"), order[:, None])
+            table[run, cell[run, pair, 0]] = backed_up[run, pair]
+        values, weights = self._weighed(step)
         keep = self._schedules.kept(self._last_step + 1, step + 1)
         at = run, cell[run, pair, 0]
-        self.ensemble[at] = rules.ensemble(self.ensemble[at], values[run, pair], weights[run], keep)
+        self.ensemble[at] = rules.ensemble(self.ensemble[at], values[run, pair], weights[run, 0], keep)
         self._last_step = step
+
+    def _weighed(self, step: int) -> tuple[Tensor, Tensor]:
+        """Each environment's values ``[run, cell seen, column, environment]``, and its weight."""
+        cell = self.moves.seen().state
+        values = torch.stack([table.take_along_dim(cell.clamp(min=0), dim=1) for table in self.tables], dim=-1)
+        states = cell.expand_as(values[..., 0]).flatten(1)[..., None, None]
+        return values, ensemble_weights(
+            self._settings, values.flatten(1, 2)[:, :, None], states, self._schedules.tau(step)
+        )
+
+    def measures(self) -> dict[str, Tensor]:
+        return {"cousin_weight": cousin_weight(self._weighed(max(0, self._last_step))[1])}

@@ -1,7 +1,7 @@
 """What the trainer asks of an algorithm."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar
 
 import torch
@@ -21,12 +21,17 @@ from torchmemq.stateful import Stateful
 from torchmemq.tables.dense import DenseTable
 
 WARM_UP_SAMPLES = 1024
+Grid = dict[str, Sequence[Any]]
 Tuned = Mapping[str, Mapping[str, Any]]
 
 
-def tuned_for(**regimes: tuple[float, float, float]) -> Tuned:
-    """From the rate, its power and the last ε, for each of ``aggregate``, ``cochannel`` and ``handover``."""
-    return {name: dict(zip(("rate", "rate_power", "explore_end"), best, strict=True)) for name, best in regimes.items()}
+def tuned_for(*own: str, **regimes: tuple[float | None, ...]) -> Tuned:
+    """For each regime: the discount (``None`` for the experiment's), the rate, its power, the last ε, and then ``own``."""
+    names = ("gamma", "rate", "rate_power", "explore_end", *own)
+    return {
+        regime: {name: value for name, value in zip(names, best, strict=True) if value is not None}
+        for regime, best in regimes.items()
+    }
 
 
 class Learner(Stateful, ABC):
@@ -34,7 +39,7 @@ class Learner(Stateful, ABC):
 
     Settings: ClassVar[type[Named]] = Named
     tuned: ClassVar[Tuned] = {}
-    """This algorithm's defaults for the ``learning`` settings on wireless networks, as ``experiment=tune`` found them."""
+    """This algorithm's defaults for the ``learning`` settings and its own, by regime, as ``torchmemq tune`` found them."""
     saved: ClassVar[tuple[str, ...]] = ("ledger",)
 
     def __init__(self, config: Config, env: Environment) -> None:
@@ -46,6 +51,11 @@ class Learner(Stateful, ABC):
     def bytes_per_run(cls, config: Config, spaces: Spaces) -> int:
         """Roughly the memory that one run takes by its end. Raise an ``InputError`` for a problem that cannot be run."""
         return 8 * spaces.agents * spaces.states * spaces.actions
+
+    @classmethod
+    def grid(cls, shared: Grid) -> Grid:
+        """What ``torchmemq tune`` searches, given the ``learning`` settings that all learners share."""
+        return shared
 
     @abstractmethod
     def act(self, observation: Observation, step: int) -> Tensor:
@@ -89,7 +99,7 @@ class TabularLearner(Learner):
             raise InputError(
                 f"learning.exploration=boltzmann: {config.algo.name} has no local tables to draw from. Use epsilon."
             )
-        self.gamma, self.schedules = config.gamma, Schedules(config, env.batch.device)
+        self.gamma, self.schedules = config.discount, Schedules(config, env.batch.device)
         self._exploring = env.batch.generator("exploration")
         self._cost_sum = torch.zeros(env.batch.runs, env.spaces.agents, device=env.batch.device)
         steps = min(-(-WARM_UP_SAMPLES // env.batch.streams), max(1, config.trainer.steps // 20))
@@ -106,6 +116,11 @@ class TabularLearner(Learner):
     @abstractmethod
     def learn(self, transition: Transition, step: int) -> None:
         """As ``update``, once the tables have been started."""
+
+    def new_table(self, counted: bool = True) -> DenseTable:
+        """A table for each agent, which breaks ties as ``learning.ties`` says."""
+        ties = self.batch.generator("ties").keys if self.config.learning.ties == "random" else None
+        return DenseTable(self.action_mask, self.spaces.agents, counted=counted, ties=ties)
 
     def act(self, observation: Observation, step: int) -> Tensor:
         state = observation.state
@@ -136,6 +151,10 @@ class TabularLearner(Learner):
 
 class FixedRule(Learner):
     """An algorithm that does not learn."""
+
+    @classmethod
+    def grid(cls, shared: Grid) -> Grid:
+        return {}
 
     @classmethod
     def bytes_per_run(cls, config: Config, spaces: Spaces) -> int:

@@ -11,7 +11,6 @@ from torchmemq.envs.base import Environment, Observation, Spaces, Transition
 from torchmemq.kernels import tables
 from torchmemq.policies.tabular import CentralPolicy
 from torchmemq.tables.central import CentralTable
-from torchmemq.tables.dense import DenseTable
 from torchmemq.tables.joint import JointTable
 from torchmemq.tables.ptt import EstimatedPTT
 
@@ -23,7 +22,13 @@ class CentralMemq(TabularLearner):
     """The ensemble is the joint table's own ``value``, and the PTT counts on the same entries."""
 
     saved = ("memq", "index", "untried")
-    tuned = tuned_for(aggregate=(0.001, 0.5, 0.1), cochannel=(0.001, 0.5, 0.1), handover=(0.001, 0.5, 0.1))
+    tuned = tuned_for(
+        aggregate=(None, 1, 1, 0.5),
+        cochannel=(None, 1, 1, 0.5),
+        handover=(None, 1, 1, 0.5),
+        coordination=(None, 1, 1, 1),
+        paper_budget=(None, 1, 1, 0.5),
+    )
     boltzmann = False
 
     def __init__(self, config: Config, env: Environment) -> None:
@@ -31,7 +36,7 @@ class CentralMemq(TabularLearner):
 
         batch, (agents, states, actions) = env.batch, env.spaces[:3]
         self.joint = JointTable(batch.runs, agents, states, actions, 1, batch.device)
-        self.index, self.untried = self.joint.index, DenseTable(env.action_mask, agents, counted=False)
+        self.index, self.untried = self.joint.index, self.new_table(counted=False)
         self.index.entries.add_field("choices", torch.long)
         fields = iter(f"environment_{n}" for n in range(1 + config.cousins.count))
         self.memq = Memq(
@@ -77,7 +82,7 @@ class CentralMemq(TabularLearner):
         return CentralPolicy(self.untried, self.joint)
 
     def measures(self) -> dict[str, Tensor]:
-        return super().measures() | self.memq.measures()
+        return super().measures() | self.memq.measures(self.ledger.steps + self._warm_up_steps)
 
 
 LEARNER = CentralMemq

@@ -6,7 +6,7 @@ learns from the buffer's mean costs and the transitions (P̂ₐ)ⁿ. The ensembl
 
 import math
 from collections.abc import Callable
-from typing import Generic, Protocol, TypeVar
+from typing import ClassVar, Generic, Protocol, TypeVar
 
 import torch
 from torch import Tensor
@@ -17,12 +17,9 @@ from torchmemq.algos.pooling import pooled_expectation
 from torchmemq.algos.schedules import Schedules
 from torchmemq.batch import Batch
 from torchmemq.config import Config, CousinSettings
-from torchmemq.coordination.ledger import UNITS_PER_TRANSITION
-from torchmemq.envs.base import Environment, Spaces
 from torchmemq.kernels.dispatch import arithmetic
 from torchmemq.kernels.tables import select
 from torchmemq.stateful import Stateful
-from torchmemq.tables.dense import DenseTable
 from torchmemq.tables.ptt import EstimatedPTT
 
 FUSED_PAIRS_PER_SAMPLE = 1
@@ -56,10 +53,15 @@ def ensemble_weights(settings: CousinSettings, values: Tensor, state: Tensor, ta
     return rules.jensen_shannon_weights(values, state)
 
 
+def cousin_weight(weights: Tensor) -> Tensor:
+    """``[run]``: the share of ``ensemble_weights`` that is not the real environment's, as a mean over agents."""
+    return 1 - weights[:, 0, :, 0].cpu().double().mean(-1)
+
+
 class Memq(Stateful, Generic[AnyTable]):
     """MEMQ for all agents of a batch at once. Arguments are ``[run, batch, agent]``."""
 
-    saved = ("ptt", "tables", "ensemble", "orders", "_since_fused", "_credit")
+    saved: ClassVar[tuple[str, ...]] = ("ptt", "tables", "ensemble", "orders", "_since_fused", "_credit")
 
     def __init__(
         self,
@@ -77,11 +79,13 @@ class Memq(Stateful, Generic[AnyTable]):
             pairs_at_most: a bound on the pairs in the buffer after so many steps. Sweeps are timed by it and not by
                 the true number, so that a run does not depend on the others in its batch.
         """
-        self.settings, self._gamma, self._streams = config.cousins, config.gamma, batch.streams
+        self.settings, self._gamma, self._streams = config.cousins, config.discount, batch.streams
         self.schedules, self.ptt, self._pairs_at_most = Schedules(config, batch.device), ptt, pairs_at_most
         self.orders = torch.cat([orders.new_ones(*orders.shape[:2], 1), orders], dim=-1)
         environments = self.orders.shape[-1]
         self.tables, self.ensemble = [make_table(True) for _ in range(environments)], make_table(False)
+        self.acting = self.ensemble
+        """The table that the agents act on."""
         self._updates = [self.settings.replay] + [self.settings.updates] * (environments - 1)
         self._generators = [(ptt.generator(2 * n), ptt.generator(2 * n + 1)) for n in range(environments)]
         # Credit is in whole numbers of 1/1024 updates.
@@ -113,6 +117,10 @@ class Memq(Stateful, Generic[AnyTable]):
             for cousin in self.tables[1:]:
                 cousin.update(overridden, action, target, rates)
         real.update(state, action, target, rates)
+        self.plan(step)
+
+    def plan(self, step: int) -> None:
+        """Spend one step's updates on the buffer, and refresh the ensemble if it is due."""
         pairs, last = self._pairs_at_most(step + 1), step + 1 == self.schedules.horizon
         if self.settings.choose_from and step + 1 == math.ceil(self.settings.pilot_share * self.schedules.horizon):
             self._choose_orders()
@@ -123,7 +131,7 @@ class Memq(Stateful, Generic[AnyTable]):
             due = self._credit[n] >> 10
             if self.settings.backup == "sampled" and due:
                 self._credit[n] -= due << 10
-                self._sample(n, due, rates, step)
+                self._sample(n, due, step)
             elif self.settings.backup == "expected" and updates and (due >= pairs or doubled or last):
                 self._credit[n] = 0
                 self._sweep(n)
@@ -137,18 +145,18 @@ class Memq(Stateful, Generic[AnyTable]):
         greedy = real.read(state, action) == real.least_value(state)
         self.orders[..., 1:] = best_orders(self.ptt, greedy, self._gamma, self.settings)
 
-    def measures(self) -> dict[str, Tensor]:
-        """The mean order of the cousins, where they are chosen."""
-        return {"cousin_order": self.orders[..., 1:].cpu().double().mean((1, 2))} if self.settings.choose_from else {}
+    def measures(self, step: int) -> dict[str, Tensor]:
+        """The cousins' share of the ensemble, and their mean order where they are chosen."""
+        chosen = {"cousin_order": self.orders[..., 1:].cpu().double().mean((1, 2))} if self.settings.choose_from else {}
+        return {"cousin_weight": cousin_weight(self._weighed(step)[1])} | chosen
 
-    def _sample(self, n: int, count: int, rates: Tensor, step: int) -> None:
+    def _sample(self, n: int, count: int, step: int) -> None:
         """Q-learning on ``count`` transitions of environment n, from pairs drawn from the buffer."""
         table, (drawing, walking) = self.tables[n], self._generators[n]
         pairs = self.ptt.draw(count, drawing, step)
         end = self.ptt.walk(pairs.state, pairs.action, self.orders[..., n], walking, step)
-        table.update(
-            pairs.state, pairs.action, rules.q_learning_target(pairs.cost, table.least_value(end), self._gamma), rates
-        )
+        target = rules.q_learning_target(pairs.cost, table.least_value(end), self._gamma)
+        table.update(pairs.state, pairs.action, target, self.schedules.rates(step))
 
     def _sweep(self, n: int) -> None:
         """One expected backup of every pair in the buffer."""
@@ -159,56 +167,22 @@ class Memq(Stateful, Generic[AnyTable]):
         next_value = expect(self.ptt, table.least_value(every_state), self.orders[..., n])
         table.write(pairs.state, pairs.action, rules.q_learning_target(pairs.cost, next_value, self._gamma))
 
+    def _weighed(self, step: int) -> tuple[Tensor, Tensor]:
+        """Each environment's values of the pairs in the buffer, and its weight."""
+        state, action, _ = self.ptt.seen()
+        values = torch.stack([table.read(state, action) for table in self.tables], dim=-1)
+        return values, ensemble_weights(self.settings, values, state[..., None], self.schedules.tau(step))
+
     def _fuse(self, step: int) -> None:
         """Refresh the ensemble. Pairs that are not in the buffer are equal in all tables, and need nothing."""
         state, action, _ = self.ptt.seen()
-        values = torch.stack([table.read(state, action) for table in self.tables], dim=-1)
-        weights = ensemble_weights(self.settings, values, state[..., None], self.schedules.tau(step))
+        values, weights = self._weighed(step)
         keep = self.schedules.kept(step + 1 - self._since_fused, step + 1)
         self.ensemble.write(state, action, rules.ensemble(self.ensemble.read(state, action), values, weights, keep))
         self._since_fused = 0
-
-
-def pooled(config: Config, spaces: Spaces) -> bool:
-    """Whether several agents feed one buffer."""
-    return config.cousins.common_buffer and spaces.interchangeable and spaces.agents > 1
-
-
-def buffer_units(config: Config, spaces: Spaces) -> int:
-    """What one step of all streams sends to the common buffer."""
-    return UNITS_PER_TRANSITION * spaces.agents * config.trainer.streams * pooled(config, spaces)
 
 
 def cousin_orders(config: Config, batch: Batch, agents: int) -> Tensor:
     """``[run, agent, cousin]``."""
     orders = torch.tensor(config.cousins.orders_by_agent(agents), dtype=torch.long, device=batch.device)
     return orders.expand(batch.runs, -1, -1)
-
-
-def local_memq(config: Config, env: Environment) -> Memq[DenseTable]:
-    """MEMQ on each agent's own states and actions."""
-    spaces, batch, common = env.spaces, env.batch, pooled(config, env.spaces)
-    samples = batch.streams * (spaces.agents if common else 1)
-    return Memq(
-        config,
-        batch,
-        EstimatedPTT(batch, spaces.agents, spaces.states, common=common),
-        lambda counted: DenseTable(env.action_mask, spaces.agents, counted=counted),
-        cousin_orders(config, batch, spaces.agents),
-        lambda steps: min(spaces.states * spaces.actions, steps * samples),
-    )
-
-
-def local_memq_bytes(config: Config, spaces: Spaces) -> int:
-    """Roughly what ``local_memq`` takes for one run, by the end of training."""
-    environments, entries = 1 + config.cousins.count, spaces.states * spaces.actions
-    samples = config.trainer.steps * config.trainer.streams * spaces.agents
-    buffers = 1 if pooled(config, spaces) else spaces.agents
-    pairs, successors = min(buffers * entries, samples), min(buffers * entries * spaces.successors, samples)
-    fusing = math.ceil(pairs / buffers) * spaces.agents * (24 + 16 * environments)
-    return (
-        spaces.agents * entries * (4 + 8 * environments)
-        + 8 * buffers * spaces.states
-        + 72 * (pairs + successors)
-        + fusing
-    )

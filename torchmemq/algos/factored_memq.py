@@ -11,7 +11,7 @@ from pydantic import Field
 from torch import Tensor
 
 from torchmemq.algos.afterstates import AfterstateValues
-from torchmemq.algos.base import TabularLearner, Tuned
+from torchmemq.algos.base import Grid, TabularLearner, Tuned
 from torchmemq.config import Config
 from torchmemq.coordination.ledger import UNITS_PER_TRANSITION
 from torchmemq.envs.base import Environment, Observation, Spaces, Transition
@@ -39,8 +39,16 @@ class FactoredMemq(TabularLearner):
 
     Settings = FactoredSettings
     saved = ("terms", "afterstates", "local", "handover", "pair", "_pair_cost", "_typical_cost")
-    tuned: ClassVar[Tuned] = {"cochannel": {"explore_end": 0.1}, "handover": {"explore_end": 0.1}}
+    tuned: ClassVar[Tuned] = {
+        "cochannel": {"explore_end": 1.0},
+        "coordination": {"explore_end": 1.0},
+        "handover": {"gamma": 0.5, "explore_end": 0.0},
+    }
     boltzmann = False
+
+    @classmethod
+    def grid(cls, shared: Grid) -> Grid:
+        return {name: values for name, values in shared.items() if not name.startswith("learning.rate")}
 
     def __init__(self, config: Config, env: Environment) -> None:
         super().__init__(config, env)
@@ -143,6 +151,9 @@ class FactoredMemq(TabularLearner):
 
     def policy(self) -> FactoredPolicy:
         return self._policy
+
+    def measures(self) -> dict[str, Tensor]:
+        return super().measures() | self.afterstates.measures()
 
 
 LEARNER = FactoredMemq

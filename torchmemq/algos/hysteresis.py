@@ -3,7 +3,7 @@
 from pydantic import Field
 from torch import Tensor
 
-from torchmemq.algos.base import FixedRule
+from torchmemq.algos.base import FixedRule, Grid
 from torchmemq.config import Config
 from torchmemq.envs.base import Environment, Observation
 from torchmemq.envs.wireless.network import require_network
@@ -18,6 +18,10 @@ class HysteresisSettings(Named):
 
 class Hysteresis(FixedRule):
     Settings = HysteresisSettings
+
+    @classmethod
+    def grid(cls, shared: Grid) -> Grid:
+        return {"algo.margin_db": (3, 0, 1, 6, 12, 60), "algo.trigger_steps": (4, 1, 2, 8, 16)}
 
     def __init__(self, config: Config, env: Environment) -> None:
         super().__init__(config, env)

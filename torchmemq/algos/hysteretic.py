@@ -2,7 +2,7 @@
 
 from pydantic import Field
 
-from torchmemq.algos.base import tuned_for
+from torchmemq.algos.base import Grid, tuned_for
 from torchmemq.algos.iq import IndependentQ
 from torchmemq.config import Config
 from torchmemq.envs.base import Environment
@@ -15,7 +15,18 @@ class HystereticSettings(Named):
 
 class HystereticQ(IndependentQ):
     Settings = HystereticSettings
-    tuned = tuned_for(aggregate=(0.01, 1.0, 1.0), cochannel=(0.01, 0.5, 1.0), handover=(0.001, 1.0, 0.1))
+    tuned = tuned_for(
+        "beta_over_alpha",
+        aggregate=(0, 1, 1, 0.5, 0.9),
+        cochannel=(0.5, 1, 1, 0.5, 0.5),
+        handover=(None, 0.1, 1, 0.5, 0.9),
+        coordination=(0, 1, 0.5, 0, 0.5),
+        paper_budget=(None, 1, 1, 0.5, 0.9),
+    )
+
+    @classmethod
+    def grid(cls, shared: Grid) -> Grid:
+        return shared | {"algo.beta_over_alpha": (0.9, 0.5, 0.1, 0.0)}
 
     def __init__(self, config: Config, env: Environment) -> None:
         super().__init__(config, env)

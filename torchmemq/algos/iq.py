@@ -11,18 +11,23 @@ from torchmemq.envs.base import Environment, Observation, Transition
 from torchmemq.envs.mdp import FiniteMdp
 from torchmemq.kernels.dispatch import call_fused, is_fused
 from torchmemq.policies.tabular import LocalPolicy
-from torchmemq.tables.dense import DenseTable
 
 
 class IndependentQ(TabularLearner):
     saved: ClassVar[tuple[str, ...]] = ("table",)
-    tuned = tuned_for(aggregate=(0.01, 1.0, 1.0), cochannel=(0.001, 0.5, 0.1), handover=(0.1, 1.0, 0.1))
+    tuned = tuned_for(
+        aggregate=(0, 1, 1, 0.5),
+        cochannel=(0.5, 1, 1, 0.5),
+        handover=(None, 0.1, 1, 0.5),
+        coordination=(0.5, 1, 0.5, 0.1),
+        paper_budget=(None, 1, 1, 0.5),
+    )
     rising = 1.0
     """A factor on the learning rate where a sample would raise the cost."""
 
     def __init__(self, config: Config, env: Environment) -> None:
         super().__init__(config, env)
-        self.table = DenseTable(env.action_mask, env.spaces.agents)
+        self.table = self.new_table()
 
     def start(self, value: Tensor) -> None:
         self.table.fill(value)
@@ -56,9 +61,8 @@ class IndependentQ(TabularLearner):
             self.rising,
             self.gamma,
         )
-        call_fused(
-            "mdp", "q_learning", *world, *rule, self.schedules.exploration_terms(), self._exploring.keys, start, stop
-        )
+        keys = self._exploring.keys, self._exploring.keys[:0] if self.table.ties is None else self.table.ties
+        call_fused("mdp", "q_learning", *world, *rule, self.schedules.exploration_terms(), *keys, start, stop)
         env.clock, self.ledger.steps = stop, self.ledger.steps + stop - start
         return True
 

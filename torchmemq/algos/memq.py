@@ -1,9 +1,11 @@
 """MEMQ for one agent. With several, each runs it alone: ``mixed_memq`` without a leader."""
 
+from typing import ClassVar
+
 from torch import Tensor
 
-from torchmemq.algos.base import TabularLearner
-from torchmemq.algos.digital_cousins import buffer_units, local_memq, local_memq_bytes
+from torchmemq.algos.base import TabularLearner, Tuned, tuned_for
+from torchmemq.algos.local_memq import buffer_units, local_memq, local_memq_bytes
 from torchmemq.algos.mixed_memq import MixedMemq
 from torchmemq.config import Config
 from torchmemq.envs.base import Environment, Observation, Spaces, Transition
@@ -12,11 +14,11 @@ from torchmemq.policies.tabular import LocalPolicy
 
 class IndependentMemq(TabularLearner):
     saved = ("memq",)
-    tuned = MixedMemq.tuned
+    tuned: ClassVar[Tuned] = {**MixedMemq.tuned, **tuned_for(coordination=(0, 1, 0, 0))}
 
     def __init__(self, config: Config, env: Environment) -> None:
         super().__init__(config, env)
-        self.memq = local_memq(config, env)
+        self.memq = local_memq(config, env, self.new_table)
 
     @classmethod
     def bytes_per_run(cls, config: Config, spaces: Spaces) -> int:
@@ -26,7 +28,7 @@ class IndependentMemq(TabularLearner):
         self.memq.fill(value)
 
     def choose(self, observation: Observation, step: int) -> Tensor:
-        table = self.memq.ensemble
+        table = self.memq.acting
         return self.explore(observation.state, table.least(observation.state)[1], step, table)
 
     def learn(self, transition: Transition, step: int) -> None:
@@ -34,10 +36,10 @@ class IndependentMemq(TabularLearner):
         self.ledger.send("buffer", buffer_units(self.config, self.spaces))
 
     def policy(self) -> LocalPolicy:
-        return LocalPolicy(self.memq.ensemble)
+        return LocalPolicy(self.memq.acting)
 
     def measures(self) -> dict[str, Tensor]:
-        return super().measures() | self.memq.measures()
+        return super().measures() | self.memq.measures(self.ledger.steps + self._warm_up_steps)
 
 
 LEARNER = IndependentMemq

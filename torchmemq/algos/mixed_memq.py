@@ -3,7 +3,7 @@
 from torch import Tensor
 
 from torchmemq.algos.base import tuned_for
-from torchmemq.algos.digital_cousins import buffer_units, local_memq, local_memq_bytes
+from torchmemq.algos.local_memq import buffer_units, local_memq, local_memq_bytes
 from torchmemq.algos.sparse_cooperation import SparseCooperation, joint_table_bytes
 from torchmemq.config import Config
 from torchmemq.coordination.estimators import Estimator, make_estimator
@@ -12,12 +12,19 @@ from torchmemq.envs.base import Environment, Spaces, Transition
 
 class MixedMemq(SparseCooperation):
     saved = ("memq",)
-    tuned = tuned_for(aggregate=(0.01, 1.0, 1.0), cochannel=(1.0, 0.5, 0.1), handover=(1.0, 1.0, 0.1))
+    tuned = tuned_for(
+        "min_visits",
+        aggregate=(None, 0.01, 1, 0.5, 30),
+        cochannel=(0, 1, 0, 0, 30),
+        handover=(None, 1, 1, 0.5, 30),
+        coordination=(0, 1, 1, 0, 1),
+        paper_budget=(None, 1, 1, 1, 30),
+    )
 
     def __init__(self, config: Config, env: Environment) -> None:
         super().__init__(config, env)
-        self.memq = local_memq(config, env)
-        self.local = self.memq.ensemble
+        self.memq = local_memq(config, env, self.new_table)
+        self.local = self.memq.acting
 
     @classmethod
     def bytes_per_run(cls, config: Config, spaces: Spaces) -> int:
@@ -39,7 +46,7 @@ class MixedMemq(SparseCooperation):
         self.ledger.send("buffer", buffer_units(self.config, self.spaces))
 
     def measures(self) -> dict[str, Tensor]:
-        return super().measures() | self.memq.measures()
+        return super().measures() | self.memq.measures(self.ledger.steps + self._warm_up_steps)
 
 
 LEARNER = MixedMemq

@@ -4,7 +4,7 @@ import torch
 from pydantic import Field
 from torch import Tensor
 
-from torchmemq.algos.base import tuned_for
+from torchmemq.algos.base import Grid, tuned_for
 from torchmemq.algos.iq import IndependentQ
 from torchmemq.config import Config
 from torchmemq.envs.base import Environment, Observation, Spaces
@@ -37,8 +37,20 @@ class Psaq(IndependentQ):
     """Budgets belong to an agent, and its streams spend them in order. Only a question that is answered is charged."""
 
     Settings = PsaqSettings
-    tuned = tuned_for(aggregate=(0.01, 1.0, 1.0), cochannel=(0.01, 0.5, 0.1), handover=(0.001, 1.0, 0.1))
+    tuned = tuned_for(
+        "ask_budget",
+        "give_budget",
+        aggregate=(0, 1, 1, 0.5, 30, 30),
+        cochannel=(0.5, 1, 1, 0.5, 30, 30),
+        handover=(0.5, 0.1, 1, 0.5, 30, 30),
+        coordination=(0.5, 1, 0.5, 0.1, 30, 30),
+        paper_budget=(None, 1, 1, 0.5, 30, 30),
+    )
     saved = ("asks_left", "gives_left", "advised")
+
+    @classmethod
+    def grid(cls, shared: Grid) -> Grid:
+        return shared | {"algo.ask_budget algo.give_budget": (30, 0, 3000, 300_000)}
 
     def __init__(self, config: Config, env: Environment) -> None:
         super().__init__(config, env)

@@ -9,18 +9,24 @@ from torchmemq.config import Config
 from torchmemq.coordination.estimators import Estimator, Reported
 from torchmemq.envs.base import Environment, Spaces, Transition
 from torchmemq.kernels.tables import select
-from torchmemq.tables.dense import DenseTable
 
 
 class SparseCooperativeQ(SparseCooperation):
     """As in ``mixed_memq``, local tables also learn in coordinated states, where they stand in for absent entries."""
 
     saved = ("local",)
-    tuned = tuned_for(aggregate=(0.01, 0.5, 1.0), cochannel=(0.001, 0.5, 0.1), handover=(0.1, 0.5, 1.0))
+    tuned = tuned_for(
+        "min_visits",
+        aggregate=(0, 1, 1, 0.5, 30),
+        cochannel=(0, 1, 0.5, 0.5, 30),
+        handover=(0.5, 0.01, 1, 0.5, 30),
+        coordination=(0, 1, 0.5, 0, 1),
+        paper_budget=(None, 1, 1, 0.5, 30),
+    )
 
     def __init__(self, config: Config, env: Environment) -> None:
         super().__init__(config, env)
-        self.local = DenseTable(env.action_mask, env.spaces.agents)
+        self.local = self.new_table()
 
     @classmethod
     def bytes_per_run(cls, config: Config, spaces: Spaces) -> int:

@@ -6,7 +6,7 @@ from typing import ClassVar
 from torch import Tensor
 
 from torchmemq.algos import rules
-from torchmemq.algos.base import TabularLearner
+from torchmemq.algos.base import Grid, TabularLearner
 from torchmemq.config import Config
 from torchmemq.coordination.estimators import Estimator, Reported
 from torchmemq.coordination.leader import decide
@@ -32,6 +32,10 @@ class SparseCooperation(TabularLearner):
     saved: ClassVar[tuple[str, ...]] = ("joint", "estimator")
     local: DenseTable
     """The tables that the agents act on."""
+
+    @classmethod
+    def grid(cls, shared: Grid) -> Grid:
+        return shared | {"learning.min_visits": (30, 1, 3, 10, 1000)}
 
     def __init__(self, config: Config, env: Environment) -> None:
         super().__init__(config, env)

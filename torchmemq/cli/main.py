@@ -33,9 +33,16 @@ def _study(arguments: argparse.Namespace) -> None:
 
     form, out = FORMS["full" if arguments.full else "quick"], arguments.out or _new_folder("study")
     table = run_study(form._replace(runs=arguments.runs or form.runs), out, arguments.workers, arguments.settings)
-    for claim, literal, default, verdict in table[1:]:
-        print(f"{claim}: {verdict}\n    paper's settings: {literal}\n    our defaults:     {default}")
+    for claim, *found, verdict in table[1:]:
+        print(f"{claim}: {verdict}", *map("    {}: {}".format, table[0][1:], found), sep="\n")
     print(f"Saved in {out / 'study.html'}")
+
+
+def _tune(arguments: argparse.Namespace) -> None:
+    from torchmemq.cli.tuning import tune
+
+    for line in tune(arguments.algos.split(","), arguments.measure, arguments.workers, arguments.settings):
+        print(line, flush=True)
 
 
 def _evaluate(arguments: argparse.Namespace) -> None:
@@ -85,6 +92,13 @@ def _parser() -> argparse.ArgumentParser:
     report.add_argument("--out", type=Path, help="the folder to write (default: a new one under outputs/)")
     report.add_argument("--measure", help="draw the learning curves of this measure alone")
     report.set_defaults(command=_report)
+
+    tune = commands.add_parser("tune", help="find each algorithm's best settings for a problem, on a seed of its own")
+    tune.add_argument("algos", metavar="ALGO[,ALGO…]")
+    tune.add_argument("settings", nargs="*", metavar="SETTING=VALUE", help="the problem, such as env=cochannel")
+    tune.add_argument("--measure", default="regret", help="what to improve (default: regret)")
+    tune.add_argument("--workers", type=_count, default=-1, help="algorithms at once (default: one for each core)")
+    tune.set_defaults(command=_tune)
 
     study = commands.add_parser("study", help="run the paper's study and check its claims; quick unless --full")
     study.add_argument("settings", nargs="*", metavar="SETTING=VALUE", help="for every job, such as seed=1")

@@ -13,7 +13,7 @@ from torchmemq.errors import InputError
 from torchmemq.evaluation.belief_error import position_errors
 from torchmemq.job import resume, run
 from torchmemq.results.tracking import log_report
-from torchmemq.study.plan import Form, jobs
+from torchmemq.study.plan import PRESETS, Form, jobs
 from torchmemq.study.report import write_study_report
 
 BELIEF_PATHS = 1000
@@ -43,8 +43,7 @@ def run_study(form: Form, folder: Path, workers: int, overrides: Sequence[str]) 
     done = Parallel(workers, batch_size=1, return_as="generator_unordered")(work)
     if failures := [failure for failure in tqdm(done, "study", len(planned), leave=False, disable=None) if failure]:
         raise InputError(f"{len(failures)} of {len(planned)} jobs failed, and the others are whole. {failures[0]}")
-    presets = {"paper": ("experiment=paper",), "default": ()}
-    errors = {part: position_errors(compose(*preset, *overrides), BELIEF_PATHS) for part, preset in presets.items()}
+    errors = {part: position_errors(compose(*preset, *overrides), BELIEF_PATHS) for part, preset in PRESETS.items()}
     pictures, claims = write_study_report(folder, planned, errors)
     log_report(configs[0].wandb, folder, pictures)
     return claims

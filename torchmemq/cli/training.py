@@ -19,6 +19,7 @@ from torchmemq.cli.checking import check_arguments
 from torchmemq.cli.composing import allow_imports, config_folder, parse_changes, to_config
 from torchmemq.cli.exits import plain_exits
 from torchmemq.errors import InputError
+from torchmemq.settings import flatten
 
 if TYPE_CHECKING:
     from torchmemq.results.result import Result
@@ -28,9 +29,17 @@ def _print_result(result: "Result", overrides: Sequence[str], folder: Path) -> N
     from torchmemq.job import run_name
     from torchmemq.results.console import aligned
     from torchmemq.results.rows import metrics_table
+    from torchmemq.results.verdict import headline_table, remarks
 
     work = f"{result.config.runs} runs of {result.rows[-1]['samples']:,} real steps, {result.train_seconds:.1f} s of training"
-    print(f"{run_name(result.config, overrides)}: {work}\n{aligned(metrics_table(result.metrics))}\nSaved in {folder}")
+    parts = (
+        f"{run_name(result.config, overrides)}: {work}",
+        aligned(headline_table(result.config.algo.name, result.rows, result.yardsticks)),
+        "\n".join(remarks(flatten(result.config.to_dict()), result.rows)),
+        aligned(metrics_table(result.metrics)),
+        f"Saved in {folder}",
+    )
+    print("\n\n".join(filter(None, parts)))
 
 
 def _run_job(composed: DictConfig, folder: Path, sweep: Path | None) -> None:

@@ -43,6 +43,6 @@ def decide(joint: JointTable, local: DenseTable, own_state: Tensor, estimate: Te
         state, agent = own_state[run, stream], torch.arange(own_state.shape[2], device=run.device)
         valid = local.action_mask[run[:, None], agent % local.action_mask.shape[1], state]
         rows = local.values[run[:, None], agent, state].masked_fill(~valid, torch.inf)
-        joint_value[run, stream], told = joint.least(run, number[run, stream], rows)
+        joint_value[run, stream], told = joint.least(run, number[run, stream], rows, action[run, stream])
         action[run, stream] = torch.where(valid.gather(-1, told[..., None])[..., 0], told, action[run, stream])
     return Decision(action, value, joint_value, trusted)

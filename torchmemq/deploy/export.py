@@ -15,19 +15,16 @@ from torchmemq.policies.tabular import LocalPolicy
 MAX_ROWS = 10_000_000
 
 
-def _greedy(trained: TrainedPolicy, values: torch.Tensor, valid: torch.Tensor) -> tuple[list[int], list[float]]:
-    value, action = values.masked_fill(~valid, torch.inf).min(-1)
-    return action.tolist(), [float(f"{number:.7g}") + 0.0 for number in (value * trained.sign).tolist()]
-
-
 def _local_rows(trained: TrainedPolicy) -> Iterator[list[Any]]:
-    q, mask = trained.tensors["q"], trained.tensors["action_mask"]
-    for agent in range(len(q)):
+    assert isinstance(trained.policy, LocalPolicy)
+    table = trained.policy.local
+    value, action = table.least(torch.arange(table.values.shape[2])[None, :, None].expand(-1, -1, trained.agents))
+    for agent in range(trained.agents):
         states, actions = trained.codec("observation", agent), trained.codec("action", agent)
-        for state, action, value in zip(
-            range(states.size), *_greedy(trained, q[agent], mask[agent % len(mask)]), strict=False
-        ):
-            yield [agent, state if trained.scene else states.decode(state), actions.decode(action), value]
+        greedy = action[0, :, agent].tolist(), (value[0, :, agent] * trained.sign).tolist()
+        for state, best, least in zip(range(states.size), *greedy, strict=False):
+            named = state if trained.scene else states.decode(state)
+            yield [agent, named, actions.decode(best), float(f"{least:.7g}") + 0.0]
 
 
 def _places(trained: TrainedPolicy) -> list[list[float]]:

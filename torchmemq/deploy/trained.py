@@ -20,14 +20,14 @@ from torchmemq.evaluation.oracle import optimal_association
 from torchmemq.packing import unpack
 from torchmemq.policies.base import Policy
 from torchmemq.policies.factored import FactoredPolicy
-from torchmemq.policies.rules import HysteresisPolicy, NearestPolicy, RandomPolicy
+from torchmemq.policies.rules import HysteresisPolicy, MaxSinrPolicy, NearestPolicy, RandomPolicy
 from torchmemq.policies.stored import StoredPolicy
 from torchmemq.policies.tabular import CentralPolicy, LocalPolicy, MixedPolicy
 from torchmemq.settings import parse
 from torchmemq.stateful import check_finite
 
 _TABULAR: dict[str, Any] = {policy.kind: policy for policy in (LocalPolicy, MixedPolicy, CentralPolicy, FactoredPolicy)}
-KINDS = (*_TABULAR, "random", "nearest", "hysteresis", "exact")
+KINDS = (*_TABULAR, "random", "nearest", "hysteresis", "max_sinr", "exact")
 
 
 class TrainedPolicy:
@@ -62,10 +62,12 @@ class TrainedPolicy:
                 self.tensors["action_mask"][None], Batch(self.settings["seed"], (self.run,)).generator("random policy")
             )
         assert self.scene is not None
+        own = self.settings["algo"]
         if kind == "hysteresis":
-            return HysteresisPolicy(
-                self.scene, self.settings["algo"]["margin_db"], self.settings["algo"]["trigger_steps"]
-            )
+            return HysteresisPolicy(self.scene, own["margin_db"], own["trigger_steps"])
+        if kind == "max_sinr":
+            self.scene.neighbours = min(own["neighbours"], self.scene.settings.nt - 1)
+            return MaxSinrPolicy(self.scene, own["passes"], own["margin_db"])
         return (
             NearestPolicy(self.scene) if kind == "nearest" else optimal_association(self.scene, self.settings["gamma"])
         )
@@ -112,7 +114,7 @@ class TrainedPolicy:
             raise InputError(
                 f"The policy has {self.agents} agents, and got {len(observations)} observations. Give one each."
             )
-        if isinstance(self.policy, FactoredPolicy):
+        if isinstance(self.policy, FactoredPolicy | MaxSinrPolicy):
             raise InputError("This policy also needs to know how loudly the TXs hear each other. Use associate().")
         state = torch.tensor(
             [[[self.codec("observation", agent).encode(own) for agent, own in enumerate(observations)]]]

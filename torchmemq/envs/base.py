@@ -87,6 +87,11 @@ class Environment(Stateful, ABC):
         return ""
 
     @classmethod
+    def yardsticks(cls, settings: Any) -> tuple[str, ...]:
+        """The algorithms without learning that every result on this problem is set beside."""
+        return ("random",)
+
+    @classmethod
     def bytes_per_run(cls, settings: Any, streams: int) -> int:
         """Roughly the memory that one run takes, without the learner's."""
         spaces = cls.describe(settings)

@@ -48,3 +48,12 @@ class Neighbourhood(Protocol):
 
     def hear_neighbours(self, count: int) -> None:
         """From now on, observations hold the ``count`` loudest neighbours."""
+
+
+@runtime_checkable
+class Places(Neighbourhood, Protocol):
+    """Cells that lie in a plane, so that what is learned in one says something of those nearby."""
+
+    @property
+    def points_m(self) -> Tensor:
+        """``[cell, 2]``."""

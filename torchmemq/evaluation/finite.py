@@ -47,6 +47,10 @@ class FiniteEvaluator(Evaluator):
         state = self._state.to(env.batch.device).repeat(env.batch.runs, 1)
         self._observation = Observation(state[..., None], state < 0)
 
+    def best(self) -> dict[str, Measure]:
+        value = (self._solution.values @ self._model.start).expand(self._env.batch.runs)
+        return {"start_value": Measure(-value if self._model.rewards else value, "exact")}
+
     def measure(self, policy: Policy) -> dict[str, Measure]:
         model, q, action = self._model, self._solution.q[self._state], policy.act(self._observation)
         chosen, least = action[..., 0].cpu(), q.amin(-1)
@@ -54,12 +58,12 @@ class FiniteEvaluator(Evaluator):
         followed = self._solution.policy.repeat(len(chosen), 1)
         followed[:, self._state] = chosen
         value = torch.stack([policy_values(model, own, self._gamma) @ model.start for own in followed])
-        best, ape = float(self._solution.values @ model.start), Measure(wrong.double().mean(-1))
+        best, ape = float(self._solution.values @ model.start), Measure(wrong.double().mean(-1), "exact")
         return {
             "ape": ape,
             "agent_ape": ape,
             "aqd": self._q_difference(policy, q, action),
-            "regret": Measure((value - best).clamp(min=0) / abs(best))
+            "regret": Measure((value - best).clamp(min=0) / abs(best), "exact")
             if abs(best) > 1e-7
             else missing("the optimal start value is 0"),
             "start_value": Measure(-value if model.rewards else value),
@@ -71,4 +75,4 @@ class FiniteEvaluator(Evaluator):
             return missing("the policy has no Q-values")
         squares = (torch.stack([value for value in values if value is not None], dim=-1).cpu().double() - q).square()
         valid = self._env.action_mask[:, 0].cpu()[:, self._state]
-        return Measure(squares.masked_fill(~valid, 0).sum((1, 2)) / valid.sum((1, 2)))
+        return Measure(squares.masked_fill(~valid, 0).sum((1, 2)) / valid.sum((1, 2)), "exact")

@@ -7,18 +7,18 @@ from torch import Tensor
 
 from torchmemq.policies.base import Policy
 
-Kind = Literal["exact", "estimated", "bound"]
+Kind = Literal["exact", "estimated", "bound", "measured"]
 
 
 class Measure(NamedTuple):
     """One value for each run, or the reason why there is none.
 
-    ``exact`` means exact on the evaluation states, ``estimated`` that the reference is sampled, and ``bound`` that the
-    reference is a lower bound on the optimum, so that the true gap is at most this.
+    The kind describes the reference that the policy is held against: ``exact`` on the evaluation states, ``estimated``
+    from samples, or a lower ``bound`` on the optimum, so that the true gap is at most this. ``measured`` has none.
     """
 
     values: Tensor | None
-    kind: Kind | None = "exact"
+    kind: Kind | None = "measured"
     reason: str | None = None
 
 
@@ -31,3 +31,7 @@ class Evaluator(ABC):
 
     @abstractmethod
     def measure(self, policy: Policy) -> dict[str, Measure]: ...
+
+    def best(self) -> dict[str, Measure]:
+        """What the optimum, or a bound on it, has of those measures that are not themselves a distance from it."""
+        return {}

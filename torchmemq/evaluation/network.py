@@ -5,7 +5,7 @@ from torch import Tensor
 from torchmemq.config import Config
 from torchmemq.envs.wireless.network import WirelessNetwork
 from torchmemq.evaluation import optimum
-from torchmemq.evaluation.links import link_measures
+from torchmemq.evaluation.links import cost_measures, link_measures, policy_errors
 from torchmemq.evaluation.measures import Evaluator, Kind, Measure, missing
 from torchmemq.evaluation.q_difference import QDifference
 from torchmemq.evaluation.states import MakeEstimator, Picker, Sample, along_paths
@@ -18,10 +18,11 @@ class NetworkEvaluator(Evaluator):
         picker = Picker(self._period)
         for step, sample in enumerate(along_paths(env, self._paths, picker.steps, make_estimator, blind=self._period)):
             picker.offer(step, sample.parts())
-        self.sample, self._before = Sample.of(picker.now), Sample.of(picker.before).observation
+        self.sample, self._before = Sample.of(picker.now), Sample.of(picker.before)
         assert self.sample.observation.position is not None
         self._scene, self._position = env.scene.exact(), self.sample.observation.position.cpu()
         self._obstacle = optimum.obstacle(self._scene)
+        self._kind: Kind = "bound" if self._obstacle else "exact"
         if self._obstacle:
             self._least = optimum.lower_bound(self._scene, self._position).mean(-1)
         else:
@@ -37,7 +38,7 @@ class NetworkEvaluator(Evaluator):
     def _actions(self, policy: Policy) -> tuple[Tensor, Tensor]:
         """In the step before, and in the states themselves. A policy that remembers has to walk the paths."""
         if not policy.remembers:
-            return policy.act(self._before), policy.act(self.sample.observation)
+            return policy.act(*self._before[:2]), policy.act(*self.sample[:2])
         picker = Picker(self._period)
         policy.forget()
         for step, sample in enumerate(along_paths(self._env, self._paths, picker.steps, lambda env: None)):
@@ -46,26 +47,20 @@ class NetworkEvaluator(Evaluator):
         assert picker.now[0] is not None
         return picker.before[0], picker.now[0]
 
+    def best(self) -> dict[str, Measure]:
+        return {"cost": Measure(self._least, self._kind)}
+
     def measure(self, policy: Policy) -> dict[str, Measure]:
         (observation, estimate, _), scene = self.sample, self._scene
         before, action = (part.cpu() for part in self._actions(policy))
         cost = self._cost(action)
-        online_cost = cost if estimate is None else self._cost(policy.act(observation, estimate))
+        informed_cost = cost if estimate is None else self._cost(policy.act(observation))
         if self._obstacle:
             measures = dict.fromkeys(("ape", "agent_ape", "aqd"), missing(self._obstacle))
         else:
             differing = self._optimum.differing(action).double()
-            measures = {
-                "ape": Measure((differing > 0).double().mean(-1)),
-                "agent_ape": Measure(differing.mean(-1) / action.shape[-1]),
-                **self._q_difference.measure(policy),
-            }
-        assert self._before.position is not None
-        changed = scene.joined(self._before.position.cpu(), before) != scene.joined(self._position, action)
-        kind: Kind = "bound" if self._obstacle else "exact"
-        return measures | {
-            "regret": Measure(cost / self._least - 1, kind),
-            "online_regret": Measure(online_cost / self._least - 1, kind),
-            "cost": Measure(cost),
-            **link_measures(scene, self.sample, policy, action, changed),
-        }
+            measures = policy_errors(differing, action.shape[-1]) | self._q_difference.measure(policy)
+        assert self._before.observation.position is not None
+        changed = scene.joined(self._before.observation.position.cpu(), before) != scene.joined(self._position, action)
+        costs = cost_measures(cost, informed_cost, self._least, self._kind)
+        return measures | costs | link_measures(scene, self.sample, policy, action, changed)

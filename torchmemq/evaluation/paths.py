@@ -8,7 +8,7 @@ from torch import Tensor
 from torchmemq.config import Config
 from torchmemq.envs.wireless.network import WirelessNetwork
 from torchmemq.evaluation import handover
-from torchmemq.evaluation.links import link_measures
+from torchmemq.evaluation.links import cost_measures, link_measures, policy_errors
 from torchmemq.evaluation.measures import Evaluator, Kind, Measure, missing
 from torchmemq.evaluation.optimum import TIE
 from torchmemq.evaluation.states import MakeEstimator, Sample, along_paths
@@ -35,6 +35,7 @@ class PathEvaluator(Evaluator):
         paths = max(2, config.evaluation.states // STATES_PER_PATH)
         self._steps = list(along_paths(env, paths, SETTLING_STEPS + SCORED_STEPS, make_estimator))
         self._obstacle = handover.obstacle(env.scene)
+        self._kind: Kind = "bound" if self._obstacle else "exact"
         if self._obstacle:
             position = [step.observation.position for step in self._steps[SETTLING_STEPS:]]
             self._least = handover.hindsight_bound(
@@ -56,7 +57,7 @@ class PathEvaluator(Evaluator):
             action = policy.act(observation, estimate)
             assert observation.position is not None
             serving = scene.joined(observation.position, action)
-            scored.append([*Sample(observation, None, error_m).parts(), action])
+            scored.append([*Sample(observation, estimate, error_m).parts(), action])
         *parts, actions = [
             None if own[0] is None else torch.cat(own, dim=1) for own in zip(*scored[SETTLING_STEPS:], strict=True)
         ]
@@ -77,10 +78,7 @@ class PathEvaluator(Evaluator):
         least, agents = q.amin(-1, keepdim=True), drive.action.shape[-1]
         apart = (drive.action[:, :, None] != joint_actions).sum(-1)
         differing = apart.masked_fill(q > least + 100 * TIE * least.abs(), agents).amin(-1).double()
-        measures = {
-            "ape": Measure((differing > 0).double().mean(-1)),
-            "agent_ape": Measure(differing.mean(-1) / agents),
-        }
+        measures = policy_errors(differing, agents)
         values = [
             policy.values(observation, action.to(observation.state.device).expand_as(drive.action))
             for action in joint_actions
@@ -88,19 +86,17 @@ class PathEvaluator(Evaluator):
         if values[0] is None:
             return measures | {"aqd": missing("the policy has no Q-values")}
         squares = (torch.stack([value for value in values if value is not None], dim=-1).cpu().double() - q).square()
-        return measures | {"aqd": Measure(squares.masked_fill(q.isinf(), torch.nan).nanmean(-1).mean(-1))}
+        return measures | {"aqd": Measure(squares.masked_fill(q.isinf(), torch.nan).nanmean(-1).mean(-1), "exact")}
+
+    def best(self) -> dict[str, Measure]:
+        return {"cost": Measure(self._least, self._kind)}
 
     def measure(self, policy: Policy) -> dict[str, Measure]:
-        drive = self._drive(policy)
-        online = drive if self._steps[0].estimate is None else self._drive(policy, estimating=True)
+        drive = self._drive(policy, estimating=True)
+        informed = drive if self._steps[0].estimate is None else self._drive(policy)
         if self._obstacle:
             measures = dict.fromkeys(("ape", "agent_ape", "aqd"), missing(self._obstacle))
         else:
             measures = self._against_q_star(policy, drive)
-        kind: Kind = "bound" if self._obstacle else "exact"
-        return measures | {
-            "regret": Measure(drive.cost / self._least - 1, kind),
-            "online_regret": Measure(online.cost / self._least - 1, kind),
-            "cost": Measure(drive.cost),
-            **link_measures(self._exact, drive.sample, policy, drive.action, drive.changed),
-        }
+        costs = cost_measures(drive.cost, informed.cost, self._least, self._kind)
+        return measures | costs | link_measures(self._exact, drive.sample, policy, drive.action, drive.changed)

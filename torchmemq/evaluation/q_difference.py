@@ -64,7 +64,7 @@ class QDifference:
             self._optimal = self._solve()
         by_state = ((values.cpu().double().view_as(self._share) - self._optimal).square() * self._share).sum(-1)
         if self._variance is None and not self._sampled:
-            return {"aqd": Measure(by_state.mean(-1))}
+            return {"aqd": Measure(by_state.mean(-1), "exact")}
         if self._variance is not None:
             by_state = by_state - self._variance
         error = by_state.std(-1) / by_state.shape[1] ** 0.5

@@ -23,6 +23,9 @@ class RolloutEvaluator(Evaluator):
         self._env.share_mask(env.action_mask)
         self._start = {name: value.clone() for name, value in self._env.state_dict().items() if name != "action_mask"}
 
+    def best(self) -> dict[str, Measure]:
+        return self._exact.best() if self._exact else {}
+
     def measure(self, policy: Policy) -> dict[str, Measure]:
         env = self._env
         env.load_state_dict(self._start | {"action_mask": env.action_mask})
@@ -34,6 +37,6 @@ class RolloutEvaluator(Evaluator):
             if transition.ended is not None:
                 running, episodic = running & ~transition.ended.cpu(), True
         name = ("episode_" if episodic else "") + ("reward" if env.rewards else "cost")
-        sampled = Measure(total.mean(-1) * (-1 if env.rewards else 1) / (1 if episodic else steps), "estimated")
+        sampled = Measure(total.mean(-1) * (-1 if env.rewards else 1) / (1 if episodic else steps))
         unknown = dict.fromkeys(("ape", "aqd", "regret"), missing("the environment does not expose its model"))
         return (self._exact.measure(policy) if self._exact else unknown) | {name: sampled}

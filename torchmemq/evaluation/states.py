@@ -36,14 +36,14 @@ def position_error_m(estimated: Tensor, true: Tensor, step_m: float) -> Tensor:
 def along_paths(
     env: WirelessNetwork, paths: int, steps: int, make_estimator: MakeEstimator, blind: int = 0
 ) -> Iterator[Sample]:
-    """Each step of the evaluation paths. Nothing is estimated in the first ``blind`` steps."""
+    """Each step of the evaluation paths. The first ``blind`` steps have no estimate, but for a fresh guess in the last."""
     twin = env.twin("evaluation", paths)
     estimator = make_estimator(twin)
     for step in range(steps):
         if step:
             twin.move()
-        if isinstance(estimator, Bayesian) and step >= blind:
-            estimate = estimator.joint_state(twin.observe(), step)
+        if isinstance(estimator, Bayesian) and step >= blind - 1:
+            estimate = estimator.joint_state(twin.observe(), step * (step >= blind))
             yield Sample(twin.observe(), estimate, position_error_m(estimator.position, twin.position, env.step_m))
         else:
             yield Sample(twin.observe())

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torchmemq.kernels.dispatch import primitive
-from torchmemq.kernels.draws import high_bits, low_bits, random_bits
+from torchmemq.kernels.draws import GOLDEN, high_bits, low_bits, mix, random_bits
 
 
 def rows(table: Tensor, state: Tensor) -> Tensor:
@@ -23,6 +23,17 @@ def nth_valid(valid: Tensor, rank: Tensor) -> Tensor:
 def least(q: Tensor, mask: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
     """The least value among the valid actions, and the first action that has it. State −1 is worth 0."""
     value, action = rows(q, state).masked_fill(~rows(mask, state), torch.inf).min(-1)
+    return value.masked_fill(state < 0, 0.0), action.masked_fill(state < 0, 0)
+
+
+@primitive
+def least_at_random(q: Tensor, mask: Tensor, state: Tensor, keys: Tensor) -> tuple[Tensor, Tensor]:
+    """As ``least``, with one of the tied actions drawn by ``keys[run]``: once and for all, for each agent and state."""
+    values = rows(q, state).masked_fill(~rows(mask, state), torch.inf)
+    value, agents = values.amin(-1), state.shape[2]
+    tied, place = values == value[..., None], torch.arange(agents, device=state.device) + (state << 32)
+    rank = (low_bits(mix(keys[:, None, None] + place * GOLDEN)) * tied.sum(-1)) >> 24
+    action = nth_valid(tied, rank) * tied.any(-1)
     return value.masked_fill(state < 0, 0.0), action.masked_fill(state < 0, 0)
 
 

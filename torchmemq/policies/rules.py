@@ -5,6 +5,7 @@ from torch import Tensor
 
 from torchmemq.batch import Generator
 from torchmemq.envs.base import Observation
+from torchmemq.envs.wireless.costs import snr
 from torchmemq.envs.wireless.scene import Scene
 from torchmemq.kernels import tables
 from torchmemq.policies.base import Policy
@@ -37,6 +38,45 @@ class NearestPolicy(Policy):
     def act(self, observation: Observation, estimate: Tensor | None = None) -> Tensor:
         cell = observation.state // self._states_per_cell
         return self._choice.gather(1, cell.flatten(1)).view_as(cell)
+
+
+class MaxSinrPolicy(Policy):
+    """The TXs take turns, each joining the station whose SINR is best given the others' present choices.
+
+    A TX measures each station's signal and its loudest neighbours, with ranging noise. Without handover all start on
+    their nearest station. With it they start on the serving one, whose SINR counts as ``margin_db`` better.
+    """
+
+    kind = "max_sinr"
+
+    def __init__(self, scene: Scene, passes: int, margin_db: float) -> None:
+        self._scene, self._passes, self._bonus = scene, passes, 10 ** (min(margin_db, 200) / 10)
+        self._neighbours = scene.neighbours
+
+    def act(self, observation: Observation, estimate: Tensor | None = None) -> Tensor:
+        scene, position = self._scene, observation.position
+        assert position is not None
+        station, distance_m = scene.at(scene.station, position), scene.at(scene.distance_m, position)
+        favour = scene.at(scene.valid, position).float()
+        first = favour / distance_m
+        if scene.serving_slots > 1:
+            serves = ~scene.changes(observation.state[..., None], torch.arange(favour.shape[-1], device=favour.device))
+            favour, first = torch.where(serves, favour * self._bonus, favour), first + serves * favour * 2
+        if scene.settings.coupling == "aggregate":
+            return (favour / distance_m.square()).argmax(-1)
+        assert observation.neighbour is not None
+        assert observation.neighbour_mw is not None
+        neighbour, heard_mw = (
+            own[..., : self._neighbours] for own in (observation.neighbour, observation.neighbour_mw)
+        )
+        action = first.argmax(-1)
+        joined = scene.joined(position, action)
+        for agent in [*range(action.shape[-1])] * self._passes:
+            shares = joined.gather(-1, neighbour[:, :, agent])[:, :, None] == station[:, :, agent, :, None]
+            interference_mw = tables.sum_in_order(heard_mw[:, :, agent, None] * shares)
+            best = (snr(distance_m[:, :, agent], interference_mw, scene.settings) * favour[:, :, agent]).argmax(-1)
+            action[..., agent], joined[..., agent] = best, station[:, :, agent].gather(-1, best[..., None])[..., 0]
+        return action
 
 
 class HysteresisPolicy(Policy):

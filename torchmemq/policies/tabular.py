@@ -27,11 +27,12 @@ class LocalPolicy(Policy):
         return self.local.read(observation.state, action).sum(-1)
 
     def export(self, run: int) -> dict[str, Tensor]:
-        return {"q": self.local.values[run], "action_mask": self.local.action_mask[run]}
+        ties = {} if self.local.ties is None else {"ties": self.local.ties[run, None]}
+        return {"q": self.local.values[run], "action_mask": self.local.action_mask[run], **ties}
 
     @classmethod
     def restore(cls, tensors: Mapping[str, Tensor]) -> "LocalPolicy":
-        local = DenseTable(tensors["action_mask"][None], len(tensors["q"]), counted=False)
+        local = DenseTable(tensors["action_mask"][None], len(tensors["q"]), counted=False, ties=tensors.get("ties"))
         local.values.copy_(tensors["q"])
         return LocalPolicy(local)
 

@@ -9,9 +9,11 @@ from pathlib import Path
 from typing import Any
 
 from torchmemq import files
+from torchmemq.config import completed
 from torchmemq.errors import InputError
-from torchmemq.files import CONFIG, METRICS, SUMMARY
-from torchmemq.results.rows import Row, last_rows
+from torchmemq.files import CONFIG, METRICS, SUMMARY, YARDSTICKS
+from torchmemq.results.folder import read_record
+from torchmemq.results.rows import Row, last_rows, rivals
 from torchmemq.settings import flatten
 
 Layout = tuple[int, int]
@@ -28,33 +30,36 @@ class Experiment:
     """By dotted name, without those that have no bearing on the result."""
     rows: list[Row] = field(default_factory=list)
     label: str = ""
+    yardsticks: list[Row] = field(default_factory=list)
 
     def final(self, name: str) -> dict[Layout, float]:
         return {(row["seed"], row["run"]): row[name] for row in last_rows(self.rows) if row.get(name) is not None}
 
 
+def _read_rows(path: Path, seed: int) -> list[Row]:
+    kinds: dict[str, Any] = {"rule": str, "step": int, "run": int, "samples": int}
+    try:
+        with path.open(encoding="utf-8", newline="") as file:
+            return [
+                {name: kinds.get(name, float)(cell) if cell or name in kinds else None for name, cell in row.items()}
+                | {"seed": seed}
+                for row in csv.DictReader(file)
+            ]
+    except (OSError, ValueError, TypeError, csv.Error) as error:
+        raise files.unreadable(path, error) from None
+
+
 def read_experiment(folder: Path) -> Experiment:
     files.read_json(folder / SUMMARY)
-    try:
-        settings = flatten(files.read_json(folder / CONFIG)["settings"])
-        with (folder / METRICS).open(encoding="utf-8", newline="") as file:
-            rows: list[Row] = [
-                {name: float(cell) if cell else None for name, cell in row.items()} for row in csv.DictReader(file)
-            ]
-        rows = [
-            row | {name: int(row[name]) for name in ("step", "run", "samples")} | {"seed": settings["seed"]}
-            for row in rows
-        ]
-        if len(last_rows(rows)) != settings["runs"]:
-            raise ValueError("rows are missing")
-    except InputError:
-        raise
-    except (OSError, ValueError, KeyError, TypeError, csv.Error) as error:
-        raise files.unreadable(folder / METRICS, error) from None
+    settings = flatten(completed(read_record(folder)["settings"]))
+    rows = _read_rows(folder / METRICS, settings["seed"])
+    if not rows or not {"step", "run", "samples"} <= rows[0].keys() or len(last_rows(rows)) != settings["runs"]:
+        raise files.unreadable(folder / METRICS, ValueError("rows are missing"))
+    yardsticks = _read_rows(folder / YARDSTICKS, settings["seed"]) if (folder / YARDSTICKS).exists() else []
     kept = {
         name: value for name, value in settings.items() if name.startswith(_PROBLEM) or not name.startswith(_NO_BEARING)
     }
-    return Experiment(kept, rows)
+    return Experiment(kept, rows, yardsticks=yardsticks)
 
 
 def collect(folders: Sequence[Path]) -> tuple[list[Experiment], list[Path]]:
@@ -74,6 +79,7 @@ def collect(folders: Sequence[Path]) -> tuple[list[Experiment], list[Path]]:
             known = merged.setdefault(json.dumps(new.settings, sort_keys=True), Experiment(new.settings))
             layouts = {(row["seed"], row["run"]) for row in known.rows}
             known.rows += [row for row in new.rows if (row["seed"], row["run"]) not in layouts]
+            known.yardsticks += new.yardsticks
     if not merged:
         raise InputError(f"{folders[0]}: no run has finished yet. Wait for one, or resume it.")
     return list(merged.values()), unfinished
@@ -96,6 +102,20 @@ def _spelled(settings: dict[str, Any], names: Iterable[str]) -> list[str]:
     return [f"{name}={settings[name]}" for name in names if name in settings]
 
 
+def with_rivals(group: list[Experiment]) -> list[Experiment]:
+    """Experiments on one problem, and then the best rule without learning and ``random``, unless they are among them."""
+    scored = {(row["rule"], row["seed"], row["run"]): row for experiment in group for row in experiment.yardsticks}
+    problem = {name: value for name, value in group[0].settings.items() if name.startswith(_PROBLEM)}
+    present = {experiment.settings["algo.name"] for experiment in group}
+    return group + [
+        Experiment(
+            problem | {"algo.name": name}, [{key: row[key] for key in row if key != "rule"} for row in rows], name
+        )
+        for name, rows in rivals(list(scored.values())).items()
+        if name not in present
+    ]
+
+
 def by_problem(experiments: list[Experiment]) -> dict[str, list[Experiment]]:
     """Group by environment, γ and budget, and label each group and each experiment by what sets it apart."""
     problems = [
@@ -113,4 +133,4 @@ def by_problem(experiments: list[Experiment]) -> dict[str, list[Experiment]]:
             algo = experiment.settings["algo.name"]
             siblings = [other.settings for other in group if other.settings["algo.name"] == algo]
             experiment.label = " ".join([algo, *_spelled(experiment.settings, _varying(siblings))])
-    return dict(groups)
+    return {title: with_rivals(group) for title, group in groups.items()}

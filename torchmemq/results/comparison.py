@@ -1,5 +1,6 @@
 """``torchmemq report``: any run and sweep folders as one page, with figures and a CSV table."""
 
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -13,19 +14,20 @@ from torchmemq.results.collection import Experiment, by_problem, collect
 from torchmemq.results.intervals import mean_and_interval
 from torchmemq.results.page import Section, write_page
 from torchmemq.results.rows import LABELS, last_rows, shown, shown_interval, summarise
+from torchmemq.results.verdict import remarks
 from torchmemq.settings import suggestion
 
 TABLE = "comparison.csv"
-MAX_CURVES, MAX_FIGURES = 12, 12
+MAX_CURVES, MAX_FIGURES = 14, 12
 _SHOWN = (
     "ape",
     "agent_ape",
-    "aqd",
     "regret",
     "cost",
     "reward",
     "episode_reward",
     "episode_cost",
+    "aqd",
     "handover_rate",
     "messages_per_step",
     "train_seconds",
@@ -65,6 +67,14 @@ def final_table(group: list[Experiment], names: Sequence[str] = _SHOWN) -> list[
         runs = str(len(last_rows(experiment.rows)))
         table.append([experiment.label, runs, *(cell(experiment, name) for name in names), difference])
     return table
+
+
+def remarks_on(group: list[Experiment]) -> list[str]:
+    said = defaultdict(list)
+    for experiment in group:
+        for remark in remarks(experiment.settings, experiment.rows) if experiment.rows[-1]["step"] else ():
+            said[remark].append(experiment.label)
+    return [f"{', '.join(labels)}: {remark}" for remark, labels in said.items()]
 
 
 def write_table(path: Path, problems: Problems) -> None:
@@ -134,7 +144,9 @@ def write_comparison(folders: Sequence[Path], out: Path, measure: str | None = N
         curves = (
             figures.learning_curves(series, colours if len(colours) <= MAX_CURVES else None, measure) if drawn else None
         )
-        sections.append(Section(title, table=final_table(group), figure=curves, file=f"curves_{place}"))
+        sections.append(
+            Section(title, table=final_table(group), figure=curves, file=f"curves_{place}", remarks=remarks_on(group))
+        )
     if unfinished:
         sections.append(
             Section("Left out", "These runs failed or have not finished.", folded="\n".join(map(str, unfinished)))

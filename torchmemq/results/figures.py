@@ -54,9 +54,15 @@ def draw_curves(
             panel.plot(line.x, line.mean, linewidth=1.6, **style)
             panel.fill_between(line.x, line.low, line.high, color=style["color"], alpha=0.15, linewidth=0)
         means += line.mean
-    if means and min(means) > 1e-12 and max(means) > 20 * min(means):
-        panel.set_yscale("log")
-        panel.set_ylim(min(means) / 1.5, max(means) * 1.5)
+    positive = [mean for mean in means if mean > 1e-12]
+    if positive and min(means) >= -1e-12 and max(positive) > 20 * min(positive):
+        if len(positive) == len(means):
+            panel.set_yscale("log")
+            panel.set_ylim(min(means) / 1.5, max(means) * 1.5)
+        else:
+            linear = 10 ** np.floor(np.log10(min(positive)))
+            panel.set_yscale("symlog", linthresh=linear, linscale=0.4)
+            panel.set_ylim(-linear / 5, max(means) * 1.5)
     elif means and min(means) >= -1e-12:
         panel.set_ylim(bottom=0)
     panel.xaxis.set_major_formatter(EngFormatter(sep=""))
@@ -82,9 +88,9 @@ def learning_curves(
     names = [name for name in CURVES if known(name)]
     if all(row.get("ape") == row.get("agent_ape") for rows in series.values() for row in rows):
         names = [name for name in (*names, "start_value") if name != "agent_ape" and known(name)]
-    names += [name for name in LABELS if name not in (*CURVES, *names, "online_regret") and known(name)][
-        : max(0, 2 - len(names))
-    ]
+    names += [
+        name for name in LABELS if name not in (*CURVES, *names, "online_regret", "true_state_regret") and known(name)
+    ][: max(0, 2 - len(names))]
     names = [only] if only else names
     figure, axes = panels(1, size=(8.0, 4.6)) if len(names) == 1 else panels(len(names))
     for panel, name in zip(axes, names, strict=True):

@@ -89,9 +89,9 @@ def read_record(folder: Path) -> dict[str, Any]:
     return record
 
 
-def write_metrics(folder: Path, rows: list[Row]) -> None:
+def write_metrics(folder: Path, rows: list[Row], file: str = METRICS) -> None:
     header = list(dict.fromkeys(name for row in rows for name in row))
-    files.write_csv(folder / METRICS, header, ([row.get(name) for name in header] for row in rows))
+    files.write_csv(folder / file, header, ([row.get(name) for name in header] for row in rows))
 
 
 def write_result(folder: Path, result: Result) -> None:
@@ -102,6 +102,7 @@ def write_result(folder: Path, result: Result) -> None:
     first = result.policies[0]
     files.write_tensors(folder / POLICY, tensors, "policy", {"kind": first.kind, "settings": result.config.to_dict()})
     write_metrics(folder, result.rows)
+    write_metrics(folder, result.yardsticks, files.YARDSTICKS)
     if first.kind == "local" and first.tensors["spaces"][0] == 1 and first.tensors["spaces"][1] <= MAX_ROWS:
         export_csv(result.policy(), folder / "policy.csv")
     files.write_json(folder / SUMMARY, result.summary())

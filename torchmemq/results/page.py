@@ -24,6 +24,7 @@ class Section(NamedTuple):
     """An animation, in place of a figure."""
     folded: str = ""
     """Long plain text, shown on request."""
+    remarks: Sequence[str] = ()
 
 
 def save_figure(figure: Figure, path: Path) -> bytes:

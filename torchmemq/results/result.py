@@ -8,7 +8,7 @@ from torchmemq.deploy.trained import TrainedPolicy
 from torchmemq.evaluation.measures import Measure
 from torchmemq.files import FORMAT
 from torchmemq.policies.stored import StoredPolicy
-from torchmemq.results.rows import Row, last_rows, summarise
+from torchmemq.results.rows import HEADLINES, Row, by_rule, last_rows, summarise
 
 
 def notes_of(measures: dict[str, Measure]) -> dict[str, dict[str, Any]]:
@@ -31,6 +31,8 @@ class Result:
     """Each measure's ``kind``, or the ``reason`` why it is missing."""
     train_seconds: float = 0.0
     policies: list[StoredPolicy] = field(default_factory=list, repr=False)
+    yardsticks: list[Row] = field(default_factory=list, repr=False)
+    """One for each ``rule`` and ``run``: the same measures of the optimum and of the rules without learning."""
 
     def add(
         self, rows: list[Row], notes: dict[str, dict[str, Any]], seconds: float, policies: list[StoredPolicy]
@@ -63,4 +65,8 @@ class Result:
             "samples": sum(row["samples"] for row in last_rows(self.rows)),
             "train_seconds": self.train_seconds,
             "metrics": self.metrics,
+            "yardsticks": {
+                rule: {name: summarise(rows, name) for name in HEADLINES if rows[0].get(name) is not None}
+                for rule, rows in by_rule(self.yardsticks).items()
+            },
         }

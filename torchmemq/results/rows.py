@@ -2,6 +2,7 @@
 
 import math
 from collections import defaultdict
+from statistics import fmean
 from typing import Any, NamedTuple
 
 from torchmemq.results.intervals import mean_and_interval
@@ -9,20 +10,41 @@ from torchmemq.results.intervals import mean_and_interval
 Row = dict[str, Any]
 
 SHARES = ("ape", "agent_ape", "coordinated_share", "joint_hit_rate", "handover_rate", "outage_share")
+GAINS = ("reward", "episode_reward", "rate_mean", "rate_p5")
+"""The measures of which more is better."""
 LABELS = {
     "ape": "APE (share of joint states)",
     "agent_ape": "APE for each agent",
     "aqd": "AQD (cost²)",
     "regret": "Regret (cost over optimum − 1)",
     "online_regret": "Regret on estimated states",
+    "true_state_regret": "Regret if the leader knew the true states",
     "reward": "Reward",
     "episode_reward": "Reward of an episode",
     "episode_cost": "Cost of an episode",
     "start_value": "Value at the start",
     "cost": "Cost of a step",
     "coordinated_share": "Share of coordinated states",
+    "joint_hit_rate": "Coordinated states with a trusted entry",
     "messages_per_step": "Messages for each step",
 }
+
+HEADLINES = {
+    "ape": "States with a wrong choice, %",
+    "agent_ape": "Wrong choices of one agent, %",
+    "regret": "Worse than the optimum by, %",
+    "cost": "Cost of a step, all agents",
+    "start_value": "Discounted value at the start",
+    "reward": "Reward of a step",
+    "episode_reward": "Reward of an episode",
+    "episode_cost": "Cost of an episode",
+}
+"""The measures that say whether a policy was learned, and how well."""
+OPTIMUM, BOUND = "optimum", "lower bound"
+"""The yardsticks that are not algorithms."""
+
+
+_KINDS = {"exact": "exact", "estimated": "against an estimated reference", "bound": "against a bound"}
 
 
 class Curve(NamedTuple):
@@ -39,6 +61,21 @@ def _interval(values: list[float], name: str) -> tuple[float, tuple[float, float
 def last_rows(rows: list[Row]) -> list[Row]:
     last = max(row["step"] for row in rows)
     return [row for row in rows if row["step"] == last]
+
+
+def by_rule(yardsticks: list[Row]) -> dict[str, list[Row]]:
+    rules = defaultdict(list)
+    for row in yardsticks:
+        rules[row["rule"]].append(row | {"step": 0, "samples": 0})
+    return dict(rules)
+
+
+def rivals(yardsticks: list[Row]) -> dict[str, list[Row]]:
+    """The rule without learning that has the least mean cost, and then ``random``."""
+    rules = {name: rows for name, rows in by_rule(yardsticks).items() if name not in (OPTIMUM, BOUND)}
+    chance = {"random": rules.pop("random")} if "random" in rules else {}
+    best = sorted(rules, key=lambda name: fmean(row.get("cost") or 0 for row in rules[name]))[:1]
+    return {name: rules[name] for name in best} | chance
 
 
 def summarise(rows: list[Row], name: str) -> dict[str, Any]:
@@ -76,6 +113,11 @@ def shown_interval(interval: Any) -> str:
 def metrics_table(metrics: dict[str, dict[str, Any]]) -> list[list[str]]:
     """Final measures as text, with a header."""
     return [["measure", "mean", "95% interval", "note"]] + [
-        [name, shown(entry["mean"]), shown_interval(entry["ci95"]), entry.get("reason") or entry.get("kind", "")]
+        [
+            name,
+            shown(entry["mean"]),
+            shown_interval(entry["ci95"]),
+            entry.get("reason") or _KINDS.get(entry.get("kind", ""), ""),
+        ]
         for name, entry in metrics.items()
     ]

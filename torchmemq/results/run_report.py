@@ -11,7 +11,9 @@ from torchmemq.results import figures
 from torchmemq.results.animation import animate
 from torchmemq.results.page import Section, write_page
 from torchmemq.results.result import Result
-from torchmemq.results.rows import metrics_table
+from torchmemq.results.rows import metrics_table, rivals
+from torchmemq.results.verdict import headline_table, remarks
+from torchmemq.settings import flatten
 
 
 def _pictures(result: Result) -> list[Section]:
@@ -35,16 +37,21 @@ def _pictures(result: Result) -> list[Section]:
 def write_run_report(folder: Path, result: Result, name: str) -> list[Path]:
     """Returns the PNG files."""
     config = result.config
-    sections = [
-        Section("Final measures", "Means over runs, with bootstrapped intervals.", metrics_table(result.metrics))
-    ]
+    table = headline_table(config.algo.name, result.rows, result.yardsticks)
+    sections = [Section("Result", "Means over runs.", table, remarks=remarks(flatten(config.to_dict()), result.rows))]
     if result.rows[-1]["step"]:
-        curves = figures.learning_curves({config.algo.name: result.rows})
+        curves = figures.learning_curves({config.algo.name: result.rows} | rivals(result.yardsticks))
         sections.append(
-            Section("Learning curves", "The greedy policy, with 95% bands.", figure=curves, file="learning_curves")
+            Section(
+                "Learning curves",
+                "The greedy policy, with 95% bands. Dashed levels are rules without learning.",
+                figure=curves,
+                file="learning_curves",
+            )
         )
     if result.policies[0].kind in KINDS and "stations" in result.policies[0].tensors:
         sections += _pictures(result)
+    sections.append(Section("All measures", "With bootstrapped intervals.", metrics_table(result.metrics)))
     sections.append(Section("Settings", folded=json.dumps(config.to_dict(), indent=2, ensure_ascii=False)))
     lead = f"{config.runs} runs of {result.rows[-1]['samples']:,} real steps each, trained in {result.train_seconds:.1f} s."
     return write_page(folder / REPORT, name, lead, sections)

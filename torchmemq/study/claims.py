@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from torchmemq.results.collection import Experiment
-from torchmemq.study.plan import DECENTRALISED
+from torchmemq.results.comparison import paired_difference
+from torchmemq.study.plan import DECENTRALISED, SETTINGS
 
 CONVERGED_AGENT_APE = 0.05
 Grid = Mapping[str, list[Experiment]]
@@ -39,8 +40,9 @@ def mean_over_sizes(grid: Grid, algo: str, name: str) -> float:
 def _less_ape(grid: Grid, rivals: tuple[str, ...], most: float) -> Finding:
     best = min(rivals, key=lambda algo: mean_over_sizes(grid, algo, "ape"))
     own, other = mean_over_sizes(grid, "mixed_memq", "ape"), mean_over_sizes(grid, best, "ape")
-    idle = ", which learns next to nothing" if other > 0.5 else ""
-    return Finding(f"APE {own:.3g} against {other:.3g} for {best}{idle}", own <= most * other)
+    chance = mean_over_sizes(grid, "random", "ape")
+    idle = f", where random has {chance:.3g}" if other > 0.8 * chance else ""
+    return Finding(f"APE {own:.3g} against {other:.3g} for {best}{idle}", own <= most * other and own < 0.8 * chance)
 
 
 def _less_time(grid: Grid, rivals: tuple[str, ...], most: float) -> Finding:
@@ -90,18 +92,26 @@ def findings(grid: Grid, error_m: float, prior_m: float) -> dict[str, Finding]:
     }
 
 
-def claims_table(literal: Mapping[str, Finding], default: Mapping[str, Finding]) -> list[list[str]]:
-    verdicts = {
-        (True, True): "holds",
-        (False, False): "does not hold",
-        (True, False): "holds at the paper's settings only",
+def claims_table(found: Mapping[str, Mapping[str, Finding]]) -> list[list[str]]:
+    """``found`` has the findings of each of the study's settings."""
+    table = [["Claim", *SETTINGS.values(), "Verdict"]]
+    for claim in found["paper"]:
+        where = [title[0].lower() + title[1:] for part, title in SETTINGS.items() if found[part][claim].holds]
+        verdict = {0: "does not hold", len(SETTINGS): "holds"}.get(
+            len(where), f"holds only at {' and at '.join(where)}"
+        )
+        table.append([claim, *(found[part][claim].text for part in SETTINGS), verdict])
+    return table
+
+
+def leader_pays(grid: Grid) -> str:
+    """Up to which size ``mixed_memq`` has less regret than both learners without a leader, beyond the paired interval."""
+    pays = {}
+    for size, group in grid.items():
+        named = {experiment.label: experiment for experiment in group}
+        differences = [paired_difference(named["mixed_memq"], named[other], "regret") for other in ("memq", "iq")]
+        pays[size] = all((interval[1] if interval else mean or 0) < 0 for mean, interval, _ in differences)
+    sizes = {
+        verdict: ", ".join(size for size in pays if pays[size] == verdict) or "no size" for verdict in (True, False)
     }
-    return [["Claim", "The paper's settings", "Our defaults", "Verdict"]] + [
-        [
-            claim,
-            found.text,
-            default[claim].text,
-            verdicts.get((found.holds, default[claim].holds), "holds at our defaults only"),
-        ]
-        for claim, found in literal.items()
-    ]
+    return f"With estimated states the joint table beats both memq and iq at {sizes[True]}, and does not at {sizes[False]}."

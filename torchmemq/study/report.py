@@ -10,19 +10,19 @@ from matplotlib.figure import Figure
 
 from torchmemq.evaluation.belief_error import PositionErrors
 from torchmemq.results import figures
-from torchmemq.results.collection import Experiment, read_experiment
-from torchmemq.results.comparison import colours_of, draw_across, final_table, write_table
+from torchmemq.results.collection import Experiment, read_experiment, with_rivals
+from torchmemq.results.comparison import cell, colours_of, draw_across, final_table, write_table
 from torchmemq.results.page import Section, write_page
 from torchmemq.results.rows import LABELS, curve, last_rows
 from torchmemq.study import claims
 from torchmemq.study.claims import Grid
-from torchmemq.study.plan import ABLATION_SIZE, AQD_SIZE, SETTINGS, Job
+from torchmemq.study.plan import ABLATION_SIZE, ALGOS, AQD_SIZE, BUDGET_SIZE, SETTINGS, Job
 
 _COLUMNS = ("ape", "aqd", "regret", "messages_per_step", "train_seconds", "cousin_order")
 
 
 def _side_by_side(draw: Callable[[Axes, str], None]) -> Figure:
-    figure, axes = figures.panels(len(SETTINGS), size=(5.0, 3.9))
+    figure, axes = figures.panels(len(SETTINGS), len(SETTINGS), size=(4.3, 3.9))
     for panel, (part, title) in zip(axes, SETTINGS.items(), strict=True):
         draw(panel, part)
         panel.set_title(title)
@@ -37,7 +37,7 @@ def _draw_ape(panel: Axes, grid: Grid) -> None:
 
 
 def _draw_convergence(panel: Axes, grid: Grid) -> None:
-    colours, drawn = colours_of(grid), False
+    colours, drawn = {algo: colour for algo, colour in colours_of(grid).items() if algo in ALGOS}, False
     for index, (algo, colour) in enumerate(colours.items()):
         seconds = np.array([median(claims.convergence_seconds(experiment)) for experiment in claims.of(grid, algo)])
         x, never = np.arange(len(grid)) + 0.6 * ((index + 0.5) / len(colours) - 0.5), np.isinf(seconds)
@@ -72,6 +72,22 @@ def _draw_share(panel: Axes, grid: Grid) -> None:
     _draw_by_transmitters(panel, grid, "coordinated_share", ("mixed_memq",))
 
 
+def _coordination(grid: Grid) -> list[Section]:
+    figure, axes = figures.panels(2, size=(5.5, 4.0))
+    for panel, name in zip(axes, ("regret", "joint_hit_rate"), strict=True):
+        draw_across(panel, grid, name)
+        panel.set_xlabel("TXs × stations")
+    axes[0].set_yscale("log")
+    figures.add_legend(figure)
+    table = [["Regret", *grid]] + [
+        [label, *(cell(own, "regret") for own in claims.of(grid, label))]
+        for label in colours_of(grid)
+        if len(claims.of(grid, label)) == len(grid)
+    ]
+    text = f"experiment=coordination, with more and more TXs. {claims.leader_pays(grid)}"
+    return [Section("Where the leader pays", text, table, figure, "coordination")]
+
+
 def write_study_report(
     folder: Path, jobs: list[Job], errors: Mapping[str, PositionErrors]
 ) -> tuple[list[Path], list[list[str]]]:
@@ -83,8 +99,10 @@ def write_study_report(
         grids.setdefault(job.part, {}).setdefault(job.size, []).append(experiment)
     whole = grids["default"][ABLATION_SIZE][0]
     grids["ablation"][ABLATION_SIZE].insert(0, whole)
-    found = [claims.findings(grids[part], *(float(error[:, -1].mean()) for error in errors[part])) for part in SETTINGS]
-    table = claims.claims_table(*found)
+    grids["coarse"][BUDGET_SIZE][:0] = grids["budget"].get(BUDGET_SIZE, [])[:1]
+    grids = {part: {size: with_rivals(group) for size, group in grid.items()} for part, grid in grids.items()}
+    last_errors = {part: [float(error[:, -1].mean()) for error in errors[part]] for part in SETTINGS}
+    table = claims.claims_table({part: claims.findings(grids[part], *last_errors[part]) for part in SETTINGS})
 
     def draw_aqd(panel: Axes, part: str) -> None:
         figures.draw_curves(panel, {own.label: own.rows for own in grids[part][AQD_SIZE]}, "aqd")
@@ -118,8 +136,9 @@ def write_study_report(
     sections = [
         Section(
             "The paper's claims",
-            "APE and time are means over sizes, against the best rival. Our defaults add expected backups and pooling "
-            "across actions, which are not the paper's; the table of what each part buys shows how much rests on them.",
+            "APE and time are means over sizes, against the best rival. The second column adds coarse cousins, and "
+            "the third expected backups and pooling across actions. These are ours, and the tables below show how much "
+            "rests on them. A policy no better than random supports no claim.",
             table,
         )
     ]
@@ -132,6 +151,11 @@ def write_study_report(
         sections.append(
             Section(f"{title}, at {ABLATION_SIZE}", text, final_table(grids[part][ABLATION_SIZE], _COLUMNS))
         )
+    text = "experiment=paper_budget. The rows that change mixed_memq use reported states."
+    sections.append(
+        Section(f"Coarse cousins, at {BUDGET_SIZE}", text, final_table(grids["coarse"][BUDGET_SIZE], _COLUMNS))
+    )
+    sections += _coordination(grids["coordination"])
     write_table(
         folder / "study.csv", {f"{part} {size}": group for part, grid in grids.items() for size, group in grid.items()}
     )

@@ -21,13 +21,14 @@ class DenseTable(Stateful):
     """``values[run, agent, state, action]``, in costs. Arguments and results are ``[run, batch, agent]``.
 
     Masked entries keep their finite starting value and are never read. State −1 is worth 0 and is never updated.
+    Ties between actions go to the first, or with the keys ``ties[run]`` to one drawn for each agent and state.
     """
 
     saved = ("values", "visits")
 
-    def __init__(self, action_mask: Tensor, agents: int, *, counted: bool = True) -> None:
+    def __init__(self, action_mask: Tensor, agents: int, *, counted: bool = True, ties: Tensor | None = None) -> None:
         runs, _, states, self.actions = action_mask.shape
-        self.action_mask = action_mask
+        self.action_mask, self.ties = action_mask, ties
         self.values = torch.zeros(runs, agents, states, self.actions, device=action_mask.device)
         self.visits = torch.zeros_like(self.values, dtype=torch.int32) if counted else None
         self._flat = self.values.flatten(2)
@@ -38,11 +39,13 @@ class DenseTable(Stateful):
         self._flat.copy_(value[..., None])
 
     def least(self, state: Tensor) -> tuple[Tensor, Tensor]:
-        """The least value among the valid actions, and the first action that has it."""
-        return tables.least(self.values, self.action_mask, state)
+        """The least value among the valid actions, and an action that has it."""
+        if self.ties is None:
+            return tables.least(self.values, self.action_mask, state)
+        return tables.least_at_random(self.values, self.action_mask, state, self.ties)
 
     def least_value(self, state: Tensor) -> Tensor:
-        return self.least(state)[0]
+        return tables.least(self.values, self.action_mask, state)[0]
 
     def rows(self, state: Tensor) -> Tensor:
         """``[run, batch, agent, action]``."""

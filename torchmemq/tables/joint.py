@@ -46,7 +46,7 @@ class ActionCodes:
 
 
 def least_joint_action(
-    local: Tensor, stored_code: Tensor, stored_value: Tensor, codes: ActionCodes
+    local: Tensor, stored_code: Tensor, stored_value: Tensor, codes: ActionCodes, own_best: Tensor | None = None
 ) -> tuple[Tensor, Tensor]:
     """The least value over all joint actions, and the action, without enumerating them.
 
@@ -56,11 +56,14 @@ def least_joint_action(
     Args:
         local: ``[state, agent, action]``, infinite where masked.
         stored_code, stored_value: ``[state, entry]``, padded with code −1.
+        own_best: ``[state, agent]``, where the agents break ties otherwise than by the first action.
     """
     stored = codes.decode(stored_code.clamp(min=0))
     swaps = torch.arange(codes.actions, device=local.device) - stored[..., None]
     neighbours = stored_code.clamp(min=0)[..., None, None] + swaps * codes.place[:, None]
-    absent_code = torch.cat([codes.encode(local.argmin(-1))[:, None], neighbours.flatten(1)], dim=1)
+    absent_code = torch.cat(
+        [codes.encode(local.argmin(-1) if own_best is None else own_best)[:, None], neighbours.flatten(1)], dim=1
+    )
     absent_value = sum_in_order(local.gather(2, codes.decode(absent_code).mT).mT)
     ordered = stored_code.sort().values
     is_stored = (
@@ -102,15 +105,16 @@ class JointTable(Stateful):
         """The number of each joint state that has a trusted entry, and −1 for the others."""
         return self.index.find(state, where, "most_visits", self.min_visits)
 
-    def least(self, run: Tensor, number: Tensor, local: Tensor) -> tuple[Tensor, Tensor]:
+    def least(self, run: Tensor, number: Tensor, local: Tensor, own_best: Tensor) -> tuple[Tensor, Tensor]:
         """The least value and its joint action, for flat lists of trusted states and their ``local`` rows."""
         entry, run = self.entries.members(run, number), run[:, None]
         usable = (entry >= 0) & (self.entries.fields["visits"][run, entry] >= self.min_visits)
         code = self.entries.keys[run, entry, 0].masked_fill(~usable, -1)
         value = self.entries.fields["value"][run, entry]
         at_once = max(1, _COMPARISONS_AT_ONCE // (entry.shape[1] * local[0].numel() * local.shape[1]))
-        parts = zip(local.split(at_once), code.split(at_once), value.split(at_once), strict=True)
-        values, actions = zip(*(least_joint_action(*part, self.codes) for part in parts), strict=True)
+        parts = zip(*(whole.split(at_once) for whole in (local, code, value, own_best)), strict=True)
+        found = (least_joint_action(rows, code, value, self.codes, best) for rows, code, value, best in parts)
+        values, actions = zip(*found, strict=True)
         return torch.cat(values), torch.cat(actions)
 
     def read(self, state: Tensor, action: Tensor, absent: Tensor, where: Tensor) -> Tensor:

@@ -49,8 +49,8 @@ class EstimatedPTT(Stateful):
         self, batch: Batch, agents: int, states: int, *, common: bool = True, pairs: SparseRows | None = None
     ) -> None:
         """``pairs`` lets the counts be kept on the entries of another table."""
-        self._runs, self._agents, self._common = batch.runs, agents, common or agents == 1
-        owners, device = range(1 if self._common else agents), batch.device
+        self._runs, self._agents, self.common = batch.runs, agents, common or agents == 1
+        owners, device = range(1 if self.common else agents), batch.device
         self.pairs = pairs or SparseRows(batch.runs * len(owners), states, device)
         for name, dtype in (("cost", torch.float32), ("visits", torch.int32), ("count", torch.long)):
             self.pairs.add_field(name, dtype)
@@ -64,7 +64,7 @@ class EstimatedPTT(Stateful):
 
     def record(self, state: Tensor, action: Tensor, cost: Tensor, next_state: Tensor) -> None:
         """Add transitions. A ``next_state`` of −1 is termination, and a ``state`` of −1 is skipped."""
-        state, action, cost, next_state = _as_samples(state, action, cost, next_state, self._common)
+        state, action, cost, next_state = _as_samples(state, action, cost, next_state, self.common)
         pair = self.pairs.insert(state, action)
         self.pairs.move_towards("cost", "visits", pair, cost, self._mean_rates)
         self.successors.allow_rows(self.pairs.capacity)
@@ -82,7 +82,7 @@ class EstimatedPTT(Stateful):
 
     def draw(self, count: int, generator: Generator, step: int) -> Pairs:
         """``count`` pairs for each agent, uniformly from those seen."""
-        pairs, draws = self.pairs, count * self._agents if self._common else count
+        pairs, draws = self.pairs, count * self._agents if self.common else count
         drawn = chains.draw_entries(
             pairs.owner, pairs.keys, pairs.fields["cost"], pairs.size, draws, generator.keys, step
         )
@@ -91,9 +91,7 @@ class EstimatedPTT(Stateful):
     def walk(self, state: Tensor, action: Tensor, hops: Tensor, generator: Generator, step: int) -> Tensor:
         """A draw from (P̂ₐ)ⁿ, made by n = ``hops[run, agent]`` single hops."""
         pairs, successors = self.pairs, self.successors
-        state, action, hops = (
-            _by_model(part, self._common) for part in (state, action, hops[:, None].expand_as(state))
-        )
+        state, action, hops = (_by_model(part, self.common) for part in (state, action, hops[:, None].expand_as(state)))
         end = chains.walk(
             *(pairs.head, pairs.link, pairs.keys, pairs.fields["count"]),
             *(successors.head, successors.link, successors.keys, successors.fields["count"]),
@@ -170,14 +168,14 @@ class EstimatedPTT(Stateful):
         return torch.linalg.matrix_power(tensor, order)
 
     def _by_agent(self, tensor: Tensor) -> Tensor:
-        if self._common:
+        if self.common:
             return tensor.view(self._runs, -1, self._agents)
         return tensor.view(self._runs, self._agents, -1).mT
 
     def _to_channels(self, tensor: Tensor) -> Tensor:
-        return tensor if self._common else tensor.mT.flatten(0, 1)[..., None]
+        return tensor if self.common else tensor.mT.flatten(0, 1)[..., None]
 
     def _from_channels(self, tensor: Tensor) -> Tensor:
-        if not self._common:
+        if not self.common:
             return self._by_agent(tensor[..., 0].contiguous())
         return tensor.expand(-1, -1, self._agents) if tensor.shape[-1] == 1 else tensor

@@ -1,5 +1,6 @@
 """The network as an environment: a scene, and transmitters that move through it."""
 
+import copy
 from typing import Any, ClassVar
 
 import torch
@@ -17,6 +18,8 @@ from torchmemq.settings import Named
 
 BLOCK_ELEMENTS = 2**17
 """Agent-steps made at once: enough to hide the cost of a call, few enough to stay in the cache."""
+NEIGHBOURS = 8
+"""How many of its loudest neighbours a TX tells apart by default, where it does so at all."""
 FEW_LINKS = 256
 """Up to this many in a run, it is quicker to find the costs of all actions for a block than the chosen ones each step."""
 
@@ -66,6 +69,11 @@ class WirelessNetwork(Environment):
         return "handover" if settings.handover_cost else str(settings.coupling)
 
     @classmethod
+    def yardsticks(cls, settings: Any) -> tuple[str, ...]:
+        shared, sticky = settings.coupling == "cochannel", bool(settings.handover_cost)
+        return ("random", "nearest", *["max_sinr"] * (shared or sticky), *["hysteresis"] * sticky)
+
+    @classmethod
     def describe(cls, settings: Any) -> Spaces:
         actions = min(settings.candidates or cls.station_count(settings), cls.station_count(settings))
         states = cls.grid_of(settings).cells * settings.arss_bins * serving_slots(settings, actions)
@@ -79,7 +87,11 @@ class WirelessNetwork(Environment):
     def twin(self, phase: str, streams: int) -> "WirelessNetwork":
         """The same layouts with other paths, which start from the stationary distribution."""
         batch = Batch(self.batch.seed, self.batch.run_ids, streams, self.batch.device, phase)
-        return type(self)(self.settings, batch, self.scene)
+        scene = copy.copy(self.scene)
+        if self.settings.coupling == "cochannel":
+            # The yardstick max_sinr is scored on the same paths as the learner.
+            scene.neighbours = max(scene.neighbours, min(NEIGHBOURS, self.spaces.agents - 1))
+        return type(self)(self.settings, batch, scene)
 
     def export(self, run: int) -> dict[str, Tensor]:
         layout = {"stations": self.scene.stations[run], "grid": torch.tensor(self.scene.grid, dtype=torch.float64)}
@@ -160,6 +172,10 @@ class WirelessNetwork(Environment):
     @property
     def choices(self) -> tuple[Tensor, Tensor]:
         return self.scene.station, self.scene.valid
+
+    @property
+    def points_m(self) -> Tensor:
+        return self.scene.grid.points_m().to(self.batch.device)
 
     @property
     def serving_slots(self) -> int:

@@ -5,7 +5,7 @@ from numba import prange
 
 from torchmemq.kernels.fused.draws import high_bits, random_bits
 from torchmemq.kernels.fused.jit import Array, inline, kernel, serial
-from torchmemq.kernels.fused.tables import draw_valid, least_in_row, move_entry
+from torchmemq.kernels.fused.tables import draw_least, draw_valid, least_in_row, move_entry
 
 _SCANNED = 8
 
@@ -51,6 +51,7 @@ def q_learning(
     gamma: float,
     exploration: tuple[float, float, float],
     explore_keys: Array,
+    tie_keys: Array,
     start: int,
     stop: int,
 ) -> None:
@@ -76,6 +77,8 @@ def q_learning(
                 bits = random_bits(explore_key, step, stream)
                 if high_bits(bits) < threshold:
                     action = draw_valid(valid, here[stream], bits)
+                elif len(tie_keys):
+                    action = draw_least(table, valid, here[stream], tie_keys[run], 0)[1]
                 else:
                     action = least_in_row(table, valid, here[stream])[1]
                 entry[stream] = row = here[stream] * actions + action

@@ -23,6 +23,20 @@ def least_in_row(q: Array, mask: Array, state: int) -> tuple[Any, int]:
 
 
 @inline
+def draw_least(q: Array, mask: Array, state: int, key: int, agent: int) -> tuple[Any, int]:
+    best, choice = least_in_row(q, mask, state)
+    count = 0
+    for action in range(q.shape[1]):
+        count += mask[np.uint64(state), action] & (q[np.uint64(state), action] == best)
+    if count > 1:
+        rank, seen, choice = ((random_bits(key, state, agent) & 0xFFFFFF) * count) >> 24, 0, 0
+        for action in range(q.shape[1]):
+            seen += mask[state, action] & (q[state, action] == best)
+            choice += seen <= rank
+    return best, choice
+
+
+@inline
 def draw_valid(mask: Array, state: int, bits: int) -> int:
     count = 0
     for action in range(mask.shape[1]):
@@ -53,6 +67,21 @@ def least(q: Array, mask: Array, state: Array) -> tuple[Array, Array]:
             best, choice = np.float32(0), 0
             if state[run, sample, agent] >= 0:
                 best, choice = least_in_row(table, valid, state[run, sample, agent])
+            value[run, sample, agent], action[run, sample, agent] = best, choice
+    return value, action
+
+
+@kernel
+def least_at_random(q: Array, mask: Array, state: Array, keys: Array) -> tuple[Array, Array]:
+    runs, batch, agents = state.shape
+    value, action = np.empty(state.shape, np.float32), np.empty(state.shape, np.int64)
+    for job in prange(runs * agents):
+        run, agent = divmod(np.int64(job), agents)
+        table, valid = q[run, agent % q.shape[1]], mask[run, agent % mask.shape[1]]
+        for sample in range(batch):
+            best, choice = np.float32(0), 0
+            if state[run, sample, agent] >= 0:
+                best, choice = draw_least(table, valid, state[run, sample, agent], keys[run], agent)
             value[run, sample, agent], action[run, sample, agent] = best, choice
     return value, action
 

@@ -1,0 +1,44 @@
+"""A yardstick: each TX in turn takes the station with the best SINR that it measures."""
+
+import torch
+from pydantic import Field
+from torch import Tensor
+
+from torchmemq.algos.base import FixedRule, Grid
+from torchmemq.config import Config
+from torchmemq.coordination.ledger import BYTES_PER_NUMBER
+from torchmemq.envs.base import Environment
+from torchmemq.envs.wireless.network import NEIGHBOURS, require_network
+from torchmemq.policies.rules import MaxSinrPolicy
+from torchmemq.settings import Named
+
+
+class MaxSinrSettings(Named):
+    passes: int = Field(3, ge=1, le=100)
+    margin_db: float = Field(6.0, ge=0)
+    neighbours: int = Field(NEIGHBOURS, ge=1, le=64)
+
+
+class MaxSinr(FixedRule):
+    Settings = MaxSinrSettings
+
+    @classmethod
+    def grid(cls, shared: Grid) -> Grid:
+        return {"algo.passes": (3, 1, 2, 5, 10), "algo.margin_db": (6, 0, 3, 9, 12, 16, 20, 30)}
+
+    def __init__(self, config: Config, env: Environment) -> None:
+        super().__init__(config, env)
+        network, own = require_network(env, f"algo={config.algo.name}"), self.settings
+        network.hear_neighbours(min(own.neighbours, env.spaces.agents - 1))
+        self._policy = MaxSinrPolicy(network.scene, own.passes, own.margin_db)
+
+    def policy(self) -> MaxSinrPolicy:
+        return self._policy
+
+    def measures(self) -> dict[str, Tensor]:
+        """Each TX announces its station at the start and in every pass."""
+        units = torch.full((self.batch.runs,), (1.0 + self.settings.passes) * self.spaces.agents)
+        return super().measures() | {"messages_per_step": units, "bytes_per_step": units * BYTES_PER_NUMBER}
+
+
+LEARNER = MaxSinr
