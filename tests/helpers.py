@@ -1,5 +1,6 @@
 """Small set-ups that several test files share."""
 
+import json
 import subprocess
 import sys
 from pathlib import Path
@@ -10,6 +11,8 @@ from torchmemq import configure, registry
 from torchmemq.batch import Batch
 
 ROOT = Path(__file__).parents[1]
+RELEASE = ROOT / "tests" / "release"
+RELEASED = json.loads((RELEASE / "interface.json").read_text(encoding="utf-8"))
 STATIONS = [[23, 27, 60], [81, 34, 58], [48, 86, 62]]
 TINY = {"nt": 2, "size_m": 20, "stations": [[0, 3, 25], [20, 16, 22]]}
 """A 3 × 3 grid, where one station or the other does not reach some points."""

@@ -6,7 +6,7 @@ import shlex
 
 import numpy as np
 import pytest
-from helpers import QUICK, ROOT
+from helpers import QUICK, RELEASED, ROOT
 from test_mdp import FOREST
 
 import torchmemq
@@ -20,6 +20,8 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 TEXT = "\n".join(page.read_text(encoding="utf-8") for page in PAGES)
 BLOCKS = re.findall(r"```(\w+)\n(.*?)```", TEXT, re.DOTALL)
 COMMANDS = sorted({line for kind, block in BLOCKS if kind == "sh" for line in block.replace("\\\n", "").splitlines()})
+COMMANDS = sorted({*COMMANDS, *RELEASED["examples"]["sh"]})
+PROGRAMS = sorted({*(block for kind, block in BLOCKS if kind == "python"), *RELEASED["examples"]["python"]})
 TINY_RUN = {"runs": 1, "trainer": {"steps": 8, "streams": 2, "report": False}, "wandb": {"mode": "disabled"}}
 TINY_RUN["evaluation"] = {"count": 1, "states": 4, "aqd_states": 2, "rollouts": 2, "episodes": 1}
 LAYERS = """errors interrupts packing kernels settings stateful files registry batch config finite_model inputs tables envs
@@ -59,7 +61,7 @@ def test_a_documented_command_runs(line, users_folder):
     assert torchmemq.train(shrunk(config)).metrics
 
 
-@pytest.mark.parametrize("block", [block for kind, block in BLOCKS if kind == "python"], ids=lambda block: block[18:50])
+@pytest.mark.parametrize("block", PROGRAMS, ids=lambda block: block[18:50])
 def test_a_documented_program_runs(block, users_folder, monkeypatch, capsys):
     train, run = torchmemq.train, torchmemq.run
     monkeypatch.setattr(torchmemq, "train", lambda config: train(shrunk(config)), raising=False)

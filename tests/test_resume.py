@@ -2,12 +2,10 @@ import csv
 import errno
 import json
 import os
-import shutil
 import signal
 import subprocess
 import sys
 import time
-from pathlib import Path
 
 import pytest
 import torch
@@ -24,7 +22,6 @@ from torchmemq.results.folder import claimed
 LEARNERS = [name for name in registry.names("algo") if not issubclass(registry.find("algo", name), FixedRule)]
 CROWDED = TINY | {"nt": 3, "coupling": "cochannel", "threshold_db": -38}
 TRAINER = {"report": False, "checkpoint_seconds": 0, "threads": 1, "steps": 40}
-FIXTURES = Path(__file__).parent / "format_1"
 CHECKPOINT = "checkpoints/runs_0-1.safetensors"
 
 
@@ -190,17 +187,3 @@ def test_a_full_disk_or_a_nan_leaves_the_last_good_files(finished, monkeypatch, 
             torchmemq.resume(finished, trainer={"steps": 60})
     assert content(finished) | {finished / files.CONFIG: b""} == before | {finished / files.CONFIG: b""}
     assert torchmemq.resume(finished).rows[-1]["step"] == 60
-
-
-@pytest.mark.parametrize("name", ["mixed_memq", "factored_memq"])
-def test_what_format_1_stored_still_opens(tmp_path, name):
-    """The fixtures were written by release 0.1. Never write them again: migrate them when reading."""
-    folder = Path(shutil.copytree(FIXTURES / name, tmp_path / name))
-    summary = json.loads((folder / "summary.json").read_text())
-    metrics = torchmemq.evaluate(folder)
-    for now, then in (("regret", "online_regret"), ("true_state_regret", "regret")):
-        assert metrics[now]["mean"] == pytest.approx(summary["metrics"][then]["mean"])
-    policy = load_file(folder / files.POLICY)
-    torchmemq.resume(folder)
-    assert all(torch.equal(own, policy[key]) for key, own in load_file(folder / files.POLICY).items())
-    assert torchmemq.resume(folder, trainer={"steps": 80}).rows[-1]["step"] == 80

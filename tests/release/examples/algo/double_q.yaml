@@ -1,0 +1,2 @@
+name: double_q:DoubleQ
+first_share: 0.5

@@ -1,0 +1,116 @@
+"""What was written against release 0.1, and what it stored, keeps working.
+
+``release/`` was made by that release. Never write it again: keep the old name, or migrate when reading. Its documented
+programs and commands run in ``test_project.py``.
+"""
+
+import importlib
+import json
+import shutil
+import sys
+from pathlib import Path
+
+import interface
+import pytest
+import torch
+from helpers import QUICK, RELEASE, RELEASED
+from safetensors.torch import load_file
+
+import torchmemq
+from torchmemq import files
+from torchmemq.cli.composing import to_config
+from torchmemq.results.comparison import write_comparison
+from torchmemq.settings import flatten
+
+RUNS = sorted(path.name for path in (RELEASE / "runs").iterdir())
+
+
+def test_public_names_take_the_arguments_that_they_took():
+    now = interface.public_names()
+    assert sorted(RELEASED["names"].keys() - now.keys()) == []
+    for name, before in RELEASED["names"].items():
+        if before is not None:
+            by_place = [own for own in before if own[1] == "POSITIONAL_OR_KEYWORD"]
+            assert now[name][: len(by_place)] == by_place, name
+            assert all(own in now[name] for own in before), name
+            assert all(own in before or own[2] is not None for own in now[name]), name
+
+
+def test_a_users_subclass_needs_no_new_method():
+    assert RELEASED["abstract"].items() <= interface.abstract_methods().items()
+
+
+def test_functions_and_classes_can_be_imported_from_where_they_were():
+    missing = [
+        f"{module}.{name}"
+        for module, names in RELEASED["modules"].items()
+        for name in names.split()
+        if not hasattr(importlib.import_module(module), name)
+    ]
+    assert missing == []
+
+
+@pytest.mark.parametrize("option", [option for option in RELEASED["settings"] if option])
+def test_an_option_of_a_group_keeps_its_settings(option):
+    before = {*RELEASED["settings"][""].split(), *RELEASED["settings"][option].split()}
+    assert sorted(before - set(interface.settings_of(option))) == []
+
+
+def test_commands_keep_their_options():
+    now = interface.commands()
+    for command, flags in RELEASED["commands"].items():
+        assert [flag for flag in now[command] if flag in flags] == flags
+
+
+@pytest.mark.parametrize("choice", ["algo=double_q", "env=delay algo=factored_memq", "env=queue algo=memq"])
+def test_its_examples_train(choice, monkeypatch):
+    from hydra import compose, initialize_config_dir
+
+    monkeypatch.syspath_prepend(RELEASE / "examples")
+    for module in ("double_q", "delay_cost", "queue_control"):
+        monkeypatch.delitem(sys.modules, module, raising=False)
+    with initialize_config_dir(str(interface.config_folder()), version_base="1.3"):
+        config = to_config(
+            compose("config", [f"hydra.searchpath=['file://{RELEASE / 'examples'}']", *choice.split(), *QUICK])
+        )
+    result = torchmemq.train(config)
+    assert result.metrics["cost"]["mean"] < result.summary()["yardsticks"]["random"]["cost"]["mean"]
+
+
+@pytest.fixture(params=RUNS)
+def folder(request, tmp_path):
+    return Path(shutil.copytree(RELEASE / "runs" / request.param, tmp_path / "run"))
+
+
+def holds(path, expected):
+    return all(torch.equal(load_file(path)[name], own) for name, own in expected.items())
+
+
+def test_a_stored_run_scores_and_exports_as_it_did(folder):
+    then, now = json.loads((folder / files.SUMMARY).read_text())["metrics"], torchmemq.evaluate(folder)
+    # That release called regret what a leader who knew the true states would have had.
+    renamed = (
+        {"true_state_regret": "regret", "regret": "online_regret"} if "online_regret" in then else {"regret": "regret"}
+    )
+    for name, before in ({"aqd": "aqd"} | renamed).items():
+        assert now[name]["mean"] == pytest.approx(then[before]["mean"]), name
+    if (folder / "exported.csv").exists():
+        for path in torchmemq.export_csv(torchmemq.load_policy(folder), folder / "again" / "exported.csv"):
+            assert path.read_text() == (folder / path.name).read_text()
+
+
+def test_a_stored_run_resumes_as_it_would_have_and_keeps_the_keys_of_its_summary(folder):
+    keys, policy = flatten(json.loads((folder / files.SUMMARY).read_text())).keys(), load_file(folder / files.POLICY)
+    torchmemq.resume(folder)
+    assert holds(folder / files.POLICY, policy)
+    if (expected := folder / "after_30_steps.safetensors").exists():
+        torchmemq.resume(folder, trainer={"steps": 30})
+        assert holds(folder / files.POLICY, load_file(expected))
+    else:
+        torchmemq.resume(folder, trainer={"steps": 80})
+    assert sorted(keys - flatten(json.loads((folder / files.SUMMARY).read_text())).keys()) == []
+
+
+def test_stored_runs_can_be_compared(tmp_path):
+    write_comparison([RELEASE / "runs" / name for name in ("iq", "scq", "nearest")], tmp_path)
+    assert "scq,regret" in (tmp_path / "comparison.csv").read_text()
