@@ -9,15 +9,15 @@ from benchmarks.harness import apart, fastest, show
 def _stepper(steps: int, *overrides: str) -> Callable[[], None]:
     """Each call trains for so many more steps, of a run that is past its warm-up."""
     from torchmemq import Batch, compose
-    from torchmemq.chunk import Chunk
-    from torchmemq.resources import computing
+    from torchmemq.compute.resources import computing
+    from torchmemq.trainer import Chunk
 
     config = compose("network=6x4", "evaluation.states=2", *overrides)
     chunk = Chunk(config, Batch(0, tuple(range(config.runs)), config.trainer.streams))
     chunk.train_until(130)
 
     def train() -> None:
-        with computing(config):
+        with computing(config.trainer):
             chunk.train_until(chunk.step + steps)
 
     return train

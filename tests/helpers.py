@@ -7,8 +7,10 @@ from pathlib import Path
 
 import torch
 
-from torchmemq import configure, registry
-from torchmemq.batch import Batch
+from torchmemq import configure
+from torchmemq.compute.batch import Batch
+from torchmemq.memq.schedules import Schedules
+from torchmemq.settings import registry
 
 ROOT = Path(__file__).parents[1]
 RELEASE = ROOT / "tests" / "release"
@@ -31,6 +33,10 @@ def small(algo="mixed_memq", env=None, **settings):
     for name, own in groups.items():
         settings[name] = own | settings.get(name, {})
     return configure(algo, TINY if env is None else env, **{"runs": 2} | settings)
+
+
+def schedules_of(config):
+    return Schedules(config.learning, config.cousins, config.trainer.steps, torch.device("cpu"))
 
 
 def make_env(config, runs=1, streams=None):

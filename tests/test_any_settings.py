@@ -7,9 +7,10 @@ from helpers import TINY, make_learner, run_steps, small
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from torchmemq import InputError, configure, registry, train
+from torchmemq import InputError, configure, train
 from torchmemq.cli.checking import check_arguments
-from torchmemq.settings import flatten
+from torchmemq.settings import registry
+from torchmemq.settings.base import flatten
 
 one_of = st.sampled_from
 NETWORKS = st.fixed_dictionaries(

@@ -4,10 +4,10 @@ import torch
 from helpers import column, make_learner, run_steps, small
 
 from torchmemq import compose, configure, train
-from torchmemq.algos.coverage import coverage_coefficients
 from torchmemq.algos.psaq import ask_probability, sharer_confidence
-from torchmemq.batch import Batch
+from torchmemq.compute.batch import Batch
 from torchmemq.envs.base import Observation, Transition
+from torchmemq.memq.coverage import coverage_coefficients
 from torchmemq.tables.ptt import EstimatedPTT
 
 CONSTANT = {"rate": 0.5, "rate_power": 0, "initial_value": 10}

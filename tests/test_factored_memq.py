@@ -3,15 +3,15 @@ import itertools
 import numpy as np
 import pytest
 import torch
-from helpers import STATIONS, make_learner, run_steps, small
+from helpers import STATIONS, make_learner, run_steps, schedules_of, small
 from hypothesis import given
 from hypothesis import strategies as st
 
 from torchmemq import compose, train
-from torchmemq.algos.afterstates import AfterstateValues
-from torchmemq.batch import Batch
+from torchmemq.compute.batch import Batch
 from torchmemq.envs.wireless import scene
 from torchmemq.kernels.dispatch import call_fused
+from torchmemq.memq.afterstates import AfterstateValues
 from torchmemq.tables.cost_terms import CostTerms
 
 LIGHT = ("runs=2", "evaluation.count=1", "evaluation.aqd_states=2", "evaluation.states=1024")
@@ -68,7 +68,7 @@ def test_cost_terms_are_the_weighted_least_squares_fit():
 def test_afterstate_values_solve_the_one_transmitter_problem():
     config = small(gamma=0.8, trainer={"steps": 200}, cousins={"tau": 1e-6})
     station, cost = torch.arange(2).expand(1, 3, 2), torch.tensor([[[1.0, 2.0], [1.5, 1.4], [3.0, 1.0]]])
-    values = AfterstateValues(config, Batch(), station, station >= 0, handover=True)
+    values = AfterstateValues(config.cousins, 0.8, schedules_of(config), Batch(), station, station >= 0, handover=True)
     values.record(torch.tensor([[[0, 0, 1, 1, 2, 2]]]), torch.tensor([[[0, 1, 0, 2, 1, 2]]]))
     moves, after = np.array([[1, 1, 0], [1, 0, 1], [0, 1, 1]]) / 2, np.zeros((3, 2))
     for step in range(200):

@@ -7,7 +7,7 @@ from helpers import STATIONS, TINY, make_env, make_learner, run_steps, small
 from reference import JointMdp, joint_cost
 
 from torchmemq import InputError, train
-from torchmemq.evaluation import handover, optimum
+from torchmemq.oracles import handover, optimum
 from torchmemq.policies.rules import HysteresisPolicy
 
 COSTLY = TINY | {"coupling": "cochannel", "handover_cost": 0.3}

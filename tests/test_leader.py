@@ -5,11 +5,11 @@ import torch
 from helpers import TINY, make_learner, run_steps, small
 
 from torchmemq import compose, train
-from torchmemq.batch import Batch
-from torchmemq.chunk import Chunk
+from torchmemq.compute.batch import Batch
 from torchmemq.envs.base import Observation, Transition
 from torchmemq.kernels import particles
 from torchmemq.tables.joint import JointTable
+from torchmemq.trainer import Chunk
 
 EVERYWHERE = {"nt": 2, "size_m": 20, "stations": [[0, 3, 40], [20, 16, 40]], "coupling": "cochannel"}
 GREEDY = {"explore_start": 0, "explore_end": 0, "initial_value": 10, "min_visits": 1, "rate": 1, "rate_power": 0}

@@ -8,8 +8,8 @@ from scipy.optimize import linprog
 
 import torchmemq
 from torchmemq import InputError, solve, train
-from torchmemq.evaluation.solver import policy_values
-from torchmemq.finite_model import random_graph
+from torchmemq.oracles.solver import policy_values
+from torchmemq.tables.finite_model import random_graph
 
 FOREST = {
     "P": np.array([[[0.1, 0.9, 0], [0.1, 0, 0.9], [0.1, 0, 0.9]], [[1, 0, 0]] * 3]),
@@ -45,7 +45,7 @@ def test_the_solver_agrees_with_linear_programming(gamma, monkeypatch):
     solution = solve(model, gamma)
     assert solution.values.numpy() == pytest.approx(expected, rel=1e-6)
     assert policy_values(model, solution.policy, gamma).numpy() == pytest.approx(expected, rel=1e-6)
-    monkeypatch.setattr("torchmemq.evaluation.solver.MAX_DIRECT_STATES", 0)
+    monkeypatch.setattr("torchmemq.oracles.solver.MAX_DIRECT_STATES", 0)
     assert policy_values(model, solution.policy, gamma).numpy() == pytest.approx(expected, rel=1e-6)
 
 
@@ -56,7 +56,7 @@ def test_the_solver_says_when_it_stopped_short():
 
 
 def test_a_policy_value_that_does_not_converge_is_refused(monkeypatch):
-    monkeypatch.setattr("torchmemq.evaluation.solver.MAX_SWEEPS", 5)
+    monkeypatch.setattr("torchmemq.oracles.solver.MAX_SWEEPS", 5)
     with pytest.raises(InputError, match=r"gamma=0\.99: .*did not converge"):
         policy_values(random_graph(700, 1, 2, seed=0), torch.zeros(700, dtype=torch.long), 0.99)
 

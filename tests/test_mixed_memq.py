@@ -4,12 +4,12 @@ from collections import Counter, defaultdict
 import numpy as np
 import pytest
 import torch
-from helpers import TINY, make_learner, run_steps, small
+from helpers import TINY, make_learner, run_steps, schedules_of, small
 
 from torchmemq import configure
-from torchmemq.algos.digital_cousins import Memq
-from torchmemq.batch import Batch
+from torchmemq.compute.batch import Batch
 from torchmemq.coordination.leader import decide
+from torchmemq.memq.cousins import Memq
 from torchmemq.tables.dense import DenseTable
 from torchmemq.tables.joint import JointTable
 from torchmemq.tables.ptt import EstimatedPTT
@@ -140,7 +140,14 @@ def memq_error_on_a_small_mdp(**cousins):
     config, batch = configure("memq", "mdp", gamma=0.8, cousins=cousins, trainer={"steps": 600}), Batch(streams=500)
     mask, orders = torch.ones(1, 1, 5, 2, dtype=torch.bool), torch.tensor([[[2, 3]]])
     memq = Memq(
-        config, batch, EstimatedPTT(batch, 1, 5), lambda c: DenseTable(mask, 1, counted=c), orders, lambda _: 10
+        config.cousins,
+        0.8,
+        schedules_of(config),
+        batch,
+        EstimatedPTT(batch, 1, 5),
+        lambda c: DenseTable(mask, 1, counted=c),
+        orders,
+        lambda _: 10,
     )
     for step in range(600):
         state, action = random.integers(0, 5, 500), random.integers(0, 2, 500)

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from torchmemq import configure, train
 from torchmemq.envs.wireless.scene import bin_edges_mw
-from torchmemq.evaluation import optimum
+from torchmemq.oracles import optimum
 
 # From a separate NumPy model: positions, true ARSS in dBm, valid joint actions, the first of them, and for each
 # coupling that action's costs, the optimal actions and their total.

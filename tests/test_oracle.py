@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 from reference import JointMdp, joint_cost
 
 from torchmemq import train
-from torchmemq.evaluation import future, optimum
 from torchmemq.evaluation.network import NetworkEvaluator
+from torchmemq.oracles import future, optimum
 from torchmemq.policies.base import Policy
 from torchmemq.results.intervals import mean_and_interval
 

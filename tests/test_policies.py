@@ -2,7 +2,8 @@ import pytest
 from helpers import QUICK, ROOT, STATIONS, TINY, command, small, train_py
 
 import torchmemq
-from torchmemq import InputError, registry
+from torchmemq import InputError
+from torchmemq.settings import registry
 
 CROWDED = TINY | {"coupling": "cochannel", "threshold_db": -38}
 QUIET = {"report": False}

@@ -2,8 +2,8 @@ import pytest
 import torch
 
 from torchmemq import compose, train
-from torchmemq.algos.pooling import pooled_expectation
-from torchmemq.batch import Batch
+from torchmemq.compute.batch import Batch
+from torchmemq.memq.pooling import pooled_expectation
 from torchmemq.tables.ptt import EstimatedPTT
 
 

@@ -10,11 +10,11 @@ from helpers import QUICK, RELEASED, ROOT
 from test_mdp import FOREST
 
 import torchmemq
-from torchmemq import registry
 from torchmemq.cli import main
 from torchmemq.cli.checking import check_arguments
 from torchmemq.cli.composing import config_folder
-from torchmemq.settings import flatten, merged
+from torchmemq.settings import registry
+from torchmemq.settings.base import flatten, merged
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 TEXT = "\n".join(page.read_text(encoding="utf-8") for page in PAGES)
@@ -24,9 +24,8 @@ COMMANDS = sorted({*COMMANDS, *RELEASED["examples"]["sh"]})
 PROGRAMS = sorted({*(block for kind, block in BLOCKS if kind == "python"), *RELEASED["examples"]["python"]})
 TINY_RUN = {"runs": 1, "trainer": {"steps": 8, "streams": 2, "report": False}, "wandb": {"mode": "disabled"}}
 TINY_RUN["evaluation"] = {"count": 1, "states": 4, "aqd_states": 2, "rollouts": 2, "episodes": 1}
-LAYERS = """errors interrupts packing kernels settings stateful files registry batch config finite_model inputs tables envs
-coordination policies
-evaluation algos resources deploy results scoring study chunk checkpoints trainer job cli __main__ __init__"""
+DIAGRAM = next(block for kind, block in BLOCKS if kind == "text" and "trainer.py" in block)
+LAYERS = re.findall(r"^\W*(\w+)(?:/|\.py) ", DIAGRAM, re.MULTILINE)[::-1]
 
 
 def shrunk(config):
@@ -94,8 +93,17 @@ def test_links_in_the_docs_lead_somewhere():
             assert (page.parent / target).exists(), f"{page.name}: {target}"
 
 
+def test_the_diagram_of_the_architecture_lists_the_folders():
+    present = {path.stem for path in (ROOT / "torchmemq").iterdir() if path.name[0] != "_"} - {"py", "data"}
+    assert sorted(LAYERS) == sorted(present)
+
+
+def test_the_folder_of_algorithms_holds_the_choices_and_their_base():
+    assert {path.stem for path in (ROOT / "torchmemq/algos").glob("[a-z]*.py")} == {"base", *registry.names("algo")}
+
+
 def test_imports_point_one_way_and_only_the_edges_know_hydra_or_wandb():
-    layers = LAYERS.split()
+    layers = [*LAYERS, "__main__", "__init__"]
     for path in (ROOT / "torchmemq").rglob("*.py"):
         own = path.relative_to(ROOT).parts[1].removesuffix(".py")
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
@@ -105,4 +113,8 @@ def test_imports_point_one_way_and_only_the_edges_know_hydra_or_wandb():
                     assert top != "torchmemq" or layers.index(inner) <= layers.index(own), f"{path} imports {inner}"
                     assert top not in ("hydra", "omegaconf") or own == "cli"
                     assert top != "wandb" or path.name == "tracking.py"
-                    assert inner != "evaluation" or own != "algos" or path.name == "exact.py"
+                    assert (
+                        inner not in ("evaluation", "oracles")
+                        or own not in ("algos", "memq")
+                        or path.name == "exact.py"
+                    )

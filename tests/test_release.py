@@ -17,10 +17,10 @@ from helpers import QUICK, RELEASE, RELEASED
 from safetensors.torch import load_file
 
 import torchmemq
-from torchmemq import files
 from torchmemq.cli.composing import to_config
 from torchmemq.results.comparison import write_comparison
-from torchmemq.settings import flatten
+from torchmemq.settings.base import flatten
+from torchmemq.storage import files
 
 RUNS = sorted(path.name for path in (RELEASE / "runs").iterdir())
 
@@ -71,7 +71,10 @@ def test_its_examples_train(choice, monkeypatch):
         monkeypatch.delitem(sys.modules, module, raising=False)
     with initialize_config_dir(str(interface.config_folder()), version_base="1.3"):
         config = to_config(
-            compose("config", [f"hydra.searchpath=['file://{RELEASE / 'examples'}']", *choice.split(), *QUICK])
+            compose(
+                "config",
+                [f"hydra.searchpath=['file://{RELEASE / 'examples'}']", *choice.split(), *QUICK, "trainer.streams=256"],
+            )
         )
     result = torchmemq.train(config)
     assert result.metrics["cost"]["mean"] < result.summary()["yardsticks"]["random"]["cost"]["mean"]

@@ -7,7 +7,7 @@ from helpers import small
 import torchmemq
 from torchmemq import InputError
 from torchmemq.cli.study import run_study
-from torchmemq.evaluation import future
+from torchmemq.oracles import future
 from torchmemq.results.collection import Experiment
 from torchmemq.results.comparison import paired_difference, write_comparison
 from torchmemq.study.claims import convergence_seconds

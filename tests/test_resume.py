@@ -14,10 +14,12 @@ from safetensors.torch import load_file, save_file
 from wandb_files import read_run
 
 import torchmemq
-from torchmemq import InputError, files, registry
+from torchmemq import InputError
 from torchmemq.algos.base import FixedRule
 from torchmemq.algos.iq import IndependentQ
 from torchmemq.results.folder import claimed
+from torchmemq.settings import registry
+from torchmemq.storage import files
 
 LEARNERS = [name for name in registry.names("algo") if not issubclass(registry.find("algo", name), FixedRule)]
 CROWDED = TINY | {"nt": 3, "coupling": "cochannel", "threshold_db": -38}

@@ -14,7 +14,7 @@ from torchmemq.cli.tuning import tune
 from torchmemq.envs.base import Transition
 from torchmemq.results.comparison import write_comparison
 from torchmemq.results.verdict import headline_table, remarks
-from torchmemq.settings import flatten
+from torchmemq.settings.base import flatten
 from torchmemq.study.tuning import search
 from torchmemq.tables.dense import DenseTable
 

@@ -2,13 +2,12 @@ import math
 
 import pytest
 import torch
-from helpers import column
+from helpers import column, schedules_of
 from scipy.spatial.distance import jensenshannon
 from scipy.special import softmax
 
 from torchmemq import compose
-from torchmemq.algos import rules
-from torchmemq.algos.schedules import Schedules
+from torchmemq.memq import rules
 from torchmemq.tables.dense import DenseTable
 
 COSTS = torch.tensor([[1.0, 2.0, 3.0]])
@@ -71,7 +70,7 @@ def test_streams_that_hit_one_entry_take_turns_in_order(each_backend):
 
 def test_the_paper_preset_has_the_papers_schedules():
     config = compose("experiment=paper")
-    schedules = Schedules(config, torch.device("cpu"))
+    schedules = schedules_of(config)
     assert (config.gamma, config.trainer.steps, config.trainer.streams, config.env.step_m) == (0.95, 5000, 1, 1)
     assert (config.cousins.backup, config.estimator.restart_steps, config.learning.min_visits) == ("sampled", 30, 1)
     assert schedules.rates(3000).tolist() == [0.25]

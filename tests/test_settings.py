@@ -1,8 +1,9 @@
 import pytest
 import torch
 
-from torchmemq import InputError, compose, configure, registry, train
+from torchmemq import InputError, compose, configure, train
 from torchmemq.cli.composing import config_folder
+from torchmemq.settings import registry
 
 
 @pytest.mark.parametrize(

@@ -8,9 +8,9 @@ from helpers import column
 from hypothesis import given
 from hypothesis import strategies as st
 
-from torchmemq.batch import Batch
+from torchmemq.compute.batch import Batch
 from torchmemq.kernels.dispatch import backend
-from torchmemq.packing import pack, unpack
+from torchmemq.storage.packing import pack, unpack
 from torchmemq.tables.dense import DenseTable
 from torchmemq.tables.joint import ActionCodes, JointTable, least_joint_action
 from torchmemq.tables.ptt import EstimatedPTT

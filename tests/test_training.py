@@ -2,9 +2,10 @@ import pytest
 import torch
 from helpers import TINY, make_learner, outcome, run_steps, small
 
-from torchmemq import configure, registry, train
+from torchmemq import configure, train
 from torchmemq.kernels.draws import random_bits
-from torchmemq.resources import runs_per_chunk
+from torchmemq.settings import registry
+from torchmemq.trainer import runs_per_chunk
 
 ALGOS = registry.names("algo")
 CROWDED = TINY | {"nt": 3, "coupling": "cochannel", "threshold_db": -38}

@@ -1,20 +1,130 @@
-"""Trains an experiment chunk by chunk, evaluating and reporting as it goes."""
+"""The one loop: act, step, update, evaluate. An experiment goes through it in chunks of runs that fit in memory."""
 
 import gc
+import math
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
 
-from torchmemq import registry
-from torchmemq.algos.base import FixedRule
-from torchmemq.batch import Batch
-from torchmemq.chunk import Chunk
-from torchmemq.config import Config
+import torch
+
+from torchmemq.algos.base import FixedRule, Learner
+from torchmemq.compute.batch import Batch
+from torchmemq.compute.resources import GIGABYTE, computing, find_device, free_bytes
+from torchmemq.envs.base import Environment
+from torchmemq.evaluation.measures import Evaluator, MakeEstimator, Measure, Scoring
 from torchmemq.policies.stored import export_run
-from torchmemq.resources import computing, find_device, runs_per_chunk
-from torchmemq.results.result import Result
-from torchmemq.results.rows import Row
-from torchmemq.stateful import check_finite
+from torchmemq.results.result import Result, notes_of, values_of
+from torchmemq.results.rows import BOUND, OPTIMUM, Row
+from torchmemq.settings import registry
+from torchmemq.settings.config import Config
+from torchmemq.settings.errors import InputError
+from torchmemq.storage.stateful import Stateful, check_finite
 
 SLICE_SECONDS = 0.25
 """About how long the loop runs before the listener hears of it."""
+
+
+def evaluator_for(config: Config, env: Environment, make_estimator: MakeEstimator = lambda env: None) -> Evaluator:
+    """The evaluator that the problem names."""
+    scoring = Scoring(config.evaluation, config.gamma, config.estimator.restart_steps, make_estimator)
+    return registry.part(type(env), "evaluator")(env, scoring)
+
+
+def evaluation_bytes(config: Config, env: type[Environment]) -> int:
+    return env.evaluation_bytes(config.env, config.evaluation)
+
+
+def runs_per_chunk(config: Config, device: torch.device) -> int:
+    """How many runs fit in ``trainer.memory_gb`` together; at least one, unless the machine cannot hold even that."""
+    env, learner = registry.find("env", config.env.name), registry.find("algo", config.algo.name)
+    spaces, trainer = env.describe(config.env), config.trainer
+    needed = (
+        env.bytes_per_run(config.env, trainer.streams)
+        + learner.bytes_per_run(config, spaces)
+        + evaluation_bytes(config, env)
+    )
+    if needed > (free := free_bytes(device)):
+        raise InputError(
+            f"algo={config.algo.name}: one run with {spaces.agents} agents, {spaces.states:,} local states and "
+            f"{trainer.steps * trainer.streams:,} samples needs about {needed / GIGABYTE:,.0f} GB, and "
+            f"{free / GIGABYTE:.0f} GB are free. {env.how_to_shrink} trainer.steps or trainer.streams."
+        )
+    most = max(1, int(min(trainer.memory_gb * GIGABYTE, free) // needed))
+    chunks = -(-config.runs // most)
+    return -(-config.runs // chunks)
+
+
+class Chunk(Stateful):
+    """The runs that are in memory together."""
+
+    saved = ("env", "learner", "step")
+
+    def __init__(self, config: Config, batch: Batch) -> None:
+        self.env: Environment = registry.find("env", config.env.name)(config.env, batch)
+        self.learner: Learner = registry.find("algo", config.algo.name)(config, self.env)
+        self.evaluator = evaluator_for(config, self.env, self.learner.estimator_for)
+        self._config, self.step, self.seconds = config, 0, 0.0
+        self.rows: list[Row] = []
+        self.notes: dict[str, dict[str, Any]] = {}
+
+    def train_until(self, stop: int) -> None:
+        env, learner = self.env, self.learner
+        with self._timed():
+            for step in range(self.step, stop):
+                if learner.train_fused(env, step, stop):
+                    break
+                action = learner.act(env.observe(), step)
+                learner.update(env.advance(action), step)
+        self.step = stop
+
+    def evaluate(self) -> None:
+        measures = self._measures(self.learner)
+        self.notes = notes_of(measures)
+        batch = self.env.batch
+        for place, run in enumerate(batch.run_ids):
+            values = values_of(measures, place)
+            if bad := next((name for name, value in values.items() if not math.isfinite(value or 0)), None):
+                check_finite(self.learner.state_dict(), f"step {self.step}")
+                raise InputError(
+                    f"step {self.step}: {bad} is {values[bad]}. Check that costs are finite, and not all 0."
+                )
+            spent = {"samples": self.step * batch.streams, "train_seconds": self.seconds / batch.runs}
+            self.rows.append({"step": self.step, "run": run, **values, **spent})
+
+    def yardsticks(self) -> list[Row]:
+        """The measures of the optimum and of the rules without learning, a row for each and each run.
+
+        Call it when training is over, as a rule may ask the environment for more than the learner observed.
+        """
+        best = self.evaluator.best()
+        scored = {BOUND if any(own.kind == "bound" for own in best.values()) else OPTIMUM: best} if best else {}
+        for name in self.env.yardsticks(self.env.settings):
+            if name != self._config.algo.name:
+                kind = registry.find("algo", name)
+                settings = {"algo": kind.Settings(name=name)}
+                rule = kind(self._config.model_copy(update=settings), self.env)
+                scored[name] = self._measures(rule)
+        runs = enumerate(self.env.batch.run_ids)
+        return [
+            {"rule": name, "run": run, **values_of(own, place)} for place, run in runs for name, own in scored.items()
+        ]
+
+    def _measures(self, learner: Learner) -> dict[str, Measure]:
+        own = {name: Measure(values) for name, values in learner.measures().items()}
+        return self.evaluator.measure(learner.policy()) | own
+
+    @contextmanager
+    def _timed(self) -> Iterator[None]:
+        """Counts training time, without that of compiling or loading kernels."""
+        from numba.core.event import install_timer
+
+        compiling: list[float] = []
+        started = time.perf_counter()
+        with install_timer("numba:compiler_lock", compiling.append):
+            yield
+        self.seconds += time.perf_counter() - started - sum(compiling)
 
 
 class Listener:
@@ -73,7 +183,7 @@ def train(config: Config, listener: Listener | None = None, *, chunk_size: int |
     """
     device, result = find_device(config.device), Result(config)
     size = chunk_size or runs_per_chunk(config, device)
-    with computing(config):
+    with computing(config.trainer):
         for first in range(0, config.runs, size):
             batch = Batch(
                 config.seed, tuple(range(first, min(first + size, config.runs))), config.trainer.streams, device

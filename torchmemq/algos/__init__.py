@@ -1,1 +1,1 @@
-"""Algorithms. A module that exports ``LEARNER`` can be chosen by its name; the others are parts that they share."""
+"""What ``algo=`` can name: a module for each, which exports ``LEARNER``, and their base classes."""

@@ -7,17 +7,17 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from torchmemq.algos.rules import boltzmann_action
-from torchmemq.algos.schedules import Schedules
-from torchmemq.config import Config
 from torchmemq.coordination.estimators import Estimator
 from torchmemq.coordination.ledger import Ledger
 from torchmemq.envs.base import Environment, Observation, Spaces, Transition
-from torchmemq.errors import InputError
 from torchmemq.kernels import tables
+from torchmemq.memq.rules import boltzmann_action
+from torchmemq.memq.schedules import Schedules
 from torchmemq.policies.base import Policy
-from torchmemq.settings import Named
-from torchmemq.stateful import Stateful
+from torchmemq.settings.base import Named
+from torchmemq.settings.config import Config
+from torchmemq.settings.errors import InputError
+from torchmemq.storage.stateful import Stateful
 from torchmemq.tables.dense import DenseTable
 
 WARM_UP_SAMPLES = 1024
@@ -99,7 +99,8 @@ class TabularLearner(Learner):
             raise InputError(
                 f"learning.exploration=boltzmann: {config.algo.name} has no local tables to draw from. Use epsilon."
             )
-        self.gamma, self.schedules = config.discount, Schedules(config, env.batch.device)
+        self.gamma = config.discount
+        self.schedules = Schedules(config.learning, config.cousins, config.trainer.steps, env.batch.device)
         self._exploring = env.batch.generator("exploration")
         self._cost_sum = torch.zeros(env.batch.runs, env.spaces.agents, device=env.batch.device)
         steps = min(-(-WARM_UP_SAMPLES // env.batch.streams), max(1, config.trainer.steps // 20))

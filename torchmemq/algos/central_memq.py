@@ -4,12 +4,12 @@ import torch
 from torch import Tensor
 
 from torchmemq.algos.base import TabularLearner, tuned_for
-from torchmemq.algos.digital_cousins import Memq, cousin_orders
-from torchmemq.algos.sparse_cooperation import joint_table_bytes
-from torchmemq.config import Config
+from torchmemq.algos.mixed_memq import joint_table_bytes
 from torchmemq.envs.base import Environment, Observation, Spaces, Transition
 from torchmemq.kernels import tables
+from torchmemq.memq.cousins import Memq, cousin_orders
 from torchmemq.policies.tabular import CentralPolicy
+from torchmemq.settings.config import Config
 from torchmemq.tables.central import CentralTable
 from torchmemq.tables.joint import JointTable
 from torchmemq.tables.ptt import EstimatedPTT
@@ -40,11 +40,13 @@ class CentralMemq(TabularLearner):
         self.index.entries.add_field("choices", torch.long)
         fields = iter(f"environment_{n}" for n in range(1 + config.cousins.count))
         self.memq = Memq(
-            config,
+            config.cousins,
+            self.gamma,
+            self.schedules,
             batch,
             EstimatedPTT(batch, 1, 1, pairs=self.joint.entries),
             lambda counted: CentralTable(self.joint, next(fields) if counted else "value", counted=counted),
-            cousin_orders(config, batch, 1),
+            cousin_orders(config.cousins, batch, 1),
             lambda steps: min((states * actions) ** agents, steps * batch.streams),
         )
 
@@ -52,7 +54,7 @@ class CentralMemq(TabularLearner):
     def bytes_per_run(cls, config: Config, spaces: Spaces) -> int:
         return (
             super().bytes_per_run(config, spaces)
-            + joint_table_bytes(config, spaces) * (4 + config.cousins.count) * 3 // 4
+            + joint_table_bytes(config.trainer, spaces) * (4 + config.cousins.count) * 3 // 4
         )
 
     def start(self, value: Tensor) -> None:

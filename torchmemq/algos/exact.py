@@ -4,14 +4,13 @@ import torch
 from torch import Tensor
 
 from torchmemq.algos.base import FixedRule
-from torchmemq.config import Config
 from torchmemq.envs.base import Environment
-from torchmemq.envs.wireless.network import WirelessNetwork
-from torchmemq.errors import InputError
-from torchmemq.evaluation.finite import solved
-from torchmemq.evaluation.oracle import optimal_association
+from torchmemq.oracles.solver import solved
 from torchmemq.policies.base import Policy
 from torchmemq.policies.tabular import LocalPolicy
+from torchmemq.settings import registry
+from torchmemq.settings.config import Config
+from torchmemq.settings.errors import InputError
 from torchmemq.tables.dense import DenseTable
 
 
@@ -19,12 +18,12 @@ class Exact(FixedRule):
     def __init__(self, config: Config, env: Environment) -> None:
         super().__init__(config, env)
         self._solver: dict[str, float] = {}
-        if isinstance(env, WirelessNetwork):
-            self._policy = optimal_association(env.scene, config.gamma)
+        if oracle := registry.part(type(env), "oracle"):
+            self._policy: Policy = oracle(env, config.gamma)
             return
         if (model := env.model()) is None:
             raise InputError(
-                f"algo=exact: env={env.settings.name} exposes no model to solve. Use a learner, such as algo=memq."
+                f"algo=exact: env={env.settings.name} has no oracle or model. Use a learner, such as algo=memq."
             )
         solution, table = solved(model, config.gamma), DenseTable(env.action_mask, 1, counted=False)
         table.values.copy_(solution.q[: env.spaces.states].nan_to_num(posinf=0.0))

@@ -10,16 +10,16 @@ import torch
 from pydantic import Field
 from torch import Tensor
 
-from torchmemq.algos.afterstates import AfterstateValues
 from torchmemq.algos.base import Grid, TabularLearner, Tuned
-from torchmemq.config import Config
 from torchmemq.coordination.ledger import UNITS_PER_TRANSITION
 from torchmemq.envs.base import Environment, Observation, Spaces, Transition
 from torchmemq.envs.sensing import Neighbourhood
-from torchmemq.errors import InputError
 from torchmemq.kernels.tables import sum_in_order
+from torchmemq.memq.afterstates import AfterstateValues
 from torchmemq.policies.factored import FactoredPolicy, Situation
-from torchmemq.settings import Named
+from torchmemq.settings.base import Named
+from torchmemq.settings.config import Config
+from torchmemq.settings.errors import InputError
 from torchmemq.tables.cost_terms import CostTerms
 
 LOUDEST_DBM = -10.0
@@ -62,10 +62,8 @@ class FactoredMemq(TabularLearner):
         neighbours, (station, valid) = min(own.neighbours, env.spaces.agents - 1), env.choices
         env.hear_neighbours(neighbours)
         self.local, self.handover = torch.zeros(station.shape, device=device), torch.zeros(runs, device=device)
-        self.pair, self._pair_cost = (
-            torch.zeros(runs, own.strength_bins, 2, device=device),
-            torch.zeros(runs, 2, device=device),
-        )
+        self.pair = torch.zeros(runs, own.strength_bins, 2, device=device)
+        self._pair_cost = torch.zeros(runs, 2, device=device)
         self._typical_cost = torch.ones(runs, device=device)
         edges_mw = 10 ** (torch.linspace(own.floor_dbm, LOUDEST_DBM, own.strength_bins + 1)[:-1] / 10)
         sizes = torch.tensor([env.spaces.states // station.shape[1], env.serving_slots, neighbours, own.exact_size])
@@ -79,7 +77,9 @@ class FactoredMemq(TabularLearner):
             sizes.expand(runs, -1),
         )
         self.terms = CostTerms(runs, station[0].numel(), 2 * own.strength_bins + 1)
-        self.afterstates = AfterstateValues(config, env.batch, station, valid, handover=env.serving_slots > 1)
+        self.afterstates = AfterstateValues(
+            config.cousins, self.gamma, self.schedules, env.batch, station, valid, handover=env.serving_slots > 1
+        )
 
     @classmethod
     def bytes_per_run(cls, config: Config, spaces: Spaces) -> int:

@@ -4,11 +4,11 @@ from pydantic import Field
 from torch import Tensor
 
 from torchmemq.algos.base import FixedRule, Grid
-from torchmemq.config import Config
 from torchmemq.envs.base import Environment, Observation
 from torchmemq.envs.wireless.network import require_network
 from torchmemq.policies.rules import HysteresisPolicy
-from torchmemq.settings import Named
+from torchmemq.settings.base import Named
+from torchmemq.settings.config import Config
 
 
 class HysteresisSettings(Named):

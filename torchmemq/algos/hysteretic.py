@@ -4,9 +4,9 @@ from pydantic import Field
 
 from torchmemq.algos.base import Grid, tuned_for
 from torchmemq.algos.iq import IndependentQ
-from torchmemq.config import Config
 from torchmemq.envs.base import Environment
-from torchmemq.settings import Named
+from torchmemq.settings.base import Named
+from torchmemq.settings.config import Config
 
 
 class HystereticSettings(Named):

@@ -4,13 +4,13 @@ from typing import ClassVar
 
 from torch import Tensor
 
-from torchmemq.algos import rules
 from torchmemq.algos.base import TabularLearner, tuned_for
-from torchmemq.config import Config
 from torchmemq.envs.base import Environment, Observation, Transition
 from torchmemq.envs.mdp import FiniteMdp
 from torchmemq.kernels.dispatch import call_fused, is_fused
+from torchmemq.memq import rules
 from torchmemq.policies.tabular import LocalPolicy
+from torchmemq.settings.config import Config
 
 
 class IndependentQ(TabularLearner):
@@ -42,10 +42,8 @@ class IndependentQ(TabularLearner):
         )
 
     def train_fused(self, env: Environment, start: int, stop: int) -> bool:
-        learning, unchanged = (
-            self.config.learning,
-            (type(self).choose, type(self).learn) == (IndependentQ.choose, IndependentQ.learn),
-        )
+        learning = self.config.learning
+        unchanged = (type(self).choose, type(self).learn) == (IndependentQ.choose, IndependentQ.learn)
         simple = learning.exploration == "epsilon" and (learning.rate_clock == "visits" or not learning.rate_power)
         if type(env) is not FiniteMdp or not (
             unchanged and simple and start > self._warm_up_steps and is_fused(env.state)

@@ -5,12 +5,12 @@ from pydantic import Field
 from torch import Tensor
 
 from torchmemq.algos.base import FixedRule, Grid
-from torchmemq.config import Config
 from torchmemq.coordination.ledger import BYTES_PER_NUMBER
 from torchmemq.envs.base import Environment
 from torchmemq.envs.wireless.network import NEIGHBOURS, require_network
 from torchmemq.policies.rules import MaxSinrPolicy
-from torchmemq.settings import Named
+from torchmemq.settings.base import Named
+from torchmemq.settings.config import Config
 
 
 class MaxSinrSettings(Named):

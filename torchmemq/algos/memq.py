@@ -5,11 +5,11 @@ from typing import ClassVar
 from torch import Tensor
 
 from torchmemq.algos.base import TabularLearner, Tuned, tuned_for
-from torchmemq.algos.local_memq import buffer_units, local_memq, local_memq_bytes
 from torchmemq.algos.mixed_memq import MixedMemq
-from torchmemq.config import Config
 from torchmemq.envs.base import Environment, Observation, Spaces, Transition
+from torchmemq.memq.local import buffer_units, local_memq, local_memq_bytes
 from torchmemq.policies.tabular import LocalPolicy
+from torchmemq.settings.config import Config
 
 
 class IndependentMemq(TabularLearner):
@@ -18,11 +18,11 @@ class IndependentMemq(TabularLearner):
 
     def __init__(self, config: Config, env: Environment) -> None:
         super().__init__(config, env)
-        self.memq = local_memq(config, env, self.new_table)
+        self.memq = local_memq(config.cousins, self.gamma, self.schedules, env, self.new_table)
 
     @classmethod
     def bytes_per_run(cls, config: Config, spaces: Spaces) -> int:
-        return local_memq_bytes(config, spaces)
+        return local_memq_bytes(config.cousins, config.trainer, spaces)
 
     def start(self, value: Tensor) -> None:
         self.memq.fill(value)
@@ -33,7 +33,7 @@ class IndependentMemq(TabularLearner):
 
     def learn(self, transition: Transition, step: int) -> None:
         self.memq.learn(transition.observation.state, transition.action, transition.cost, transition.next_state, step)
-        self.ledger.send("buffer", buffer_units(self.config, self.spaces))
+        self.ledger.send("buffer", buffer_units(self.config.cousins, self.spaces, self.batch.streams))
 
     def policy(self) -> LocalPolicy:
         return LocalPolicy(self.memq.acting)

@@ -1,13 +1,93 @@
 """The paper's Algorithm 1: MEMQ at each TX, and a leader with a joint table over estimated joint states."""
 
+from abc import abstractmethod
+from typing import ClassVar
+
 from torch import Tensor
 
-from torchmemq.algos.base import tuned_for
-from torchmemq.algos.local_memq import buffer_units, local_memq, local_memq_bytes
-from torchmemq.algos.sparse_cooperation import SparseCooperation, joint_table_bytes
-from torchmemq.config import Config
-from torchmemq.coordination.estimators import Estimator, make_estimator
-from torchmemq.envs.base import Environment, Spaces, Transition
+from torchmemq.algos.base import Grid, TabularLearner, tuned_for
+from torchmemq.coordination.estimators import Estimator, Reported, make_estimator
+from torchmemq.coordination.leader import decide
+from torchmemq.coordination.protocol import Protocol
+from torchmemq.envs.base import Environment, Observation, Spaces, Transition
+from torchmemq.kernels.tables import sum_in_order
+from torchmemq.memq import rules
+from torchmemq.memq.local import buffer_units, local_memq, local_memq_bytes
+from torchmemq.policies.tabular import MixedPolicy
+from torchmemq.settings.config import Config, TrainerSettings
+from torchmemq.settings.errors import InputError
+from torchmemq.tables.dense import DenseTable
+from torchmemq.tables.joint import ActionCodes, JointTable
+
+
+def joint_table_bytes(trainer: TrainerSettings, spaces: Spaces) -> int:
+    """Roughly what a joint table takes for one run, if every step adds an entry."""
+    ActionCodes.check(spaces.agents, spaces.actions)
+    entries = min(trainer.steps * trainer.streams, (spaces.states * spaces.actions) ** spaces.agents)
+    return entries * (120 + 3 * spaces.agents)
+
+
+class SparseCooperation(TabularLearner):
+    """The four rules of Table II: local tables where the agents are apart, a joint table where they interfere.
+
+    Subclasses say how the local tables learn. Joint states come from the estimator and from nowhere else.
+    """
+
+    saved: ClassVar[tuple[str, ...]] = ("joint", "estimator")
+    local: DenseTable
+    """The tables that the agents act on."""
+
+    @classmethod
+    def grid(cls, shared: Grid) -> Grid:
+        return shared | {"learning.min_visits": (30, 1, 3, 10, 1000)}
+
+    def __init__(self, config: Config, env: Environment) -> None:
+        super().__init__(config, env)
+        agents, states, actions = env.spaces[:3]
+        if agents < 2:
+            raise InputError(
+                f"algo={config.algo.name}: it coordinates several agents, and here is one. Use algo=memq or algo=iq."
+            )
+        self.joint = JointTable(env.batch.runs, agents, states, actions, config.learning.min_visits, env.batch.device)
+        self.estimator = self.estimator_for(env)
+        self._protocol = Protocol(agents, actions, not isinstance(self.estimator, Reported), env.batch.device)
+
+    @abstractmethod
+    def estimator_for(self, env: Environment) -> Estimator: ...
+
+    @abstractmethod
+    def learn_locally(self, transition: Transition, meeting: Tensor, meeting_target: Tensor, step: int) -> None:
+        """Update the local tables: towards ``meeting_target`` where ``meeting`` (U→C), else by their own rule."""
+
+    def act(self, observation: Observation, step: int) -> Tensor:
+        # The belief has to follow every step, also those of the warm-up.
+        self._estimate = self.estimator.joint_state(observation, step)
+        return super().act(observation, step)
+
+    def choose(self, observation: Observation, step: int) -> Tensor:
+        decision = decide(self.joint, self.local, observation.state, self._estimate, observation.coordinated)
+        return self.explore(observation.state, decision.action, step, self.local)
+
+    def learn(self, transition: Transition, step: int) -> None:
+        now, action, cost = transition.observation, transition.action, transition.cost
+        together = transition.next.coordinated
+        if transition.terminated is not None:
+            together = together & ~transition.terminated.any(-1)
+        next_estimate = self.estimator.joint_state(transition.next, step + 1)
+        ahead = decide(self.joint, self.local, transition.next_state, next_estimate, together)
+        joint_target, meeting, meeting_target = rules.cooperation_targets(
+            cost, now.coordinated, together, ahead.local_value, ahead.joint_value, self.gamma
+        )
+        absent = sum_in_order(self.local.read(now.state, action))
+        self.joint.update(self._estimate, action, absent, joint_target, now.coordinated, self.schedules.rates(step))
+        self.learn_locally(transition, meeting, meeting_target, step)
+        self._protocol.record(self.ledger, now.coordinated, together, ahead.trusted)
+
+    def policy(self) -> MixedPolicy:
+        return MixedPolicy(self.local, self.joint)
+
+    def measures(self) -> dict[str, Tensor]:
+        return self.ledger.measures(table_units=(self.spaces.agents - 1) * self.spaces.states * self.spaces.actions)
 
 
 class MixedMemq(SparseCooperation):
@@ -23,14 +103,18 @@ class MixedMemq(SparseCooperation):
 
     def __init__(self, config: Config, env: Environment) -> None:
         super().__init__(config, env)
-        self.memq = local_memq(config, env, self.new_table)
+        self.memq = local_memq(config.cousins, self.gamma, self.schedules, env, self.new_table)
         self.local = self.memq.acting
 
     @classmethod
     def bytes_per_run(cls, config: Config, spaces: Spaces) -> int:
         filters = (config.trainer.streams + config.evaluation.states) * (config.estimator.name == "bayes")
         beliefs = filters * spaces.agents**2 * (4 * config.estimator.particles + 64)
-        return joint_table_bytes(config, spaces) + local_memq_bytes(config, spaces) + beliefs
+        return (
+            joint_table_bytes(config.trainer, spaces)
+            + local_memq_bytes(config.cousins, config.trainer, spaces)
+            + beliefs
+        )
 
     def estimator_for(self, env: Environment) -> Estimator:
         return make_estimator(self.config.estimator, env)
@@ -43,7 +127,7 @@ class MixedMemq(SparseCooperation):
         self.memq.learn(
             state, transition.action, transition.cost, transition.next_state, step, (meeting, meeting_target)
         )
-        self.ledger.send("buffer", buffer_units(self.config, self.spaces))
+        self.ledger.send("buffer", buffer_units(self.config.cousins, self.spaces, self.batch.streams))
 
     def measures(self) -> dict[str, Tensor]:
         return super().measures() | self.memq.measures(self.ledger.steps + self._warm_up_steps)

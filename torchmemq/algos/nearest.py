@@ -1,10 +1,10 @@
 """A yardstick: the nearest covering station. In the paper's network it is exactly optimal."""
 
 from torchmemq.algos.base import FixedRule
-from torchmemq.config import Config
 from torchmemq.envs.base import Environment
 from torchmemq.envs.wireless.network import require_network
 from torchmemq.policies.rules import NearestPolicy
+from torchmemq.settings.config import Config
 
 
 class Nearest(FixedRule):

@@ -6,11 +6,11 @@ from torch import Tensor
 
 from torchmemq.algos.base import Grid, tuned_for
 from torchmemq.algos.iq import IndependentQ
-from torchmemq.config import Config
 from torchmemq.envs.base import Environment, Observation, Spaces
-from torchmemq.errors import InputError
 from torchmemq.kernels import tables
-from torchmemq.settings import Named
+from torchmemq.settings.base import Named
+from torchmemq.settings.config import Config
+from torchmemq.settings.errors import InputError
 
 UNITS_PER_ANSWER = 3
 """An action, its value and the sharer's confidence."""

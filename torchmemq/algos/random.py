@@ -3,9 +3,9 @@
 from torch import Tensor
 
 from torchmemq.algos.base import FixedRule
-from torchmemq.config import Config
 from torchmemq.envs.base import Environment, Observation
 from torchmemq.policies.rules import RandomPolicy
+from torchmemq.settings.config import Config
 
 
 class Random(FixedRule):

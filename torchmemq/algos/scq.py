@@ -2,13 +2,13 @@
 
 from torch import Tensor
 
-from torchmemq.algos import rules
 from torchmemq.algos.base import tuned_for
-from torchmemq.algos.sparse_cooperation import SparseCooperation, joint_table_bytes
-from torchmemq.config import Config
+from torchmemq.algos.mixed_memq import SparseCooperation, joint_table_bytes
 from torchmemq.coordination.estimators import Estimator, Reported
 from torchmemq.envs.base import Environment, Spaces, Transition
 from torchmemq.kernels.tables import select
+from torchmemq.memq import rules
+from torchmemq.settings.config import Config
 
 
 class SparseCooperativeQ(SparseCooperation):
@@ -30,7 +30,7 @@ class SparseCooperativeQ(SparseCooperation):
 
     @classmethod
     def bytes_per_run(cls, config: Config, spaces: Spaces) -> int:
-        return super().bytes_per_run(config, spaces) + joint_table_bytes(config, spaces)
+        return super().bytes_per_run(config, spaces) + joint_table_bytes(config.trainer, spaces)
 
     def estimator_for(self, env: Environment) -> Estimator:
         return Reported()

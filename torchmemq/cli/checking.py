@@ -14,9 +14,9 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from torchmemq.cli.composing import config_folder
-from torchmemq.errors import InputError
-from torchmemq.files import CONFIG
-from torchmemq.settings import flatten, suggestion
+from torchmemq.settings.base import flatten, suggestion
+from torchmemq.settings.errors import InputError
+from torchmemq.storage.files import CONFIG
 
 
 def _first_job(arguments: Sequence[str], groups: dict[str, list[str]]) -> list[str]:

@@ -11,10 +11,10 @@ from hydra.errors import HydraException
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from torchmemq.errors import InputError
+from torchmemq.settings.errors import InputError
 
 if TYPE_CHECKING:
-    from torchmemq.config import Config
+    from torchmemq.settings.config import Config
 
 
 def config_folder() -> Path:
@@ -31,7 +31,7 @@ def allow_imports(folders: Sequence[str] = ()) -> list[str]:
 
 
 def to_config(composed: DictConfig) -> "Config":
-    from torchmemq.config import configure
+    from torchmemq.settings.config import configure
 
     try:
         values: Any = OmegaConf.to_container(composed, resolve=True, throw_on_missing=True)

@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from torchmemq.errors import InputError, Interrupted
+from torchmemq.settings.errors import InputError, Interrupted
 
 
 @contextmanager

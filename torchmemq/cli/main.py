@@ -47,9 +47,9 @@ def _tune(arguments: argparse.Namespace) -> None:
 
 def _evaluate(arguments: argparse.Namespace) -> None:
     from torchmemq.cli.composing import allow_imports, parse_changes
+    from torchmemq.jobs.scoring import evaluate
     from torchmemq.results.console import aligned
     from torchmemq.results.rows import metrics_table
-    from torchmemq.scoring import evaluate
 
     allow_imports(arguments.config_dir)
     metrics = evaluate(arguments.folder, **parse_changes(arguments.settings))

@@ -6,13 +6,13 @@ from pathlib import Path
 from joblib import Parallel, delayed
 from tqdm import tqdm
 
-from torchmemq import files
 from torchmemq.cli.composing import compose
-from torchmemq.config import Config
-from torchmemq.errors import InputError
 from torchmemq.evaluation.belief_error import position_errors
-from torchmemq.job import resume, run
+from torchmemq.jobs.job import resume, run
 from torchmemq.results.tracking import log_report
+from torchmemq.settings.config import Config
+from torchmemq.settings.errors import InputError
+from torchmemq.storage import files
 from torchmemq.study.plan import PRESETS, Form, jobs
 from torchmemq.study.report import write_study_report
 

@@ -14,19 +14,20 @@ from hydra.experimental.callback import Callback
 from hydra.types import RunMode
 from omegaconf import DictConfig
 
-from torchmemq import files, registry
 from torchmemq.cli.checking import check_arguments
 from torchmemq.cli.composing import allow_imports, config_folder, parse_changes, to_config
 from torchmemq.cli.exits import plain_exits
-from torchmemq.errors import InputError
-from torchmemq.settings import flatten
+from torchmemq.settings import registry
+from torchmemq.settings.base import flatten
+from torchmemq.settings.errors import InputError
+from torchmemq.storage import files
 
 if TYPE_CHECKING:
     from torchmemq.results.result import Result
 
 
 def _print_result(result: "Result", overrides: Sequence[str], folder: Path) -> None:
-    from torchmemq.job import run_name
+    from torchmemq.jobs.job import run_name
     from torchmemq.results.console import aligned
     from torchmemq.results.rows import metrics_table
     from torchmemq.results.verdict import headline_table, remarks
@@ -48,7 +49,7 @@ def _run_job(composed: DictConfig, folder: Path, sweep: Path | None) -> None:
         [source.path for source in settings.runtime.config_sources if source.provider == "command-line"]
     )
     config, overrides = to_config(composed), list(settings.overrides.task)
-    from torchmemq.job import run
+    from torchmemq.jobs.job import run
 
     if notice := registry.find("env", config.env.name).announce(config.env):
         print(notice, flush=True)
@@ -76,9 +77,9 @@ def job(composed: DictConfig) -> None:
 
 
 def _compare(sweep: Path) -> None:
-    from torchmemq.config import WandbSettings
     from torchmemq.results.comparison import write_comparison
     from torchmemq.results.tracking import log_report
+    from torchmemq.settings.config import WandbSettings
 
     if finished := next(sweep.rglob(files.SUMMARY), None):
         wandb = WandbSettings(**files.read_json(finished.with_name(files.CONFIG))["settings"]["wandb"])
@@ -101,7 +102,7 @@ class SweepOutcome(Callback):
 
 def _resume(folder: Path, arguments: Sequence[str]) -> None:
     """One run, or each job of a sweep. An argument that the run began with may be repeated."""
-    from torchmemq.job import resume
+    from torchmemq.jobs.job import resume
     from torchmemq.results.folder import read_record
 
     allow_imports()

@@ -6,11 +6,11 @@ from typing import Any
 from joblib import Parallel, delayed
 from omegaconf import OmegaConf
 
-from torchmemq import registry
 from torchmemq.cli.composing import compose, config_folder
-from torchmemq.errors import InputError
 from torchmemq.results.rows import GAINS, shown
-from torchmemq.settings import suggestion
+from torchmemq.settings import registry
+from torchmemq.settings.base import suggestion
+from torchmemq.settings.errors import InputError
 from torchmemq.study.tuning import Point, search
 from torchmemq.trainer import train
 

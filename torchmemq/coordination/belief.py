@@ -10,12 +10,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchmemq.batch import Batch
-from torchmemq.config import EstimatorSettings
+from torchmemq.compute.batch import Batch
 from torchmemq.envs.sensing import Sensing
 from torchmemq.kernels import particles
 from torchmemq.kernels.particles import LEVELS_PER_DB, WEIGHT_STEPS
-from torchmemq.stateful import Stateful
+from torchmemq.settings.config import EstimatorSettings
+from torchmemq.storage.stateful import Stateful
 
 FIRST_SPREAD_DB = 3.0
 """Where a running spread starts; it counts as one residual."""

@@ -5,14 +5,14 @@ from abc import ABC, abstractmethod
 import torch
 from torch import Tensor
 
-from torchmemq.config import EstimatorSettings
 from torchmemq.coordination.belief import BeliefFilter
 from torchmemq.envs.base import Environment, Observation
 from torchmemq.envs.sensing import Sensing
-from torchmemq.errors import InputError
 from torchmemq.kernels import particles
 from torchmemq.kernels.tables import select
-from torchmemq.stateful import Stateful
+from torchmemq.settings.config import EstimatorSettings
+from torchmemq.settings.errors import InputError
+from torchmemq.storage.stateful import Stateful
 
 
 class Estimator(Stateful, ABC):
@@ -42,10 +42,8 @@ class Bayesian(Estimator):
             )
         agents, batch = env.spaces.agents, env.batch
         self._sensing, self.filter = env, BeliefFilter(settings, env, batch, agents)
-        self._step, self._state = (
-            -1,
-            torch.zeros(batch.runs, batch.streams, agents, dtype=torch.long, device=batch.device),
-        )
+        self._step = -1
+        self._state = torch.zeros(batch.runs, batch.streams, agents, dtype=torch.long, device=batch.device)
         self.position = self._state.new_zeros(*self._state.shape, 2)
         """The positions in the estimate that the leader took last."""
 

@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from torchmemq.batch import Batch
+from torchmemq.compute.batch import Batch
 from torchmemq.kernels.dispatch import arithmetic
-from torchmemq.stateful import Stateful
+from torchmemq.storage.stateful import Stateful
 
 BYTES_PER_NUMBER = 4
 UNITS_PER_TRANSITION = 4

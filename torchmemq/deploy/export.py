@@ -7,10 +7,10 @@ from typing import Any
 import torch
 
 from torchmemq.deploy.trained import TrainedPolicy
-from torchmemq.errors import InputError
-from torchmemq.files import write_csv
 from torchmemq.policies.factored import FactoredPolicy
 from torchmemq.policies.tabular import LocalPolicy
+from torchmemq.settings.errors import InputError
+from torchmemq.storage.files import write_csv
 
 MAX_ROWS = 10_000_000
 

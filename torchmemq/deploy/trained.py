@@ -7,24 +7,25 @@ from typing import Any
 import numpy as np
 import torch
 
-from torchmemq import files, registry
-from torchmemq.batch import Batch
-from torchmemq.config import Config
+from torchmemq.compute.batch import Batch
 from torchmemq.envs.base import Environment, Observation
 from torchmemq.envs.external.codec import Codec
 from torchmemq.envs.wireless.grid import Grid
 from torchmemq.envs.wireless.scene import Scene
 from torchmemq.envs.wireless.settings import PatchySettings
-from torchmemq.errors import InputError
-from torchmemq.evaluation.oracle import optimal_association
-from torchmemq.packing import unpack
+from torchmemq.oracles.network import optimal_association
 from torchmemq.policies.base import Policy
 from torchmemq.policies.factored import FactoredPolicy
 from torchmemq.policies.rules import HysteresisPolicy, MaxSinrPolicy, NearestPolicy, RandomPolicy
 from torchmemq.policies.stored import StoredPolicy
 from torchmemq.policies.tabular import CentralPolicy, LocalPolicy, MixedPolicy
-from torchmemq.settings import parse
-from torchmemq.stateful import check_finite
+from torchmemq.settings import registry
+from torchmemq.settings.base import parse
+from torchmemq.settings.config import Config
+from torchmemq.settings.errors import InputError
+from torchmemq.storage import files
+from torchmemq.storage.packing import unpack
+from torchmemq.storage.stateful import check_finite
 
 _TABULAR: dict[str, Any] = {policy.kind: policy for policy in (LocalPolicy, MixedPolicy, CentralPolicy, FactoredPolicy)}
 KINDS = (*_TABULAR, "random", "nearest", "hysteresis", "max_sinr", "exact")

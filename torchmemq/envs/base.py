@@ -6,11 +6,12 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 import torch
 from torch import Tensor
 
-from torchmemq.batch import Batch
-from torchmemq.finite_model import FiniteModel
+from torchmemq.compute.batch import Batch
 from torchmemq.kernels.tables import rows
-from torchmemq.settings import Named
-from torchmemq.stateful import Stateful
+from torchmemq.settings.base import Named
+from torchmemq.settings.config import EvaluationSettings
+from torchmemq.storage.stateful import Stateful
+from torchmemq.tables.finite_model import FiniteModel
 
 if TYPE_CHECKING:
     from tensordict import TensorDict
@@ -68,6 +69,14 @@ class Environment(Stateful, ABC):
     Settings: ClassVar[type[Named]] = Named
     learning: ClassVar[dict[str, Any]] = {}
     """Defaults for the ``learning`` settings that suit this kind of problem."""
+    evaluator: ClassVar[Any] = "torchmemq.evaluation.rollouts:RolloutEvaluator"
+    """``(env, Scoring) -> Evaluator``. This and the next two may be given as ``module:name``."""
+    oracle: ClassVar[Any] = None
+    """``(env, gamma) -> Policy``: the optimal one, for regret and ``algo=exact``. A ``model`` will do in its place."""
+    pictures: ClassVar[Any] = None
+    """``(Result) -> list[Section]``, for a run's report."""
+    how_to_shrink: ClassVar[str] = "Lower"
+    """How the advice begins when a run does not fit in memory."""
     rewards: bool = False
     """Whether the problem is stated in rewards. Learners always see costs; results are shown in the problem's sign."""
     action_mask: Tensor
@@ -97,6 +106,12 @@ class Environment(Stateful, ABC):
         spaces = cls.describe(settings)
         return spaces.states * spaces.actions + 256 * streams * spaces.agents
 
+    @classmethod
+    def evaluation_bytes(cls, settings: Any, evaluation: EvaluationSettings) -> int:
+        """Roughly what its evaluator holds for one run."""
+        spaces = cls.describe(settings)
+        return 32 * spaces.states * spaces.actions
+
     @abstractmethod
     def observe(self) -> Observation:
         """The present observation."""
@@ -113,6 +128,10 @@ class Environment(Stateful, ABC):
     def model(self) -> FiniteModel | None:
         """The whole MDP of a single-agent problem, if it is known. It is for the oracle; learners never ask for it."""
         return None
+
+    def features(self, state: Tensor) -> Tensor:
+        """Local states as a user's own function sees them."""
+        return state
 
     def share_mask(self, action_mask: Tensor) -> None:
         """Use another copy's mask, which may be filled in as states are seen."""

@@ -6,10 +6,10 @@ import torch
 from pydantic import Field, field_validator
 from torch import Tensor
 
-from torchmemq.batch import Batch
+from torchmemq.compute.batch import Batch
 from torchmemq.envs.base import Environment, Observation, Spaces, Transition
-from torchmemq.errors import InputError
-from torchmemq.settings import Named
+from torchmemq.settings.base import Named
+from torchmemq.settings.errors import InputError
 
 
 class GameSettings(Named):
@@ -29,6 +29,7 @@ class MatrixGame(Environment):
     """Both agents get ``payoffs[first's action][second's action]``. There is one state, and it is coordinated."""
 
     Settings = GameSettings
+    evaluator = "torchmemq.evaluation.game:GameEvaluator"
     rewards = True
 
     def __init__(self, settings: Any, batch: Batch) -> None:

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from torchmemq.envs.external.episodic import Episodic, EpisodicSettings, Outcome, Seat
-from torchmemq.errors import InputError, missing_extra
-from torchmemq.finite_model import FiniteModel
+from torchmemq.settings.errors import InputError, missing_extra
+from torchmemq.tables.finite_model import FiniteModel
 
 
 class Gym(Episodic):

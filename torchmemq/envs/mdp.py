@@ -7,13 +7,13 @@ import torch
 from pydantic import Field, model_validator
 from torch import Tensor
 
-from torchmemq.batch import Batch
+from torchmemq.compute.batch import Batch
 from torchmemq.envs.base import Environment, Observation, Spaces, Transition
-from torchmemq.errors import InputError
-from torchmemq.finite_model import FiniteModel, random_graph
 from torchmemq.inputs.npz import read_mdp
 from torchmemq.kernels.mdp import successor
-from torchmemq.settings import FilePath, Named
+from torchmemq.settings.base import FilePath, Named
+from torchmemq.settings.errors import InputError
+from torchmemq.tables.finite_model import FiniteModel, random_graph
 
 MAX_RANDOM_TRANSITIONS = 50_000_000
 _random_graph = functools.lru_cache(maxsize=1)(random_graph)
@@ -48,6 +48,7 @@ class FiniteMdp(Environment):
     """All runs share the MDP. Every ``episode_steps`` each stream is cut short and starts anew, so as to explore."""
 
     Settings = MdpSettings
+    evaluator = "torchmemq.evaluation.finite:FiniteEvaluator"
     saved = ("state", "clock")
 
     def __init__(self, settings: Any, batch: Batch) -> None:

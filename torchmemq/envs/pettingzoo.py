@@ -4,8 +4,8 @@ from functools import cached_property
 from typing import Any
 
 from torchmemq.envs.external.episodic import Episodic, EpisodicSettings, Outcome, Seat
-from torchmemq.errors import InputError
-from torchmemq.registry import imported
+from torchmemq.settings.errors import InputError
+from torchmemq.settings.registry import imported
 
 
 class PettingZooSettings(EpisodicSettings):

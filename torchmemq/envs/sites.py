@@ -11,16 +11,16 @@ from pydantic import Field
 from scipy.spatial import KDTree
 from torch import Tensor
 
-from torchmemq.batch import Batch
+from torchmemq.compute.batch import Batch
 from torchmemq.envs.wireless.grid import Grid
 from torchmemq.envs.wireless.mobility import Mobility, Replay
 from torchmemq.envs.wireless.network import WirelessNetwork
 from torchmemq.envs.wireless.settings import MAX_POINTS_PER_SIDE, PatchySettings
-from torchmemq.errors import InputError
 from torchmemq.inputs.sites import Sites, read_sites
 from torchmemq.inputs.table import Dialect
 from torchmemq.inputs.traces import Trace, read_trace
-from torchmemq.settings import FilePath
+from torchmemq.settings.base import FilePath
+from torchmemq.settings.errors import InputError
 
 AIMED_CELLS, MAX_CELLS = 2000, 250_000
 SAMPLE = Path(__file__).parents[1] / "data" / "sites.csv"

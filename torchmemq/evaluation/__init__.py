@@ -1,1 +1,1 @@
-"""The oracle and the measures. Learners never import this package; only the yardstick ``exact`` does."""
+"""Evaluators, which score a policy against an oracle. Learners never import this package."""

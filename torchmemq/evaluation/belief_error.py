@@ -5,11 +5,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchmemq import registry
-from torchmemq.batch import Batch
-from torchmemq.config import Config
+from torchmemq.compute.batch import Batch
 from torchmemq.coordination.belief import BeliefFilter
 from torchmemq.evaluation.states import position_error_m
+from torchmemq.settings import registry
+from torchmemq.settings.config import Config
 
 
 class PositionErrors(NamedTuple):

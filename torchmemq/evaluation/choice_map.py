@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchmemq.envs.wireless.network import WirelessNetwork
-from torchmemq.evaluation import optimum
+from torchmemq.oracles import optimum
 from torchmemq.policies.base import Policy
 
 STATES_PER_MAP = 4096

@@ -1,27 +1,13 @@
 """Scores single-agent policies exactly, on a problem whose model is known."""
 
-import logging
-
 import torch
 from torch import Tensor
 
 from torchmemq.envs.base import Environment, Observation
-from torchmemq.evaluation.measures import Evaluator, Measure, missing
-from torchmemq.evaluation.solver import Solution, policy_values, solve
-from torchmemq.finite_model import FiniteModel
+from torchmemq.evaluation.measures import Evaluator, Measure, Scoring, missing
+from torchmemq.oracles.solver import policy_values, solved
 from torchmemq.policies.base import Policy
-
-
-def solved(model: FiniteModel, gamma: float) -> Solution:
-    """``solve``, with a warning if it stopped short."""
-    solution = solve(model, gamma)
-    if not solution.converged:
-        logging.getLogger("torchmemq").warning(
-            "The solver did not converge in %d iterations; its residual is %.3g.",
-            solution.iterations,
-            solution.residual,
-        )
-    return solution
+from torchmemq.tables.finite_model import FiniteModel
 
 
 def reachable(model: FiniteModel) -> Tensor:
@@ -41,7 +27,9 @@ def reachable(model: FiniteModel) -> Tensor:
 class FiniteEvaluator(Evaluator):
     """APE and AQD are over the reachable states. A model may have one more state than the environment: the end."""
 
-    def __init__(self, env: Environment, model: FiniteModel, gamma: float) -> None:
+    def __init__(self, env: Environment, scoring: Scoring) -> None:
+        model, gamma = env.model(), scoring.gamma
+        assert model is not None
         self._env, self._model, self._gamma, self._solution = env, model, gamma, solved(model, gamma)
         self._state = reachable(model)[: env.spaces.states].nonzero()[:, 0]
         state = self._state.to(env.batch.device).repeat(env.batch.runs, 1)

@@ -1,12 +1,12 @@
 """Scores policies on a matrix game."""
 
 from torchmemq.envs.game import MatrixGame
-from torchmemq.evaluation.measures import Evaluator, Measure
+from torchmemq.evaluation.measures import Evaluator, Measure, Scoring
 from torchmemq.policies.base import Policy
 
 
 class GameEvaluator(Evaluator):
-    def __init__(self, env: MatrixGame) -> None:
+    def __init__(self, env: MatrixGame, scoring: Scoring) -> None:
         self._env = env
 
     def best(self) -> dict[str, Measure]:

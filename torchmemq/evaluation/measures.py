@@ -1,12 +1,17 @@
-"""What an evaluation returns."""
+"""What an evaluator is given, and what it returns."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Literal, NamedTuple
 
 from torch import Tensor
 
+from torchmemq.coordination.estimators import Estimator
+from torchmemq.envs.base import Environment
 from torchmemq.policies.base import Policy
+from torchmemq.settings.config import EvaluationSettings
 
+MakeEstimator = Callable[[Environment], Estimator | None]
 Kind = Literal["exact", "estimated", "bound", "measured"]
 
 
@@ -24,6 +29,17 @@ class Measure(NamedTuple):
 
 def missing(reason: str) -> Measure:
     return Measure(None, None, reason)
+
+
+class Scoring(NamedTuple):
+    """All that an evaluator is told."""
+
+    evaluation: EvaluationSettings
+    gamma: float
+    belief_steps: int
+    """After so many steps a belief starts anew."""
+    make_estimator: MakeEstimator
+    """Gives the learner's estimator of the joint state, if it has one, for a copy of the environment."""
 
 
 class Evaluator(ABC):

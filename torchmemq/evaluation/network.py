@@ -2,21 +2,27 @@
 
 from torch import Tensor
 
-from torchmemq.config import Config
 from torchmemq.envs.wireless.network import WirelessNetwork
-from torchmemq.evaluation import optimum
 from torchmemq.evaluation.links import cost_measures, link_measures, policy_errors
-from torchmemq.evaluation.measures import Evaluator, Kind, Measure, missing
+from torchmemq.evaluation.measures import Evaluator, Kind, Measure, Scoring, missing
+from torchmemq.evaluation.paths import PathEvaluator
 from torchmemq.evaluation.q_difference import QDifference
-from torchmemq.evaluation.states import MakeEstimator, Picker, Sample, along_paths
+from torchmemq.evaluation.states import Picker, Sample, along_paths
+from torchmemq.oracles import optimum
 from torchmemq.policies.base import Policy
 
 
+def network_evaluator(env: WirelessNetwork, scoring: Scoring) -> Evaluator:
+    return (PathEvaluator if env.settings.handover_cost else NetworkEvaluator)(env, scoring)
+
+
 class NetworkEvaluator(Evaluator):
-    def __init__(self, config: Config, env: WirelessNetwork, make_estimator: MakeEstimator) -> None:
-        self._env, self._paths, self._period = env, config.evaluation.states, config.estimator.restart_steps
+    def __init__(self, env: WirelessNetwork, scoring: Scoring) -> None:
+        self._env, self._paths, self._period = env, scoring.evaluation.states, scoring.belief_steps
         picker = Picker(self._period)
-        for step, sample in enumerate(along_paths(env, self._paths, picker.steps, make_estimator, blind=self._period)):
+        for step, sample in enumerate(
+            along_paths(env, self._paths, picker.steps, scoring.make_estimator, blind=self._period)
+        ):
             picker.offer(step, sample.parts())
         self.sample, self._before = Sample.of(picker.now), Sample.of(picker.before)
         assert self.sample.observation.position is not None
@@ -27,10 +33,8 @@ class NetworkEvaluator(Evaluator):
             self._least = optimum.lower_bound(self._scene, self._position).mean(-1)
         else:
             self._optimum = optimum.solve(self._scene, self._position)
-            self._least, self._q_difference = (
-                self._optimum.cost.mean(-1),
-                QDifference(config, env, self.sample.observation),
-            )
+            self._least = self._optimum.cost.mean(-1)
+            self._q_difference = QDifference(scoring, env, self.sample.observation)
 
     def _cost(self, action: Tensor) -> Tensor:
         return self._scene.costs(self._position, action.cpu()).sum(-1).mean(-1)

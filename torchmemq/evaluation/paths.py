@@ -5,13 +5,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchmemq.config import Config
 from torchmemq.envs.wireless.network import WirelessNetwork
-from torchmemq.evaluation import handover
 from torchmemq.evaluation.links import cost_measures, link_measures, policy_errors
-from torchmemq.evaluation.measures import Evaluator, Kind, Measure, missing
-from torchmemq.evaluation.optimum import TIE
-from torchmemq.evaluation.states import MakeEstimator, Sample, along_paths
+from torchmemq.evaluation.measures import Evaluator, Kind, Measure, Scoring, missing
+from torchmemq.evaluation.states import Sample, along_paths
+from torchmemq.oracles import handover
+from torchmemq.oracles.optimum import TIE
 from torchmemq.policies.base import Policy
 
 SETTLING_STEPS, SCORED_STEPS = 30, 120
@@ -30,10 +29,10 @@ class Drive(NamedTuple):
 
 
 class PathEvaluator(Evaluator):
-    def __init__(self, config: Config, env: WirelessNetwork, make_estimator: MakeEstimator) -> None:
+    def __init__(self, env: WirelessNetwork, scoring: Scoring) -> None:
         self._scene, self._exact = env.scene, env.scene.exact()
-        paths = max(2, config.evaluation.states // STATES_PER_PATH)
-        self._steps = list(along_paths(env, paths, SETTLING_STEPS + SCORED_STEPS, make_estimator))
+        paths = max(2, scoring.evaluation.states // STATES_PER_PATH)
+        self._steps = list(along_paths(env, paths, SETTLING_STEPS + SCORED_STEPS, scoring.make_estimator))
         self._obstacle = handover.obstacle(env.scene)
         self._kind: Kind = "bound" if self._obstacle else "exact"
         if self._obstacle:
@@ -42,7 +41,7 @@ class PathEvaluator(Evaluator):
                 self._exact, torch.stack([p for p in position if p is not None]).cpu()
             )
         else:
-            self._optimal = handover.DynamicProgramme(env.scene, config.gamma)
+            self._optimal = handover.DynamicProgramme(env.scene, scoring.gamma)
             self._least = self._drive(self._optimal).cost
 
     def _drive(self, policy: Policy, *, estimating: bool = False) -> Drive:

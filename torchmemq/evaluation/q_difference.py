@@ -3,13 +3,12 @@
 import torch
 from torch import Tensor
 
-from torchmemq.batch import to_integers
-from torchmemq.config import Config
+from torchmemq.compute.batch import to_integers
 from torchmemq.envs.base import Observation
 from torchmemq.envs.wireless.network import WirelessNetwork
-from torchmemq.evaluation.future import future_cost
-from torchmemq.evaluation.measures import Measure, missing
+from torchmemq.evaluation.measures import Measure, Scoring, missing
 from torchmemq.kernels.tables import nth_valid
+from torchmemq.oracles.future import future_cost
 from torchmemq.policies.base import Policy
 
 JOINT_ACTIONS = 32
@@ -19,10 +18,10 @@ JOINT_ACTIONS = 32
 class QDifference:
     """Q* is found when it is first needed."""
 
-    def __init__(self, config: Config, env: WirelessNetwork, observation: Observation) -> None:
-        self._config, self._env, self._scene = config, env, env.scene.exact()
+    def __init__(self, scoring: Scoring, env: WirelessNetwork, observation: Observation) -> None:
+        self._scoring, self._env, self._scene = scoring, env, env.scene.exact()
         assert observation.position is not None
-        self._position = observation.position[:, : config.evaluation.aqd_states].cpu()
+        self._position = observation.position[:, : scoring.evaluation.aqd_states].cpu()
         runs, states, agents, _ = self._position.shape
         valid, actions = self._scene.at(self._scene.valid, self._position)[:, :, None], env.spaces.actions
         self._sampled = actions**agents > JOINT_ACTIONS
@@ -40,7 +39,7 @@ class QDifference:
         self._variance: Tensor | None = None
 
     def _solve(self) -> Tensor:
-        gamma, rollouts = self._config.gamma, self._config.evaluation.rollouts
+        gamma, rollouts = self._scoring.gamma, self._scoring.evaluation.rollouts
         keys = self._env.batch.generator("rollouts").keys.cpu()
         future = torch.cat(
             [

@@ -1,32 +1,33 @@
-"""Scores policies by running them, where nothing is known of the optimum."""
+"""Scores policies by running them."""
 
 from dataclasses import replace
 
 import torch
+from torch import Tensor
 
 from torchmemq.envs.base import Environment
-from torchmemq.evaluation.measures import Evaluator, Measure, missing
+from torchmemq.evaluation.finite import FiniteEvaluator
+from torchmemq.evaluation.measures import Evaluator, Measure, Scoring, missing
 from torchmemq.policies.base import Policy
+from torchmemq.settings import registry
 
 CONTINUING_STEPS = 200
 
 
 class RolloutEvaluator(Evaluator):
-    """The same episodes each time. With an ``exact`` evaluator, its measures come first."""
+    """The same episodes each time. A known model adds the exact measures, and else an oracle adds regret."""
 
-    def __init__(self, env: Environment, episodes: int, exact: Evaluator | None = None) -> None:
-        self._env, self._exact = (
-            type(env)(env.settings, replace(env.batch, streams=episodes, phase="evaluation")),
-            exact,
-        )
+    def __init__(self, env: Environment, scoring: Scoring) -> None:
+        self._env = type(env)(env.settings, replace(env.batch, streams=scoring.evaluation.episodes, phase="evaluation"))
         # Policies read the training masks, and some masks are known only once their state has been seen.
         self._env.share_mask(env.action_mask)
         self._start = {name: value.clone() for name, value in self._env.state_dict().items() if name != "action_mask"}
+        self._exact = None if env.model() is None else FiniteEvaluator(env, scoring)
+        oracle = registry.part(type(env), "oracle")
+        self._optimal = self._run(oracle(self._env, scoring.gamma)) if oracle else None
 
-    def best(self) -> dict[str, Measure]:
-        return self._exact.best() if self._exact else {}
-
-    def measure(self, policy: Policy) -> dict[str, Measure]:
+    def _run(self, policy: Policy) -> tuple[str, Tensor]:
+        """The name of what is summed, and its mean ``[run]`` in the problem's own sign."""
         env = self._env
         env.load_state_dict(self._start | {"action_mask": env.action_mask})
         running = torch.ones(env.batch.runs, env.batch.streams, dtype=torch.bool)
@@ -37,6 +38,15 @@ class RolloutEvaluator(Evaluator):
             if transition.ended is not None:
                 running, episodic = running & ~transition.ended.cpu(), True
         name = ("episode_" if episodic else "") + ("reward" if env.rewards else "cost")
-        sampled = Measure(total.mean(-1) * (-1 if env.rewards else 1) / (1 if episodic else steps))
-        unknown = dict.fromkeys(("ape", "aqd", "regret"), missing("the environment does not expose its model"))
-        return (self._exact.measure(policy) if self._exact else unknown) | {name: sampled}
+        return name, total.mean(-1) * (-1 if env.rewards else 1) / (1 if episodic else steps)
+
+    def best(self) -> dict[str, Measure]:
+        sampled = {self._optimal[0]: Measure(self._optimal[1], "estimated")} if self._optimal else {}
+        return (self._exact.best() if self._exact else {}) | sampled
+
+    def measure(self, policy: Policy) -> dict[str, Measure]:
+        name, own = self._run(policy)
+        measures = dict.fromkeys(("ape", "aqd", "regret"), missing("the environment does not expose its model"))
+        if self._optimal and (best := self._optimal[1]).all():
+            measures["regret"] = Measure((best - own if self._env.rewards else own - best) / best.abs(), "estimated")
+        return (self._exact.measure(policy) if self._exact else measures) | {name: Measure(own)}

@@ -1,16 +1,15 @@
 """The joint states that policies are scored on, and what the leader would believe in them."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchmemq.coordination.estimators import Bayesian, Estimator
-from torchmemq.envs.base import Environment, Observation
+from torchmemq.coordination.estimators import Bayesian
+from torchmemq.envs.base import Observation
 from torchmemq.envs.wireless.network import WirelessNetwork
-
-MakeEstimator = Callable[[Environment], Estimator | None]
+from torchmemq.evaluation.measures import MakeEstimator
 
 
 class Sample(NamedTuple):

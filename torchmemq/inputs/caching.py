@@ -5,7 +5,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
-from torchmemq.errors import InputError
+from torchmemq.settings.errors import InputError
 
 Reader = TypeVar("Reader", bound=Callable[..., Any])
 

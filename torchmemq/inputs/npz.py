@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from torchmemq.errors import InputError
-from torchmemq.finite_model import FiniteModel
 from torchmemq.inputs.caching import file_reader
+from torchmemq.settings.errors import InputError
+from torchmemq.tables.finite_model import FiniteModel
 
 MAX_BYTES = 2 * 10**9
 _SPARSE = ("P_action", "P_state", "P_next", "P_probability")

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from torchmemq.errors import InputError, missing_extra
 from torchmemq.inputs.table import Table
+from torchmemq.settings.errors import InputError, missing_extra
 
 MAX_REACH_M = 250_000
 PLACE_ROLES = {

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from torchmemq.errors import InputError
 from torchmemq.inputs.caching import file_reader
 from torchmemq.inputs.places import DEGREES, PLACE_NEEDS, PLACE_ROLES, Centre, place_roles, to_metres
 from torchmemq.inputs.table import Dialect, Table
+from torchmemq.settings.errors import InputError
 
 MAX_SITES = 5000
 _ROLES = PLACE_ROLES | {

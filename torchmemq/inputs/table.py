@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from torchmemq.errors import InputError
+from torchmemq.settings.errors import InputError
 
 HEADER_WITHIN_ROWS = 50
 _BYTE_ORDER_MARKS = (

@@ -9,8 +9,8 @@ import numpy as np
 from dateutil import parser
 from numpy.typing import NDArray
 
-from torchmemq.errors import InputError
 from torchmemq.inputs.table import Table
+from torchmemq.settings.errors import InputError
 
 _NUMERIC_DATE = re.compile(r"(\d{1,2})([-./])(\d{1,2})\2(\d{4}|\d{2})(?!\d)\.?,?(.*)")
 _PLAIN_NUMBER = re.compile(r"[-+−'=\"]*[\d\s'’]*([.,]\d{3})*([.,]\d*)?([eE][-+]?\d+)?\"?")

@@ -65,10 +65,8 @@ class FactoredPolicy(Policy):
         assert observation.neighbour is not None
         assert observation.neighbour_mw is not None
         states_per_cell, slots, neighbours, _ = self.sizes[0].tolist()
-        cell, actions = (
-            observation.state // states_per_cell,
-            torch.arange(self.local.shape[-1], device=self.local.device),
-        )
+        cell = observation.state // states_per_cell
+        actions = torch.arange(self.local.shape[-1], device=self.local.device)
         strength = torch.bucketize(observation.neighbour_mw[..., :neighbours].contiguous(), self.edges_mw[0]) - 1
         neighbour = observation.neighbour[..., :neighbours].masked_fill(strength < 0, -1)
         changes = (actions != (observation.state % slots)[..., None]) & (slots > 1)

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchmemq.batch import Generator
+from torchmemq.compute.batch import Generator
 from torchmemq.envs.base import Observation
 from torchmemq.envs.wireless.costs import snr
 from torchmemq.envs.wireless.scene import Scene

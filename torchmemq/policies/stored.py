@@ -6,8 +6,8 @@ from typing import NamedTuple
 from torch import Tensor
 
 from torchmemq.envs.base import Environment
-from torchmemq.packing import pack
 from torchmemq.policies.base import Policy
+from torchmemq.storage.packing import pack
 
 
 class StoredPolicy(NamedTuple):

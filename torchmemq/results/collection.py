@@ -8,13 +8,13 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from torchmemq import files
-from torchmemq.config import completed
-from torchmemq.errors import InputError
-from torchmemq.files import CONFIG, METRICS, SUMMARY, YARDSTICKS
 from torchmemq.results.folder import read_record
 from torchmemq.results.rows import Row, last_rows, rivals
-from torchmemq.settings import flatten
+from torchmemq.settings.base import flatten
+from torchmemq.settings.config import completed
+from torchmemq.settings.errors import InputError
+from torchmemq.storage import files
+from torchmemq.storage.files import CONFIG, METRICS, SUMMARY, YARDSTICKS
 
 Layout = tuple[int, int]
 """A seed and a run: together they fix the stations, the paths and the evaluation states."""

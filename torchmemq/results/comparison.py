@@ -7,15 +7,15 @@ from typing import Any
 
 from matplotlib.axes import Axes
 
-from torchmemq import files
-from torchmemq.errors import InputError
 from torchmemq.results import figures
 from torchmemq.results.collection import Experiment, by_problem, collect
 from torchmemq.results.intervals import mean_and_interval
 from torchmemq.results.page import Section, write_page
 from torchmemq.results.rows import LABELS, last_rows, shown, shown_interval, summarise
 from torchmemq.results.verdict import remarks
-from torchmemq.settings import suggestion
+from torchmemq.settings.base import suggestion
+from torchmemq.settings.errors import InputError
+from torchmemq.storage import files
 
 TABLE = "comparison.csv"
 MAX_CURVES, MAX_FIGURES = 14, 12
@@ -85,10 +85,8 @@ def write_table(path: Path, problems: Problems) -> None:
         for experiment in group:
             rows = last_rows(experiment.rows)
             for name in _known([experiment], [name for name in rows[0] if name not in _BOOKKEEPING]):
-                entry, (difference, interval, pairs) = (
-                    summarise(rows, name),
-                    paired_difference(experiment, reference, name),
-                )
+                entry = summarise(rows, name)
+                (difference, interval, pairs) = paired_difference(experiment, reference, name)
                 own = [len(rows), entry["mean"], *(entry["ci95"] or ("", ""))]
                 lines.append(
                     [title, experiment.label, name, *own, reference.label, pairs, difference, *(interval or ("", ""))]

@@ -10,13 +10,13 @@ from typing import Any
 
 from filelock import FileLock, Timeout
 
-from torchmemq import files
-from torchmemq.config import Config
 from torchmemq.deploy.export import MAX_ROWS, export_csv
-from torchmemq.errors import InputError
-from torchmemq.files import CONFIG, METRICS, POLICY, SUMMARY
 from torchmemq.results.result import Result
 from torchmemq.results.rows import Row
+from torchmemq.settings.config import Config
+from torchmemq.settings.errors import InputError
+from torchmemq.storage import files
+from torchmemq.storage.files import CONFIG, METRICS, POLICY, SUMMARY
 
 LIBRARIES = ("torchmemq", "torch", "tensordict", "numba", "numpy", "hydra-core", "wandb", "safetensors")
 _RECORD = {

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from jinja2 import Environment, PackageLoader
 from matplotlib.figure import Figure
 
-from torchmemq import files
+from torchmemq.storage import files
 
 
 class Section(NamedTuple):

@@ -3,12 +3,12 @@
 from dataclasses import dataclass, field
 from typing import Any
 
-from torchmemq.config import Config
 from torchmemq.deploy.trained import TrainedPolicy
 from torchmemq.evaluation.measures import Measure
-from torchmemq.files import FORMAT
 from torchmemq.policies.stored import StoredPolicy
 from torchmemq.results.rows import HEADLINES, Row, by_rule, last_rows, summarise
+from torchmemq.settings.config import Config
+from torchmemq.storage.files import FORMAT
 
 
 def notes_of(measures: dict[str, Measure]) -> dict[str, dict[str, Any]]:

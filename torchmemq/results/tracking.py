@@ -8,8 +8,8 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from torchmemq.config import Config, WandbSettings
 from torchmemq.results.rows import Row, summarise
+from torchmemq.settings.config import Config, WandbSettings
 
 PATIENCE_SECONDS = 60.0
 """How long the end of a job waits for W&B."""

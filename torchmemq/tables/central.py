@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torchmemq.kernels import chains, tables
-from torchmemq.stateful import Stateful
+from torchmemq.storage.stateful import Stateful
 from torchmemq.tables.joint import JointTable
 
 

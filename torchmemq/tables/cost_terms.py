@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchmemq.kernels.dispatch import call_fused
-from torchmemq.stateful import Stateful
+from torchmemq.storage.stateful import Stateful
 
 RIDGE = 1e-9
 """Keeps terms that were never seen at 0, relative to the total weight."""

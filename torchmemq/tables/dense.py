@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchmemq.kernels import tables
 from torchmemq.kernels.dispatch import arithmetic
-from torchmemq.stateful import Stateful
+from torchmemq.storage.stateful import Stateful
 
 
 @arithmetic

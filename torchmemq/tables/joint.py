@@ -6,12 +6,12 @@ An entry that is absent, or has fewer than ``min_visits`` visits, reads as Σᵢ
 import torch
 from torch import Tensor
 
-from torchmemq.errors import InputError
 from torchmemq.kernels import chains
 from torchmemq.kernels.chains import follow
 from torchmemq.kernels.dispatch import arithmetic
 from torchmemq.kernels.tables import sum_in_order
-from torchmemq.stateful import Stateful
+from torchmemq.settings.errors import InputError
+from torchmemq.storage.stateful import Stateful
 from torchmemq.tables.sparse import SparseRows, StateIndex
 
 _COMPARISONS_AT_ONCE = 2**24

@@ -10,10 +10,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchmemq.batch import Batch, Generator
+from torchmemq.compute.batch import Batch, Generator
 from torchmemq.kernels import chains
 from torchmemq.kernels.dispatch import arithmetic
-from torchmemq.stateful import Stateful
+from torchmemq.storage.stateful import Stateful
 from torchmemq.tables.sparse import SparseRows
 
 MAX_DENSE_ELEMENTS = 2**27

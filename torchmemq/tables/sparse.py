@@ -6,7 +6,7 @@ from torch.nn.functional import pad
 
 from torchmemq.kernels import chains
 from torchmemq.kernels.dispatch import arithmetic
-from torchmemq.stateful import Stateful
+from torchmemq.storage.stateful import Stateful
 
 
 def _widened(tensor: Tensor, length: int, fill: int) -> Tensor:

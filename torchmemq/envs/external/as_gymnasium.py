@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from torchmemq.config import Config
 from torchmemq.envs.external.single import SingleNetwork
+from torchmemq.settings.config import Config
 
 # isort: split
 import gymnasium

@@ -4,9 +4,9 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from torchmemq.config import Config
 from torchmemq.envs.external.single import SingleNetwork
-from torchmemq.errors import missing_extra
+from torchmemq.settings.config import Config
+from torchmemq.settings.errors import missing_extra
 
 try:
     from gymnasium import spaces

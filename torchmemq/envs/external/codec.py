@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchmemq.errors import InputError
+from torchmemq.settings.errors import InputError
 
 MAX_ELEMENTS = 2**24
 

@@ -10,11 +10,11 @@ import torch
 from pydantic import Field
 from torch import Tensor
 
-from torchmemq.batch import Batch
+from torchmemq.compute.batch import Batch
 from torchmemq.envs.base import Environment, Observation, Spaces, Transition
 from torchmemq.envs.external.codec import Codec, element_of
-from torchmemq.errors import InputError
-from torchmemq.settings import Named
+from torchmemq.settings.base import Named
+from torchmemq.settings.errors import InputError
 
 MAX_COPIES = 20_000
 
@@ -31,10 +31,8 @@ class Seat:
     def __init__(self, observation_space: Any, action_space: Any, owner: str) -> None:
         self._masked = set(getattr(observation_space, "keys", list)()) == {"observation", "action_mask"}
         seen = observation_space["observation"] if self._masked else observation_space
-        self.states, self.actions = (
-            Codec.of(seen, f"{owner}: the observation"),
-            Codec.of(action_space, f"{owner}: the action"),
-        )
+        self.states = Codec.of(seen, f"{owner}: the observation")
+        self.actions = Codec.of(action_space, f"{owner}: the action")
         self.action = functools.cache(functools.partial(element_of, action_space, self.actions))
 
     def read(self, observation: Any, info: Any) -> tuple[int, Any]:

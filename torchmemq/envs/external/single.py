@@ -6,12 +6,12 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from torchmemq.batch import Batch
-from torchmemq.config import Config, configure
+from torchmemq.compute.batch import Batch
 from torchmemq.envs.wireless.network import require_network
-from torchmemq.errors import missing_extra
 from torchmemq.kernels.tables import rows
-from torchmemq.registry import find
+from torchmemq.settings.config import Config, configure
+from torchmemq.settings.errors import missing_extra
+from torchmemq.settings.registry import find
 
 try:
     from gymnasium import spaces

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchmemq.batch import Batch, Generator
+from torchmemq.compute.batch import Batch, Generator
 from torchmemq.envs.wireless.grid import Grid
 from torchmemq.envs.wireless.settings import WirelessSettings
-from torchmemq.errors import InputError
+from torchmemq.settings.errors import InputError
 
 MAX_DRAWN_STATIONS = 4_000_000
 _DISTANCES_AT_ONCE = 2**22

@@ -5,12 +5,12 @@ from abc import ABC, abstractmethod
 import torch
 from torch import Tensor
 
-from torchmemq.batch import Batch, to_integers
+from torchmemq.compute.batch import Batch, to_integers
 from torchmemq.envs.wireless.grid import Grid
-from torchmemq.errors import InputError
 from torchmemq.kernels.radio import random_walk
-from torchmemq.registry import imported
-from torchmemq.settings import suggestion
+from torchmemq.settings.base import suggestion
+from torchmemq.settings.errors import InputError
+from torchmemq.settings.registry import imported
 
 
 class Mobility(ABC):

@@ -6,15 +6,16 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from torchmemq.batch import Batch
+from torchmemq.compute.batch import Batch
 from torchmemq.envs.base import Environment, Observation, Spaces, Transition
 from torchmemq.envs.wireless.grid import Grid
 from torchmemq.envs.wireless.layout import place_stations
 from torchmemq.envs.wireless.mobility import Mobility, find_mobility
 from torchmemq.envs.wireless.scene import Scene, serving_slots
 from torchmemq.envs.wireless.settings import RadioSettings, WirelessSettings
-from torchmemq.errors import InputError
-from torchmemq.settings import Named
+from torchmemq.settings.base import Named
+from torchmemq.settings.config import EvaluationSettings
+from torchmemq.settings.errors import InputError
 
 BLOCK_ELEMENTS = 2**17
 """Agent-steps made at once: enough to hide the cost of a call, few enough to stay in the cache."""
@@ -28,6 +29,10 @@ class WirelessNetwork(Environment):
     """Positions and measurements are made for a block of steps at once; only costs wait for the actions."""
 
     Settings: ClassVar[type[Named]] = WirelessSettings
+    evaluator = "torchmemq.evaluation.network:network_evaluator"
+    oracle = "torchmemq.oracles.network:optimal_policy"
+    pictures = "torchmemq.results.network_pictures:sections"
+    how_to_shrink = "Raise env.step_m, or lower env.nt,"
     settings: RadioSettings
     _observation: Observation
     _serving: Tensor | None
@@ -83,6 +88,14 @@ class WirelessNetwork(Environment):
     def bytes_per_run(cls, settings: Any, streams: int) -> int:
         coverage = 64 * cls.grid_of(settings).cells * cls.describe(settings).actions
         return super().bytes_per_run(settings, streams) + coverage
+
+    @classmethod
+    def evaluation_bytes(cls, settings: Any, evaluation: EvaluationSettings) -> int:
+        paths, (agents, _, actions) = 6 if settings.handover_cost else 1, cls.describe(settings)[:3]
+        return (paths * evaluation.states * (256 + 32 * actions) + evaluation.aqd_states * 32 * 128) * agents
+
+    def features(self, state: Tensor) -> Tensor:
+        return self.scene.features(state)
 
     def twin(self, phase: str, streams: int) -> "WirelessNetwork":
         """The same layouts with other paths, which start from the stationary distribution."""

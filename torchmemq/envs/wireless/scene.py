@@ -7,15 +7,15 @@ from typing import Any, cast
 import torch
 from torch import Tensor
 
-from torchmemq.batch import Generator
+from torchmemq.compute.batch import Generator
 from torchmemq.envs.base import Observation
 from torchmemq.envs.wireless.costs import paper_cost, threshold_mw
 from torchmemq.envs.wireless.grid import Grid
 from torchmemq.envs.wireless.layout import coverage
 from torchmemq.envs.wireless.settings import PatchySettings, RadioSettings
-from torchmemq.errors import InputError
 from torchmemq.kernels import radio
-from torchmemq.registry import imported
+from torchmemq.settings.errors import InputError
+from torchmemq.settings.registry import imported
 
 
 def bin_edges_mw(settings: RadioSettings) -> tuple[Tensor, int]:

@@ -4,8 +4,8 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field, model_validator
 
-from torchmemq.errors import InputError
-from torchmemq.settings import Named
+from torchmemq.settings.base import Named
+from torchmemq.settings.errors import InputError
 
 MAX_POINTS_PER_SIDE = 4096
 NonNegative = Annotated[float, Field(ge=0)]

@@ -149,11 +149,9 @@ def minimise(local: Array, station: Array, neighbour: Array, pair: Array, exact_
     states, agents, _ = local.shape
     choice, leader = np.empty((states, agents), np.int64), np.empty((states, agents), np.int64)
     for job in prange((states + STATES_PER_JOB - 1) // STATES_PER_JOB):
-        peer, weight, degree = (
-            np.empty((agents, agents), np.int64),
-            np.empty((agents, agents)),
-            np.empty(agents, np.int64),
-        )
+        peer = np.empty((agents, agents), np.int64)
+        weight = np.empty((agents, agents))
+        degree = np.empty(agents, np.int64)
         for state in range(job * STATES_PER_JOB, min((job + 1) * STATES_PER_JOB, states)):
             _link(neighbour[state], pair[state], peer, weight, degree)
             _solve(local[state], station[state], peer, weight, degree, exact_size, choice[state], leader[state])

@@ -62,12 +62,10 @@ def q_learning(
         table, valid, here = q[run, 0], mask[run, 0], state[run, :, 0].copy()
         flat, counts = table.reshape(-1), visits[run, 0].reshape(-1)
         entry, target = np.empty(streams, np.int64), np.empty(streams, np.float32)
-        explore_key, move_key, discount, factor = (
-            explore_keys[run],
-            move_keys[run],
-            np.float32(gamma),
-            np.float32(rising),
-        )
+        explore_key = explore_keys[run]
+        move_key = move_keys[run]
+        discount = np.float32(gamma)
+        factor = np.float32(rising)
         epsilon, left = max(first_epsilon, last_epsilon), episode_steps - start % episode_steps
         for step in range(start, stop):
             if epsilon > last_epsilon and decay < 1:

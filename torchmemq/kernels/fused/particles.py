@@ -80,11 +80,9 @@ def advance(
     runs, filters, others, count = particles.shape
     mean = np.empty((runs, filters, others, 2), np.int64)
     variance, listener = np.empty((runs, filters), np.int64), own.reshape(runs, filters, 2)
-    clouds, gains, measured = (
-        particles.reshape(runs * filters, others * count),
-        gain_mw.ravel(),
-        arss_mw.reshape(runs, filters).view(np.int32),
-    )
+    clouds = particles.reshape(runs * filters, others * count)
+    gains = gain_mw.ravel()
+    measured = arss_mw.reshape(runs, filters).view(np.int32)
     width, height = gain_mw.shape
     for job in prange((runs * filters + FILTERS_PER_JOB - 1) // FILTERS_PER_JOB):
         moved, offset = np.empty(others * count, np.int32), np.empty(others * count, np.uint32)

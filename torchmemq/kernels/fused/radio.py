@@ -21,10 +21,8 @@ def measure(
     first_step: int,
 ) -> tuple[Array, ...]:
     steps, runs, streams, agents, _ = position.shape
-    arss, state = (
-        np.empty((steps, runs, streams, agents), np.float32),
-        np.empty((steps, runs, streams, agents), np.int64),
-    )
+    arss = np.empty((steps, runs, streams, agents), np.float32)
+    state = np.empty((steps, runs, streams, agents), np.int64)
     alert = np.empty((steps, runs, streams), np.bool_)
     who = np.empty((steps, runs, streams, agents, neighbours), np.int64)
     strength = np.empty((steps, runs, streams, agents, neighbours), np.float32)

@@ -1,0 +1,93 @@
+"""Scores a stored policy, or any function, with the measures that training reports."""
+
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchmemq.compute.batch import Batch
+from torchmemq.compute.resources import computing
+from torchmemq.coordination.estimators import make_estimator
+from torchmemq.deploy.trained import TrainedPolicy, read_stored
+from torchmemq.envs.base import Environment, Observation
+from torchmemq.evaluation.measures import Measure
+from torchmemq.kernels.tables import rows
+from torchmemq.policies.base import Policy
+from torchmemq.results.result import Result, notes_of, values_of
+from torchmemq.settings import registry
+from torchmemq.settings.base import flatten, merged
+from torchmemq.settings.config import Config, configure
+from torchmemq.settings.errors import InputError
+from torchmemq.trainer import evaluator_for
+
+Metrics = dict[str, dict[str, Any]]
+_CHANGEABLE = ("env", "evaluation", "estimator", "seed", "gamma", "runs")
+_LAYOUT = ("name", "nb", "stations", "size_m", "step_m", "radius_m", "margin_m", "candidates", "arss_bins")
+
+
+class _Function(Policy):
+    def __init__(self, function: Callable[[Tensor, Tensor], Any], env: Environment) -> None:
+        self._function, self._env = function, env
+
+    def act(self, observation: Observation, estimate: Tensor | None = None) -> Tensor:
+        env, state = self._env, observation.state
+        seen = env.features(state[0])
+        action = torch.as_tensor(self._function(seen, rows(env.action_mask, state)[0])).long()[None]
+        env.check_actions(state, action)
+        return action
+
+
+def _summarised(config: Config, scores: list[dict[str, Measure]]) -> Metrics:
+    rows = [{"step": 0, "run": run, **values_of(measures, 0)} for run, measures in enumerate(scores)]
+    return Result(config, rows, notes_of(scores[0])).metrics
+
+
+def score(
+    policy: Callable[[Tensor, Tensor], Any], config: Config | None = None, run: int = 0
+) -> dict[str, float | None]:
+    """Score any function on the layout of one run. Measures that cannot be had are ``None``.
+
+    Args:
+        policy: takes observations ``[batch, agent, feature]``, as our Gymnasium and PettingZoo views give them, and masks
+            ``[batch, agent, action]``. Returns actions ``[batch, agent]``. Outside networks, observations are states.
+
+    >>> score(lambda observation, mask: mask.long().argmax(-1))["regret"] > 0
+    True
+    """
+    config = config or configure()
+    with computing(config.trainer):
+        env = registry.find("env", config.env.name)(config.env, Batch(config.seed, (run,)))
+        return values_of(evaluator_for(config, env).measure(_Function(policy, env)), 0)
+
+
+def _changed(settings: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
+    for name, value in flatten(changes).items():
+        if name.partition(".")[0] not in _CHANGEABLE:
+            raise InputError(f"{name}: it has no bearing on an evaluation. Change only {', '.join(_CHANGEABLE)}.")
+        if name.removeprefix("env.") in _LAYOUT:
+            raise InputError(f"{name}={value}: the policy belongs to the layout that it was trained on. Train anew.")
+    return merged(settings, changes)
+
+
+def evaluate(folder: str | Path, **changes: Any) -> Metrics:
+    """Score every stored run again, as ``summary.json`` has it, or under changes such as ``env={"mobility": "waypoint"}``."""
+    settings = _changed(read_stored(folder, 0)[1], changes)
+    # The algorithm may be a user's own, and need not be importable any more.
+    config, scores = configure(**settings | {"algo": "iq", "device": "cpu"}), []
+    estimates = settings["algo"]["name"] == "mixed_memq"
+    with computing(config.trainer):
+        for run in range(config.runs):
+            trained = TrainedPolicy(read_stored(folder, run)[0], settings | {"env": config.to_dict()["env"]}, run)
+            env, before = trained.environment(config), trained.tensors["spaces"].tolist()
+            if list(env.spaces[1:3]) != before[1:] or (env.spaces.agents != before[0] and "q" in trained.tensors):
+                raise InputError(
+                    f"env: these settings give {list(env.spaces[:3])} agents, states and actions, and the policy's "
+                    f"tables have {before}. Undo the change, or train anew."
+                )
+            evaluator = evaluator_for(
+                config, env, lambda env: make_estimator(config.estimator, env) if estimates else None
+            )
+            scores.append(evaluator.measure(trained.policy))
+    return _summarised(config, scores)

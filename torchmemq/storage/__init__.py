@@ -1,0 +1,1 @@
+"""Writing and reading files safely, and the state that goes into them."""
