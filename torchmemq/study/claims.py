@@ -96,10 +96,8 @@ def claims_table(found: Mapping[str, Mapping[str, Finding]]) -> list[list[str]]:
     """``found`` has the findings of each of the study's settings."""
     table = [["Claim", *SETTINGS.values(), "Verdict"]]
     for claim in found["paper"]:
-        where = [title[0].lower() + title[1:] for part, title in SETTINGS.items() if found[part][claim].holds]
-        verdict = {0: "does not hold", len(SETTINGS): "holds"}.get(
-            len(where), f"holds only at {' and at '.join(where)}"
-        )
+        where = [f"“{title}”" for part, title in SETTINGS.items() if found[part][claim].holds]
+        verdict = {0: "does not hold", len(SETTINGS): "holds"}.get(len(where), f"holds only in {' and '.join(where)}")
         table.append([claim, *(found[part][claim].text for part in SETTINGS), verdict])
     return table
 

@@ -22,7 +22,7 @@ _COLUMNS = ("ape", "aqd", "regret", "messages_per_step", "train_seconds", "cousi
 
 
 def _side_by_side(draw: Callable[[Axes, str], None]) -> Figure:
-    figure, axes = figures.panels(len(SETTINGS), len(SETTINGS), size=(4.3, 3.9))
+    figure, axes = figures.panels(len(SETTINGS), len(SETTINGS), size=(4.3, 4.2))
     for panel, (part, title) in zip(axes, SETTINGS.items(), strict=True):
         draw(panel, part)
         panel.set_title(title)
@@ -33,7 +33,7 @@ def _side_by_side(draw: Callable[[Axes, str], None]) -> Figure:
 def _draw_ape(panel: Axes, grid: Grid) -> None:
     draw_across(panel, grid, "ape")
     panel.set_yscale("symlog", linthresh=1e-3, linscale=0.4)
-    panel.set(xlabel="TXs × stations", ylim=(0, 1.3))
+    panel.set(xlabel="TXs × stations", ylim=(-2e-4, 1.3))
 
 
 def _draw_convergence(panel: Axes, grid: Grid) -> None:
@@ -77,7 +77,8 @@ def _coordination(grid: Grid) -> list[Section]:
     for panel, name in zip(axes, ("regret", "joint_hit_rate"), strict=True):
         draw_across(panel, grid, name)
         panel.set_xlabel("TXs × stations")
-    axes[0].set_yscale("log")
+    axes[0].set_yscale("symlog", linthresh=1e-3, linscale=0.4)
+    axes[0].set_ylim(-2e-4, None)
     figures.add_legend(figure)
     table = [["Regret", *grid]] + [
         [label, *(cell(own, "regret") for own in claims.of(grid, label))]
