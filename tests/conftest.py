@@ -13,12 +13,12 @@ settings.load_profile("seeded")
 
 @pytest.fixture(autouse=True, scope="session")
 def nobody_is_logged_in(tmp_path_factory):
-    """Keeps W&B offline and away from the user's own files, in subprocesses too."""
+    """Keeps W&B offline, and it and the caches away from the user's own files, in subprocesses too."""
     home = tmp_path_factory.mktemp("wandb_home")
     with pytest.MonkeyPatch.context() as patch:
         for name in [name for name in os.environ if name.startswith("WANDB_")]:
             patch.delenv(name)
-        for name in ("WANDB_CONFIG_DIR", "WANDB_CACHE_DIR", "WANDB_DATA_DIR"):
+        for name in ("WANDB_CONFIG_DIR", "WANDB_CACHE_DIR", "WANDB_DATA_DIR", "XDG_CACHE_HOME"):
             patch.setenv(name, str(home))
         patch.setenv("NETRC", str(home / "netrc"))
         patch.setenv("WANDB_ERROR_REPORTING", "false")

@@ -15,6 +15,8 @@ from torchmemq.settings import registry
 ROOT = Path(__file__).parents[1]
 RELEASE = ROOT / "tests" / "release"
 RELEASED = json.loads((RELEASE / "interface.json").read_text(encoding="utf-8"))
+STEPPED = [name for name in registry.names("algo") if not registry.find("algo", name).from_logs]
+"""The algorithms for problems that are not logs."""
 STATIONS = [[23, 27, 60], [81, 34, 58], [48, 86, 62]]
 TINY = {"nt": 2, "size_m": 20, "stations": [[0, 3, 25], [20, 16, 22]]}
 """A 3 × 3 grid, where one station or the other does not reach some points."""

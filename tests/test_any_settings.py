@@ -3,13 +3,12 @@
 import re
 
 import pytest
-from helpers import TINY, make_learner, run_steps, small
+from helpers import STEPPED, TINY, make_learner, run_steps, small
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from torchmemq import InputError, configure, train
 from torchmemq.cli.checking import check_arguments
-from torchmemq.settings import registry
 from torchmemq.settings.base import flatten
 
 one_of = st.sampled_from
@@ -78,7 +77,7 @@ REFUSALS = (
 
 
 @settings(max_examples=300)
-@given(one_of(registry.names("algo")), NETWORKS | OTHERS, REST)
+@given(one_of(STEPPED), NETWORKS | OTHERS, REST)
 def test_any_combination_trains_with_finite_tables_and_valid_actions_or_is_refused(algo, env, rest):
     refusal = None
     try:

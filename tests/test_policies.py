@@ -1,16 +1,15 @@
 import pytest
-from helpers import QUICK, ROOT, STATIONS, TINY, command, small, train_py
+from helpers import QUICK, ROOT, STATIONS, STEPPED, TINY, command, small, train_py
 
 import torchmemq
 from torchmemq import InputError
-from torchmemq.settings import registry
 
 CROWDED = TINY | {"coupling": "cochannel", "threshold_db": -38}
 QUIET = {"report": False}
 
 
 @pytest.mark.parametrize("handover_cost", [0, 0.3])
-@pytest.mark.parametrize("algo", registry.names("algo"))
+@pytest.mark.parametrize("algo", STEPPED)
 def test_a_stored_policy_scores_as_it_did_when_training_ended(tmp_path, algo, handover_cost):
     config = small(
         algo,

@@ -9,19 +9,20 @@ import time
 
 import pytest
 import torch
-from helpers import QUICK, ROOT, TINY, command, small, train_py
+from helpers import QUICK, ROOT, STEPPED, TINY, command, small, train_py
 from safetensors.torch import load_file, save_file
 from wandb_files import read_run
 
 import torchmemq
 from torchmemq import InputError
 from torchmemq.algos.base import FixedRule
+from torchmemq.algos.handover_memq import HandoverMemq
 from torchmemq.algos.iq import IndependentQ
 from torchmemq.results.folder import claimed
 from torchmemq.settings import registry
 from torchmemq.storage import files
 
-LEARNERS = [name for name in registry.names("algo") if not issubclass(registry.find("algo", name), FixedRule)]
+LEARNERS = [name for name in STEPPED if not issubclass(registry.find("algo", name), FixedRule)]
 CROWDED = TINY | {"nt": 3, "coupling": "cochannel", "threshold_db": -38}
 TRAINER = {"report": False, "checkpoint_seconds": 0, "threads": 1, "steps": 40}
 CHECKPOINT = "checkpoints/runs_0-1.safetensors"
@@ -96,6 +97,25 @@ def test_the_command_stops_on_sigterm_and_resumes_as_a_new_wandb_run_of_the_grou
 def finished(tmp_path):
     torchmemq.run(small("iq", trainer=TRAINER | {"steps": 20, "checkpoint_seconds": 60}), tmp_path)
     return tmp_path
+
+
+def test_a_run_on_logs_stops_and_goes_on_to_the_same_tables(tmp_path, monkeypatch):
+    config, fit = (
+        torchmemq.configure("handover_memq", "logs", runs=1, trainer={"report": False}, wandb={"mode": "disabled"}),
+        HandoverMemq.train_fused,
+    )
+    torchmemq.run(config, tmp_path / "unbroken")
+    with monkeypatch.context() as patch:
+        patch.setattr(
+            HandoverMemq,
+            "train_fused",
+            lambda *own: fit(*own) and not (own[3] == 2 and signal.raise_signal(signal.SIGTERM)),
+        )
+        with pytest.raises(KeyboardInterrupt):
+            torchmemq.run(config, tmp_path / "stopped")
+    assert load_file(tmp_path / "stopped/checkpoints/runs_0-0.safetensors")["step"] == 2
+    torchmemq.resume(tmp_path / "stopped")
+    assert stored(tmp_path / "stopped") == stored(tmp_path / "unbroken")
 
 
 def test_a_finished_run_can_be_extended(finished):

@@ -1,17 +1,15 @@
 import pytest
 import torch
-from helpers import TINY, make_learner, outcome, run_steps, small
+from helpers import STEPPED, TINY, make_learner, outcome, run_steps, small
 
 from torchmemq import configure, train
 from torchmemq.kernels.draws import random_bits
-from torchmemq.settings import registry
 from torchmemq.trainer import runs_per_chunk
 
-ALGOS = registry.names("algo")
 CROWDED = TINY | {"nt": 3, "coupling": "cochannel", "threshold_db": -38}
 
 
-@pytest.mark.parametrize("algo", ALGOS)
+@pytest.mark.parametrize("algo", STEPPED)
 def test_no_masked_action_is_ever_taken_and_no_infinity_is_stored(algo):
     env, learner = make_learner(small(algo, CROWDED, learning={"min_visits": 1, "explore_end": 0.1}), runs=2)
     assert not env.action_mask.all()
@@ -21,7 +19,7 @@ def test_no_masked_action_is_ever_taken_and_no_infinity_is_stored(algo):
     assert all(tensor.isfinite().all() for tensor in learner.state_dict().values())
 
 
-@pytest.mark.parametrize("algo", ALGOS)
+@pytest.mark.parametrize("algo", STEPPED)
 def test_equal_seeds_give_equal_results_on_both_backends_and_in_chunks(algo):
     def result(seed=0, **trainer):
         config = small(algo, CROWDED, seed=seed, runs=3, trainer={"steps": 40, **trainer}, learning={"min_visits": 2})

@@ -3,6 +3,7 @@ from .algos.base import TabularLearner as TabularLearner
 from .cli.composing import compose as compose
 from .compute.batch import Batch as Batch
 from .deploy.export import export_csv as export_csv
+from .deploy.handover import TrainedHandover as TrainedHandover
 from .deploy.trained import TrainedPolicy as TrainedPolicy
 from .deploy.trained import load_policy as load_policy
 from .envs.base import Environment as Environment

@@ -65,6 +65,7 @@ class Chunk(Stateful):
         self.env: Environment = registry.find("env", config.env.name)(config.env, batch)
         self.learner: Learner = registry.find("algo", config.algo.name)(config, self.env)
         self.evaluator = evaluator_for(config, self.env, self.learner.estimator_for)
+        self._parts = self.evaluator.parts(batch.run_ids)
         self._config, self.step, self.seconds = config, 0, 0.0
         self.rows: list[Row] = []
         self.notes: dict[str, dict[str, Any]] = {}
@@ -83,15 +84,15 @@ class Chunk(Stateful):
         measures = self._measures(self.learner)
         self.notes = notes_of(measures)
         batch = self.env.batch
-        for place, run in enumerate(batch.run_ids):
+        spent = {"samples": self.learner.samples(self.step), "train_seconds": self.seconds / batch.runs}
+        for place, part in enumerate(self._parts):
             values = values_of(measures, place)
             if bad := next((name for name, value in values.items() if not math.isfinite(value or 0)), None):
                 check_finite(self.learner.state_dict(), f"step {self.step}")
                 raise InputError(
                     f"step {self.step}: {bad} is {values[bad]}. Check that costs are finite, and not all 0."
                 )
-            spent = {"samples": self.step * batch.streams, "train_seconds": self.seconds / batch.runs}
-            self.rows.append({"step": self.step, "run": run, **values, **spent})
+            self.rows.append({"step": self.step, **part, **values, **spent})
 
     def yardsticks(self) -> list[Row]:
         """The measures of the optimum and of the rules without learning, a row for each and each run.
@@ -106,13 +107,14 @@ class Chunk(Stateful):
                 settings = {"algo": kind.Settings(name=name)}
                 rule = kind(self._config.model_copy(update=settings), self.env)
                 scored[name] = self._measures(rule)
-        runs = enumerate(self.env.batch.run_ids)
+        parts = enumerate(self._parts)
         return [
-            {"rule": name, "run": run, **values_of(own, place)} for place, run in runs for name, own in scored.items()
+            {"rule": name, **part, **values_of(own, place)} for place, part in parts for name, own in scored.items()
         ]
 
     def _measures(self, learner: Learner) -> dict[str, Measure]:
-        own = {name: Measure(values) for name, values in learner.measures().items()}
+        run = [part["run"] - self.env.batch.run_ids[0] for part in self._parts]
+        own = {name: Measure(values[run]) for name, values in learner.measures().items()}
         return self.evaluator.measure(learner.policy()) | own
 
     @contextmanager

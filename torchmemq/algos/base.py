@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar
+from typing import Any, ClassVar, cast
 
 import torch
 from torch import Tensor
@@ -10,10 +10,12 @@ from torch import Tensor
 from torchmemq.coordination.estimators import Estimator
 from torchmemq.coordination.ledger import Ledger
 from torchmemq.envs.base import Environment, Observation, Spaces, Transition
+from torchmemq.envs.logs.problem import LogProblem, Split
 from torchmemq.kernels import tables
 from torchmemq.memq.rules import boltzmann_action
 from torchmemq.memq.schedules import Schedules
 from torchmemq.policies.base import Policy
+from torchmemq.policies.handover import EachRun, HandoverPolicy
 from torchmemq.settings.base import Named
 from torchmemq.settings.config import Config
 from torchmemq.settings.errors import InputError
@@ -41,8 +43,16 @@ class Learner(Stateful, ABC):
     tuned: ClassVar[Tuned] = {}
     """This algorithm's defaults for the ``learning`` settings and its own, by regime, as ``torchmemq tune`` found them."""
     saved: ClassVar[tuple[str, ...]] = ("ledger",)
+    from_logs: ClassVar[bool | None] = False
+    """Whether it is for recorded problems, or for those that are stepped. ``None`` is for both."""
 
     def __init__(self, config: Config, env: Environment) -> None:
+        if self.from_logs not in (None, env.recorded):
+            way_out = "Use env=logs or env=cellular." if self.from_logs else "Use algo=handover_memq or algo=a3."
+            needs = "logs" if self.from_logs else "a problem to act in"
+            raise InputError(
+                f"algo={config.algo.name}: it needs {needs}, which env={env.settings.name} is not. {way_out}"
+            )
         self.config, self.batch, self.spaces = config, env.batch, env.spaces
         self.settings: Any = config.algo
         self.action_mask, self.ledger = env.action_mask, Ledger(env.batch)
@@ -70,8 +80,12 @@ class Learner(Stateful, ABC):
         """The greedy policy as it stands. It may share the learner's tables."""
 
     def train_fused(self, env: Environment, start: int, stop: int) -> bool:
-        """Take these steps in one call of a kernel, if there is one that equals the trainer's loop here."""
+        """Take these steps in one call: if a kernel equals the trainer's loop here, or if the problem is a record."""
         return False
+
+    def samples(self, step: int) -> int:
+        """The real samples that each run has learned from by this step."""
+        return step * self.batch.streams
 
     def estimator_for(self, env: Environment) -> Estimator | None:
         """A new estimator of the joint state, if the policy needs one in the field."""
@@ -166,3 +180,20 @@ class FixedRule(Learner):
 
     def update(self, transition: Transition, step: int) -> None:
         pass
+
+
+class LogRule(FixedRule):
+    """A rule on logs. It may be tuned on a run's training drives."""
+
+    from_logs = True
+
+    def __init__(self, config: Config, env: Environment) -> None:
+        super().__init__(config, env)
+        self.problem = cast(LogProblem, env)
+        self._policy = EachRun([self.rule(split) for split in self.problem.splits])
+
+    @abstractmethod
+    def rule(self, split: Split) -> HandoverPolicy: ...
+
+    def policy(self) -> EachRun:
+        return self._policy

@@ -15,6 +15,8 @@ from torchmemq.tables.dense import DenseTable
 
 
 class Exact(FixedRule):
+    from_logs = None
+
     def __init__(self, config: Config, env: Environment) -> None:
         super().__init__(config, env)
         self._solver: dict[str, float] = {}

@@ -18,7 +18,6 @@ from torchmemq.cli.checking import check_arguments
 from torchmemq.cli.composing import allow_imports, config_folder, parse_changes, to_config
 from torchmemq.cli.exits import plain_exits
 from torchmemq.settings import registry
-from torchmemq.settings.base import flatten
 from torchmemq.settings.errors import InputError
 from torchmemq.storage import files
 
@@ -30,13 +29,13 @@ def _print_result(result: "Result", overrides: Sequence[str], folder: Path) -> N
     from torchmemq.jobs.job import run_name
     from torchmemq.results.console import aligned
     from torchmemq.results.rows import metrics_table
-    from torchmemq.results.verdict import headline_table, remarks
+    from torchmemq.results.verdict import headline_table
 
     work = f"{result.config.runs} runs of {result.rows[-1]['samples']:,} real steps, {result.train_seconds:.1f} s of training"
     parts = (
         f"{run_name(result.config, overrides)}: {work}",
         aligned(headline_table(result.config.algo.name, result.rows, result.yardsticks)),
-        "\n".join(remarks(flatten(result.config.to_dict()), result.rows)),
+        "\n".join(result.remarks()),
         aligned(metrics_table(result.metrics)),
         f"Saved in {folder}",
     )

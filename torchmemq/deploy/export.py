@@ -6,6 +6,8 @@ from typing import Any
 
 import torch
 
+from torchmemq.deploy.handover import TrainedHandover
+from torchmemq.deploy.offsets import export_offsets
 from torchmemq.deploy.trained import TrainedPolicy
 from torchmemq.policies.factored import FactoredPolicy
 from torchmemq.policies.tabular import LocalPolicy
@@ -49,8 +51,13 @@ def _factored_rows(trained: TrainedPolicy) -> Iterator[list[Any]]:
         yield [*places[cell], action, station, names[station], value]
 
 
-def export_csv(trained: TrainedPolicy, path: str | Path) -> list[Path]:
-    """Write the greedy choice in each state. A joint table, or pair terms, go into a second file. Returns the files."""
+def export_csv(trained: TrainedPolicy | TrainedHandover, path: str | Path) -> list[Path]:
+    """Write the greedy choice in each state. A joint table, or pair terms, go into a second file. Returns the files.
+
+    A handover policy gives its offsets by place, heading and cell, and the same as GeoJSON.
+    """
+    if isinstance(trained, TrainedHandover):
+        return export_offsets(trained, Path(path))
     path, tensors = Path(path), trained.tensors
     second = path.with_stem(path.stem + ("_pairs" if isinstance(trained.policy, FactoredPolicy) else "_joint"))
     if isinstance(trained.policy, FactoredPolicy):

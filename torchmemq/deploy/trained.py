@@ -8,6 +8,7 @@ import numpy as np
 import torch
 
 from torchmemq.compute.batch import Batch
+from torchmemq.deploy.handover import TrainedHandover
 from torchmemq.envs.base import Environment, Observation
 from torchmemq.envs.external.codec import Codec
 from torchmemq.envs.wireless.grid import Grid
@@ -24,7 +25,7 @@ from torchmemq.settings.base import parse
 from torchmemq.settings.config import Config
 from torchmemq.settings.errors import InputError
 from torchmemq.storage import files
-from torchmemq.storage.packing import unpack
+from torchmemq.storage.packing import tensor_text, unpack
 from torchmemq.storage.stateful import check_finite
 
 _TABULAR: dict[str, Any] = {policy.kind: policy for policy in (LocalPolicy, MixedPolicy, CentralPolicy, FactoredPolicy)}
@@ -80,7 +81,7 @@ class TrainedPolicy:
     @property
     def station_names(self) -> list[str]:
         if "station_names" in self.tensors:
-            return bytes(self.tensors["station_names"].tolist()).decode().split("\n")
+            return tensor_text(self.tensors["station_names"])
         return [str(station) for station in range(len(self.tensors.get("stations", ())))]
 
     def codec(self, kind: str, agent: int) -> Codec:
@@ -103,6 +104,16 @@ class TrainedPolicy:
             mask &= env.action_mask[0]
             env.share_mask(mask[None])
         return env
+
+    def on(self, config: Config) -> tuple[Environment, Policy]:
+        """The problem that ``config`` describes, and this policy for it."""
+        env, before = self.environment(config), self.tensors["spaces"].tolist()
+        if list(env.spaces[1:3]) != before[1:] or (env.spaces.agents != before[0] and "q" in self.tensors):
+            raise InputError(
+                f"env: these settings give {list(env.spaces[:3])} agents, states and actions, and the policy's "
+                f"tables have {before}. Undo the change, or train anew."
+            )
+        return env, self.policy
 
     def act(self, observation: Any, *, coordinated: bool = False) -> Any:
         """The action for an observation, both as the environment has them; with several agents, lists of them.
@@ -163,6 +174,11 @@ def read_stored(folder: str | Path, run: int) -> tuple[StoredPolicy, dict[str, A
     return StoredPolicy(about["kind"], tensors), about["settings"]
 
 
-def load_policy(folder: str | Path, run: int = 0) -> TrainedPolicy:
-    """One run's policy from a run's folder, or from its ``policy.safetensors``."""
-    return TrainedPolicy(*read_stored(folder, run), run)
+def restore(stored: StoredPolicy, settings: Mapping[str, Any], run: int) -> Any:
+    """A ``TrainedHandover`` if it was trained on logs, and else a ``TrainedPolicy``."""
+    return (TrainedHandover if "step_s" in stored.tensors else TrainedPolicy)(stored, settings, run)
+
+
+def load_policy(folder: str | Path, run: int = 0) -> Any:
+    """One run's policy from a run's folder, or from its ``policy.safetensors``; see ``restore``."""
+    return restore(*read_stored(folder, run), run)

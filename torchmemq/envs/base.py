@@ -1,6 +1,7 @@
 """What an algorithm may know of an environment. Leading dimensions are ``[run, stream, agent]``."""
 
 from abc import ABC, abstractmethod
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import torch
@@ -69,6 +70,10 @@ class Environment(Stateful, ABC):
     Settings: ClassVar[type[Named]] = Named
     learning: ClassVar[dict[str, Any]] = {}
     """Defaults for the ``learning`` settings that suit this kind of problem."""
+    defaults: ClassVar[dict[str, Any]] = {}
+    """Defaults for other settings, as ``configure`` takes them. The problem's YAML file has the same."""
+    recorded: ClassVar[bool] = False
+    """Whether the problem is a record to learn from, and not something to act in."""
     evaluator: ClassVar[Any] = "torchmemq.evaluation.rollouts:RolloutEvaluator"
     """``(env, Scoring) -> Evaluator``. This and the next two may be given as ``module:name``."""
     oracle: ClassVar[Any] = None
@@ -99,6 +104,16 @@ class Environment(Stateful, ABC):
     def yardsticks(cls, settings: Any) -> tuple[str, ...]:
         """The algorithms without learning that every result on this problem is set beside."""
         return ("random",)
+
+    @classmethod
+    def most_runs(cls, settings: Any) -> int | None:
+        """How many different runs there are, if they are limited."""
+        return None
+
+    @classmethod
+    def input_files(cls, settings: Any) -> list[Path]:
+        """The files that must be unchanged when a run is resumed."""
+        return [value for _, value in settings if isinstance(value, Path)]
 
     @classmethod
     def bytes_per_run(cls, settings: Any, streams: int) -> int:

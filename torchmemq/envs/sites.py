@@ -21,6 +21,7 @@ from torchmemq.inputs.table import Dialect
 from torchmemq.inputs.traces import Trace, read_trace
 from torchmemq.settings.base import FilePath
 from torchmemq.settings.errors import InputError
+from torchmemq.storage.packing import text_tensor
 
 AIMED_CELLS, MAX_CELLS = 2000, 250_000
 SAMPLE = Path(__file__).parents[1] / "data" / "sites.csv"
@@ -65,7 +66,7 @@ def _round_up(length_m: float) -> float:
 
 
 def survey(settings: SitesSettings) -> Survey:
-    dialect = Dialect(settings.encoding, {"point": ".", "comma": ",", None: None}[settings.decimal], settings.day_first)
+    dialect = Dialect.of(settings)
     sites = read_sites(settings.path or SAMPLE, dialect)
     trace = read_trace(settings.trace, dialect, sites.centre, settings.trace_step_s) if settings.trace else None
     distinct = np.unique(sites.position_m, axis=0)
@@ -147,7 +148,7 @@ class SiteNetwork(WirelessNetwork):
 
     def export(self, run: int) -> dict[str, Tensor]:
         found = survey(self.settings)
-        names = torch.tensor(list("\n".join(found.sites.names).encode()), dtype=torch.uint8)
+        names = text_tensor(found.sites.names)
         centre = {"centre_degrees": torch.tensor(found.sites.centre, dtype=torch.float64)} if found.sites.centre else {}
         return super().export(run) | {"origin_m": torch.from_numpy(found.origin_m), "station_names": names, **centre}
 

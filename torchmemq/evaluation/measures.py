@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 from torch import Tensor
 
@@ -51,3 +51,10 @@ class Evaluator(ABC):
     def best(self) -> dict[str, Measure]:
         """What the optimum, or a bound on it, has of those measures that are not themselves a distance from it."""
         return {}
+
+    def parts(self, run_ids: tuple[int, ...]) -> list[dict[str, Any]]:
+        """What each value of a measure is of: a run, or a ``drive`` of it.
+
+        Means over parts are weighted by ``weight``, or by ``weight/NAME`` for one measure, where these are given.
+        """
+        return [{"run": run} for run in run_ids]

@@ -1,6 +1,7 @@
 """Positions in a table: metres as they are, or latitude and longitude on a local plane."""
 
-from typing import NamedTuple
+import functools
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -41,7 +42,7 @@ def to_metres(
                 hint = "Are latitude and longitude swapped?" if limit == 90 else "Give degrees."
                 raise table.fault(int(beyond.argmax()), role, f"That is beyond ±{limit}°. {hint}")
         centre = centre or Centre(*(float(np.quantile(own, 0.5, method="lower")) for own in (first, second)))
-        metres, middle = _project(first, second, centre), np.zeros(2)
+        metres, middle = project(first, second, centre), np.zeros(2)
     else:
         metres = np.stack([first, second], axis=-1)
         middle = np.median(metres, axis=0)
@@ -58,10 +59,15 @@ def to_metres(
     return metres, centre if roles == DEGREES else None
 
 
-def _project(latitude: NDArray[np.float64], longitude: NDArray[np.float64], centre: Centre) -> NDArray[np.float64]:
+def project(latitude: NDArray[np.float64], longitude: NDArray[np.float64], centre: Centre) -> NDArray[np.float64]:
+    """``[point, 2]``: metres east and north of the centre."""
+    return np.stack(plane_around(centre)(longitude.tolist(), latitude.tolist()), axis=-1)
+
+
+@functools.lru_cache(maxsize=8)
+def plane_around(centre: Centre) -> Any:
     try:
         from pyproj import Proj
     except ImportError:
         raise missing_extra("Reading latitude and longitude", "pyproj", "sites") from None
-    plane = Proj(proj="aeqd", lat_0=centre.latitude, lon_0=centre.longitude, ellps="WGS84")
-    return np.stack(plane(longitude.tolist(), latitude.tolist()), axis=-1)
+    return Proj(proj="aeqd", lat_0=centre.latitude, lon_0=centre.longitude, ellps="WGS84")

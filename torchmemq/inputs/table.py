@@ -1,33 +1,31 @@
 """A CSV file as people save it: any usual encoding, separator and decimal mark, with titles and empty rows."""
 
-import codecs
 import csv
 import io
-import logging
 import re
 import unicodedata
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from itertools import islice
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from torchmemq.inputs.text import read_text
 from torchmemq.settings.errors import InputError
 
 HEADER_WITHIN_ROWS = 50
-_BYTE_ORDER_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+MAX_BYTES, BLOCK_CHARACTERS = 100 * 10**6, 2**23
 _GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(?:[{mark} '’]\d{{3}})+(?=$|[^\d{mark}])") for mark in ".,"}
 _TOTALS = ("total", "totals", "grandtotal", "sum")
 _UNPRINTED = re.compile(r"\x1b\[[\d;]*m|[\x00-\x08\x0e-\x1f\ufeff]")
+_PLAIN = bytes(set(range(33, 127)) - set(b'"#')) + b"\n"
+_DIGITS = b"0123456789+-.eE"
+_BLANKS = ("", "-", "--", "nan", "na", "n/a", "#n/a", "null", "none", "inf", "-inf")
+_LINE_END = re.compile(r"\r\n?|\n|\Z")
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
-_log = logging.getLogger("torchmemq")
 
 
 class Dialect(NamedTuple):
@@ -37,108 +35,163 @@ class Dialect(NamedTuple):
     decimal: str | None = None
     day_first: bool | None = None
 
-
-def _decode(path: Path, encoding: str | None) -> str:
-    content = path.read_bytes()
-    if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
-        raise InputError(f"{path}: this is a workbook or an archive. Save or unpack it as CSV.")
-    marked = next((name for mark, name in _BYTE_ORDER_MARKS if content.startswith(mark)), None)
-    if not marked and content[:200].count(0) > len(content[:200]) // 8:
-        marked = "utf-16-le" if content[1:200:2].count(0) > content[:200:2].count(0) else "utf-16-be"
-    try:
-        try:
-            return content.decode(marked or encoding or "utf-8")
-        except UnicodeDecodeError:
-            if marked or encoding:
-                raise
-            text = content.decode("cp1252")
-            _log.warning("%s: not UTF-8, so read as Windows-1252. If names look wrong, set env.encoding.", path)
-            return text
-    except (UnicodeDecodeError, LookupError) as error:
-        raise InputError(
-            f"{path}: its text cannot be decoded ({error}). Set env.encoding, or save it as UTF-8."
-        ) from None
+    @classmethod
+    def of(cls, settings: Any) -> "Dialect":
+        return cls(settings.encoding, {"point": ".", "comma": ",", None: None}[settings.decimal], settings.day_first)
 
 
-def _key(heading: str) -> str:
+def key_of(heading: str) -> str:
     return re.sub(r"[\W_]", "", unicodedata.normalize("NFKC", heading).casefold())
 
 
-def _rows(path: Path, text: str, separator: str) -> Iterator[tuple[int, list[str]]]:
-    reader = csv.reader(io.StringIO(text, newline=None), delimiter=separator, skipinitialspace=True)
+def _rows(path: Path, text: str, separator: str, before: int = 0) -> Iterator[tuple[int, list[str]]]:
+    """Each row with its line, of which ``before`` precede the text."""
+    reader = csv.reader(io.StringIO(_UNPRINTED.sub("", text), newline=None), delimiter=separator, skipinitialspace=True)
     try:
         for row in reader:
             cells = [cell.strip() for cell in row]
             if any(cells) and not (cells[0].startswith("#") and not any(cells[1:])):
-                yield reader.line_num, cells
+                yield before + reader.line_num, cells
     except csv.Error as error:
-        raise InputError(f"{path}, line {reader.line_num}: {error}. Check its quotation marks.") from None
+        raise InputError(f"{path}, line {before + reader.line_num}: {error}. Check its quotation marks.") from None
+
+
+def _block_end(text: str, start: int) -> int:
+    """The end of a line, outside quotation marks unless one is never closed."""
+    end = start + BLOCK_CHARACTERS
+    for _ in range(100):
+        end = next(_LINE_END.finditer(text, min(end, len(text)))).end()
+        if text.count('"', start, end) % 2 == 0:
+            break
+    return end
 
 
 class Table:
-    """The columns of a file that have a known role.
+    """The columns of a file that have a known role: ``cells[role]``, and the ``lines`` that they are on.
 
     Args:
         roles: for each role, the headings that stand for it, best first, in lower case and without punctuation.
         needs: the header is the first row that has all the roles of one of these sets.
+        also: says which other headings are wanted, each as a role of its own.
+        wanted: the columns in words, where ``needs`` does not say it all.
+        in_blocks: for large files. ``cells`` then holds one block at a time, while ``blocks`` is gone through.
     """
 
     def __init__(
-        self, path: Path, roles: Mapping[str, Sequence[str]], needs: Sequence[Sequence[str]], dialect: Dialect
+        self,
+        path: Path,
+        roles: Mapping[str, Sequence[str]],
+        needs: Sequence[Sequence[str]],
+        dialect: Dialect,
+        *,
+        also: Callable[[str], Any] = lambda heading: False,
+        wanted: str = "",
+        in_blocks: bool = False,
+        max_bytes: int = MAX_BYTES,
     ) -> None:
-        self.path, self.dialect = path, dialect
-        text = _decode(path, dialect.encoding)
-        text = _UNPRINTED.sub("", text)
-        for self.separator in ",;\t| ":
-            rows = _rows(path, text, self.separator)
-            for _, header in islice(rows, HEADER_WITHIN_ROWS):
-                keys = list(map(_key, header))
-                found = {role: next((name for name in names if name in keys), None) for role, names in roles.items()}
-                if any(all(found[role] for role in needed) for needed in needs):
-                    self._take(header, keys, {role: name for role, name in found.items() if name}, rows)
-                    return
-        wanted = ", or ".join(" and ".join(needed) for needed in needs)
-        raise InputError(f"{path}: no header in the first {HEADER_WITHIN_ROWS} rows. Name the columns {wanted}.")
-
-    def _take(
-        self, header: list[str], keys: list[str], names: dict[str, str], rows: Iterator[tuple[int, list[str]]]
-    ) -> None:
+        self.path, self.dialect, self.repeated_headers = path, dialect, 0
+        self._text = read_text(path, dialect.encoding, max_bytes)
+        self._header_line, self._header, names = self._find_header(roles, needs, wanted)
+        keys = list(map(key_of, self._header))
+        self.others = [own for own in self._header if key_of(own) not in names.values() and also(own)]
+        names |= {f"column {own}": key_of(own) for own in self.others}
         if twice := next((name for name in names.values() if keys.count(name) > 1), None):
             raise InputError(f"{self.path}: two columns are named {twice}. Remove or rename one.")
-        places = {role: keys.index(name) for role, name in names.items()}
-        self.headings = {role: header[place] for role, place in places.items()}
-        self.lines: list[int] = []
-        self.cells: dict[str, list[str]] = {role: [] for role in places}
+        self._places = {role: keys.index(name) for role, name in names.items()}
+        self.headings = {role: self._header[place] for role, place in self._places.items()}
+        self.lines: Sequence[int] = []
+        self.cells: dict[str, list[str]] = {}
+        if not in_blocks:
+            parts = [(self.lines, self.cells) for _ in self.blocks()]
+            self.lines = [line for lines, _ in parts for line in lines]
+            self.cells = {role: [cell for _, cells in parts for cell in cells[role]] for role in self._places}
+
+    def _find_header(
+        self, roles: Mapping[str, Sequence[str]], needs: Sequence[Sequence[str]], wanted: str
+    ) -> tuple[int, list[str], dict[str, str]]:
+        for self.separator in ",;\t| ":
+            for line, header in islice(_rows(self.path, self._text[: 2**20], self.separator), HEADER_WITHIN_ROWS):
+                keys = list(map(key_of, header))
+                found = {role: next((name for name in names if name in keys), None) for role, names in roles.items()}
+                if len(header) > 1 and any(all(found[role] for role in needed) for needed in needs):
+                    return line, header, {role: name for role, name in found.items() if name}
+        wanted = wanted or ", or ".join(" and ".join(needed) for needed in needs)
+        raise InputError(f"{self.path}: no header in the first {HEADER_WITHIN_ROWS} rows. Name the columns {wanted}.")
+
+    def blocks(self) -> Iterator[None]:
+        """Puts each block of rows into ``cells`` and ``lines`` in turn."""
+        text, before, empty = self._text, self._header_line, True
+        start = next(islice(_LINE_END.finditer(text), before - 1, None)).end()
+        while start < len(text):
+            end = _block_end(text, start)
+            block = text[start:end].replace("\r\n", "\n").replace("\r", "\n")
+            if not self._take_plain(block, before):
+                self._take(_rows(self.path, block, self.separator, before), last=end == len(text))
+            start, before, empty = end, before + block.count("\n"), empty and not self.lines
+            if self.lines:
+                yield
+        if empty:
+            raise InputError(f"{self.path}: there are no rows below the header. Add some.")
+
+    def _take_plain(self, block: str, before: int) -> bool:
+        """As ``_take`` but many times faster, for what programs write: whole rows, with no quotes, spaces or remarks."""
+        separator, width = self.separator, len(self._header)
+        if separator == " " or not block.isascii() or block.encode().translate(None, _PLAIN + separator.encode()):
+            return False
+        lines = block.removesuffix("\n").split("\n")
+        odd = {separator.join(self._header), separator * (width - 1)}
+        if {line.count(separator) for line in lines} != {width - 1} or not odd.isdisjoint(lines):
+            return False
+        cells = separator.join(lines).split(separator)
+        if key_of(next(filter(None, cells[-width:]))) in _TOTALS:
+            return False
+        self.lines = range(before + 1, before + 1 + len(lines))
+        self.cells = {role: cells[place::width] for role, place in self._places.items()}
+        return True
+
+    def _take(self, rows: Iterator[tuple[int, list[str]]], *, last: bool) -> None:
+        header, lines = self._header, []
+        self.cells = {role: [] for role in self._places}
         width = max(place for place, heading in enumerate(header) if heading) + 1
         for line, cells in rows:
             if cells == header:
+                self.repeated_headers += 1
                 continue
             if any(cells[len(header) :]) or (self.separator == " " and len(list(filter(None, cells))) != width):
                 raise InputError(
                     f"{self.path}, line {line}: it has {len(cells)} cells, and the header {len(header)}. "
                     f"Put quotation marks around text or numbers that hold a {self.separator!r}."
                 )
-            self.lines.append(line)
-            for role, place in places.items():
+            lines.append(line)
+            for role, place in self._places.items():
                 self.cells[role].append(cells[place] if place < len(cells) else "")
-        if self.lines and _key(next(filter(None, cells))) in _TOTALS:
+        self.lines = lines
+        if last and lines and key_of(next(filter(None, cells))) in _TOTALS:
             raise InputError(f"{self.path}, line {line}: this is a row of totals. Remove it.")
-        if not self.lines:
-            raise InputError(f"{self.path}: there are no rows below the header. Add some.")
 
     def fault(self, row: int, role: str, problem: str) -> InputError:
         cell = self.cells[role][row]
         value = f"is {cell[:40]!r}" if cell else "is missing"
         return InputError(f"{self.path}, line {self.lines[row]}: {self.headings[role]} {value}. {problem}")
 
-    def numbers(self, roles: Sequence[str], small: Sequence[str] = ()) -> dict[str, NDArray[np.float64]]:
-        """These columns, which share one decimal mark. Those that are ``small`` cannot reach a thousand."""
+    def numbers(
+        self, roles: Sequence[str], small: Sequence[str] = (), optional: Sequence[str] = ()
+    ) -> dict[str, NDArray[np.float64]]:
+        """These columns, which share one decimal mark.
+
+        Those that are ``small`` cannot reach a thousand. Those that are ``optional`` may have blanks, which become NaN.
+        """
+        if self.separator == "," and self.dialect.decimal != ",":
+            with suppress(ValueError):
+                return {role: _plain_numbers(self.cells[role], role in optional) for role in roles}
         cleaned = {role: [_clean(cell) for cell in self.cells[role]] for role in roles}
         decimal = self.dialect.decimal or self._decimal_mark(cleaned, small)
         grouped, columns = _GROUPED["." if decimal == "," else ","], {}
         for role, cells in cleaned.items():
-            columns[role] = np.empty(len(cells))
+            columns[role] = np.full(len(cells), np.nan)
             for row, cell in enumerate(cells):
+                if role in optional and cell.casefold() in _BLANKS:
+                    continue
                 if whole := grouped.match(cell):
                     cell = re.sub(r"[^-\d]", "", whole.group()) + cell[whole.end() :]
                 plain = cell.replace(".", "?").replace(",", ".") if decimal == "," else cell
@@ -169,6 +222,16 @@ class Table:
                 *unclear, "Its mark may set off decimals or thousands. Set env.decimal=point or env.decimal=comma."
             )
         return "."
+
+
+def _plain_numbers(cells: list[str], optional: bool) -> NDArray[np.float64]:
+    """Raises a ``ValueError`` unless all are written as a program would."""
+    if "".join(cells).encode().translate(None, _DIGITS):
+        raise ValueError
+    values = np.array([cell or "nan" for cell in cells] if optional and "" in cells else cells, dtype=float)
+    if np.isinf(values).any():
+        raise ValueError
+    return values
 
 
 def _clean(cell: str) -> str:

@@ -63,12 +63,11 @@ def _seconds(table: Table, role: str, day_first: bool) -> NDArray[np.float64]:
                 raise table.fault(row, role, "Only some times have a zone. Give it for all or for none.")
             zoned = moment.tzinfo is not None
             known[cell] = (moment if zoned else moment.replace(tzinfo=UTC)).timestamp()
-    seconds = np.array([known[cell] for cell in table.cells[role]])
-    return seconds - seconds.min()
+    return np.array([known[cell] for cell in table.cells[role]])
 
 
 def read_dates(table: Table, role: str) -> NDArray[np.float64]:
-    """Seconds since the earliest. Day and month may come in either order, if only one works or both give the same."""
+    """Seconds since 1970. Day and month may come in either order, if only one works or both give the same intervals."""
     if table.dialect.day_first is not None or not any(map(_NUMERIC_DATE.fullmatch, table.cells[role])):
         return _seconds(table, role, bool(table.dialect.day_first))
     readings, faults = [], []
@@ -79,8 +78,15 @@ def read_dates(table: Table, role: str) -> NDArray[np.float64]:
             faults.append(fault)
     if not readings:
         raise faults[0]
-    if (differs := readings[0] != readings[-1]).any():
+    if (differs := readings[0] - readings[0].min() != readings[-1] - readings[-1].min()).any():
         raise table.fault(
             int(differs.argmax()), role, "The day or the month may come first. Set env.day_first to true or false."
         )
     return readings[0]
+
+
+def join_date(table: Table) -> None:
+    """Where the date has a column of its own, put it before each time of day."""
+    if table.headings.get("date", table.headings["time"]) != table.headings["time"]:
+        parts = zip(table.cells["date"], table.cells["time"], strict=True)
+        table.cells["time"] = [f"{date} {time}" for date, time in parts]

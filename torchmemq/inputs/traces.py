@@ -9,11 +9,11 @@ from numpy.typing import NDArray
 from torchmemq.inputs.caching import file_reader
 from torchmemq.inputs.places import DEGREES, PLACE_NEEDS, PLACE_ROLES, Centre, place_roles, to_metres
 from torchmemq.inputs.table import Dialect, Table
-from torchmemq.inputs.times import from_numbers, is_numeric, read_dates
+from torchmemq.inputs.times import from_numbers, is_numeric, join_date, read_dates
 from torchmemq.settings.errors import InputError
 
 MAX_POINTS = 20_000_000
-_ROLES = PLACE_ROLES | {
+TRACE_ROLES = PLACE_ROLES | {
     "time": ("time", "timestamp", "datetime", "times", "timesec", "t", "seconds", "date"),
     "date": ("date", "day"),
     "id": (
@@ -43,7 +43,7 @@ class Trace(NamedTuple):
 @file_reader(max_bytes=100 * 10**6)
 def read_trace(path: Path, dialect: Dialect, centre: Centre | None, step_s: float | None) -> Trace:
     """``centre`` is the sites'. Without ``step_s``, a step is the median time between a mover's records."""
-    table = Table(path, _ROLES, [("time", "id", *place) for place in PLACE_NEEDS], dialect)
+    table = Table(path, TRACE_ROLES, [("time", "id", *place) for place in PLACE_NEEDS], dialect)
     if (place_roles(table) == DEGREES) != (centre is not None):
         raise InputError(
             f"{path}: one of the trace and the sites is in degrees, the other in metres. Use one kind for both."
@@ -52,13 +52,11 @@ def read_trace(path: Path, dialect: Dialect, centre: Centre | None, step_s: floa
         if "" in table.cells[role]:
             raise table.fault(table.cells[role].index(""), role, "Fill it in, or remove the row.")
     numeric = is_numeric(table, "time")
-    if not numeric and table.headings.get("date", table.headings["time"]) != table.headings["time"]:
-        table.cells["time"] = [
-            f"{date} {time}" for date, time in zip(table.cells["date"], table.cells["time"], strict=True)
-        ]
+    if not numeric:
+        join_date(table)
     numbers = table.numbers([*place_roles(table), *["time"] * numeric], small=DEGREES)
     time = from_numbers(table, numbers["time"]) if numeric else read_dates(table, "time")
-    position = to_metres(table, numbers, centre)[0]
+    time, position = time - time.min(), to_metres(table, numbers, centre)[0]
 
     ids = {name: number for number, name in enumerate(sorted(set(table.cells["id"])))}
     mover = np.array([ids[name] for name in table.cells["id"]])

@@ -13,7 +13,7 @@ from torchmemq.oracles.cache import oracle_cache
 from torchmemq.results import folder as run_folder
 from torchmemq.results.console import ProgressBar
 from torchmemq.results.result import Result
-from torchmemq.results.rows import Row
+from torchmemq.results.rows import Row, unit_of
 from torchmemq.results.tracking import Tracker
 from torchmemq.settings.base import merged
 from torchmemq.settings.config import Config, completed, configure
@@ -25,7 +25,7 @@ from torchmemq.trainer import Chunk, Listener, runs_per_chunk, train
 class _Recorder(Listener):
     def __init__(self, config: Config, folder: Path, tracker: Tracker, bar: ProgressBar, rows: list[Row]) -> None:
         self._folder, self._tracker, self._bar, self._checkpoints = folder, tracker, bar, Checkpoints(folder, config)
-        self._rows = {(row["step"], row["run"]): row for row in rows}
+        self._rows = {(row["step"], *unit_of(row)): row for row in rows}
         self._interval, self._saved_at = config.trainer.checkpoint_seconds, time.monotonic()
         self.signals: list[int] = []
 
@@ -48,7 +48,7 @@ class _Recorder(Listener):
 
     def _save(self, chunk: Chunk) -> None:
         self._checkpoints.save(chunk)
-        self._rows |= {(row["step"], row["run"]): row for row in chunk.rows}
+        self._rows |= {(row["step"], *unit_of(row)): row for row in chunk.rows}
         # While a finished run is extended, its old results stay together until the new ones replace them.
         if not (self._folder / files.SUMMARY).exists():
             run_folder.write_metrics(self._folder, [self._rows[key] for key in sorted(self._rows)])
@@ -127,8 +127,9 @@ def resume(folder: str | Path, **changes: Any) -> Result:
         raise InputError(
             f"trainer.steps={config.trainer.steps}: the run has {stored['trainer']['steps']}. Give as many or more."
         )
-    for path, digest in run_folder.input_digests(config).items():
-        if record["inputs"].get(path) != digest:
+    digests = run_folder.input_digests(config)
+    for path in digests | record["inputs"]:
+        if record["inputs"].get(path) != digests.get(path):
             raise InputError(f"{path}: it has changed since the run began. Put the old file back, or start a new run.")
     runs_per_chunk(config, find_device(config.device))
     with run_folder.claimed(folder):

@@ -10,12 +10,12 @@ from torch import Tensor
 from torchmemq.compute.batch import Batch
 from torchmemq.compute.resources import computing
 from torchmemq.coordination.estimators import make_estimator
-from torchmemq.deploy.trained import TrainedPolicy, read_stored
+from torchmemq.deploy.trained import read_stored, restore
 from torchmemq.envs.base import Environment, Observation
-from torchmemq.evaluation.measures import Measure
 from torchmemq.kernels.tables import rows
 from torchmemq.policies.base import Policy
 from torchmemq.results.result import Result, notes_of, values_of
+from torchmemq.results.rows import Row
 from torchmemq.settings import registry
 from torchmemq.settings.base import flatten, merged
 from torchmemq.settings.config import Config, configure
@@ -24,7 +24,7 @@ from torchmemq.trainer import evaluator_for
 
 Metrics = dict[str, dict[str, Any]]
 _CHANGEABLE = ("env", "evaluation", "estimator", "seed", "gamma", "runs")
-_LAYOUT = ("name", "nb", "stations", "size_m", "step_m", "radius_m", "margin_m", "candidates", "arss_bins")
+_LAYOUT = ("name", "nb", "stations", "size_m", "step_m", "radius_m", "margin_m", "candidates", "arss_bins", "card")
 
 
 class _Function(Policy):
@@ -37,11 +37,6 @@ class _Function(Policy):
         action = torch.as_tensor(self._function(seen, rows(env.action_mask, state)[0])).long()[None]
         env.check_actions(state, action)
         return action
-
-
-def _summarised(config: Config, scores: list[dict[str, Measure]]) -> Metrics:
-    rows = [{"step": 0, "run": run, **values_of(measures, 0)} for run, measures in enumerate(scores)]
-    return Result(config, rows, notes_of(scores[0])).metrics
 
 
 def score(
@@ -73,21 +68,20 @@ def _changed(settings: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[st
 
 def evaluate(folder: str | Path, **changes: Any) -> Metrics:
     """Score every stored run again, as ``summary.json`` has it, or under changes such as ``env={"mobility": "waypoint"}``."""
-    settings = _changed(read_stored(folder, 0)[1], changes)
+    stored = read_stored(folder, 0)[1]
     # The algorithm may be a user's own, and need not be importable any more.
-    config, scores = configure(**settings | {"algo": "iq", "device": "cpu"}), []
+    config = configure(**_changed(stored, changes) | {"algo": "iq", "device": "cpu"})
+    rows: list[Row] = []
+    settings: dict[str, Any] = stored | {"env": config.to_dict()["env"], "gamma": config.gamma}
     estimates = settings["algo"]["name"] == "mixed_memq"
     with computing(config.trainer):
         for run in range(config.runs):
-            trained = TrainedPolicy(read_stored(folder, run)[0], settings | {"env": config.to_dict()["env"]}, run)
-            env, before = trained.environment(config), trained.tensors["spaces"].tolist()
-            if list(env.spaces[1:3]) != before[1:] or (env.spaces.agents != before[0] and "q" in trained.tensors):
-                raise InputError(
-                    f"env: these settings give {list(env.spaces[:3])} agents, states and actions, and the policy's "
-                    f"tables have {before}. Undo the change, or train anew."
-                )
+            env, policy = restore(read_stored(folder, run)[0], settings, run).on(config)
             evaluator = evaluator_for(
                 config, env, lambda env: make_estimator(config.estimator, env) if estimates else None
             )
-            scores.append(evaluator.measure(trained.policy))
-    return _summarised(config, scores)
+            measures = evaluator.measure(policy)
+            rows += [
+                {"step": 0, **part, **values_of(measures, place)} for place, part in enumerate(evaluator.parts((run,)))
+            ]
+    return Result(config, rows, notes_of(measures)).metrics

@@ -9,15 +9,13 @@ from pathlib import Path
 from typing import Any
 
 from torchmemq.results.folder import read_record
-from torchmemq.results.rows import Row, last_rows, rivals
+from torchmemq.results.rows import Row, last_rows, rivals, unit_of
 from torchmemq.settings.base import flatten
 from torchmemq.settings.config import completed
 from torchmemq.settings.errors import InputError
 from torchmemq.storage import files
 from torchmemq.storage.files import CONFIG, METRICS, SUMMARY, YARDSTICKS
 
-Layout = tuple[int, int]
-"""A seed and a run: together they fix the stations, the paths and the evaluation states."""
 _PROBLEM = ("env.", "gamma", "trainer.steps", "trainer.streams", "evaluation.states")
 _NO_BEARING = ("wandb.", "trainer.", "evaluation.", "seed", "runs", "device")
 
@@ -32,12 +30,12 @@ class Experiment:
     label: str = ""
     yardsticks: list[Row] = field(default_factory=list)
 
-    def final(self, name: str) -> dict[Layout, float]:
-        return {(row["seed"], row["run"]): row[name] for row in last_rows(self.rows) if row.get(name) is not None}
+    def final(self, name: str) -> dict[tuple[Any, ...], float]:
+        return {unit_of(row): row[name] for row in last_rows(self.rows) if row.get(name) is not None}
 
 
 def _read_rows(path: Path, seed: int) -> list[Row]:
-    kinds: dict[str, Any] = {"rule": str, "step": int, "run": int, "samples": int}
+    kinds: dict[str, Any] = {"rule": str, "drive": str, "step": int, "run": int, "samples": int}
     try:
         with path.open(encoding="utf-8", newline="") as file:
             return [
@@ -53,7 +51,11 @@ def read_experiment(folder: Path) -> Experiment:
     files.read_json(folder / SUMMARY)
     settings = flatten(completed(read_record(folder)["settings"]))
     rows = _read_rows(folder / METRICS, settings["seed"])
-    if not rows or not {"step", "run", "samples"} <= rows[0].keys() or len(last_rows(rows)) != settings["runs"]:
+    if (
+        not rows
+        or not {"step", "run", "samples"} <= rows[0].keys()
+        or len({row["run"] for row in last_rows(rows)}) != settings["runs"]
+    ):
         raise files.unreadable(folder / METRICS, ValueError("rows are missing"))
     yardsticks = _read_rows(folder / YARDSTICKS, settings["seed"]) if (folder / YARDSTICKS).exists() else []
     kept = {
@@ -104,7 +106,7 @@ def _spelled(settings: dict[str, Any], names: Iterable[str]) -> list[str]:
 
 def with_rivals(group: list[Experiment]) -> list[Experiment]:
     """Experiments on one problem, and then the best rule without learning and ``random``, unless they are among them."""
-    scored = {(row["rule"], row["seed"], row["run"]): row for experiment in group for row in experiment.yardsticks}
+    scored = {(row["rule"], *unit_of(row)): row for experiment in group for row in experiment.yardsticks}
     problem = {name: value for name, value in group[0].settings.items() if name.startswith(_PROBLEM)}
     present = {experiment.settings["algo.name"] for experiment in group}
     return group + [

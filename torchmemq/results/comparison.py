@@ -9,9 +9,8 @@ from matplotlib.axes import Axes
 
 from torchmemq.results import figures
 from torchmemq.results.collection import Experiment, by_problem, collect
-from torchmemq.results.intervals import mean_and_interval
 from torchmemq.results.page import Section, write_page
-from torchmemq.results.rows import LABELS, last_rows, shown, shown_interval, summarise
+from torchmemq.results.rows import LABELS, differences, is_measure, last_rows, shown, shown_interval, summarise
 from torchmemq.results.verdict import remarks
 from torchmemq.settings.base import suggestion
 from torchmemq.settings.errors import InputError
@@ -27,25 +26,30 @@ _SHOWN = (
     "reward",
     "episode_reward",
     "episode_cost",
+    "handovers_per_minute",
+    "ping_pongs_per_minute",
+    "db_below_strongest",
     "aqd",
     "handover_rate",
     "messages_per_step",
     "train_seconds",
 )
-_BOOKKEEPING = ("step", "run", "seed", "format")
 Problems = Mapping[str, list[Experiment]]
 
 
 def reference_of(group: list[Experiment]) -> Experiment:
-    """What differences are taken from: ``mixed_memq`` if it is there, and else the first."""
-    return next((experiment for experiment in group if experiment.settings["algo.name"] == "mixed_memq"), group[0])
+    """What differences are taken from: ``mixed_memq`` or ``handover_memq`` if it is there, and else the first."""
+    return next(
+        (experiment for experiment in group if experiment.settings["algo.name"] in ("mixed_memq", "handover_memq")),
+        group[0],
+    )
 
 
 def paired_difference(experiment: Experiment, reference: Experiment, name: str) -> tuple[float | None, Any, int]:
-    """The mean and interval of the difference over the layouts that both have, and the number of these."""
-    own, other = experiment.final(name), reference.final(name)
-    differences = [own[layout] - other[layout] for layout in sorted(own.keys() & other.keys())]
-    return (*mean_and_interval(differences), len(differences)) if differences else (None, None, 0)
+    """The mean and interval of the difference over the layouts or drives that both have, and the number of these."""
+    rows = differences(last_rows(experiment.rows), last_rows(reference.rows), name)
+    found = summarise(rows, name)
+    return found["mean"], found["ci95"] and tuple(found["ci95"]), len(rows)
 
 
 def cell(experiment: Experiment, name: str) -> str:
@@ -60,9 +64,17 @@ def _known(group: Sequence[Experiment], names: Sequence[str]) -> list[str]:
 def final_table(group: list[Experiment], names: Sequence[str] = _SHOWN) -> list[list[str]]:
     """A row for each experiment, with the paired difference of the leading measure."""
     names, reference = _known(group, names), reference_of(group)
-    table = [["", "runs", *(name.replace("_", " ") for name in names), f"{names[0]} less that of {reference.label}"]]
+    leading = "cost" if "drive" in group[0].rows[0] else names[0]
+    table = [
+        [
+            "",
+            "drives" if "drive" in group[0].rows[0] else "runs",
+            *(name.replace("_", " ") for name in names),
+            f"{leading} less that of {reference.label}",
+        ]
+    ]
     for experiment in group:
-        mean, interval, _ = paired_difference(experiment, reference, names[0])
+        mean, interval, _ = paired_difference(experiment, reference, leading)
         difference = "–" if experiment is reference or mean is None else f"{shown(mean)}\n{shown_interval(interval)}"
         runs = str(len(last_rows(experiment.rows)))
         table.append([experiment.label, runs, *(cell(experiment, name) for name in names), difference])
@@ -84,7 +96,7 @@ def write_table(path: Path, problems: Problems) -> None:
         reference = reference_of(group)
         for experiment in group:
             rows = last_rows(experiment.rows)
-            for name in _known([experiment], [name for name in rows[0] if name not in _BOOKKEEPING]):
+            for name in _known([experiment], [name for name in rows[0] if is_measure(name)]):
                 entry = summarise(rows, name)
                 (difference, interval, pairs) = paired_difference(experiment, reference, name)
                 own = [len(rows), entry["mean"], *(entry["ci95"] or ("", ""))]
@@ -152,6 +164,7 @@ def write_comparison(folders: Sequence[Path], out: Path, measure: str | None = N
     write_table(out / TABLE, problems)
     lead = (
         f"{len(experiments)} experiments; those that differ only in their seed are merged. Brackets and bands are 95% "
-        f"intervals, bootstrapped over runs. Differences are paired by layout. {TABLE} holds every measure."
+        f"intervals, bootstrapped over runs or held-out drives. Differences are paired by layout or drive. "
+        f"{TABLE} holds every measure."
     )
     return write_page(out / "comparison.html", "Comparison", lead, sections, pdf=True)

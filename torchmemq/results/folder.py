@@ -13,6 +13,7 @@ from filelock import FileLock, Timeout
 from torchmemq.deploy.export import MAX_ROWS, export_csv
 from torchmemq.results.result import Result
 from torchmemq.results.rows import Row
+from torchmemq.settings import registry
 from torchmemq.settings.config import Config
 from torchmemq.settings.errors import InputError
 from torchmemq.storage import files
@@ -51,7 +52,7 @@ def claimed(folder: Path) -> Iterator[None]:
 def input_digests(config: Config) -> dict[str, str]:
     """The SHA-256 of each file that the environment reads."""
     digests = {}
-    for path in (value for _, value in config.env if isinstance(value, Path)):
+    for path in registry.find("env", config.env.name).input_files(config.env):
         try:
             with path.open("rb") as file:
                 digests[str(path)] = hashlib.file_digest(file, "sha256").hexdigest()

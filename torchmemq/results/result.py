@@ -3,10 +3,12 @@
 from dataclasses import dataclass, field
 from typing import Any
 
-from torchmemq.deploy.trained import TrainedPolicy
+from torchmemq.deploy.trained import restore
 from torchmemq.evaluation.measures import Measure
 from torchmemq.policies.stored import StoredPolicy
-from torchmemq.results.rows import HEADLINES, Row, by_rule, last_rows, summarise
+from torchmemq.results.rows import HEADLINES, Row, by_rule, last_rows, saving, summarise
+from torchmemq.results.verdict import against_rivals, remarks
+from torchmemq.settings.base import flatten
 from torchmemq.settings.config import Config
 from torchmemq.storage.files import FORMAT
 
@@ -26,7 +28,7 @@ def values_of(measures: dict[str, Measure], place: int) -> dict[str, float | Non
 class Result:
     config: Config
     rows: list[Row] = field(default_factory=list)
-    """One for each evaluation and run: ``step``, ``run``, the measures, ``samples`` and ``train_seconds``."""
+    """One for each evaluation and run (on logs, drive): ``step``, ``run``, the measures, ``samples`` and ``train_seconds``."""
     notes: dict[str, dict[str, Any]] = field(default_factory=dict)
     """Each measure's ``kind``, or the ``reason`` why it is missing."""
     train_seconds: float = 0.0
@@ -52,9 +54,13 @@ class Result:
             for name, note in self.notes.items()
         }
 
-    def policy(self, run: int = 0) -> TrainedPolicy:
+    def policy(self, run: int = 0) -> Any:
         """One run's policy, as ``load_policy`` would give it."""
-        return TrainedPolicy(self.policies[run], self.config.to_dict(), run)
+        return restore(self.policies[run], self.config.to_dict(), run)
+
+    def remarks(self) -> list[str]:
+        """In words: how it compares with the simple rules, and which of its parts had no effect."""
+        return against_rivals(self.rows, self.yardsticks) + remarks(flatten(self.config.to_dict()), self.rows)
 
     def summary(self) -> dict[str, Any]:
         """The content of ``summary.json``."""
@@ -62,11 +68,12 @@ class Result:
             "format": FORMAT,
             "algo": self.config.algo.name,
             "runs": self.config.runs,
-            "samples": sum(row["samples"] for row in last_rows(self.rows)),
+            "samples": self.rows[-1]["samples"] * self.config.runs,
             "train_seconds": self.train_seconds,
             "metrics": self.metrics,
             "yardsticks": {
                 rule: {name: summarise(rows, name) for name in HEADLINES if rows[0].get(name) is not None}
+                | {"saving": saving(last_rows(self.rows), rows)}
                 for rule, rows in by_rule(self.yardsticks).items()
             },
         }

@@ -2,7 +2,6 @@
 
 import math
 from collections import defaultdict
-from statistics import fmean
 from typing import Any, NamedTuple
 
 from torchmemq.results.intervals import mean_and_interval
@@ -33,7 +32,12 @@ HEADLINES = {
     "ape": "States with a wrong choice, %",
     "agent_ape": "Wrong choices of one agent, %",
     "regret": "Worse than the optimum by, %",
-    "cost": "Cost of a step, all agents",
+    "cost": "Cost of a step",
+    "handovers_per_km": "Handovers for a kilometre",
+    "handovers_per_minute": "Handovers for a minute",
+    "ping_pongs_per_minute": "Ping-pongs for a minute",
+    "db_below_strongest": "dB below the strongest cell",
+    "outage_share": "Time in outage, %",
     "start_value": "Discounted value at the start",
     "reward": "Reward of a step",
     "episode_reward": "Reward of an episode",
@@ -54,8 +58,41 @@ class Curve(NamedTuple):
     high: list[float]
 
 
-def _interval(values: list[float], name: str) -> tuple[float, tuple[float, float] | None]:
-    return mean_and_interval(values, most=1.0 if name in SHARES else math.inf)
+def unit_of(row: Row) -> tuple[Any, ...]:
+    """What a row is of. Rows of different algorithms are paired by it."""
+    return row.get("seed", 0), row["run"], row.get("drive", "")
+
+
+def is_measure(name: str) -> bool:
+    return name not in ("step", "run", "drive", "seed", "format") and name.partition("/")[0] != "weight"
+
+
+def _interval(rows: list[Row], name: str) -> tuple[float, tuple[float, float] | None]:
+    """A drive that was held out under several seeds still counts as one."""
+    most = 1.0 if name in SHARES else math.inf
+    if "drive" not in rows[0]:
+        return mean_and_interval([row[name] for row in rows], most)
+    totals: dict[str, list[float]] = defaultdict(lambda: [0.0, 0.0])
+    for row in rows:
+        weight = max(row[f"weight/{name}" if f"weight/{name}" in row else "weight"], 1e-300)
+        totals[row["drive"]][0] += weight * row[name]
+        totals[row["drive"]][1] += weight
+    return mean_and_interval(
+        [total / weight for total, weight in totals.values()], most, [own[1] for own in totals.values()]
+    )
+
+
+def differences(rows: list[Row], others: list[Row], name: str) -> list[Row]:
+    """Rows whose ``name`` is that of ``rows`` less that of ``others``, for the runs or drives that both have."""
+    other = {unit_of(row): row[name] for row in others if row.get(name) is not None}
+    shared = (row for row in sorted(rows, key=unit_of) if row.get(name) is not None and unit_of(row) in other)
+    return [row | {name: row[name] - other[unit_of(row)]} for row in shared]
+
+
+def saving(rows: list[Row], others: list[Row]) -> dict[str, Any]:
+    """The share of the others' cost that ``rows`` save, as ``summarise`` has it, with a paired interval."""
+    whole, less = summarise(others, "cost")["mean"], differences(others, rows, "cost")
+    return summarise([row | {"cost": row["cost"] / abs(whole)} for row in less if whole], "cost")
 
 
 def last_rows(rows: list[Row]) -> list[Row]:
@@ -71,16 +108,15 @@ def by_rule(yardsticks: list[Row]) -> dict[str, list[Row]]:
 
 
 def rivals(yardsticks: list[Row]) -> dict[str, list[Row]]:
-    """The rule without learning that has the least mean cost, and then ``random``."""
+    """The simple rule that has the least mean cost, and then those that readers always ask for."""
     rules = {name: rows for name, rows in by_rule(yardsticks).items() if name not in (OPTIMUM, BOUND)}
-    chance = {"random": rules.pop("random")} if "random" in rules else {}
-    best = sorted(rules, key=lambda name: fmean(row.get("cost") or 0 for row in rules[name]))[:1]
-    return {name: rules[name] for name in best} | chance
+    best = sorted(rules.keys() - {"random"}, key=lambda name: (summarise(rules[name], "cost")["mean"] or 0, name))[:1]
+    return {name: rules[name] for name in (*best, "a3", "logged", "random") if name in rules}
 
 
 def summarise(rows: list[Row], name: str) -> dict[str, Any]:
     """``mean`` and ``ci95`` of one measure; both ``None`` where it is missing."""
-    values = [row[name] for row in rows if row.get(name) is not None]
+    values = [row for row in rows if row.get(name) is not None]
     mean, interval = _interval(values, name) if values else (None, None)
     return {"mean": mean, "ci95": list(interval) if interval else None}
 
@@ -90,7 +126,7 @@ def curve(rows: list[Row], name: str, along: str = "samples") -> Curve:
     groups = defaultdict(list)
     for row in rows:
         if row.get(name) is not None:
-            groups[row[along]].append(row[name])
+            groups[row[along]].append(row)
     result = Curve([], [], [], [])
     for x in sorted(groups):
         mean, interval = _interval(groups[x], name)

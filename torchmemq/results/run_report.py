@@ -7,9 +7,8 @@ from torchmemq.results import figures
 from torchmemq.results.page import Section, write_page
 from torchmemq.results.result import Result
 from torchmemq.results.rows import metrics_table, rivals
-from torchmemq.results.verdict import headline_table, remarks
+from torchmemq.results.verdict import headline_table
 from torchmemq.settings import registry
-from torchmemq.settings.base import flatten
 from torchmemq.storage.files import REPORT
 
 
@@ -17,13 +16,20 @@ def write_run_report(folder: Path, result: Result, name: str) -> list[Path]:
     """Returns the PNG files."""
     config = result.config
     table = headline_table(config.algo.name, result.rows, result.yardsticks)
-    sections = [Section("Result", "Means over runs.", table, remarks=remarks(flatten(config.to_dict()), result.rows))]
+    sections = [
+        Section(
+            "Result",
+            f"Means over {'held-out drives' if 'drive' in result.rows[0] else 'runs'}.",
+            table,
+            remarks=result.remarks(),
+        )
+    ]
     if result.rows[-1]["step"]:
         curves = figures.learning_curves({config.algo.name: result.rows} | rivals(result.yardsticks))
         sections.append(
             Section(
                 "Learning curves",
-                "The greedy policy, with 95% bands. Dashed levels are rules without learning.",
+                "The greedy policy, with 95% bands. Dashed levels are simple rules.",
                 figure=curves,
                 file="learning_curves",
             )

@@ -8,12 +8,11 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from torchmemq.results.rows import Row, summarise
+from torchmemq.results.rows import Row, is_measure, summarise
 from torchmemq.settings.config import Config, WandbSettings
 
 PATIENCE_SECONDS = 60.0
 """How long the end of a job waits for W&B."""
-_AXES = ("step", "run", "samples")
 _log = logging.getLogger("torchmemq")
 
 
@@ -94,7 +93,7 @@ class Tracker:
 
         def send() -> None:
             values = {"step": rows[0]["step"], "samples": rows[0]["samples"]}
-            for name in (name for name in rows[0] if name not in _AXES):
+            for name in (name for name in rows[0] if is_measure(name) and name != "samples"):
                 entry = summarise(rows, name)
                 values |= {name: entry["mean"]} if entry["mean"] is not None else {}
                 values |= dict(zip((f"ci95/{name}_low", f"ci95/{name}_high"), entry["ci95"] or (), strict=False))

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from torchmemq.results.rows import BOUND, HEADLINES, OPTIMUM, Row, by_rule, last_rows, rivals, shown, summarise
+from torchmemq.results.rows import BOUND, HEADLINES, OPTIMUM, Row, by_rule, last_rows, rivals, saving, shown, summarise
 
 NEGLIGIBLE = 0.01
 """A share of the weight, or of the coordinated states, below which a part is said to have had no effect."""
@@ -21,7 +21,9 @@ def headline_table(algo: str, rows: list[Row], yardsticks: list[Row]) -> list[li
     """The leading measures, beside the untrained policy, the best rule without learning, ``random`` and the optimum."""
     last, rules = last_rows(rows), by_rule(yardsticks)
     others = {"untrained": [row for row in rows if row["step"] == 0]} if last[0]["step"] else {}
-    others |= {name if name == "random" else f"best rule: {name}": own for name, own in rivals(yardsticks).items()}
+    ranked = rivals(yardsticks)
+    best = next((name for name in ranked if name != "random"), None)
+    others |= {f"best rule: {name}" if name == best else name: own for name, own in ranked.items()}
     if OPTIMUM in rules:
         others[OPTIMUM] = [{"ape": 0, "agent_ape": 0, "regret": 0} | row for row in rules[OPTIMUM]]
     if BOUND in rules:
@@ -37,6 +39,21 @@ def headline_table(algo: str, rows: list[Row], yardsticks: list[Row]) -> list[li
     return table
 
 
+def against_rivals(rows: list[Row], yardsticks: list[Row]) -> list[str]:
+    """How the cost compares with each rule's."""
+    last, said = last_rows(rows), []
+    over = f"{len({row['drive'] for row in last})} held-out drives" if "drive" in last[0] else f"{len(last)} runs"
+    for name, others in rivals(yardsticks).items():
+        if name != "random" and (found := saving(last, others))["mean"] is not None:
+            sign = 1 if found["mean"] >= 0 else -1
+            ends = sorted(sign * end + 0.0 for end in found["ci95"] or ())
+            interval = f" (95% paired interval {ends[0]:.1%} to {ends[1]:.1%}, over {over})" if ends else ""
+            differs = f"{abs(found['mean']):.1%} {'less' if sign > 0 else 'more'} than {name}{interval}"
+            same = max(map(abs, (found["mean"], *ends))) < 0.0005
+            said.append(f"It costs {f'the same as {name}, to within 0.05%' if same else differs}.")
+    return said
+
+
 def remarks(settings: Mapping[str, Any], rows: list[Row]) -> list[str]:
     """For ``settings`` by their dotted names."""
     last, said = last_rows(rows), []
@@ -45,10 +62,10 @@ def remarks(settings: Mapping[str, Any], rows: list[Row]) -> list[str]:
     )
     discount = settings["gamma"] if settings["learning.gamma"] is None else settings["learning.gamma"]
     if hits is not None and hits < NEGLIGIBLE:
-        estimator = " So neither did the estimator." * (summarise(last, "position_error")["mean"] is not None)
+        estimated = summarise(last, "position_error")["mean"] is not None
         said.append(
-            f"The joint table had no effect: {hits:.1%} of the coordinated states had a trusted entry.{estimator} "
-            "It has one under experiment=coordination."
+            f"The joint table{' and the estimator' * estimated} had no effect: {hits:.1%} of the coordinated states had a "
+            "trusted entry. See the leader at work under experiment=coordination."
         )
     if weight is not None and settings["cousins.orders"] and (weight < NEGLIGIBLE or not discount):
         cause = (
@@ -57,7 +74,7 @@ def remarks(settings: Mapping[str, Any], rows: list[Row]) -> list[str]:
             else "at a discount of 0 they equal the real table"
         )
         said.append(f"The paper's cousins had no effect: {cause}. Coarse ones have one under experiment=paper_budget.")
-    if weight is not None and settings["cousins.grids_m"] and coarse is None:
+    if weight is not None and settings["cousins.grids_m"] and coarse is None and "drive" not in last[0]:
         said.append("The coarse cousins had no effect: only memq and mixed_memq have them.")
     if last[0]["step"] and discount != settings["gamma"] and last[0].get("aqd") is not None:
         said.append(

@@ -194,6 +194,9 @@ def configure(
     """
     (learner, own), (environment, env_values) = _choose("algo", algo, "mixed_memq"), _choose("env", env, "wireless")
     env_settings, learning = parse(environment.Settings, env_values, "env"), rest.pop("learning", {})
+    for name, default in environment.defaults.items():
+        given = rest.get(name, default)
+        rest[name] = default | dict(given) if isinstance(given, Mapping) and isinstance(default, dict) else given
     if isinstance(learning, Mapping):
         given = {key: value for key, value in learning.items() if value is not None}
         regime = environment.regime(env_settings) if given.get("tuned_for", "auto") == "auto" else given["tuned_for"]
@@ -207,7 +210,8 @@ def configure(
         own = {key: tuned.pop(key) for key in tunable & tuned.keys()} | own
         learning = tuned | given
     algo_settings = parse(learner.Settings, own, "algo")
-    return parse(Config, {"algo": algo_settings, "env": env_settings, "learning": learning, **rest})
+    config = parse(Config, {"algo": algo_settings, "env": env_settings, "learning": learning, **rest})
+    return config.model_copy(update={"runs": min(config.runs, environment.most_runs(env_settings) or config.runs)})
 
 
 def completed(stored: Mapping[str, Any]) -> dict[str, Any]:

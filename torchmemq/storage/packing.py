@@ -4,7 +4,7 @@ A large tensor that mostly holds one value becomes ``name#shape``, ``name#fill``
 Other large int64 tensors whose values fit in 32 bits become ``name#int32``.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 import torch
 from torch import Tensor
@@ -49,3 +49,11 @@ def unpack(packed: Mapping[str, Tensor]) -> dict[str, Tensor]:
         flat[packed[f"{name}#index"]] = packed[f"{name}#values"]
         tensors[name] = flat.view(shape)
     return tensors
+
+
+def text_tensor(lines: Iterable[str]) -> Tensor:
+    return torch.tensor(list("\n".join(lines).encode(errors="replace")), dtype=torch.uint8)
+
+
+def tensor_text(tensor: Tensor) -> list[str]:
+    return bytes(tensor.tolist()).decode().split("\n")

@@ -22,6 +22,12 @@ def square(position_m: Tensor, side_m: float) -> Tensor:
     return index[..., 0] * (2 * _SQUARES_EACH_WAY) + index[..., 1]
 
 
+def centre_of(key: Tensor, side_m: float) -> Tensor:
+    """``[..., 2]``: the middle of each square."""
+    index = torch.stack([key // (2 * _SQUARES_EACH_WAY), key % (2 * _SQUARES_EACH_WAY)], dim=-1) - _SQUARES_EACH_WAY
+    return (index.double() + 0.5) * side_m
+
+
 class CoarseTable(NamedTuple):
     keys: Tensor
     """Sorted."""
@@ -35,24 +41,37 @@ class CoarseTable(NamedTuple):
 class CoarseFit:
     """Fits ``tables`` to targets at fixed samples. A later fit starts from the last one."""
 
-    def __init__(self, keys: Iterable[Tensor], shrink: Sequence[float], weight: Tensor) -> None:
-        """Each table's ``keys[sample]`` and ``shrink``, the coarsest first; and how many samples each stands for."""
-        self._weight, self._fitted = weight, torch.zeros_like(weight)
+    def __init__(
+        self, keys: Iterable[Tensor], shrink: Sequence[float], weight: Tensor, nowhere: int | None = None
+    ) -> None:
+        """Each table's ``keys[sample]`` and ``shrink``, the coarsest first; and how many samples each stands for.
+
+        The key ``nowhere`` keeps the value 0.
+        """
         self.tables: list[CoarseTable] = []
-        self._entries: list[tuple[Tensor, Tensor]] = []
-        for key, own in zip(keys, shrink, strict=True):
+        self._entries, self._nowhere = list[Tensor](), nowhere
+        for key in keys:
             distinct, entry = key.unique(return_inverse=True)
             self.tables.append(CoarseTable(distinct, weight.new_zeros(len(distinct))))
-            self._entries.append((entry, weight.new_full((len(distinct),), own).index_add(0, entry, weight)))
-        self._shrink = shrink
+            self._entries.append(entry.int())
+        self.restart(shrink, weight)
+
+    def restart(self, shrink: Sequence[float], weight: Tensor) -> None:
+        """Empty the tables. A sample of weight 0 is then predicted, and not learned from."""
+        self._shrink, self._weight, self._fitted, self._rooms = shrink, weight, torch.zeros_like(weight), []
+        for (keys, values), entry, own in zip(self.tables, self._entries, shrink, strict=True):
+            room = torch.full_like(values.zero_(), own).index_add_(0, entry, weight)
+            self._rooms.append(room if self._nowhere is None else room.masked_fill(keys == self._nowhere, torch.inf))
 
     def fit(self, target: Tensor, passes: int) -> Tensor:
         """Returns the fitted values of the samples."""
         left = target - self._fitted
         for _ in range(passes):
-            for (_, values), (entry, room), shrink in zip(self.tables, self._entries, self._shrink, strict=True):
+            for (_, values), entry, room, shrink in zip(
+                self.tables, self._entries, self._rooms, self._shrink, strict=True
+            ):
                 change = (values * -shrink).index_add_(0, entry, left * self._weight) / room
                 values += change
-                left -= change[entry]
+                left -= change.index_select(0, entry)
         self._fitted = target - left
         return self._fitted

@@ -1,0 +1,86 @@
+"""The standard handover rule, event A3, with the margin, time to trigger and filter that cost least on the training logs."""
+
+import itertools
+from typing import Any, NamedTuple
+
+import torch
+from pydantic import Field, field_validator
+from torch import Tensor
+
+from torchmemq.algos.base import LogRule
+from torchmemq.envs.logs.drives import FILTER_WEIGHTS, Signs
+from torchmemq.envs.logs.problem import Split
+from torchmemq.kernels.dispatch import call_fused
+from torchmemq.policies.handover import A3Policy
+from torchmemq.settings.base import Named
+from torchmemq.settings.errors import InputError
+
+MARGINS_DB = (0, 0.5, 1, 1.5, 2, 2.5, 3, 3.5, 4, 4.5, 5, 6, 7, 8, 9, 10, 12, 14, 16, 20, 25, 32)
+TRIGGER_STEPS = (1, 2, 3, 4, 6, 9, 14, 24)
+TUNING_STEPS = 250_000
+"""Longer logs are tuned on as many of their drives as have about this many steps."""
+
+
+class A3Settings(Named):
+    """What is left at ``None`` is tuned."""
+
+    margin_db: float | None = Field(None, ge=0)
+    trigger_steps: int | None = Field(None, ge=1)
+    filter_weight: float | None = None
+
+    @field_validator("filter_weight")
+    @classmethod
+    def _check(cls, weight: float | None) -> float | None:
+        if weight not in (None, 1, *FILTER_WEIGHTS):
+            raise InputError(f"algo.filter_weight={weight}: choose 1 for no filter, or one of {FILTER_WEIGHTS}.")
+        return weight
+
+
+class Trials(NamedTuple):
+    """Every setting of the grid, with ``totals[setting]``: its summed cost without handovers, and its handovers."""
+
+    policies: list[A3Policy]
+    totals: Tensor
+
+    def best(self, handover_cost: float) -> A3Policy:
+        return self.policies[int((self.totals[:, 0] + handover_cost * self.totals[:, 1]).argmin())]
+
+
+def trials(signs: Signs, cost: Tensor, fixed: A3Settings) -> Trials:
+    def axis(given: Any, grid: tuple[Any, ...]) -> tuple[Any, ...]:
+        return grid if given is None else (given,)
+
+    points = list(itertools.product(axis(fixed.margin_db, MARGINS_DB), axis(fixed.trigger_steps, TRIGGER_STEPS)))
+    margins, triggers = (
+        torch.tensor([float(margin) for margin, _ in points]),
+        torch.tensor([steps for _, steps in points]),
+    )
+    policies, totals = [], []
+    for weight in axis(fixed.filter_weight, (1.0, *FILTER_WEIGHTS)):
+        score = A3Policy(filter_weight=weight).terms(signs).score
+        totals.append(call_fused("handover", "totals", signs.user, signs.before, score, cost, margins, triggers))
+        policies += [A3Policy(*point, weight) for point in points]
+    return Trials(policies, torch.cat(totals))
+
+
+def tuned_a3(split: Split, handover_cost: float, fixed: A3Settings | None = None) -> A3Policy:
+    """The trials of a split are made once, for the rule itself, for ``handover_memq`` and for any handover cost."""
+    fixed = fixed or A3Settings(name="a3")
+    if fixed not in split.memo:
+        used = split.rank < max(1, (int(split.rank.max()) + 1) * TUNING_STEPS // len(split.rank))
+        split.memo[fixed] = trials(split.training.part(used).signs, split.training_cost[used], fixed)
+    return split.memo[fixed].best(handover_cost)
+
+
+class A3(LogRule):
+    Settings = A3Settings
+
+    def rule(self, split: Split) -> A3Policy:
+        return tuned_a3(split, self.problem.settings.handover_cost, self.settings)
+
+    def measures(self) -> dict[str, Tensor]:
+        chosen = torch.stack([self.policy().export(run)["a3"] for run in range(self.batch.runs)])
+        return dict(zip(("a3_margin_db", "a3_trigger_steps", "a3_filter_weight"), chosen.T, strict=True))
+
+
+LEARNER = A3

@@ -1,0 +1,76 @@
+"""The simplest rule that knows what ``handover_memq`` knows: tuned A3, with offsets from one map of what lay ahead.
+
+A cell's offset is how much further below the strongest it fell in the next steps, on average, when training drives were in
+this square with this heading. The square, the look-ahead, the offset's weight and the margin are tuned on a third of
+the training drives, with the map made from the rest.
+"""
+
+import itertools
+
+import torch
+from torch import Tensor
+
+from torchmemq.algos.a3 import tuned_a3
+from torchmemq.algos.base import LogRule
+from torchmemq.envs.logs.drives import Signs
+from torchmemq.envs.logs.problem import Split
+from torchmemq.kernels.dispatch import call_fused
+from torchmemq.policies.handover import A3Policy
+from torchmemq.policies.handover_values import NOWHERE, MapPolicy, map_key, measured_keys
+from torchmemq.tables.coarse import CoarseFit, CoarseTable
+
+SIDES_M, HORIZON_STEPS, WEIGHTS = (5.0, 10.0, 20.0, 40.0, 80.0, 160.0), (8, 24, 72), (0.5, 1.0, 1.5)
+MARGIN_FACTORS = (0.7, 1.0, 1.3, 1.7)
+SHRINK, DEEPEST_DB = 30.0, 15.0
+
+
+def _fall_db(signs: Signs, horizon: int) -> Tensor:
+    gap = (signs.rsrp_dbm[:, :1] - signs.rsrp_dbm).clamp(max=DEEPEST_DB)
+    return call_fused("handover", "mean_ahead", signs.user, signs.before, gap, DEEPEST_DB, 1 - 1 / horizon) - gap
+
+
+def _maps(signs: Signs, used: Tensor, side_m: float, falls: list[Tensor]) -> list[CoarseTable]:
+    """For each look-ahead. What a cell's present gap alone foretells is taken out first."""
+    keys = next(measured_keys(signs))[used], map_key(signs, side_m)[used]
+    fit, maps = CoarseFit(keys, [1.0, SHRINK], torch.ones(len(keys[0])), NOWHERE), []
+    for fall in falls:
+        fit.fit(fall[used], passes=2)
+        maps.append(CoarseTable(fit.tables[1].keys, fit.tables[1].values.clone()))
+    return maps
+
+
+class A3Map(LogRule):
+    def rule(self, split: Split) -> MapPolicy:
+        signs, handover = split.training.signs, self.problem.settings.handover_cost
+        a3, real, falls = (
+            tuned_a3(split, handover),
+            signs.cell >= 0,
+            [_fall_db(signs, steps) for steps in HORIZON_STEPS],
+        )
+        held = split.validation
+        trial, cost = split.training.part(held).signs, split.training_cost[held]
+        margins, plain, tried = torch.tensor(MARGIN_FACTORS) * a3.margin_db, a3.terms(trial), {}
+        for side_m in SIDES_M:
+            maps = _maps(signs, real & (~held | held.all())[:, None], side_m, falls)
+            for (n, table), weight in itertools.product(enumerate(maps), WEIGHTS):
+                score = plain.score - weight * table.read(map_key(trial, side_m))
+                totals = call_fused(
+                    "handover",
+                    "totals",
+                    trial.user,
+                    trial.before,
+                    score,
+                    cost,
+                    margins,
+                    plain.trigger[:1].repeat(len(margins)),
+                )
+                for margin, (own, handovers) in zip(margins.tolist(), totals.tolist(), strict=True):
+                    tried[side_m, n, weight, margin] = own + handover * handovers
+        side_m, n, weight, margin = min(tried, key=tried.__getitem__)
+        keys, values = _maps(signs, real, side_m, [falls[n]])[0]
+        return MapPolicy(
+            CoarseTable(keys, values * weight), side_m, A3Policy(margin, a3.trigger_steps, a3.filter_weight)
+        )
+
+
+LEARNER = A3Map

@@ -1,0 +1,62 @@
+"""A stored handover policy as a HandoverLab rule, found through the entry point ``handoverlab.rules``."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from handoverlab.rules import BaselineRule
+
+from torchmemq.deploy.handover import TrainedHandover, Users
+from torchmemq.deploy.trained import load_policy, read_stored
+from torchmemq.envs.logs.simulated import strongest
+from torchmemq.settings.errors import InputError
+
+
+class TorchmemqRule(BaselineRule):
+    """``policy`` is a run's folder. By default a world gets the run that was trained on its map.
+
+    The rule sees what the policy saw in training: unfiltered RSRP, the position and the serving cell.
+    """
+
+    def __init__(self, policy: str | Path, run: int | None = None, name: str = "torchmemq") -> None:
+        super().__init__(name)
+        self.policy, self.run = str(policy), run
+
+    def params(self) -> dict[str, Any]:
+        return {"policy": self.policy, "run": self.run}
+
+    def reset(self, ctx: Any) -> None:
+        super().reset(ctx)
+        settings = read_stored(self.policy, 0)[1]
+        run = (ctx.seed - settings["seed"]) * ("card" in settings["env"]) if self.run is None else self.run
+        if self.run is None and not 0 <= run < settings["runs"]:
+            raise InputError(
+                f"{self.policy}: it was trained on the maps of seeds {settings['seed']} to "
+                f"{settings['seed'] + settings['runs'] - 1}, not {ctx.seed}. Use one of these, or give the rule a run."
+            )
+        trained = load_policy(self.policy, run)
+        if not isinstance(trained, TrainedHandover) or trained.frame.centre:
+            raise InputError(f"{self.policy}: this is no handover policy in metres. Train one with env=cellular.")
+        if abs(trained.step_s - ctx.measurement_period_s) > 1e-9:
+            raise InputError(
+                f"{self.policy}: it was trained on steps of {trained.step_s:g} s, and the scenario measures every "
+                f"{ctx.measurement_period_s:g} s. Train anew."
+            )
+        self._numbers = torch.tensor([*(trained.number(str(cell)) for cell in range(ctx.n_sites)), -1])
+        self._users, self._candidates = Users(trained.causal, ctx.n_users, trained.candidates), trained.candidates
+        self._blind = 0.0 if settings["env"]["positions"] else np.nan
+
+    def a3_offsets(self, obs: Any) -> float:
+        return 0.0
+
+    def time_to_trigger(self, obs: Any) -> float:
+        return 0.0
+
+    def entering(self, obs: Any, offsets: Any) -> tuple[Any, Any]:
+        cell, rsrp_dbm = strongest(obs.l1_dbm, self._candidates)
+        position_m = torch.from_numpy(np.stack([obs.x, obs.y], axis=-1).astype(float) + self._blind)
+        serving = self._numbers[torch.tensor(obs.serving).long()]
+        slot = self._users.step(self._numbers[cell], rsrp_dbm, torch.zeros_like(cell), position_m, serving)
+        wanted = cell.gather(1, slot[:, None]).numpy() == np.arange(obs.gap_db.shape[1])
+        return wanted, wanted.astype(float)

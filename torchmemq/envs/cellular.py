@@ -1,0 +1,80 @@
+"""``env=cellular``: a city simulated by HandoverLab. Run r learns on the map of seed + r, from other users than its own."""
+
+import math
+import os
+from pathlib import Path
+from typing import Any, ClassVar, Literal
+
+from pydantic import Field, field_validator
+
+from torchmemq.envs.logs.problem import HandoverSettings, LogProblem, Source
+from torchmemq.settings.base import flatten
+from torchmemq.settings.errors import InputError
+
+MAX_STEPS = 20_000_000
+
+
+class CellularSettings(HandoverSettings):
+    name: str = "cellular"
+    card: str = "urban-macro-tr37885-4ghz"
+    scenario: dict[str, Any] = Field(default_factory=dict)
+    train_minutes: float = Field(6.0, gt=0)
+    handover_cost: float = Field(100.0, ge=0)
+    cost: Literal["gap", "rate"] = "rate"
+    ping_pong_s: float = Field(1.0, gt=0)
+
+    @field_validator("card")
+    @classmethod
+    def _absolute(cls, card: str) -> str:
+        return os.path.abspath(path) if os.path.isfile(path := os.path.expanduser(card)) else card
+
+
+def _plan(settings: CellularSettings) -> tuple[Any, int, int]:
+    """The scenario, how often it is run for training, and the steps of all users in one such round."""
+    from torchmemq.envs.logs.simulated import period_s, scenario_of
+
+    scenario = scenario_of(settings.card, flatten(settings.scenario))
+    rounds = math.ceil(60 * settings.train_minutes / scenario.run.duration_s - 1e-9)
+    steps = scenario.mobility.users * math.ceil(scenario.run.duration_s / period_s(scenario))
+    if (1 + rounds) * steps > MAX_STEPS:
+        raise InputError(
+            f"env.train_minutes={settings.train_minutes:g}: the logs would have more than {MAX_STEPS:,} steps. "
+            "Lower it, or the scenario's users."
+        )
+    return scenario, rounds, steps
+
+
+class Cellular(LogProblem):
+    Settings = CellularSettings
+    settings: CellularSettings
+    defaults: ClassVar[dict[str, Any]] = {
+        "gamma": 0.999,
+        "runs": 1,
+        "cousins": {"orders": [], "grids_m": [40, 25, 16, 10, 6, 4], "shrink": 30},
+        "trainer": {"steps": 2},
+    }
+
+    @classmethod
+    def regime(cls, settings: Any) -> str:
+        return "cellular"
+
+    @classmethod
+    def input_files(cls, settings: Any) -> list[Path]:
+        return [Path(own) for own in (settings.card, _plan(settings)[0].radio.map_file) if own and os.path.isfile(own)]
+
+    @classmethod
+    def steps(cls, settings: Any) -> tuple[int, int]:
+        _, rounds, steps = _plan(settings)
+        return rounds * steps, steps
+
+    def source(self, run: int) -> Source:
+        from torchmemq.envs.logs.simulated import simulated_drives
+
+        if self.batch.seed < 0:
+            raise InputError(f"seed={self.batch.seed}: HandoverLab's seeds start at 0. Raise it.")
+        scenario, rounds, _ = _plan(self.settings)
+        training, test = simulated_drives(scenario, self.batch.seed + run, rounds, self.settings.candidates)
+        return Source(training, test, False, float(scenario.radio.noise_dbm))
+
+
+ENVIRONMENT = Cellular

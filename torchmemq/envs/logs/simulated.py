@@ -1,0 +1,121 @@
+"""Logs recorded in HandoverLab, by a rule that listens while event A3 drives. They are cached on disk."""
+
+import dataclasses
+import hashlib
+import json
+import os
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchmemq.envs.logs.drives import Drives
+from torchmemq.settings.errors import InputError, missing_extra
+from torchmemq.storage import files
+
+try:
+    import handoverlab
+    from handoverlab.mobility import trajectories
+except ImportError:
+    raise missing_extra("env=cellular", "handoverlab", "cellular") from None
+
+_OTHER_SEEDS = 2**40
+"""Training takes its fading and its measurement errors from seeds beyond those that anyone tests on."""
+
+
+def scenario_of(card: str, overrides: dict[str, Any]) -> Any:
+    """A built-in card, or a file that holds a scenario or an experiment. ``overrides`` have dotted names."""
+    try:
+        if os.path.isfile(card):
+            content = handoverlab.config.read_file(card)
+            scenario = handoverlab.Scenario.from_dict(content.get("scenario", content))
+        elif card in handoverlab.scenario_names():
+            scenario = handoverlab.builtin_scenario(card)
+        else:
+            raise ValueError(f"it is neither a file nor one of {', '.join(handoverlab.scenario_names())}")
+        return scenario.with_overrides(overrides)
+    except Exception as error:
+        raise InputError(f"env.card={card}: {' '.join(str(error).split())}. Check it, and env.scenario.") from None
+
+
+def strongest(l1_dbm: Any, candidates: int) -> tuple[Tensor, Tensor]:
+    """The cells and their RSRP, ``[user, candidate]``, from the RSRP of all cells."""
+    level = torch.from_numpy(np.nan_to_num(l1_dbm, nan=-np.inf, neginf=-np.inf)).float()
+    rsrp_dbm, cell = torch.nn.functional.pad(level, [0, candidates], value=-torch.inf).topk(candidates)
+    return cell.masked_fill(rsrp_dbm.isinf(), -1), rsrp_dbm
+
+
+class _Listener(handoverlab.A3):
+    def __init__(self, candidates: int) -> None:
+        super().__init__()
+        self.candidates, self.steps = candidates, list[tuple[Tensor, ...]]()
+
+    def __deepcopy__(self, memo: Any) -> "_Listener":
+        return self
+
+    def a3_offsets(self, obs: Any) -> Any:
+        position = torch.from_numpy(np.stack([obs.x, obs.y], axis=-1)).double()
+        self.steps.append((*strongest(obs.l1_dbm, self.candidates), position, torch.tensor(obs.serving).long()))
+        return super().a3_offsets(obs)
+
+
+def _record(scenario: Any, seed: int, rounds: int, candidates: int) -> dict[str, Tensor]:
+    """Round 0 is the world's own. The others have its map, and other users."""
+    world, layout, found = handoverlab.build_world(scenario, seed), scenario.layout, []
+    for number in range(1 + rounds):
+        own = world
+        if number:
+            motion = scenario.mobility, scenario.run.duration_s, scenario.protocol.step_s
+            random = np.random.default_rng([seed, number, _OTHER_SEEDS])
+            *moves, indoor = trajectories(world.layout, *motion, random, layout.min_site_distance_m, with_indoor=True)
+            changes = dict(zip(("x", "y", "speed", "heading"), moves, strict=True))
+            own = dataclasses.replace(
+                world, seed=seed + number * _OTHER_SEEDS, indoor=indoor if indoor.any() else None, **changes
+            )
+        handoverlab.run_world(own, [listener := _Listener(candidates)])
+        found.append([torch.stack(part, dim=1) for part in zip(*listener.steps, strict=True)])
+    parts = map(torch.stack, zip(*found, strict=True))
+    return dict(zip(("cell", "rsrp_dbm", "position", "logged"), parts, strict=True)) | {
+        "cells": torch.tensor(world.n_cells)
+    }
+
+
+def cache_folder() -> Path:
+    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "torchmemq"
+
+
+def simulated_drives(scenario: Any, seed: int, rounds: int, candidates: int) -> tuple[Drives, Drives]:
+    """The drives to learn from, and the world's own. A cache that cannot be read or written is passed over."""
+    about = json.dumps([handoverlab.__version__, scenario.to_dict(full=True), seed, rounds, candidates], default=str)
+    path = cache_folder() / f"logs_{hashlib.sha256(about.encode()).hexdigest()[:32]}.safetensors"
+    try:
+        record = files.read_tensors(path, "recorded log")[0]
+    except InputError:
+        record = _record(scenario, seed, rounds, candidates)
+        with suppress(InputError):
+            files.write_tensors(path, record, "recorded log", {})
+    _, users, steps = record["logged"].shape
+    names = [f"world {seed}, round {number}, user {user}" for number, user in np.ndindex(1 + rounds, users)]
+    step, flat = (
+        torch.arange(len(names) * steps),
+        {name: own.flatten(0, 2) for name, own in record.items() if own.dim()},
+    )
+    whole = Drives(
+        drive=step // steps,
+        starts=step % steps == 0,
+        age=torch.zeros_like(flat["cell"], dtype=torch.int16),
+        drive_names=names,
+        cell_names=list(map(str, range(int(record["cells"])))),
+        step_s=period_s(scenario),
+        **flat,
+    )
+    return whole.part(slice(users * steps, None)), whole.part(slice(users * steps))
+
+
+def period_s(scenario: Any) -> float:
+    """The time between measurements."""
+    protocol = scenario.protocol
+    return float(max(1, round(protocol.l1_period_s / protocol.step_s)) * protocol.step_s)

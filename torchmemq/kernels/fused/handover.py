@@ -1,0 +1,173 @@
+"""Scans along paths of measurements. They are sequential, so they have no torch form and run on the CPU.
+
+Arrays are ``[step]`` or ``[step, candidate]``. A slot is a candidate's place in its step, and ``before[step, slot]`` is
+the slot that the same cell had in the user's last step, or −1. Scores are −∞ and costs ∞ where there is no candidate.
+"""
+
+import math
+
+import numpy as np
+from numba import prange
+
+from torchmemq.kernels.fused.jit import Array, kernel, serial
+
+
+@serial
+def track(
+    user: Array,
+    cell: Array,
+    rsrp: Array,
+    position: Array,
+    last_cell: Array,
+    last_smoothed: Array,
+    anchor: Array,
+    last_heading: Array,
+    weights: Array,
+    heading_m: float,
+) -> tuple[Array, Array, Array]:
+    """``before``, the running means of RSRP, and the heading. Each user's memory is updated in place."""
+    steps, slots = cell.shape
+    before, heading = np.full((steps, slots), -1), np.empty(steps, np.int64)
+    smoothed = np.empty((steps, slots, len(weights)), np.float32)
+    for step in range(steps):
+        own = user[step]
+        for slot in range(slots):
+            for old in range(slots):
+                if cell[step, slot] >= 0 and last_cell[own, old] == cell[step, slot]:
+                    before[step, slot] = old
+            for n in range(len(weights)):
+                smoothed[step, slot, n] = rsrp[step, slot]
+                if before[step, slot] >= 0:
+                    smoothed[step, slot, n] += (1 - weights[n]) * (
+                        last_smoothed[own, before[step, slot], n] - rsrp[step, slot]
+                    )
+        for slot in range(slots):
+            last_cell[own, slot] = cell[step, slot]
+            for n in range(len(weights)):
+                last_smoothed[own, slot, n] = smoothed[step, slot, n]
+        east, north = position[step, 0] - anchor[own, 0], position[step, 1] - anchor[own, 1]
+        moved = math.hypot(east, north) >= heading_m
+        if moved:
+            last_heading[own] = math.floor(math.atan2(north, east) * 4 / math.pi) % 8
+        if moved or math.isnan(anchor[own, 0]):
+            anchor[own, 0], anchor[own, 1] = position[step, 0], position[step, 1]
+        heading[step] = last_heading[own]
+    return before, smoothed, heading
+
+
+@serial
+def follow(
+    user: Array,
+    before: Array,
+    score: Array,
+    margin: Array,
+    trigger: Array,
+    given: Array,
+    last_slot: Array,
+    waited: Array,
+) -> Array:
+    """The slot that serves after each step, by event A3 on the scores.
+
+    A user changes to the best of the cells that have led its own by more than ``margin[step]`` in ``trigger[step]``
+    steps in a row, or to the best of all if its own is no candidate. ``given[step]`` is its own slot, if that is told
+    from outside, and else −2. ``last_slot[user]`` and ``waited[user, slot]`` are its memory.
+    """
+    steps, slots = score.shape
+    chosen, led = np.empty(steps, np.int64), np.zeros(slots, np.int64)
+    for step in range(steps):
+        own, stay, best = user[step], -1, -1
+        for slot in range(slots):
+            if before[step, slot] == last_slot[own] >= 0:
+                stay = slot
+        if given[step] > -2:
+            stay = given[step]
+        for slot in range(slots):
+            led[slot] = 0
+            if stay >= 0 and score[step, slot] > score[step, stay] + margin[step]:
+                led[slot] = 1 + (waited[own, before[step, slot]] if before[step, slot] >= 0 else 0)
+            if (stay < 0 or led[slot] >= trigger[step]) and (best < 0 or score[step, slot] > score[step, best]):
+                best = slot
+        for slot in range(slots):
+            waited[own, slot] = led[slot] if best < 0 else 0
+        chosen[step] = last_slot[own] = stay if best < 0 else best
+    return chosen
+
+
+@kernel
+def totals(user: Array, before: Array, score: Array, cost: Array, margins: Array, triggers: Array) -> Array:
+    """``[setting, 2]``: the summed cost of the serving cells, and the handovers, for each margin with its trigger."""
+    steps, slots = score.shape
+    found, users = np.zeros((len(margins), 2)), user[-1] + 1
+    for n in prange(len(margins)):
+        margin, trigger = np.full(steps, margins[n]), np.full(steps, triggers[n])
+        chosen = follow(
+            user,
+            before,
+            score,
+            margin,
+            trigger,
+            np.full(steps, -2),
+            np.full(users, -1),
+            np.zeros((users, slots), np.int64),
+        )
+        for step in range(steps):
+            found[n, 0] += cost[step, chosen[step]]
+            found[n, 1] += step > 0 and user[step] == user[step - 1] and before[step, chosen[step]] != chosen[step - 1]
+    return found
+
+
+@serial
+def returns(
+    user: Array, cell: Array, cost: Array, q: Array, handover: float, gamma: float, trace: float, hops: int
+) -> Array:
+    """The λ-return of being on each candidate, for the policy that is greedy on ``q``, when a step takes ``hops`` steps.
+
+    What follows a step is counted from the value of the best candidate then, which is the same for every choice.
+    """
+    steps, slots = cost.shape
+    target = cost.copy()
+    for step in range(steps - hops - 1, -1, -1):
+        later = step + hops
+        if user[later] == user[step]:
+            best = np.argmin(q[later])
+            for slot in range(slots):
+                ahead = handover
+                for same in range(slots):
+                    if cell[later, same] == cell[step, slot] >= 0 and q[later, same] <= q[later, best] + handover:
+                        fitted, met = q[later, same] - q[later, best], target[later, same] - target[later, best]
+                        ahead = (1 - trace) * fitted + trace * met
+                target[step, slot] += gamma * ahead
+    return target
+
+
+@serial
+def cost_to_go(user: Array, before: Array, cost: Array, handover: float) -> Array:
+    """The least cost of the rest of the path after joining each candidate, with the whole path known."""
+    steps, slots = cost.shape
+    total = cost.astype(np.float64)
+    for step in range(steps - 2, -1, -1):
+        if user[step + 1] == user[step]:
+            changing = total[step + 1].min() + handover
+            for slot in range(slots):
+                ahead = changing
+                for same in range(slots):
+                    if before[step + 1, same] == slot:
+                        ahead = min(changing, total[step + 1, same])
+                total[step, slot] += ahead
+    return total
+
+
+@serial
+def mean_ahead(user: Array, before: Array, level: Array, absent: float, keep: float) -> Array:
+    """Each cell's mean level from this step on, with weights that fall by ``keep``. Once it is gone, it has ``absent``."""
+    steps, slots = level.shape
+    mean = level.copy()
+    for step in range(steps - 2, -1, -1):
+        if user[step + 1] == user[step]:
+            for slot in range(slots):
+                ahead = absent
+                for same in range(slots):
+                    if before[step + 1, same] == slot:
+                        ahead = mean[step + 1, same]
+                mean[step, slot] += keep * (ahead - level[step, slot])
+    return mean

@@ -1,0 +1,89 @@
+"""Afterstate values from logs, by fitted value iteration on coarse cousins.
+
+A log holds what every candidate would have cost, and handovers do not move the user. So each step is a sample for all
+its candidates, and nothing has to be explored. Each sweep follows the present greedy policy along the paths, and fits
+the tables to its λ-returns. A cousin of the paper's, of order n, does the same with n steps taken as one.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchmemq.envs.logs.drives import Signs
+from torchmemq.kernels.dispatch import call_fused
+from torchmemq.kernels.tables import sum_in_order
+from torchmemq.memq import rules
+from torchmemq.policies.handover_values import MEASURED_TABLES, NOWHERE, all_keys
+from torchmemq.settings.config import CousinSettings
+from torchmemq.tables.coarse import CoarseFit, CoarseTable
+
+MEASURED_SHRINK = 30.0
+"""For the tables of measurements, which all places fill together. The first of them carries the level, and is hardly shrunk."""
+SHRINK_FACTORS = (1.0, 0.3, 0.1, 0.03, 3.0)
+
+
+class Fitting(NamedTuple):
+    gamma: float
+    trace: float
+    sweeps: int
+    pairs: bool
+
+
+class Fitted(NamedTuple):
+    tables: list[CoarseTable]
+    cousin_weight: float
+    """That of the paper's cousins in the ensemble."""
+    shrink: float
+
+
+def _shrinks(fit: CoarseFit, of_places: float) -> list[float]:
+    return [1.0] + [MEASURED_SHRINK] * (MEASURED_TABLES - 1) + [of_places] * (len(fit.tables) - MEASURED_TABLES)
+
+
+def _best_shrink(fit: CoarseFit, target: Tensor, held: Tensor, around: float) -> float:
+    """That with which the other samples best foretell those that are ``held``."""
+
+    def error(shrink: float) -> float:
+        fit.restart(_shrinks(fit, shrink), (~held).float())
+        return float(((fit.fit(target, passes=3) - target).square() * held).double().cumsum(0)[-1])
+
+    return min((around * factor for factor in SHRINK_FACTORS), key=error)
+
+
+def fit_values(
+    signs: Signs, cost: Tensor, handover_cost: float, cousins: CousinSettings, fitting: Fitting, held: Tensor
+) -> Fitted:
+    """``held[step]`` marks the drives on which to choose how much places are shrunk, if any. It is on the tables' device."""
+    real, keys = signs.cell >= 0, list(all_keys(signs, sorted(cousins.grids_m, reverse=True), pairs=fitting.pairs))
+    held, q, shrink = held[:, None].expand_as(real)[real], cost.clone(), cousins.shrink
+    fit = CoarseFit(
+        (keys.pop(0)[real].to(held.device) for _ in range(len(keys))), [1.0] * len(keys), held.float(), NOWHERE
+    )
+
+    def returns(order: int) -> Tensor:
+        rule = handover_cost, fitting.gamma, fitting.trace, order
+        return call_fused("handover", "returns", signs.user, signs.cell, cost, q, *rule)[real].to(held.device)
+
+    def sweep(order: int, count: int) -> Tensor:
+        for _ in range(count):
+            fitted = fit.fit(returns(order), passes=1)
+            q[real] = fitted.cpu()
+        return fitted
+
+    if held.any() and not held.all():
+        fit.restart(_shrinks(fit, shrink), (~held).float())
+        sweep(1, 2)
+        shrink = _best_shrink(fit, returns(1), held, shrink)
+    fit.restart(_shrinks(fit, shrink), torch.ones_like(held, dtype=torch.float32))
+    found = [
+        (sweep(order, fitting.sweeps), [table.values.clone() for table in fit.tables])
+        for order in (1, *cousins.orders_by_agent(1)[0])
+    ]
+    samples = torch.stack([fitted for fitted, _ in found], dim=-1)[None, :, None]
+    weights = rules.distance_weights(
+        samples, torch.ones_like(samples[..., :1], dtype=torch.bool), cousins.tau
+    ).flatten()
+    by_table = zip(fit.tables, zip(*(values for _, values in found), strict=True), strict=True)
+    tables = [CoarseTable(table.keys, sum_in_order(torch.stack(own, dim=-1) * weights)) for table, own in by_table]
+    return Fitted(tables, 1 - float(weights[0]), shrink)

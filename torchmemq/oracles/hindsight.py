@@ -1,0 +1,26 @@
+"""The best plan for each path of a log, with the whole path known. No policy that sees only the past costs less."""
+
+from torch import Tensor
+
+from torchmemq.envs.logs.costs import step_costs
+from torchmemq.envs.logs.drives import Drives
+from torchmemq.envs.logs.problem import LogProblem
+from torchmemq.kernels.dispatch import call_fused
+from torchmemq.policies.handover import EachRun, HandoverPolicy, Terms, planned
+
+
+class HindsightPolicy(HandoverPolicy):
+    kind = "exact"
+
+    def __init__(self, cost: str, noise_dbm: float, handover_cost: float) -> None:
+        self._cost, self._noise_dbm, self._handover_cost = cost, noise_dbm, handover_cost
+
+    def plan(self, drives: Drives) -> Tensor:
+        signs, cost = drives.signs, step_costs(self._cost, drives.rsrp_dbm, self._noise_dbm)
+        total = call_fused("handover", "cost_to_go", signs.user, signs.before, cost, self._handover_cost)
+        return planned(signs, Terms.of((total.amin(-1, keepdim=True) - total).float(), self._handover_cost))
+
+
+def optimal_policy(env: LogProblem, gamma: float) -> EachRun:
+    own = env.settings
+    return EachRun([HindsightPolicy(own.cost, split.noise_dbm, own.handover_cost) for split in env.splits])

@@ -1,0 +1,113 @@
+"""Handover policies on measurements. Each is event A3 on scores of its own: RSRP, or learned values."""
+
+from abc import abstractmethod
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchmemq.envs.base import Observation
+from torchmemq.envs.logs.drives import FILTER_WEIGHTS, Drives, Signs
+from torchmemq.kernels.dispatch import call_fused
+from torchmemq.policies.base import Policy
+from torchmemq.settings.errors import InputError
+
+OWN_CHOICE = -2
+"""In place of a slot: the user is on the cell that the policy last chose."""
+
+
+class Terms(NamedTuple):
+    """A user changes cell once another's score has led by more than the margin for ``trigger`` steps in a row."""
+
+    score: Tensor
+    """``[step, candidate]``, −∞ where there is none."""
+    margin: Tensor
+    trigger: Tensor
+
+    @classmethod
+    def of(cls, score: Tensor, margin: float, trigger: int = 1) -> "Terms":
+        return cls(score, torch.full((len(score),), float(margin)), torch.full((len(score),), trigger))
+
+
+class Timers:
+    """Each user's serving slot, and for how long each candidate has led it."""
+
+    def __init__(self, users: int, candidates: int) -> None:
+        self._state = torch.full((users,), -1), torch.zeros(users, candidates, dtype=torch.long)
+
+    def follow(self, signs: Signs, terms: Terms, serving: Tensor | None = None) -> Tensor:
+        """The serving slot after each step. ``serving`` is the one before it, if that is not the last choice."""
+        given = torch.full_like(signs.user, OWN_CHOICE) if serving is None else serving
+        return call_fused("handover", "follow", signs.user, signs.before, *terms, given, *self._state)
+
+
+def planned(signs: Signs, terms: Terms) -> Tensor:
+    """The serving slots on whole paths, each of which starts on the best cell for free."""
+    return Timers(int(signs.user[-1]) + 1, signs.cell.shape[1]).follow(signs, terms)
+
+
+class HandoverPolicy(Policy):
+    """One run's policy on logs."""
+
+    @abstractmethod
+    def plan(self, drives: Drives) -> Tensor:
+        """The serving slot in each step."""
+
+    def act(self, observation: Observation, estimate: Tensor | None = None) -> Tensor:
+        raise InputError("A handover policy decides from measurements, not from numbered states. Use decide().")
+
+
+class CausalPolicy(HandoverPolicy):
+    """One that is shown only ``Signs``, and so can run in the field."""
+
+    @abstractmethod
+    def terms(self, signs: Signs) -> Terms: ...
+
+    def plan(self, drives: Drives) -> Tensor:
+        return planned(drives.signs, self.terms(drives.signs))
+
+
+class A3Policy(CausalPolicy):
+    """With no margin, one step and no filter it follows the strongest cell."""
+
+    kind = "a3"
+
+    def __init__(self, margin_db: float = 0.0, trigger_steps: int = 1, filter_weight: float = 1.0) -> None:
+        self.margin_db, self.trigger_steps, self.filter_weight = margin_db, int(trigger_steps), filter_weight
+
+    def terms(self, signs: Signs) -> Terms:
+        unfiltered = self.filter_weight == 1
+        score = signs.rsrp_dbm if unfiltered else signs.smoothed_dbm[..., FILTER_WEIGHTS.index(self.filter_weight)]
+        return Terms.of(score.contiguous(), self.margin_db, self.trigger_steps)
+
+    def export(self, run: int) -> dict[str, Tensor]:
+        return {"a3": torch.tensor([self.margin_db, self.trigger_steps, self.filter_weight], dtype=torch.float64)}
+
+    @classmethod
+    def restore(cls, tensors: Mapping[str, Tensor]) -> "A3Policy":
+        return cls(*tensors["a3"].tolist())
+
+
+class LoggedPolicy(HandoverPolicy):
+    """The network's own choices. Where its cell is not known or is no candidate, the user stays for as long as it can."""
+
+    kind = "logged"
+
+    def plan(self, drives: Drives) -> Tensor:
+        score = (drives.cell == drives.logged[:, None]).float().masked_fill(drives.cell < 0, -torch.inf)
+        return planned(drives.signs, Terms.of(score, 0.5))
+
+
+class EachRun(Policy):
+    """The policies of a batch. Runs on logs differ in their drives, so each has its own."""
+
+    def __init__(self, policies: list[HandoverPolicy]) -> None:
+        self.policies = policies
+        self.kind = policies[0].kind  # type: ignore[misc]
+
+    def act(self, observation: Observation, estimate: Tensor | None = None) -> Tensor:
+        return self.policies[0].act(observation)
+
+    def export(self, run: int) -> dict[str, Tensor]:
+        return self.policies[run].export(0)
