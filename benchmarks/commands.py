@@ -13,7 +13,7 @@ START_UP = "trainer.steps=20 trainer.streams=1 runs=1 evaluation.count=1 env.nt=
 COMMANDS = ("", "algo=mixed_memq env.nt=6", "experiment=paper network=6x4 runs=100")
 
 
-def _run(arguments: str, cold: bool = False) -> float:
+def timed_command(arguments: str, cold: bool = False) -> float:
     with tempfile.TemporaryDirectory() as folder:
         variables = os.environ | {"WANDB_MODE": "offline"} | ({"NUMBA_CACHE_DIR": folder} if cold else {})
         command = [sys.executable, str(TRAIN), *arguments.split()]
@@ -21,12 +21,12 @@ def _run(arguments: str, cold: bool = False) -> float:
 
 
 def main() -> None:
-    apart(_run, START_UP, threads=2)
+    apart(timed_command, START_UP, threads=2)
     runs = {
         "start-up and report alone": (START_UP,),
         "the same, compiling the kernels for the first time": (START_UP, True),
     }
     runs |= {f"`python train.py {arguments}`".replace(" `", "`"): (arguments,) for arguments in COMMANDS}
-    found = {name: apart(_run, *arguments, threads=2) for name, arguments in runs.items()}
+    found = {name: apart(timed_command, *arguments, threads=2) for name, arguments in runs.items()}
     lines = [[name, f"{time:.0f}", f"{peak_gb:.1f}"] for name, (time, peak_gb) in found.items()]
     show("Whole commands, two threads", [["", "seconds", "peak GB"], *lines])

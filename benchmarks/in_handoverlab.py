@@ -87,9 +87,14 @@ def compare(card: str, seeds: int, overrides: list[str], folder: Path) -> str:
     grids, tuning = families(scenario, folder), handoverlab.build_world(scenario, TUNING_SEED)
     for name, grid in grids.items():
         grids[name] = [grid[place] for place in frontier(measured(tuning, grid))]
-    settings = [ours, *itertools.chain(*grids.values())]
+    mapped = trained(card, 0, seeds, [*overrides, "algo=a3_map"], folder / "mapped")
+    settings = [ours, mapped, *itertools.chain(*grids.values())]
     found = np.stack([measured(handoverlab.build_world(scenario, seed), settings) for seed in range(seeds)], axis=1)
-    table, level, first = [["rule", *METRICS], _line("torchmemq", found[0])], found[0, :, 0].mean(), 1
+    table, level, first = (
+        [["rule", *METRICS], _line("handover_memq", found[0]), _line("a3_map", found[1])],
+        found[0, :, 0].mean(),
+        2,
+    )
     for name, grid in grids.items():
         own, first = found[first : first + len(grid)], first + len(grid)
         order = frontier(own.mean(1))

@@ -82,6 +82,8 @@ hydra:
         experiment=paper_budget network=6x4             its budget, with coarse cousins and tuning
         experiment=coordination                         a small network where its leader pays
         algo=max_sinr env=cochannel network=6x4         the strongest rule without learning
+        env=logs env.path=FOLDER                        learn handover from drive tests
+        env=cellular                                    the same in a simulated city
         algo=factored_memq env=sites env.path=FILE.csv  your own base stations
         algo=memq env=gym env.id=FrozenLake-v1          a Gymnasium environment
         -m algo=iq,mixed_memq seed=0,1                  a sweep; add hydra/launcher=joblib for all cores

@@ -1,6 +1,7 @@
 import handoverlab
 import pytest
 import torch
+from handoverlab.mapfile import export_map
 
 import torchmemq
 from torchmemq import InputError
@@ -50,8 +51,9 @@ def test_the_policy_runs_as_a_rule_of_handoverlab_much_as_it_was_scored(trained)
         handoverlab.simulate(scenario(), [{"rule": "torchmemq", "policy": folder}], [4])
 
 
-def test_a_scenario_file_gives_the_same_world(trained, tmp_path):
-    (tmp_path / "city.yaml").write_text("scenario: {base: smoke}")
+def test_a_scenario_file_may_carry_its_own_map(trained, tmp_path):
+    path = export_map(handoverlab.build_world(scenario(), 3).radio_map, str(tmp_path / "map.npz"))
+    (tmp_path / "city.yaml").write_text(f"scenario: {{base: smoke, radio: {{map_file: '{path}'}}}}")
     assert torchmemq.train(config(card=str(tmp_path / "city.yaml"))).metrics["cost"] == trained[1]["cost"]
 
 

@@ -6,6 +6,7 @@ import shlex
 
 import numpy as np
 import pytest
+from drive_logs import write_streets
 from helpers import QUICK, RELEASED, ROOT
 from test_mdp import FOREST
 
@@ -42,6 +43,7 @@ def users_folder(tmp_path, monkeypatch):
     (tmp_path / "trace.csv").write_text(
         "t,id,lat,lon\n" + "".join(f"{t},{i},50.000{t},8.000{i}\n" for t, i in np.ndindex(10, 6))
     )
+    write_streets(tmp_path / "drives")
     np.savez(tmp_path / "forest.npz", **FOREST)
 
 

@@ -36,7 +36,7 @@ class HandoverMemq(Learner):
     Settings = HandoverMemqSettings
     saved = ("_millionths",)
     from_logs = True
-    tuned: ClassVar[Tuned] = {"cellular": {"trace": 0.95, "sweeps": 5, "anchor": 0.0, "tune_shrink": False}}
+    tuned: ClassVar[Tuned] = {"cellular": {"trace": 0.95, "sweeps": 5, "anchor": 0.3, "tune_shrink": False}}
 
     @classmethod
     def grid(cls, shared: Grid) -> Grid:

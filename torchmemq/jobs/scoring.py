@@ -24,7 +24,19 @@ from torchmemq.trainer import evaluator_for
 
 Metrics = dict[str, dict[str, Any]]
 _CHANGEABLE = ("env", "evaluation", "estimator", "seed", "gamma", "runs")
-_LAYOUT = ("name", "nb", "stations", "size_m", "step_m", "radius_m", "margin_m", "candidates", "arss_bins", "card")
+_LAYOUT = (
+    "name",
+    "nb",
+    "stations",
+    "size_m",
+    "step_m",
+    "radius_m",
+    "margin_m",
+    "candidates",
+    "arss_bins",
+    "card",
+    "frequency",
+)
 
 
 class _Function(Policy):

@@ -12,7 +12,7 @@ SHARES = ("ape", "agent_ape", "coordinated_share", "joint_hit_rate", "handover_r
 GAINS = ("reward", "episode_reward", "rate_mean", "rate_p5")
 """The measures of which more is better."""
 LABELS = {
-    "ape": "APE (share of joint states)",
+    "ape": "APE (share of states)",
     "agent_ape": "APE for each agent",
     "aqd": "AQD (cost²)",
     "regret": "Regret (cost over optimum − 1)",
