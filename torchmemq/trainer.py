@@ -46,10 +46,10 @@ def runs_per_chunk(config: Config, device: torch.device) -> int:
         + evaluation_bytes(config, env)
     )
     if needed > (free := free_bytes(device)):
+        size = f"{spaces.agents} agents, {spaces.states:,} local states and {trainer.steps * trainer.streams:,} samples"
         raise InputError(
-            f"algo={config.algo.name}: one run with {spaces.agents} agents, {spaces.states:,} local states and "
-            f"{trainer.steps * trainer.streams:,} samples needs about {needed / GIGABYTE:,.0f} GB, and "
-            f"{free / GIGABYTE:.0f} GB are free. {env.how_to_shrink} trainer.steps or trainer.streams."
+            f"algo={config.algo.name}: one run with {'these logs' if env.recorded else size} needs about "
+            f"{needed / GIGABYTE:,.0f} GB, and {free / GIGABYTE:.0f} GB are free. {env.how_to_shrink}"
         )
     most = max(1, int(min(trainer.memory_gb * GIGABYTE, free) // needed))
     chunks = -(-config.runs // most)
@@ -84,7 +84,7 @@ class Chunk(Stateful):
         measures = self._measures(self.learner)
         self.notes = notes_of(measures)
         batch = self.env.batch
-        spent = {"samples": self.learner.samples(self.step), "train_seconds": self.seconds / batch.runs}
+        spent = {"samples": self.learner.real_samples_at(self.step), "train_seconds": self.seconds / batch.runs}
         for place, part in enumerate(self._parts):
             values = values_of(measures, place)
             if bad := next((name for name, value in values.items() if not math.isfinite(value or 0)), None):

@@ -47,7 +47,7 @@ class Learner(Stateful, ABC):
     """Whether it is for recorded problems, or for those that are stepped. ``None`` is for both."""
 
     def __init__(self, config: Config, env: Environment) -> None:
-        if self.from_logs not in (None, env.recorded):
+        if self.from_logs not in (None, type(env).recorded):
             way_out = "Use env=logs or env=cellular." if self.from_logs else "Use algo=handover_memq or algo=a3."
             needs = "logs" if self.from_logs else "a problem to act in"
             raise InputError(
@@ -83,7 +83,7 @@ class Learner(Stateful, ABC):
         """Take these steps in one call: if a kernel equals the trainer's loop here, or if the problem is a record."""
         return False
 
-    def samples(self, step: int) -> int:
+    def real_samples_at(self, step: int) -> int:
         """The real samples that each run has learned from by this step."""
         return step * self.batch.streams
 

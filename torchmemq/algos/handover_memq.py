@@ -67,10 +67,8 @@ class HandoverMemq(Learner):
     ) -> tuple[ValuePolicy, dict[str, float]]:
         """The policy from the first so many training drives, and the measures of its fit."""
         used, own, cousins = split.rank < drives, self.settings, self.config.cousins
-        signs, grids_m = (
-            (split.training if used.all() else split.training.part(used)).signs,
-            sorted(cousins.grids_m, reverse=True),
-        )
+        signs = (split.training if used.all() else split.training.part(used)).signs
+        grids_m = sorted(cousins.grids_m, reverse=True)
         fitting = Fitting(self.config.discount, own.trace, own.sweeps, own.cell_pairs)
         held = (split.validation[used] & own.tune_shrink).to(self.batch.device)
         tables, weight, shrink = fit_values(signs, split.training_cost[used], handover_cost, cousins, fitting, held)
@@ -78,7 +76,7 @@ class HandoverMemq(Learner):
         policy = ValuePolicy(tables, grids_m, visited, handover_cost, tuned_a3(split, handover_cost), own.anchor)
         return policy, {"cousin_weight": weight, "shrink": shrink}
 
-    def samples(self, step: int) -> int:
+    def real_samples_at(self, step: int) -> int:
         settings = self.problem.settings
         return round(self.problem.steps(settings)[0] * settings.train_share * self._millionths / _WHOLE)
 
@@ -95,9 +93,8 @@ class HandoverMemq(Learner):
 
     def measures(self) -> dict[str, Tensor]:
         cousins = self.config.cousins
-        found = [own for *_, own in self._fitted.values()] or [
-            {"cousin_weight": 0, "shrink": cousins.shrink}
-        ] * self.batch.runs
+        unfitted = [{"cousin_weight": 0.0, "shrink": cousins.shrink}] * self.batch.runs
+        found = [own for *_, own in self._fitted.values()] or unfitted
         names = ("shrink", "cousin_weight")[: 1 + bool(cousins.count)]
         return {name: torch.tensor([own[name] for own in found], dtype=torch.float64) for name in names}
 

@@ -80,8 +80,8 @@ class Environment(Stateful, ABC):
     """``(env, gamma) -> Policy``: the optimal one, for regret and ``algo=exact``. A ``model`` will do in its place."""
     pictures: ClassVar[Any] = None
     """``(Result) -> list[Section]``, for a run's report."""
-    how_to_shrink: ClassVar[str] = "Lower"
-    """How the advice begins when a run does not fit in memory."""
+    how_to_shrink: ClassVar[str] = "Lower trainer.steps or trainer.streams."
+    """The advice when a run does not fit in memory."""
     rewards: bool = False
     """Whether the problem is stated in rewards. Learners always see costs; results are shown in the problem's sign."""
     action_mask: Tensor
@@ -144,7 +144,7 @@ class Environment(Stateful, ABC):
         """The whole MDP of a single-agent problem, if it is known. It is for the oracle; learners never ask for it."""
         return None
 
-    def features(self, state: Tensor) -> Tensor:
+    def state_features(self, state: Tensor) -> Tensor:
         """Local states as a user's own function sees them."""
         return state
 

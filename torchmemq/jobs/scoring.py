@@ -45,7 +45,7 @@ class _Function(Policy):
 
     def act(self, observation: Observation, estimate: Tensor | None = None) -> Tensor:
         env, state = self._env, observation.state
-        seen = env.features(state[0])
+        seen = env.state_features(state[0])
         action = torch.as_tensor(self._function(seen, rows(env.action_mask, state)[0])).long()[None]
         env.check_actions(state, action)
         return action

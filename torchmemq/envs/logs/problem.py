@@ -118,7 +118,7 @@ class LogProblem(Environment):
     evaluator = "torchmemq.evaluation.drives:DriveEvaluator"
     oracle = "torchmemq.oracles.hindsight:optimal_policy"
     pictures = "torchmemq.results.drive_pictures:sections"
-    how_to_shrink = "Use a part of the logs, whatever the"
+    how_to_shrink = "Use a part of the logs, or lower env.candidates."
     recorded = True
     settings: HandoverSettings
 

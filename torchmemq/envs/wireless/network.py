@@ -32,7 +32,7 @@ class WirelessNetwork(Environment):
     evaluator = "torchmemq.evaluation.network:network_evaluator"
     oracle = "torchmemq.oracles.network:optimal_policy"
     pictures = "torchmemq.results.network_pictures:sections"
-    how_to_shrink = "Raise env.step_m, or lower env.nt,"
+    how_to_shrink = "Raise env.step_m, or lower env.nt, trainer.steps or trainer.streams."
     settings: RadioSettings
     _observation: Observation
     _serving: Tensor | None
@@ -94,7 +94,7 @@ class WirelessNetwork(Environment):
         paths, (agents, _, actions) = 6 if settings.handover_cost else 1, cls.describe(settings)[:3]
         return (paths * evaluation.states * (256 + 32 * actions) + evaluation.aqd_states * 32 * 128) * agents
 
-    def features(self, state: Tensor) -> Tensor:
+    def state_features(self, state: Tensor) -> Tensor:
         return self.scene.features(state)
 
     def twin(self, phase: str, streams: int) -> "WirelessNetwork":
