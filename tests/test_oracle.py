@@ -9,10 +9,10 @@ from hypothesis import strategies as st
 from reference import JointMdp, joint_cost
 
 from torchmemq import train
-from torchmemq.evaluation.network import NetworkEvaluator
 from torchmemq.oracles import future, optimum
 from torchmemq.policies.base import Policy
 from torchmemq.results.intervals import mean_and_interval
+from torchmemq.trainer import evaluator_for
 
 
 class Tabulated(Policy):
@@ -37,7 +37,7 @@ class Tabulated(Policy):
 @pytest.mark.parametrize("coupling", ["aggregate", "cochannel"])
 def test_the_oracle_agrees_with_value_iteration_on_the_joint_mdp(coupling):
     config = small(env=TINY | {"coupling": coupling}, gamma=0.9, evaluation={"states": 900, "aqd_states": 900})
-    mdp, evaluator = JointMdp(config), NetworkEvaluator(config, make_env(config), lambda env: None)
+    mdp, evaluator = JointMdp(config), evaluator_for(config, make_env(config))
     measures = evaluator.measure(Tabulated(mdp))
     assert [float(measures[name].values) for name in ("ape", "agent_ape", "regret", "aqd")] == pytest.approx(
         [0] * 4, abs=1e-9
@@ -49,9 +49,7 @@ def test_the_oracle_agrees_with_value_iteration_on_the_joint_mdp(coupling):
 def test_rollouts_are_unbiased_and_their_variance_is_taken_off_aqd(monkeypatch):
     config = small(gamma=0.9, evaluation={"states": 4000, "aqd_states": 4000, "rollouts": 2})
     monkeypatch.setattr(future, "MAX_JOINT_POSITIONS", 0)
-    measures = NetworkEvaluator(config, make_env(config), lambda env: None).measure(
-        Tabulated(JointMdp(config), offset=20)
-    )
+    measures = evaluator_for(config, make_env(config)).measure(Tabulated(JointMdp(config), offset=20))
     error = float(measures["aqd_standard_error"].values)
     assert measures["aqd"].kind == "estimated"
     assert float(measures["aqd"].values) == pytest.approx(400, abs=3 * error)

@@ -25,12 +25,16 @@ COMMANDS = sorted({*COMMANDS, *RELEASED["examples"]["sh"]})
 PROGRAMS = sorted({*(block for kind, block in BLOCKS if kind == "python"), *RELEASED["examples"]["python"]})
 TINY_RUN = {"runs": 1, "trainer": {"steps": 8, "streams": 2, "report": False}, "wandb": {"mode": "disabled"}}
 TINY_RUN["evaluation"] = {"count": 1, "states": 4, "aqd_states": 2, "rollouts": 2, "episodes": 1}
+TINY_CITY = {"run": {"duration_s": 4.0, "warmup_s": 0.0}, "mobility": {"users": 4}, "radio": {"map_res_m": 20.0}}
+TINY_CITY = {"env": {"scenario": TINY_CITY, "train_minutes": 0.1}}
 DIAGRAM = next(block for kind, block in BLOCKS if kind == "text" and "trainer.py" in block)
 LAYERS = re.findall(r"^\W*(\w+)(?:/|\.py) ", DIAGRAM, re.MULTILINE)[::-1]
 
 
 def shrunk(config):
-    return torchmemq.configure(**merged(config.to_dict(), TINY_RUN))
+    return torchmemq.configure(
+        **merged(config.to_dict(), TINY_RUN | (TINY_CITY if config.env.name == "cellular" else {}))
+    )
 
 
 @pytest.fixture

@@ -73,7 +73,13 @@ def test_its_examples_train(choice, monkeypatch):
         config = to_config(
             compose(
                 "config",
-                [f"hydra.searchpath=['file://{RELEASE / 'examples'}']", *choice.split(), *QUICK, "trainer.streams=256"],
+                [
+                    f"hydra.searchpath=['file://{RELEASE / 'examples'}']",
+                    *choice.split(),
+                    *QUICK,
+                    "trainer.streams=256",
+                    "gamma=0.3",
+                ],
             )
         )
     result = torchmemq.train(config)
