@@ -15,7 +15,7 @@ from torchmemq.envs.base import Transition
 from torchmemq.results.comparison import write_comparison
 from torchmemq.results.verdict import headline_table, remarks
 from torchmemq.settings.base import flatten
-from torchmemq.study.tuning import search
+from torchmemq.settings.search import search
 from torchmemq.tables.dense import DenseTable
 
 COCHANNEL = {"nt": 4, "stations": STATIONS, "coupling": "cochannel"}

@@ -101,6 +101,7 @@ class Chunk(Stateful):
         """
         best = self.evaluator.best()
         scored = {BOUND if any(own.kind == "bound" for own in best.values()) else OPTIMUM: best} if best else {}
+        scored |= self.evaluator.references()
         for name in self.env.yardsticks(self.env.settings):
             if name != self._config.algo.name:
                 kind = registry.find("algo", name)

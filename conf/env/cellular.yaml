@@ -10,10 +10,10 @@ env:
   name: cellular
   card: urban-macro-tr37885-4ghz
   scenario: {}
-  train_minutes: 6.0
-  cost: rate
-  handover_cost: 100.0
-  ping_pong_s: 1.0
+  train_minutes: null
+  step_s: null
+  hotspots: 0
+  hotspot_share: 0.5
 gamma: 0.999
 runs: 1
 trainer:

@@ -12,9 +12,6 @@ env:
   test_path: null
   held_out: 0.25
   frequency: null
-  cost: gap
-  handover_cost: 30.0
-  ping_pong_s: 5.0
   step_s: 0.5
   silence_s: 1.0
   shortest_path_s: 20.0

@@ -1,30 +1,30 @@
 """The standard handover rule, event A3, with the margin, time to trigger and filter that cost least on the training logs."""
 
 import itertools
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import torch
 from pydantic import Field, field_validator
 from torch import Tensor
 
-from torchmemq.algos.base import LogRule
+from torchmemq.algos.base import Grid, LogRule
 from torchmemq.envs.logs.drives import FILTER_WEIGHTS, Signs
 from torchmemq.envs.logs.problem import Split
 from torchmemq.kernels.dispatch import call_fused
 from torchmemq.policies.handover import A3Policy
+from torchmemq.policies.load_tuning import tuned_under_load
 from torchmemq.settings.base import Named
 from torchmemq.settings.errors import InputError
+from torchmemq.settings.search import Point
 
 MARGINS_DB = (0, 0.5, 1, 1.5, 2, 2.5, 3, 3.5, 4, 4.5, 5, 6, 7, 8, 9, 10, 12, 14, 16, 20, 25, 32)
 TRIGGER_STEPS = (1, 2, 3, 4, 6, 9, 14, 24)
-TUNING_STEPS = 250_000
-"""Longer logs are tuned on as many of their drives as have about this many steps."""
 
 
-class A3Settings(Named):
+class FilteredSettings(Named):
     """What is left at ``None`` is tuned."""
 
-    margin_db: float | None = Field(None, ge=0)
     trigger_steps: int | None = Field(None, ge=1)
     filter_weight: float | None = None
 
@@ -34,6 +34,10 @@ class A3Settings(Named):
         if weight not in (None, 1, *FILTER_WEIGHTS):
             raise InputError(f"algo.filter_weight={weight}: choose 1 for no filter, or one of {FILTER_WEIGHTS}.")
         return weight
+
+
+class A3Settings(FilteredSettings):
+    margin_db: float | None = Field(None, ge=0)
 
 
 class Trials(NamedTuple):
@@ -46,10 +50,27 @@ class Trials(NamedTuple):
         return self.policies[int((self.totals[:, 0] + handover_cost * self.totals[:, 1]).argmin())]
 
 
-def trials(signs: Signs, cost: Tensor, fixed: A3Settings) -> Trials:
-    def axis(given: Any, grid: tuple[Any, ...]) -> tuple[Any, ...]:
-        return grid if given is None else (given,)
+def axis(given: Any, grid: tuple[Any, ...]) -> tuple[Any, ...]:
+    return grid if given is None else (given,)
 
+
+def grid_under_load(
+    fixed: FilteredSettings, margins: Sequence[float], weights: Sequence[float], leaders: bool | None
+) -> Grid:
+    return {
+        "margin": margins,
+        "load_weight": weights,
+        "trigger": axis(fixed.trigger_steps, TRIGGER_STEPS),
+        "filter": axis(fixed.filter_weight, (1.0, *FILTER_WEIGHTS)),
+        "leaders": axis(leaders, (True, False)),
+    }
+
+
+def a3_at(point: Point) -> A3Policy:
+    return A3Policy(point["margin"], point["trigger"], point["filter"])
+
+
+def trials(signs: Signs, cost: Tensor, fixed: A3Settings) -> Trials:
     points = list(itertools.product(axis(fixed.margin_db, MARGINS_DB), axis(fixed.trigger_steps, TRIGGER_STEPS)))
     margins, triggers = (
         torch.tensor([float(margin) for margin, _ in points]),
@@ -66,9 +87,13 @@ def trials(signs: Signs, cost: Tensor, fixed: A3Settings) -> Trials:
 def tuned_a3(split: Split, handover_cost: float, fixed: A3Settings | None = None) -> A3Policy:
     """The trials of a split are made once, for the rule itself, for ``handover_memq`` and for any handover cost."""
     fixed = fixed or A3Settings(name="a3")
+    if split.shared:
+        if (key := (fixed, handover_cost)) not in split.memo:
+            grid = grid_under_load(fixed, axis(fixed.margin_db, MARGINS_DB), (0.0,), leaders=False)
+            split.memo[key] = tuned_under_load(*split.tuning, handover_cost, grid, a3_at).alone
+        return split.memo[key]
     if fixed not in split.memo:
-        used = split.rank < max(1, (int(split.rank.max()) + 1) * TUNING_STEPS // len(split.rank))
-        split.memo[fixed] = trials(split.training.part(used).signs, split.training_cost[used], fixed)
+        split.memo[fixed] = trials(split.tuning[0].signs, split.tuning[1], fixed)
     return split.memo[fixed].best(handover_cost)
 
 

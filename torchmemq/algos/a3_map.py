@@ -2,21 +2,26 @@
 
 A cell's offset is how much further below the strongest it fell in the next steps, on average, when training drives were in
 this square with this heading. The square, the look-ahead, the offset's weight and the margin are tuned on a third of
-the training drives, with the map made from the rest.
+the training drives, with the map made from the rest. Where users share the cells, it also has the offsets of ``a3_load``.
 """
 
+import functools
 import itertools
 
 import torch
 from torch import Tensor
 
-from torchmemq.algos.a3 import tuned_a3
-from torchmemq.algos.base import LogRule
+from torchmemq.algos.a3 import MARGINS_DB, FilteredSettings, a3_at, grid_under_load, tuned_a3
+from torchmemq.algos.a3_load import WEIGHTS_DB
+from torchmemq.algos.base import Grid, LogRule
 from torchmemq.envs.logs.drives import Signs
 from torchmemq.envs.logs.problem import Split
 from torchmemq.kernels.dispatch import call_fused
-from torchmemq.policies.handover import A3Policy
+from torchmemq.policies.handover import A3Policy, HandoverPolicy
 from torchmemq.policies.handover_values import NOWHERE, MapPolicy, map_key, measured_keys
+from torchmemq.policies.load import LoadPolicy
+from torchmemq.policies.load_tuning import tuned_under_load
+from torchmemq.settings.search import Point
 from torchmemq.tables.coarse import CoarseFit, CoarseTable
 
 SIDES_M, HORIZON_STEPS, WEIGHTS = (5.0, 10.0, 20.0, 40.0, 80.0, 160.0), (8, 24, 72), (0.5, 1.0, 1.5)
@@ -39,14 +44,35 @@ def _maps(signs: Signs, used: Tensor, side_m: float, falls: list[Tensor]) -> lis
     return maps
 
 
+def _under_load(split: Split, handover_cost: float) -> LoadPolicy:
+    signs, held = split.training.signs, split.validation
+    real, falls = signs.cell >= 0, {steps: _fall_db(signs, steps) for steps in (2, 4, *HORIZON_STEPS)}
+
+    @functools.cache
+    def table(side_m: float, horizon: int, whole: bool) -> CoarseTable:
+        return _maps(signs, real & (~held | held.all() | whole)[:, None], side_m, [falls[horizon]])[0]
+
+    def make(point: Point, whole: bool = False) -> MapPolicy:
+        keys, values = table(point["side_m"], point["horizon"], whole)
+        return MapPolicy(CoarseTable(keys, values * point["weight"]), point["side_m"], a3_at(point))
+
+    grid: Grid = {
+        "side_m": SIDES_M[2:] + SIDES_M[:2],
+        "horizon": tuple(falls),
+        "weight": (1.0, 0.25, 0.5, 0.75, 1.5, 2.0, 3.0),
+    }
+    grid |= grid_under_load(FilteredSettings(name="a3_map"), MARGINS_DB, WEIGHTS_DB, None)
+    trial = split.training.part(held), split.training_cost[held]
+    return tuned_under_load(*trial, handover_cost, grid, make, functools.partial(make, whole=True))
+
+
 class A3Map(LogRule):
-    def rule(self, split: Split) -> MapPolicy:
+    def rule(self, split: Split) -> HandoverPolicy:
         signs, handover = split.training.signs, self.problem.settings.handover_cost
-        a3, real, falls = (
-            tuned_a3(split, handover),
-            signs.cell >= 0,
-            [_fall_db(signs, steps) for steps in HORIZON_STEPS],
-        )
+        if split.shared:
+            return _under_load(split, handover)
+        a3, real = tuned_a3(split, handover), signs.cell >= 0
+        falls = [_fall_db(signs, steps) for steps in HORIZON_STEPS]
         held = split.validation
         trial, cost = split.training.part(held).signs, split.training_cost[held]
         margins, plain, tried = torch.tensor(MARGIN_FACTORS) * a3.margin_db, a3.terms(trial), {}

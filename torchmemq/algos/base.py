@@ -197,3 +197,14 @@ class LogRule(FixedRule):
 
     def policy(self) -> EachRun:
         return self._policy
+
+
+class LoadRule(LogRule):
+    """A rule for users who share the cells."""
+
+    def __init__(self, config: Config, env: Environment) -> None:
+        if not getattr(env.settings, "shared", False):
+            raise InputError(
+                f"algo={config.algo.name}: it needs logs of users who share the cells. Use env=cellular env.coupling=load."
+            )
+        super().__init__(config, env)

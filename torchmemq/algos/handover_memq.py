@@ -15,9 +15,11 @@ from torchmemq.algos.a3 import tuned_a3
 from torchmemq.algos.base import Grid, Learner, Tuned
 from torchmemq.envs.base import Environment, Observation, Transition
 from torchmemq.envs.logs.problem import LogProblem, Split
+from torchmemq.memq.load_values import fit_load
 from torchmemq.memq.log_values import Fitting, fit_values
 from torchmemq.policies.handover import A3Policy, EachRun, HandoverPolicy
 from torchmemq.policies.handover_values import ValuePolicy, area_of
+from torchmemq.policies.load import LoadPolicy, LoadValuePolicy
 from torchmemq.settings.base import Named
 from torchmemq.settings.config import Config
 
@@ -30,13 +32,19 @@ class HandoverMemqSettings(Named):
     anchor: float = Field(0.2, ge=0)
     cell_pairs: bool = True
     tune_shrink: bool = True
+    load_weight: float = Field(0.65, ge=0)
+    margin_share: float = Field(0.9, ge=0)
+    leaders: bool = True
 
 
 class HandoverMemq(Learner):
     Settings = HandoverMemqSettings
     saved = ("_millionths",)
     from_logs = True
-    tuned: ClassVar[Tuned] = {"cellular": {"trace": 0.95, "sweeps": 5, "anchor": 0.3, "tune_shrink": False}}
+    tuned: ClassVar[Tuned] = {
+        "cellular": {"trace": 0.95, "sweeps": 5, "anchor": 0.3, "tune_shrink": False},
+        "load": {"trace": 0.6, "sweeps": 12},
+    }
 
     @classmethod
     def grid(cls, shared: Grid) -> Grid:
@@ -49,7 +57,7 @@ class HandoverMemq(Learner):
     def __init__(self, config: Config, env: Environment) -> None:
         super().__init__(config, env)
         self.problem, self._millionths = cast(LogProblem, env), 0
-        self._fitted: dict[Split, tuple[int, ValuePolicy, dict[str, float]]] = {}
+        self._fitted: dict[Split, tuple[int, HandoverPolicy, dict[str, float]]] = {}
 
     def train_fused(self, env: Environment, start: int, stop: int) -> bool:
         self._millionths = max(self._millionths, 1, _WHOLE * stop // self.config.trainer.steps)
@@ -64,17 +72,25 @@ class HandoverMemq(Learner):
 
     def fitted(
         self, split: Split, handover_cost: float, drives: float = math.inf
-    ) -> tuple[ValuePolicy, dict[str, float]]:
+    ) -> tuple[HandoverPolicy, dict[str, float]]:
         """The policy from the first so many training drives, and the measures of its fit."""
         used, own, cousins = split.rank < drives, self.settings, self.config.cousins
-        signs = (split.training if used.all() else split.training.part(used)).signs
-        grids_m = sorted(cousins.grids_m, reverse=True)
-        fitting = Fitting(self.config.discount, own.trace, own.sweeps, own.cell_pairs)
-        held = (split.validation[used] & own.tune_shrink).to(self.batch.device)
-        tables, weight, shrink = fit_values(signs, split.training_cost[used], handover_cost, cousins, fitting, held)
+        training, cost = split.training if used.all() else split.training.part(used), split.training_cost[used]
+        signs, grids_m, device = training.signs, sorted(cousins.grids_m, reverse=True), self.batch.device
+        load = fit_load(training, cost, handover_cost, split.noise_dbm, device) if split.shared else None
+        fitting = Fitting(self.config.discount, own.trace, own.sweeps, own.cell_pairs, ahead_only=split.shared)
+        held = (split.validation[used] & own.tune_shrink).to(device)
+        tables, weight, shrink = fit_values(
+            signs, cost + load.priced if load else cost, handover_cost, cousins, fitting, held
+        )
         visited = torch.cat([area_of(signs, grids_m), area_of(signs, [])]).unique()
         policy = ValuePolicy(tables, grids_m, visited, handover_cost, tuned_a3(split, handover_cost), own.anchor)
-        return policy, {"cousin_weight": weight, "shrink": shrink}
+        measures = {"cousin_weight": weight, "shrink": shrink}
+        if not load:
+            return policy, measures
+        present = [*load.link, load.usual._replace(values=load.usual.values * (1 - own.load_weight))]
+        alone = LoadValuePolicy(policy, present, split.noise_dbm, own.margin_share * handover_cost)
+        return LoadPolicy(alone, load.price * own.load_weight, own.leaders), measures
 
     def real_samples_at(self, step: int) -> int:
         settings = self.problem.settings

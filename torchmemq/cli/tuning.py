@@ -11,7 +11,7 @@ from torchmemq.results.rows import GAINS, shown
 from torchmemq.settings import registry
 from torchmemq.settings.base import suggestion
 from torchmemq.settings.errors import InputError
-from torchmemq.study.tuning import Point, search
+from torchmemq.settings.search import Point, search
 from torchmemq.trainer import train
 
 _LIGHT = ("evaluation.count=1", "evaluation.aqd_states=2", "evaluation.rollouts=2")

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from numbers import Integral
 from typing import Any
 
 import torch
@@ -16,13 +17,16 @@ from torchmemq.inputs.places import Centre, plane_around
 from torchmemq.oracles.hindsight import optimal_policy
 from torchmemq.policies.handover import A3Policy, CausalPolicy, EachRun, LoggedPolicy, Timers
 from torchmemq.policies.handover_values import MapPolicy, ValuePolicy
+from torchmemq.policies.load import LoadPolicy, LoadValuePolicy, RatePolicy
 from torchmemq.policies.stored import StoredPolicy
 from torchmemq.settings import registry
 from torchmemq.settings.config import Config
 from torchmemq.settings.errors import InputError
 from torchmemq.storage.packing import tensor_text, unpack
 
-_CAUSAL: dict[str, Any] = {policy.kind: policy for policy in (ValuePolicy, A3Policy, MapPolicy)}
+_CAUSAL: dict[str, Any] = {
+    policy.kind: policy for policy in (ValuePolicy, A3Policy, MapPolicy, RatePolicy, LoadValuePolicy)
+}
 
 
 class Users:
@@ -32,13 +36,25 @@ class Users:
         self._policy, self._user = policy, torch.arange(count)
         self._past, self._timers = Past(count, candidates), Timers(count, candidates)
 
-    def step(self, cell: Tensor, rsrp_dbm: Tensor, age: Tensor, position_m: Tensor, serving: Tensor | None) -> Tensor:
-        """The slot that each should be on. The arguments are as in ``Signs``; ``serving`` is a cell, if it is told."""
+    def step(
+        self,
+        cell: Tensor,
+        rsrp_dbm: Tensor,
+        age: Tensor,
+        position_m: Tensor,
+        serving: Tensor | None,
+        price: Tensor | float = 0.0,
+    ) -> Tensor:
+        """The slot that each should be on. The arguments are as in ``Signs``; ``serving`` is a cell, if it is told.
+
+        ``price`` is taken off each candidate's score.
+        """
         signs, slot = self._past.advance(self._user, cell, rsrp_dbm, age, position_m), None
         if serving is not None:
             found, place = ((cell == serving[:, None]) & (cell >= 0)).max(-1)
             slot = place.masked_fill(~found, -1)
-        return self._timers.follow(signs, self._policy.terms(signs), slot)
+        terms = self._policy.terms(signs)
+        return self._timers.follow(signs, terms._replace(score=terms.score - price), slot)
 
 
 class _User:
@@ -60,6 +76,8 @@ class TrainedHandover:
             {name: n for n, name in enumerate(self.frame.cell_names)},
         )
         self._causal = _CAUSAL[self.kind].restore(self.tensors) if self.kind in _CAUSAL else None
+        self.price = self.tensors.get("price")
+        """By a cell's users, if it was trained on users who share the cells."""
         self._users: dict[Any, _User] = {}
 
     @property
@@ -87,15 +105,26 @@ class TrainedHandover:
             raise InputError(
                 f"env.step_s={test.step_s:g}: the policy was trained on steps of {self.step_s:g} s. Train anew."
             )
-        return env, optimal_policy(env, config.gamma) if self.kind == "exact" else EachRun(
-            [self._causal or LoggedPolicy()]
-        )
+        if self.price is None:
+            return env, optimal_policy(env, config.gamma) if self.kind == "exact" else EachRun(
+                [self._causal or LoggedPolicy()]
+            )
+        if not env.settings.shared:
+            raise InputError("env.coupling=none: the policy decides by the cells' load. Leave it out, or train anew.")
+        return env, EachRun([LoadPolicy(self.causal, self.price, bool(self.tensors["leaders"]))])
 
     def forget(self, user: Any = None) -> None:
         """The user's next measurement starts a new path."""
         self._users.pop(user, None)
 
-    def decide(self, rsrp_dbm: Mapping[Any, float], position: Any = None, serving: Any = None, user: Any = None) -> Any:
+    def decide(
+        self,
+        rsrp_dbm: Mapping[Any, float],
+        position: Any = None,
+        serving: Any = None,
+        user: Any = None,
+        loads: Mapping[Any, int] | None = None,
+    ) -> Any:
         """The cell to be on after this measurement, as a key of ``rsrp_dbm``. Call it once for each step.
 
         Args:
@@ -103,7 +132,14 @@ class TrainedHandover:
             position: latitude and longitude, or x and y in metres, as in the logs. ``None`` if there is no fix.
             serving: the cell that serves now; by default the last one decided on.
             user: any key. Each user has its own past.
+            loads: under ``env.coupling=load``, how many other users each cell has. A cell that is left out has none.
         """
+        if (loads is None) != (self.price is None):
+            raise InputError(
+                "Give loads if the policy was trained with env.coupling=load and weighs them, and only then."
+            )
+        if not all(isinstance(own, Integral) and own >= 0 for own in (loads or {}).values()):
+            raise InputError(f"The loads {loads} are not all counts of users. Give whole numbers from 0.")
         if wrong := [(cell, level) for cell, level in rsrp_dbm.items() if not WEAKEST_DBM <= level < -1]:
             raise InputError(f"Cell {wrong[0][0]} has an RSRP of {wrong[0][1]}. Give dBm, and leave out sentinels.")
         if position is not None and len(position) != 2:
@@ -120,9 +156,13 @@ class TrainedHandover:
         cell, level, age = zip(*padded, *[(-1, -math.inf, 0)] * (self.candidates - len(best)), strict=True)
         place = torch.tensor([self._place(own, position)], dtype=torch.float64)
         told = None if serving is None else torch.tensor([self.number(name_of(serving))])
-        return best[int(own.users.step(torch.tensor([cell]), torch.tensor([level]), torch.tensor([age]), place, told))][
-            1
-        ][2]
+        price = torch.zeros(1, self.candidates)
+        if self.price is not None and loads:
+            others = {name_of(cell): load for cell, load in loads.items()}
+            for slot, (name, _) in enumerate(best):
+                price[0, slot] = self.price[min(others.get(name, 0) + 1, len(self.price) - 1)]
+        chosen = own.users.step(torch.tensor([cell]), torch.tensor([level]), torch.tensor([age]), place, told, price)
+        return best[int(chosen)][1][2]
 
     def _place(self, own: _User, position: Any) -> tuple[float, float]:
         centre, own.fix_age = self.frame.centre, own.fix_age + 1

@@ -38,6 +38,10 @@ class TorchmemqRule(BaselineRule):
         trained = load_policy(self.policy, run)
         if not isinstance(trained, TrainedHandover) or trained.frame.centre:
             raise InputError(f"{self.policy}: this is no handover policy in metres. Train one with env=cellular.")
+        if trained.price is not None:
+            raise InputError(
+                f"{self.policy}: it decides by load, which HandoverLab's rules cannot see. Train without env.coupling."
+            )
         if abs(trained.step_s - ctx.measurement_period_s) > 1e-9:
             raise InputError(
                 f"{self.policy}: it was trained on steps of {trained.step_s:g} s, and the scenario measures every "

@@ -15,12 +15,16 @@ MAX_STEPS = 20_000_000
 
 
 class CellularSettings(HandoverSettings):
+    under_load: ClassVar[dict[str, Any]] = HandoverSettings.under_load | {"step_s": 0.5, "train_minutes": 12.0}
     name: str = "cellular"
     card: str = "urban-macro-tr37885-4ghz"
     scenario: dict[str, Any] = Field(default_factory=dict)
     train_minutes: float = Field(6.0, gt=0)
     handover_cost: float = Field(100.0, ge=0)
-    cost: Literal["gap", "rate"] = "rate"
+    cost: Literal["gap", "rate", "log_rate"] = "rate"
+    step_s: float | None = Field(None, ge=0.001)
+    hotspots: int = Field(0, ge=0, le=1000)
+    hotspot_share: float = Field(0.5, gt=0, le=1)
     ping_pong_s: float = Field(1.0, gt=0)
 
     @field_validator("card")
@@ -33,7 +37,8 @@ def _plan(settings: CellularSettings) -> tuple[Any, int, int]:
     """The scenario, how often it is run for training, and the steps of all users in one such round."""
     from torchmemq.envs.logs.simulated import period_s, scenario_of
 
-    scenario = scenario_of(settings.card, flatten(settings.scenario))
+    pace = dict.fromkeys(("protocol.l1_period_s", "protocol.step_s"), settings.step_s) if settings.step_s else {}
+    scenario = scenario_of(settings.card, pace | flatten(settings.scenario))
     rounds = math.ceil(60 * settings.train_minutes / scenario.run.duration_s - 1e-9)
     steps = scenario.mobility.users * math.ceil(scenario.run.duration_s / period_s(scenario))
     if (1 + rounds) * steps > MAX_STEPS:
@@ -55,8 +60,9 @@ class Cellular(LogProblem):
     }
 
     @classmethod
-    def regime(cls, settings: Any) -> str:
-        return "cellular"
+    def yardsticks(cls, settings: Any) -> tuple[str, ...]:
+        """At another pace than the card's, HandoverLab's A3 is not the one that its authors meant."""
+        return tuple(name for name in super().yardsticks(settings) if name != "logged" or not settings.step_s)
 
     @classmethod
     def input_files(cls, settings: Any) -> list[Path]:
@@ -68,12 +74,14 @@ class Cellular(LogProblem):
         return rounds * steps, steps
 
     def source(self, run: int) -> Source:
-        from torchmemq.envs.logs.simulated import simulated_drives
+        from torchmemq.envs.logs.simulated import Recording, simulated_drives
 
         if self.batch.seed < 0:
             raise InputError(f"seed={self.batch.seed}: HandoverLab's seeds start at 0. Raise it.")
-        scenario, rounds, _ = _plan(self.settings)
-        training, test = simulated_drives(scenario, self.batch.seed + run, rounds, self.settings.candidates)
+        own, (scenario, rounds, _) = self.settings, _plan(self.settings)
+        drawn = round(own.hotspot_share * scenario.mobility.users) if own.hotspots else 0
+        recording = Recording(self.batch.seed + run, rounds, own.candidates, own.hotspots, drawn)
+        training, test = simulated_drives(scenario, recording, shared=own.shared)
         return Source(training, test, False, float(scenario.radio.noise_dbm))
 
 

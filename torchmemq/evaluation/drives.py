@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchmemq.envs.logs.costs import OUTAGE_DB, sinr_db
-from torchmemq.envs.logs.problem import LogProblem, Split
+from torchmemq.envs.logs.problem import LogProblem, Split, paid
 from torchmemq.evaluation.measures import Evaluator, Measure, Scoring, missing
 from torchmemq.oracles.hindsight import optimal_policy
 from torchmemq.policies.base import Policy
@@ -21,18 +21,19 @@ class Ride(NamedTuple):
     """A policy on one run's test drives. Each is ``[step]``."""
 
     cell: Tensor
+    slot: Tensor
     changed: Tensor
-    link_cost: Tensor
+    paid: Tensor
     below_db: Tensor
     sinr_db: Tensor
 
 
 def ride(policy: HandoverPolicy, split: Split) -> Ride:
     drives = split.test
-    slot, rsrp = policy.plan(drives)[:, None], drives.rsrp_dbm
-    tables = drives.cell, split.test_cost, rsrp[:, :1] - rsrp, sinr_db(rsrp, split.noise_dbm)
-    cell, *rest = (table.gather(1, slot)[:, 0] for table in tables)
-    return Ride(cell, (cell != cell.roll(1)) & ~drives.starts, *rest)
+    slot, rsrp = policy.plan(drives), drives.rsrp_dbm
+    tables = drives.cell, rsrp[:, :1] - rsrp, sinr_db(rsrp, split.noise_dbm)
+    cell, *rest = (table.gather(1, slot[:, None])[:, 0] for table in tables)
+    return Ride(cell, slot, drives.handovers(slot), paid(drives, split.test_cost, slot), *rest)
 
 
 def ping_pongs(own: Ride, split: Split, within_s: float) -> Tensor:
@@ -70,7 +71,7 @@ class DriveEvaluator(Evaluator):
         return torch.cat([torch.bincount(drive, own.double()) for (_, drive), own in pairs])
 
     def _cost(self, rides: list[Ride]) -> Tensor:
-        return self._summed(own.link_cost.double() + own.changed * self._env.settings.handover_cost for own in rides)
+        return self._summed(own.paid + own.changed * self._env.settings.handover_cost for own in rides)
 
     def _regret_weight(self) -> Tensor:
         """A drive's least cost. One that could have cost nothing has no regret of its own, so it counts as a little."""
@@ -92,7 +93,10 @@ class DriveEvaluator(Evaluator):
         return self.measure(self._optimal)
 
     def measure(self, policy: Policy) -> dict[str, Measure]:
-        rides, steps, settings = self._rides(policy), self._steps, self._env.settings
+        return self._measures(self._rides(policy))
+
+    def _measures(self, rides: list[Ride]) -> dict[str, Measure]:
+        steps, settings = self._steps, self._env.settings
         cost, handovers = self._cost(rides), self._summed(own.changed for own in rides)
         returns = self._summed(
             ping_pongs(own, split, settings.ping_pong_s) for own, split in zip(rides, self._splits, strict=True)

@@ -11,6 +11,7 @@ from torchmemq.envs.base import Environment
 from torchmemq.policies.base import Policy
 from torchmemq.settings.config import EvaluationSettings
 
+PLAN = "plan in hindsight"
 MakeEstimator = Callable[[Environment], Estimator | None]
 Kind = Literal["exact", "estimated", "bound", "measured"]
 
@@ -50,6 +51,10 @@ class Evaluator(ABC):
 
     def best(self) -> dict[str, Measure]:
         """What the optimum, or a bound on it, has of those measures that are not themselves a distance from it."""
+        return {}
+
+    def references(self) -> dict[str, dict[str, Measure]]:
+        """Where ``best`` is only a bound: the measures of a feasible ``PLAN``, if there is one."""
         return {}
 
     def parts(self, run_ids: tuple[int, ...]) -> list[dict[str, Any]]:

@@ -114,6 +114,8 @@ class Log:
 
     def __init__(self, paths: Sequence[Path], dialect: Dialect, units: Units) -> None:
         self.users: dict[str, int] = {}
+        self.clocks: list[int] = []
+        """For each user. A file with a user column has its own clock, and all other files share one."""
         self.carriers: dict[str, int] = {}
         self.cells: dict[str, int] = {}
         self.counts: Counter[str] = Counter()
@@ -131,6 +133,7 @@ class Log:
         if not long and not table.others:
             raise InputError(f"{path}: it has no RSRP. Name the columns {_WANTED}.")
         reports = Reports.joined(self._blocks(table, name, long))
+        self.clocks += [(len(self.clocks) + 1) * ("id" in table.headings)] * (len(self.users) - len(self.clocks))
         self.counts["repeated headers"] += table.repeated_headers
         rsrp = self._dbm(path, reports.rsrp_dbm)
         nameless = [number for own, number in self.cells.items() if own.casefold() in _NO_CELL]

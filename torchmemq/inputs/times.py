@@ -22,14 +22,14 @@ def is_numeric(table: Table, role: str) -> bool:
 
 
 def from_numbers(table: Table, times: NDArray[np.float64]) -> NDArray[np.float64]:
-    """Seconds since the earliest. Spreadsheets count days since 1900, which as seconds would be 100 records a second."""
+    """Seconds. Spreadsheets count days since 1900, which as seconds would be 100 records a second."""
     gaps = np.diff(np.unique(times))
     if times.min() > 25_000 and times.max() < 60_000 and len(gaps) and np.median(gaps) < 0.009:
         logging.getLogger("torchmemq").warning(
             "%s: times such as %s are read as a spreadsheet's days.", table.path, times[0]
         )
-        return ((times - times.min()) * 86_400).round(2)
-    return times - times.min()
+        return (times * 86_400).round(2)
+    return times
 
 
 def _moment(cell: str, day_first: bool) -> datetime:

@@ -28,6 +28,8 @@ class Fitting(NamedTuple):
     trace: float
     sweeps: int
     pairs: bool
+    ahead_only: bool = False
+    """Whether the tables hold only what follows a step, and not its own cost."""
 
 
 class Fitted(NamedTuple):
@@ -61,14 +63,16 @@ def fit_values(
         (keys.pop(0)[real].to(held.device) for _ in range(len(keys))), [1.0] * len(keys), held.float(), NOWHERE
     )
 
+    apart = cost[real] if fitting.ahead_only else 0
+
     def returns(order: int) -> Tensor:
         rule = handover_cost, fitting.gamma, fitting.trace, order
-        return call_fused("handover", "returns", signs.user, signs.cell, cost, q, *rule)[real].to(held.device)
+        return (call_fused("handover", "returns", signs.user, signs.cell, cost, q, *rule)[real] - apart).to(held.device)
 
     def sweep(order: int, count: int) -> Tensor:
         for _ in range(count):
             fitted = fit.fit(returns(order), passes=1)
-            q[real] = fitted.cpu()
+            q[real] = fitted.cpu() + apart
         return fitted
 
     if held.any() and not held.all():

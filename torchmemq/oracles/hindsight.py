@@ -6,6 +6,7 @@ from torchmemq.envs.logs.costs import step_costs
 from torchmemq.envs.logs.drives import Drives
 from torchmemq.envs.logs.problem import LogProblem
 from torchmemq.kernels.dispatch import call_fused
+from torchmemq.oracles.load import Bracket, bracket
 from torchmemq.policies.handover import EachRun, HandoverPolicy, Terms, planned
 
 
@@ -14,8 +15,18 @@ class HindsightPolicy(HandoverPolicy):
 
     def __init__(self, cost: str, noise_dbm: float, handover_cost: float) -> None:
         self._cost, self._noise_dbm, self._handover_cost = cost, noise_dbm, handover_cost
+        self._brackets: dict[Drives, Bracket] = {}
+
+    def bracket(self, drives: Drives) -> Bracket:
+        """For users who share the cells. It is worked out once."""
+        if drives not in self._brackets:
+            cost = step_costs(self._cost, drives.rsrp_dbm, self._noise_dbm)
+            self._brackets[drives] = bracket(drives, cost, self._handover_cost)
+        return self._brackets[drives]
 
     def plan(self, drives: Drives) -> Tensor:
+        if drives.tick is not None:
+            return self.bracket(drives).slot
         signs, cost = drives.signs, step_costs(self._cost, drives.rsrp_dbm, self._noise_dbm)
         total = call_fused("handover", "cost_to_go", signs.user, signs.before, cost, self._handover_cost)
         return planned(signs, Terms.of((total.amin(-1, keepdim=True) - total).float(), self._handover_cost))

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torchmemq.envs.logs.drives import Signs
 from torchmemq.policies.handover import A3Policy, CausalPolicy, Terms
-from torchmemq.tables.coarse import CoarseTable, square
+from torchmemq.tables.coarse import CoarseTable, read_all, restored_tables, square, stored_tables
 
 CELLS, HEADINGS = 2**18, 8
 """Room in a key."""
@@ -23,7 +23,7 @@ NOWHERE = -1
 MEASURED_TABLES, PAIR_TABLES = 9, 2
 
 
-def _bins(values: Tensor, width: float, low: float, high: float) -> Tensor:
+def bins(values: Tensor, width: float, low: float, high: float) -> Tensor:
     return (values.nan_to_num(high).clamp(low, high) / width).round().long() - round(low / width)
 
 
@@ -32,16 +32,16 @@ def measured_keys(signs: Signs) -> Iterator[Tensor]:
     rsrp, gap = signs.rsrp_dbm, signs.rsrp_dbm[:, :1] - signs.rsrp_dbm
     # Filters 1 and 3 remember about 2 and 7 steps.
     quick, slow = signs.smoothed_dbm[..., 1], signs.smoothed_dbm[..., 3]
-    yield _bins(gap, 4, 0, 100)
-    yield _bins(gap, 0.5, 0, 100)
-    yield _bins(quick.amax(-1, keepdim=True) - quick, 1, 0, 30)
-    yield _bins(slow.amax(-1, keepdim=True) - slow, 1, 0, 30)
-    yield _bins(rsrp - slow, 1, -10, 10)
-    yield _bins(gap, 3, 0, 15) * 8 + signs.age.clamp(max=3) * 2 + (signs.before < 0)
-    yield _bins(gap, 3, 0, 15) * 64 + _bins(rsrp[:, :1], 5, -140, -40)
+    yield bins(gap, 4, 0, 100)
+    yield bins(gap, 0.5, 0, 100)
+    yield bins(quick.amax(-1, keepdim=True) - quick, 1, 0, 30)
+    yield bins(slow.amax(-1, keepdim=True) - slow, 1, 0, 30)
+    yield bins(rsrp - slow, 1, -10, 10)
+    yield bins(gap, 3, 0, 15) * 8 + signs.age.clamp(max=3) * 2 + (signs.before < 0)
+    yield bins(gap, 3, 0, 15) * 64 + bins(rsrp[:, :1], 5, -140, -40)
     for other in (1, 2):
         lead = rsrp[:, :1] - rsrp[:, min(other, rsrp.shape[1] - 1), None]
-        yield _bins(gap, 2, 0, 20) * 16 + _bins(lead, 2, 0, 20)
+        yield bins(gap, 2, 0, 20) * 16 + bins(lead, 2, 0, 20)
 
 
 def pair_keys(signs: Signs) -> Iterator[Tensor]:
@@ -88,14 +88,13 @@ class ValuePolicy(CausalPolicy):
     ) -> None:
         """``grids_m`` go from coarse to fine, and ``visited`` holds the sorted areas of training."""
         self.tables, self.grids_m, self.handover_cost, self.a3 = tables, grids_m, handover_cost, a3
-        self.anchor = anchor
+        self.anchor, self.visited = anchor, visited
         self._visited = CoarseTable(visited, torch.ones_like(visited))
 
     def q(self, signs: Signs) -> Tensor:
         """``[step, candidate]``, ∞ where there is none."""
         keys = all_keys(signs, self.grids_m, pairs=len(self.tables) > MEASURED_TABLES + len(self.grids_m))
-        total = sum(table.read(key.to(table.keys.device)) for table, key in zip(self.tables, keys, strict=True))
-        return torch.as_tensor(total).cpu().masked_fill(signs.cell < 0, torch.inf)
+        return read_all(self.tables, keys).masked_fill(signs.cell < 0, torch.inf)
 
     def db_per_cost(self) -> float:
         """How many dB a unit of Q is worth where decisions fall: A3's margin is to its dB as a handover is to Q."""
@@ -119,18 +118,16 @@ class ValuePolicy(CausalPolicy):
         )
 
     def export(self, run: int) -> dict[str, Tensor]:
-        tensors = {f"{part}.{n}": own for n, table in enumerate(self.tables) for part, own in table._asdict().items()}
+        tensors = stored_tables(self.tables)
         numbers = {"grids_m": self.grids_m, "handover_cost": [self.handover_cost], "anchor": [self.anchor]}
         tensors |= {name: torch.tensor(own, dtype=torch.float64) for name, own in numbers.items()}
-        return tensors | {"visited": self._visited.keys} | self.a3.export(run)
+        return tensors | {"visited": self.visited} | self.a3.export(run)
 
     @classmethod
     def restore(cls, tensors: Mapping[str, Tensor]) -> "ValuePolicy":
-        count = sum(name.startswith("keys.") for name in tensors)
-        tables = [CoarseTable(tensors[f"keys.{n}"], tensors[f"values.{n}"]) for n in range(count)]
         cost = float(tensors["handover_cost"])
         return cls(
-            tables,
+            restored_tables(tensors),
             tensors["grids_m"].tolist(),
             tensors["visited"],
             cost,

@@ -6,9 +6,11 @@ import torch
 from matplotlib.figure import Figure
 
 from torchmemq.algos.a3 import tuned_a3
+from torchmemq.algos.best_response import tuned_best_response
 from torchmemq.algos.handover_memq import HandoverMemq
 from torchmemq.envs.logs.problem import LogProblem, Split
 from torchmemq.evaluation.drives import Ride, ride
+from torchmemq.evaluation.measures import PLAN
 from torchmemq.oracles.hindsight import HindsightPolicy
 from torchmemq.policies.handover import HandoverPolicy, LoggedPolicy
 from torchmemq.results import figures
@@ -17,8 +19,7 @@ from torchmemq.results.result import Result
 from torchmemq.results.rows import HEADLINES, by_rule, last_rows, shown, summarise
 
 COST_FACTORS = (0.1, 0.33, 1.0, 3.0)
-SHOWN_STEPS, SHOWN_CELLS = 400, 8
-HINDSIGHT = "plan in hindsight"
+SHOWN_STEPS, SHOWN_CELLS, LABELLED_CELLS = 400, 8, 20
 
 
 def handover_map(split: Split, rides: dict[str, Ride]) -> Figure:
@@ -28,6 +29,31 @@ def handover_map(split: Split, rides: dict[str, Ride]) -> Figure:
         panel.plot(*place[:: 1 + len(place) // 30_000].T, ".", color="0.82", markersize=1.5)
         panel.plot(*place[own.changed].T, "o", color=figures.colour(index), markersize=3, alpha=0.55, markeredgewidth=0)
         panel.set(title=f"{name}: {int(own.changed.sum()):,} handovers", xlabel="East (m)", ylabel="North (m)")
+        panel.set_aspect("equal", adjustable="datalim")
+    return figure
+
+
+def load_map(split: Split, rides: dict[str, Ride]) -> Figure:
+    """A cell is drawn at the middle of the places where it is the strongest."""
+    drives, placed = split.test, ~split.test_position_m.isnan().any(-1)
+    assert drives.tick is not None
+    cells, ticks, place = len(drives.cell_names), len(drives.tick.unique()), split.test_position_m[placed]
+    weight = 10 ** ((drives.rsrp_dbm - drives.rsrp_dbm[:, :1])[placed].double() / 3).flatten()
+    heard = drives.cell[placed].flatten().clamp(min=0)
+    sums = [heard.bincount(weight * own.repeat_interleave(drives.cell.shape[1]), cells) for own in place.T]
+    middle = torch.stack(sums) / heard.bincount(weight, cells)
+    loads = {name: own.cell.bincount(minlength=cells) / ticks for name, own in rides.items()}
+    most = max(float(own.max()) for own in loads.values())
+    figure, axes = figures.panels(len(rides), size=(5.0, 3.9))
+    for index, (panel, (name, load)) in enumerate(zip(axes, loads.items(), strict=True)):
+        panel.plot(*place[:: 1 + len(place) // 30_000].T, ".", color="0.85", markersize=1.5, zorder=0)
+        panel.scatter(middle[0], middle[1], s=load / most * 1100, color=figures.colour(index), alpha=0.45, linewidths=0)
+        for cell in load.argsort(descending=True)[:LABELLED_CELLS].tolist():
+            if load[cell] > most / 20:
+                panel.annotate(
+                    f"{load[cell]:.1f}", tuple(middle[:, cell].tolist()), ha="center", va="center", fontsize=8
+                )
+        panel.set(title=name, xlabel="East (m)", ylabel="North (m)")
         panel.set_aspect("equal", adjustable="datalim")
     return figure
 
@@ -82,7 +108,11 @@ def trade_off(env: LogProblem, rules: dict[str, Callable[[float], HandoverPolicy
 
 def _rivals_table(result: Result) -> list[list[str]]:
     rules = {result.config.algo.name: last_rows(result.rows)} | by_rule(result.yardsticks)
-    names = [name for name in HEADLINES if result.rows[-1].get(name) is not None]
+    names = [
+        name
+        for name in (*HEADLINES, "rate_p5", "swings_per_minute", "messages_per_step")
+        if result.rows[-1].get(name) is not None
+    ]
     return [["", *(name.replace("_", " ") for name in names)]] + [
         [rule, *(shown(summarise(rows, name)["mean"]) for name in names)] for rule, rows in rules.items()
     ]
@@ -94,22 +124,29 @@ def sections(result: Result) -> list[Section]:
     split, own, name = env.splits[0], env.settings, config.algo.name
     rules: dict[str, Callable[[float], HandoverPolicy]] = {
         "a3": lambda cost: tuned_a3(split, cost),
-        HINDSIGHT: lambda cost: HindsightPolicy(own.cost, split.noise_dbm, cost),
+        PLAN: lambda cost: HindsightPolicy(own.cost, split.noise_dbm, cost),
     }
+    if split.shared:
+        rules["best_response"] = lambda cost: tuned_best_response(split, cost)
     policies = {name: stored.policies[0]} | {
         rule: make(own.handover_cost) for rule, make in rules.items() if rule != name
     }
-    if (split.test.logged >= 0).any():
+    if "logged" in env.yardsticks(own):
         policies.setdefault("logged", LoggedPolicy())
     if name == "handover_memq":
         rules[name] = lambda cost: HandoverMemq(config, env).fitted(split, cost)[0]
     rides = {rule: ride(policy, split) for rule, policy in policies.items()}
-    drawn = [Section("All rivals", "The lower bound is the best plan in hindsight.", _rivals_table(result))]
+    drawn = [Section("All rivals", "The lower bound takes the future as known.", _rivals_table(result))]
     if not split.test_position_m.isnan().all():
         text = "On the first run's held-out drives, which are grey."
         drawn.append(Section("Where each rule hands over", text, figure=handover_map(split, rides), file="handovers"))
+        if split.shared:
+            text = "The mean number of users of each cell, drawn where that cell is strong."
+            drawn.append(Section("The load of each cell", text, figure=load_map(split, rides), file="loads"))
     text = "Above, the RSRP of the cells that serve most. Below, the cell that each rule is on; grey is any other."
     drawn.append(Section("One drive", text, figure=one_drive(split, rides), file="drive"))
+    if split.shared:
+        return drawn
     costs = ", ".join(f"{own.handover_cost * factor:.3g}" for factor in COST_FACTORS)
     text = f"The first run, trained or tuned anew for handover costs of {costs}. Squares are this run's. Lower left is better."
     return [*drawn, Section("Signal against handovers", text, figure=trade_off(env, rules, rides), file="trade_off")]

@@ -4,12 +4,13 @@ import math
 from collections import defaultdict
 from typing import Any, NamedTuple
 
+from torchmemq.evaluation.measures import PLAN
 from torchmemq.results.intervals import mean_and_interval
 
 Row = dict[str, Any]
 
 SHARES = ("ape", "agent_ape", "coordinated_share", "joint_hit_rate", "handover_rate", "outage_share")
-GAINS = ("reward", "episode_reward", "rate_mean", "rate_p5")
+GAINS = ("reward", "episode_reward", "rate_mean", "rate_geometric_mean", "rate_p5")
 """The measures of which more is better."""
 LABELS = {
     "ape": "APE (share of states)",
@@ -33,6 +34,8 @@ HEADLINES = {
     "agent_ape": "Wrong choices of one agent, %",
     "regret": "Worse than the optimum by, %",
     "cost": "Cost of a step",
+    "cost_above_plan": "Cost above the plan in hindsight",
+    "rate_geometric_mean": "Geometric mean of the rate, bit/s/Hz",
     "handovers_per_km": "Handovers for a kilometre",
     "handovers_per_minute": "Handovers for a minute",
     "ping_pongs_per_minute": "Ping-pongs for a minute",
@@ -89,10 +92,10 @@ def differences(rows: list[Row], others: list[Row], name: str) -> list[Row]:
     return [row | {name: row[name] - other[unit_of(row)]} for row in shared]
 
 
-def saving(rows: list[Row], others: list[Row]) -> dict[str, Any]:
+def saving(rows: list[Row], others: list[Row], name: str = "cost") -> dict[str, Any]:
     """The share of the others' cost that ``rows`` save, as ``summarise`` has it, with a paired interval."""
-    whole, less = summarise(others, "cost")["mean"], differences(others, rows, "cost")
-    return summarise([row | {"cost": row["cost"] / abs(whole)} for row in less if whole], "cost")
+    whole, less = summarise(others, name)["mean"], differences(others, rows, name)
+    return summarise([row | {name: row[name] / abs(whole)} for row in less if whole], name)
 
 
 def last_rows(rows: list[Row]) -> list[Row]:
@@ -109,9 +112,9 @@ def by_rule(yardsticks: list[Row]) -> dict[str, list[Row]]:
 
 def rivals(yardsticks: list[Row]) -> dict[str, list[Row]]:
     """The simple rule that has the least mean cost, and then those that readers always ask for."""
-    rules = {name: rows for name, rows in by_rule(yardsticks).items() if name not in (OPTIMUM, BOUND)}
+    rules = {name: rows for name, rows in by_rule(yardsticks).items() if name not in (OPTIMUM, BOUND, PLAN)}
     best = sorted(rules.keys() - {"random"}, key=lambda name: (summarise(rules[name], "cost")["mean"] or 0, name))[:1]
-    return {name: rules[name] for name in (*best, "a3", "logged", "random") if name in rules}
+    return {name: rules[name] for name in (*best, "best_response", "a3", "logged", "random") if name in rules}
 
 
 def summarise(rows: list[Row], name: str) -> dict[str, Any]:

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
+from torchmemq.evaluation.measures import PLAN
 from torchmemq.results.rows import BOUND, HEADLINES, OPTIMUM, Row, by_rule, last_rows, rivals, saving, shown, summarise
 
 NEGLIGIBLE = 0.01
@@ -24,6 +25,8 @@ def headline_table(algo: str, rows: list[Row], yardsticks: list[Row]) -> list[li
     ranked = rivals(yardsticks)
     best = next((name for name in ranked if name != "random"), None)
     others |= {f"best rule: {name}" if name == best else name: own for name, own in ranked.items()}
+    if PLAN in rules:
+        others[PLAN] = rules[PLAN]
     if OPTIMUM in rules:
         others[OPTIMUM] = [{"ape": 0, "agent_ape": 0, "regret": 0} | row for row in rules[OPTIMUM]]
     if BOUND in rules:
@@ -43,14 +46,17 @@ def against_rivals(rows: list[Row], yardsticks: list[Row]) -> list[str]:
     """How the cost compares with each rule's."""
     last, said = last_rows(rows), []
     over = f"{len({row['drive'] for row in last})} held-out drives" if "drive" in last[0] else f"{len(last)} runs"
+    # A cost that is a logarithm has no natural zero, so only a share of the gap means anything.
+    measure = "cost_above_plan" if "cost_above_plan" in last[0] else "cost"
+    lead = "It costs" if measure == "cost" else "It lies above the plan in hindsight by"
     for name, others in rivals(yardsticks).items():
-        if name != "random" and (found := saving(last, others))["mean"] is not None:
+        if name != "random" and (found := saving(last, others, measure))["mean"] is not None:
             sign = 1 if found["mean"] >= 0 else -1
             ends = sorted(sign * end + 0.0 for end in found["ci95"] or ())
             interval = f" (95% paired interval {ends[0]:.1%} to {ends[1]:.1%}, over {over})" if ends else ""
             differs = f"{abs(found['mean']):.1%} {'less' if sign > 0 else 'more'} than {name}{interval}"
             same = max(map(abs, (found["mean"], *ends))) < 0.0005
-            said.append(f"It costs {f'the same as {name}, to within 0.05%' if same else differs}.")
+            said.append(f"{lead} {f'the same as {name}, to within 0.05%' if same else differs}.")
     return said
 
 

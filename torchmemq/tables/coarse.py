@@ -7,7 +7,7 @@ where it has seen much, a coarse one elsewhere, and a key that was never seen ad
 ridge regression on all the tables together.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 import torch
@@ -36,6 +36,22 @@ class CoarseTable(NamedTuple):
     def read(self, key: Tensor) -> Tensor:
         entry = torch.searchsorted(self.keys, key.contiguous()).clamp(max=len(self.keys) - 1)
         return self.values[entry] * (self.keys[entry] == key)
+
+
+def read_all(tables: Iterable[CoarseTable], keys: Iterable[Tensor]) -> Tensor:
+    """The sum of the tables, on the CPU."""
+    return torch.as_tensor(
+        sum(table.read(key.to(table.keys.device)) for table, key in zip(tables, keys, strict=True))
+    ).cpu()
+
+
+def stored_tables(tables: Iterable[CoarseTable], prefix: str = "") -> dict[str, Tensor]:
+    return {f"{prefix}{part}.{n}": own for n, table in enumerate(tables) for part, own in table._asdict().items()}
+
+
+def restored_tables(tensors: Mapping[str, Tensor], prefix: str = "") -> list[CoarseTable]:
+    count = sum(name.startswith(f"{prefix}keys.") for name in tensors)
+    return [CoarseTable(tensors[f"{prefix}keys.{n}"], tensors[f"{prefix}values.{n}"]) for n in range(count)]
 
 
 class CoarseFit:

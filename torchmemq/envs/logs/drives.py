@@ -3,12 +3,15 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchmemq.kernels.dispatch import call_fused
 
+TICKS_APART = 2**24
+"""Between the starts of two drives whose users share the cells."""
 HEADING_M = 8.0
 """A heading is the direction of the last move of this length."""
 FILTER_WEIGHTS = (0.7, 0.5, 0.3, 0.15, 0.07)
@@ -52,9 +55,33 @@ class Signs:
     """The eighth of the circle, anticlockwise from east; 8 until the user has moved."""
 
 
+class Crowd(NamedTuple):
+    """Who is measuring at the same time. A post is one cell at one tick."""
+
+    order: Tensor
+    """The steps, by tick."""
+    post: Tensor
+    """``[step, candidate]``; 0 where there is no candidate."""
+    within_reach: Tensor
+    """``[post]``: how many users have it as a candidate."""
+
+    def loads_of(self, slot: Tensor) -> Tensor:
+        """``[step]``: the users of the serving cell."""
+        own = self.post.gather(1, slot[:, None])[:, 0]
+        return own.bincount()[own]
+
+    def loads(self, slot: Tensor) -> Tensor:
+        """``[step, candidate]``: the users that each would have with this one, when all others keep their ``slot``."""
+        own = self.post.gather(1, slot[:, None])
+        return own[:, 0].bincount(minlength=len(self.within_reach))[self.post] + (self.post != own)
+
+
 @dataclass(frozen=True, eq=False)
 class Drives:
-    """On the CPU. A drive is one user's log; a path is a part of it without a silence."""
+    """On the CPU. A path is one user's log between silences.
+
+    A drive is the paths of one user or, where users share the cells, those of all who were out together.
+    """
 
     drive_names: Sequence[str]
     cell_names: Sequence[str]
@@ -69,12 +96,16 @@ class Drives:
     """In metres, or latitude and longitude until they are projected."""
     logged: Tensor
     """The cell that really served the user, or −1."""
+    tick: Tensor | None = None
+    """Where users share the cells: the time in steps, far apart for different drives."""
+    load_delay: int = 0
 
     def __len__(self) -> int:
         return len(self.drive)
 
     def tensors(self) -> dict[str, Tensor]:
-        return {field.name: getattr(self, field.name) for field in fields(self) if field.type is Tensor}
+        named = {field.name: getattr(self, field.name) for field in fields(self)}
+        return {name: own for name, own in named.items() if isinstance(own, Tensor)}
 
     def part(self, steps: Tensor | slice) -> "Drives":
         """Whole paths, or their beginnings."""
@@ -91,9 +122,22 @@ class Drives:
     def cells_seen(self) -> list[str]:
         return sorted(self.cell_names[cell] for cell in self.cell.unique().tolist() if cell >= 0)
 
+    def handovers(self, slot: Tensor) -> Tensor:
+        """``[step]``: whether the user is on another cell than in its last step."""
+        cell = self.cell.gather(1, slot[:, None])[:, 0]
+        return (cell != cell.roll(1)) & ~self.starts
+
     @cached_property
     def signs(self) -> Signs:
         path = self.starts.cumsum(0) - 1
         return Past(int(self.starts.sum()), self.cell.shape[1]).advance(
             path, self.cell, self.rsrp_dbm, self.age, self.position
         )
+
+    @cached_property
+    def crowd(self) -> Crowd:
+        assert self.tick is not None, "These users do not share the cells"
+        key = (self.tick[:, None] * len(self.cell_names) + self.cell).masked_fill(self.cell < 0, -1)
+        _, post, users = torch.cat([torch.tensor([-1]), key.flatten()]).unique(return_inverse=True, return_counts=True)
+        users[0] = 0
+        return Crowd(self.tick.argsort(stable=True), post[1:].view_as(key), users)

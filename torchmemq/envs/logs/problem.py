@@ -5,16 +5,17 @@ import math
 from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, Literal, NamedTuple
+from functools import cached_property
+from typing import Any, ClassVar, Literal, NamedTuple
 
 import numpy as np
 import torch
-from pydantic import Field
+from pydantic import Field, model_validator
 from torch import Tensor
 
 from torchmemq.compute.batch import Batch
 from torchmemq.envs.base import Environment, Observation, Spaces, Transition
-from torchmemq.envs.logs.costs import step_costs
+from torchmemq.envs.logs.costs import sharing_cost, step_costs
 from torchmemq.envs.logs.drives import Drives
 from torchmemq.inputs.places import Centre, project
 from torchmemq.settings.base import Named
@@ -23,17 +24,41 @@ from torchmemq.storage.packing import text_tensor
 
 POSITION_ERROR_LASTS_S = 10.0
 BYTES_PER_CANDIDATE = 400
+TUNING_STEPS = 250_000
 _NOT_STEPPED = "Logs are a record, which cannot be stepped. Use algo=handover_memq or algo=a3."
 
 
 class HandoverSettings(Named):
+    """``None`` stands for a default, which may depend on the coupling."""
+
+    under_load: ClassVar[dict[str, Any]] = {"handover_cost": 1.0, "cost": "log_rate", "ping_pong_s": 5.0}
+    coupling: Literal["none", "load"] = "none"
+    load_delay: int = Field(0, ge=0, le=10_000)
     handover_cost: float = Field(30.0, ge=0)
-    cost: Literal["gap", "rate"] = "gap"
+    cost: Literal["gap", "rate", "log_rate"] = "gap"
     candidates: int = Field(6, ge=2, le=32)
     ping_pong_s: float = Field(5.0, gt=0)
     positions: bool = True
     position_noise_m: float = Field(0.0, ge=0)
     train_share: float = Field(1.0, gt=0, le=1)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _defaults(cls, values: Any) -> Any:
+        given = {name: own for name, own in dict(values).items() if own is not None or name not in cls.under_load}
+        return (cls.under_load if given.get("coupling") == "load" else {}) | given
+
+    @model_validator(mode="after")
+    def _check_coupling(self) -> "HandoverSettings":
+        if self.shared and self.cost != "log_rate":
+            raise InputError(f"env.cost={self.cost}: users who share the cells have the cost log_rate. Leave it out.")
+        if self.load_delay and not self.shared:
+            raise InputError(f"env.load_delay={self.load_delay}: no load is announced. Add env.coupling=load.")
+        return self
+
+    @property
+    def shared(self) -> bool:
+        return self.coupling == "load"
 
 
 class Frame(NamedTuple):
@@ -54,7 +79,7 @@ class Source(NamedTuple):
 
 @dataclass(eq=False)
 class Split:
-    """One run's drives in metres, and ``cost[step, candidate]`` on each side."""
+    """One run's drives in metres, and on each side the ``cost[step, candidate]`` of a user who is alone."""
 
     training: Drives
     test: Drives
@@ -70,9 +95,31 @@ class Split:
     """For what several algorithms work out from the training drives."""
 
     @property
+    def shared(self) -> bool:
+        return self.training.tick is not None
+
+    @cached_property
+    def tuning(self) -> tuple[Drives, Tensor]:
+        """As many of the training drives as have about ``TUNING_STEPS`` steps, and their costs."""
+        used = self.rank < max(1, (int(self.rank.max()) + 1) * TUNING_STEPS // len(self.rank))
+        return (
+            (self.training, self.training_cost) if used.all() else (self.training.part(used), self.training_cost[used])
+        )
+
+    @property
     def validation(self) -> Tensor:
         """``[training step]``: a third of the training drives, on which an algorithm may choose its own settings."""
         return self.rank % 3 == self.rank.max().clamp(max=2)
+
+
+def paid(drives: Drives, cost: Tensor, slot: Tensor) -> Tensor:
+    """``[step]``: what each user observes that it paid on these slots, handovers aside."""
+    own = cost.gather(1, slot[:, None])[:, 0].double()
+    return own if drives.tick is None else own + sharing_cost(drives.crowd.loads_of(slot))
+
+
+def total_cost(drives: Drives, cost: Tensor, handover_cost: float, slot: Tensor) -> Tensor:
+    return paid(drives, cost, slot) + drives.handovers(slot) * handover_cost
 
 
 def _digest(*parts: Any) -> int:
@@ -115,7 +162,7 @@ def _position_errors(drives: Drives, rms_m: float, seed: int) -> Tensor:
 class LogProblem(Environment):
     """The drives are a record: algorithms go through them as they like, and nothing is stepped."""
 
-    evaluator = "torchmemq.evaluation.drives:DriveEvaluator"
+    evaluator = "torchmemq.evaluation.crowds:evaluator"
     oracle = "torchmemq.oracles.hindsight:optimal_policy"
     pictures = "torchmemq.results.drive_pictures:sections"
     how_to_shrink = "Use a part of the logs, or lower env.candidates."
@@ -146,7 +193,11 @@ class LogProblem(Environment):
 
     @classmethod
     def yardsticks(cls, settings: Any) -> tuple[str, ...]:
-        return ("a3", "a3_map", "strongest", "logged")
+        return ("a3", *("a3_load", "best_response") * settings.shared, "a3_map", "strongest", "logged")
+
+    @classmethod
+    def regime(cls, settings: Any) -> str:
+        return "load" if settings.shared else str(settings.name)
 
     def _split(self, source: Source, frame: Frame | None) -> Split:
         own, rank = self.settings, ranks(source.training, self.batch.seed)
@@ -164,7 +215,8 @@ class LogProblem(Environment):
         return Split(sides[0], sides[1], costs[0], costs[1], frame, source.noise_dbm, true_m, rank[kept])
 
     def _placed(self, drives: Drives, degrees: bool, frame: Frame) -> Drives:
-        """With the positions that a policy is shown, in metres."""
+        """With the positions that a policy is shown, in metres, and the delay of the loads."""
+        drives = replace(drives, load_delay=self.settings.load_delay)
         if not self.settings.positions or degrees != (frame.centre is not None):
             return replace(drives, position=torch.full_like(drives.position, torch.nan))
         position = in_metres(drives, frame.centre)

@@ -9,6 +9,7 @@ from typing import Any, ClassVar, Literal, NamedTuple
 import numpy as np
 from pydantic import Field, model_validator
 
+from torchmemq.envs.logs.crowds import together
 from torchmemq.envs.logs.drives import Drives
 from torchmemq.envs.logs.problem import HandoverSettings, LogProblem, Source, ranks
 from torchmemq.envs.logs.sample import sample_reports
@@ -74,7 +75,9 @@ def _read(
     log.counts["reports on other carriers"] += int((~own).sum())
     if len(log.cells) > MAX_CELLS:
         raise InputError(f"{files[0][0]}: logs are limited to {MAX_CELLS:,} cells. Check the column of cells.")
-    drives = to_drives(reports.part(own), list(log.users), list(log.cells), stepping, log.counts)
+    drives = to_drives(
+        reports.part(own), dict(zip(log.users, log.clocks, strict=True)), list(log.cells), stepping, log.counts
+    )
     if (drives.cell[:, 1] < 0).all():
         raise InputError(
             f"{files[0][0]}: no step has more than one cell, so there is nothing to choose. Log neighbours too."
@@ -88,8 +91,15 @@ def read(settings: LogSettings, *, test: bool = False) -> Reading:
     if test:
         path, carrier = settings.test_path, read(settings).carrier
     stamped = tuple((own, own.stat().st_mtime_ns, own.stat().st_size) for own in (log_files(path) if path else ()))
-    stepping = Stepping(settings.step_s, settings.silence_s, settings.shortest_path_s, settings.candidates)
-    return _read(stamped, Dialect.of(settings), Units(settings.rsrp_unit, settings.time_unit), stepping, carrier)
+    stepping = Stepping(
+        settings.step_s, settings.silence_s, settings.shortest_path_s, settings.candidates, settings.shared
+    )
+    reading = _read(stamped, Dialect.of(settings), Units(settings.rsrp_unit, settings.time_unit), stepping, carrier)
+    if not settings.shared:
+        return reading
+    return reading._replace(
+        drives=together(reading.drives, 1 if settings.test_path else math.ceil(1 / settings.held_out))
+    )
 
 
 class RecordedLogs(LogProblem):
@@ -129,6 +139,7 @@ class RecordedLogs(LogProblem):
             mended = ", ".join(f"{count:,} {what}" for what, count in counts.items() if count)
             lines.append(
                 f"{'To test on: ' * test}{len(drives.drive.unique()):,} {'made-up ' * (not settings.path)}drives"
+                f"{' of users who are out together' * settings.shared}"
                 f"{f' on carrier {carrier}' * bool(carrier)}: {len(drives.cells_seen()):,} cells, "
                 f"{int(drives.starts.sum()):,} paths, {len(drives):,} steps of {drives.step_s:g} s"
                 f"{', no positions' * bool(drives.position.isnan().all())}.{f' Mended or left out: {mended}.' * bool(mended)}"

@@ -8,8 +8,8 @@ DRIVES, SECONDS, RATE_HZ = 24, 200, 2
 BLOCK_M, BLOCKS, SPEED_M_S, SITES = 200.0, 3, 10.0, 10
 
 
-def sample_reports() -> tuple[Reports, list[str], list[str]]:
-    """The reports, and the names of the drives and of the cells. The network in it hands over at 2 dB."""
+def sample_reports() -> tuple[Reports, dict[str, int], list[str]]:
+    """The reports, and the drives with their one clock, and the cells. The network in it hands over at 2 dB."""
     random, per_block = np.random.default_rng(0), round(BLOCK_M / SPEED_M_S * RATE_HZ)
     sites = random.uniform(0, BLOCK_M * BLOCKS, (SITES, 2))
     waves, phases = random.normal(0, 1 / 35, (SITES, 24, 2)), random.uniform(0, 2 * np.pi, (SITES, 24))
@@ -35,5 +35,4 @@ def sample_reports() -> tuple[Reports, list[str], list[str]]:
         parts.append(
             Reports(step / RATE_HZ, user, user * 0, cell, rsrp.ravel().astype(np.float32), serves, place[step])
         )
-    names = [f"drive {drive}" for drive in range(DRIVES)], list(map(str, range(SITES)))
-    return Reports.joined(parts), *names
+    return Reports.joined(parts), {f"drive {drive}": 0 for drive in range(DRIVES)}, list(map(str, range(SITES)))

@@ -6,13 +6,13 @@ import json
 import os
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchmemq.envs.logs.drives import Drives
+from torchmemq.envs.logs.drives import TICKS_APART, Drives
 from torchmemq.settings.errors import InputError, missing_extra
 from torchmemq.storage import files
 
@@ -22,6 +22,7 @@ try:
 except ImportError:
     raise missing_extra("env=cellular", "handoverlab", "cellular") from None
 
+HOTSPOT_ROUTES, HOTSPOT_M = 100, 150.0
 _OTHER_SEEDS = 2**40
 """Training takes its fading and its measurement errors from seeds beyond those that anyone tests on."""
 
@@ -62,20 +63,48 @@ class _Listener(handoverlab.A3):
         return super().a3_offsets(obs)
 
 
-def _record(scenario: Any, seed: int, rounds: int, candidates: int) -> dict[str, Tensor]:
-    """Round 0 is the world's own. The others have its map, and other users."""
-    world, layout, found = handoverlab.build_world(scenario, seed), scenario.layout, []
-    for number in range(1 + rounds):
-        own = world
-        if number:
-            motion = scenario.mobility, scenario.run.duration_s, scenario.protocol.step_s
-            random = np.random.default_rng([seed, number, _OTHER_SEEDS])
-            *moves, indoor = trajectories(world.layout, *motion, random, layout.min_site_distance_m, with_indoor=True)
-            changes = dict(zip(("x", "y", "speed", "heading"), moves, strict=True))
-            own = dataclasses.replace(
-                world, seed=seed + number * _OTHER_SEEDS, indoor=indoor if indoor.any() else None, **changes
-            )
-        handoverlab.run_world(own, [listener := _Listener(candidates)])
+class Recording(NamedTuple):
+    seed: int
+    rounds: int
+    candidates: int
+    hotspots: int
+    drawn: int
+    """How many users are drawn to the hotspots."""
+
+
+def _other_users(world: Any, recording: Recording, number: int) -> Any:
+    """The world with new routes. A user who is drawn to a hotspot takes, of many routes, the one that stays nearest."""
+    scenario, (seed, *_, hotspots, drawn) = world.scenario, recording
+    times = scenario.run.duration_s, scenario.protocol.step_s
+    random = np.random.default_rng([seed, number, _OTHER_SEEDS])
+
+    def routes(users: int) -> Any:
+        mobility, nearest_m = dataclasses.replace(scenario.mobility, users=users), scenario.layout.min_site_distance_m
+        return trajectories(world.layout, mobility, *times, random, nearest_m, with_indoor=True)
+
+    moves = routes(world.n_users)
+    if drawn:
+        # Points of the world's own routes, so that they lie on its streets and are the same in every round.
+        at = np.random.default_rng([seed, _OTHER_SEEDS]).integers(0, world.x.shape, (hotspots, 2))
+        spot = tuple(at[np.arange(drawn) % hotspots].T)
+
+        best = np.full(drawn, -np.inf)
+        for other in (routes(drawn) for _ in range(HOTSPOT_ROUTES)):
+            nearness = np.exp(-np.hypot(other[0] - world.x[spot], other[1] - world.y[spot]) / HOTSPOT_M).mean(0)
+            for old, new in zip(moves, other, strict=True):
+                old[..., :drawn] = np.where(nearness > best, new, old[..., :drawn])
+            best = np.maximum(best, nearness)
+    changes = dict(zip(("x", "y", "speed", "heading"), moves, strict=False))
+    indoor = moves[-1] if moves[-1].any() else None
+    return dataclasses.replace(world, seed=seed + number * _OTHER_SEEDS, indoor=indoor, **changes)
+
+
+def _record(scenario: Any, recording: Recording) -> dict[str, Tensor]:
+    """Round 0 is the world's own, unless it has hotspots. The others have its map, and other users."""
+    world, found = handoverlab.build_world(scenario, recording.seed), []
+    for number in range(1 + recording.rounds):
+        own = _other_users(world, recording, number) if number or recording.drawn else world
+        handoverlab.run_world(own, [listener := _Listener(recording.candidates)])
         found.append([torch.stack(part, dim=1) for part in zip(*listener.steps, strict=True)])
     parts = map(torch.stack, zip(*found, strict=True))
     return dict(zip(("cell", "rsrp_dbm", "position", "logged"), parts, strict=True)) | {
@@ -87,24 +116,26 @@ def cache_folder() -> Path:
     return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "torchmemq"
 
 
-def simulated_drives(scenario: Any, seed: int, rounds: int, candidates: int) -> tuple[Drives, Drives]:
+def simulated_drives(scenario: Any, recording: Recording, *, shared: bool) -> tuple[Drives, Drives]:
     """The drives to learn from, and the world's own. A cache that cannot be read or written is passed over."""
-    about = json.dumps([handoverlab.__version__, scenario.to_dict(full=True), seed, rounds, candidates], default=str)
+    about = json.dumps([handoverlab.__version__, scenario.to_dict(full=True), *recording], default=str)
     path = cache_folder() / f"logs_{hashlib.sha256(about.encode()).hexdigest()[:32]}.safetensors"
     try:
         record = files.read_tensors(path, "recorded log")[0]
     except InputError:
-        record = _record(scenario, seed, rounds, candidates)
+        record = _record(scenario, recording)
         with suppress(InputError):
             files.write_tensors(path, record, "recorded log", {})
     _, users, steps = record["logged"].shape
-    names = [f"world {seed}, round {number}, user {user}" for number, user in np.ndindex(1 + rounds, users)]
-    step, flat = (
-        torch.arange(len(names) * steps),
-        {name: own.flatten(0, 2) for name, own in record.items() if own.dim()},
-    )
+    names = [f"world {recording.seed}, round {number}" for number in range(1 + recording.rounds)]
+    step = torch.arange(len(names) * users * steps)
+    flat: dict[str, Any] = {name: own.flatten(0, 2) for name, own in record.items() if own.dim()}
+    if shared:
+        flat["tick"] = step // (users * steps) * TICKS_APART + step % steps
+    else:
+        names = [f"{name}, user {user}" for name in names for user in range(users)]
     whole = Drives(
-        drive=step // steps,
+        drive=step // (len(step) // len(names)),
         starts=step % steps == 0,
         age=torch.zeros_like(flat["cell"], dtype=torch.int16),
         drive_names=names,

@@ -1,12 +1,14 @@
 """From reports at any times to paths of equal steps."""
 
 from collections import Counter
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 
+from torchmemq.envs.logs.crowds import TICKS_OF_A_CLOCK
 from torchmemq.envs.logs.drives import Drives
 from torchmemq.inputs.logs import Reports
 from torchmemq.settings.errors import InputError
@@ -22,6 +24,8 @@ class Stepping(NamedTuple):
     silence_s: float
     shortest_path_s: float
     candidates: int
+    shared: bool = False
+    """Whether steps lie on the users' clocks, and not from each path's start."""
 
 
 def _last_seen(seen: NDArray[np.bool_], start: NDArray[Any], within: float = np.inf) -> NDArray[Any]:
@@ -50,9 +54,11 @@ def _candidates(step: NDArray[Any], reports: Reports, end: NDArray[Any], hold: i
     return tables
 
 
-def to_drives(reports: Reports, users: list[str], cells: list[str], stepping: Stepping, counts: Counter[str]) -> Drives:
-    """``reports`` are of one carrier. What is sorted or dropped is added to ``counts``."""
-    step_s, silence_s, shortest_s, candidates = stepping
+def to_drives(
+    reports: Reports, users: dict[str, int], cells: list[str], stepping: Stepping, counts: Counter[str]
+) -> Drives:
+    """``reports`` are of one carrier, and ``users`` have their clocks. What is sorted or dropped is added to ``counts``."""
+    step_s, silence_s, shortest_s, candidates, shared = stepping
     by_user = np.argsort(reports.user, kind="stable")
     counts["rows out of order"] += int(
         ((np.diff(reports.time_s[by_user]) < 0) & (np.diff(reports.user[by_user]) == 0)).sum()
@@ -61,7 +67,11 @@ def to_drives(reports: Reports, users: list[str], cells: list[str], stepping: St
     time, user = reports.time_s[order], reports.user[order]
     begins = np.append(True, (np.diff(user) != 0) | (np.diff(time) > silence_s + _ROUNDING * step_s))
     path = np.cumsum(begins) - 1
-    within = ((time - time[begins][path]) / step_s + _ROUNDING).astype(np.int64)
+    clock = np.array(list(users.values()))[user] if shared else path
+    zero = np.full(clock.max() + 1, np.inf)
+    np.minimum.at(zero, clock, time)
+    tick = ((time - zero[clock]) / step_s + _ROUNDING).clip(max=TICKS_OF_A_CLOCK - 2).astype(np.int64)
+    within = tick - tick[begins][path]
     lengths = within[np.append(begins[1:], True)] + 1
     short = lengths < max(2, shortest_s / step_s - _ROUNDING)
     counts[f"paths under {shortest_s:g} s"] += int(short.sum())
@@ -90,5 +100,7 @@ def to_drives(reports: Reports, users: list[str], cells: list[str], stepping: St
     position = latest(reports.place, ~np.isnan(reports.place[:, 0]), np.nan, FIX_LASTS_S / step_s)
     logged = latest(reports.cell.astype(np.int64), reports.serves, -1, hold)
     drive = np.repeat(user[begins], lengths).astype(np.int64)
-    parts = (drive, start == np.arange(steps), cell, rsrp_dbm, age, position, logged)
-    return Drives(users, cells, step_s, *map(torch.from_numpy, parts))
+    parts: Any = map(torch.from_numpy, (drive, start == np.arange(steps), cell, rsrp_dbm, age, position, logged))
+    ticks = np.repeat((clock * TICKS_OF_A_CLOCK + tick)[begins], lengths) + np.arange(steps) - start
+    drives = Drives(list(users), cells, step_s, *parts)
+    return replace(drives, tick=torch.from_numpy(ticks)) if shared else drives

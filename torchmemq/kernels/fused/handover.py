@@ -9,7 +9,7 @@ import math
 import numpy as np
 from numba import prange
 
-from torchmemq.kernels.fused.jit import Array, kernel, serial
+from torchmemq.kernels.fused.jit import Array, inline, kernel, serial
 
 
 @serial
@@ -55,6 +55,29 @@ def track(
     return before, smoothed, heading
 
 
+@inline
+def slot_now(before: Array, step: int, last_slot: int) -> int:
+    """Where the cell of a slot of the user's last step is now, or −1."""
+    now = -1
+    for slot in range(before.shape[1]):
+        if before[step, slot] == last_slot >= 0:
+            now = slot
+    return now
+
+
+@inline
+def wanted(score: Array, margin: float, trigger: int, stay: int, before: Array, waited: Array, led: Array) -> int:
+    """The slot that one user would change to by event A3, or −1. ``led`` gets the steps for which each has led."""
+    best = -1
+    for slot in range(len(score)):
+        led[slot] = 0
+        if stay >= 0 and score[slot] > score[stay] + margin:
+            led[slot] = 1 + (waited[before[slot]] if before[slot] >= 0 else 0)
+        if (stay < 0 or led[slot] >= trigger) and (best < 0 or score[slot] > score[best]):
+            best = slot
+    return best
+
+
 @serial
 def follow(
     user: Array,
@@ -75,18 +98,9 @@ def follow(
     steps, slots = score.shape
     chosen, led = np.empty(steps, np.int64), np.zeros(slots, np.int64)
     for step in range(steps):
-        own, stay, best = user[step], -1, -1
-        for slot in range(slots):
-            if before[step, slot] == last_slot[own] >= 0:
-                stay = slot
-        if given[step] > -2:
-            stay = given[step]
-        for slot in range(slots):
-            led[slot] = 0
-            if stay >= 0 and score[step, slot] > score[step, stay] + margin[step]:
-                led[slot] = 1 + (waited[own, before[step, slot]] if before[step, slot] >= 0 else 0)
-            if (stay < 0 or led[slot] >= trigger[step]) and (best < 0 or score[step, slot] > score[step, best]):
-                best = slot
+        own = user[step]
+        stay = given[step] if given[step] > -2 else slot_now(before, step, last_slot[own])
+        best = wanted(score[step], margin[step], trigger[step], stay, before[step], waited[own], led)
         for slot in range(slots):
             waited[own, slot] = led[slot] if best < 0 else 0
         chosen[step] = last_slot[own] = stay if best < 0 else best

@@ -17,7 +17,12 @@ class Found(NamedTuple):
     tried: int
 
 
-def search(grid: Mapping[str, Sequence[Any]], measure: Callable[[Point], float]) -> Found:
+def search(
+    grid: Mapping[str, Sequence[Any]],
+    measure: Callable[[Point], float],
+    together: Sequence[str] = TOGETHER,
+    worthwhile: float = WORTHWHILE,
+) -> Found:
     """From the first value of each setting, to a point that no change of one setting improves."""
     known: dict[tuple[Any, ...], float] = {}
 
@@ -26,13 +31,13 @@ def search(grid: Mapping[str, Sequence[Any]], measure: Callable[[Point], float])
             known[key] = measure(point)
         return known[key]
 
-    pair = [name for name in TOGETHER if name in grid]
+    pair = [name for name in together if name in grid]
     point, moved = {name: values[0] for name, values in grid.items()}, True
     while moved:
         moved = False
         for names in [pair, *([name] for name in grid if name not in pair)]:
             others = [point | dict(zip(names, own, strict=True)) for own in product(*(grid[name] for name in names))]
             least = min(map(value, others))
-            best = next(other for other in (point, *others) if value(other) <= least + WORTHWHILE * abs(least))
+            best = next(other for other in (point, *others) if value(other) <= least + worthwhile * abs(least))
             point, moved = best, moved or best is not point
     return Found(point, value(point), len(known))

@@ -1,0 +1,41 @@
+"""Recorded paths, grouped into drives of users who were out at the same time."""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+
+from torchmemq.envs.logs.drives import TICKS_APART, Drives
+from torchmemq.settings.errors import InputError
+
+TICKS_OF_A_CLOCK = 2**44
+
+
+def together(drives: Drives, at_least: int) -> Drives:
+    """``drives.tick`` counts each clock from its own multiple of ``TICKS_OF_A_CLOCK``. A drive ends when nobody is out.
+
+    If that gives fewer than ``at_least`` drives, each is cut into that many periods of equal length.
+    """
+    assert drives.tick is not None
+    ticks, which, users = np.unique(drives.tick.numpy(), return_inverse=True, return_counts=True)
+    if users.max() < 2:
+        raise InputError(
+            "env.coupling=load: no two users of these logs measure at the same time. "
+            "Put them into one file with a user column, or give their files one clock."
+        )
+    begins = np.append(True, np.diff(ticks) > 1)
+    if begins.sum() < at_least:
+        drive, first = begins.cumsum() - 1, np.flatnonzero(begins)
+        period = (np.arange(len(ticks)) - first[drive]) * at_least // np.bincount(drive)[drive]
+        begins[1:] |= np.diff(period) != 0
+    drive, first = begins.cumsum() - 1, np.flatnonzero(begins)
+    own, tick = (torch.from_numpy(part[which]) for part in (drive, drive * TICKS_APART + ticks - ticks[first][drive]))
+    order = own.argsort(stable=True)
+    leading = drives.drive[order[torch.searchsorted(own[order], torch.arange(len(first)))]].tolist()
+    names = [
+        f"with {drives.drive_names[user]}, from {tick % TICKS_OF_A_CLOCK * drives.step_s:.12g} s"
+        for user, tick in zip(leading, ticks[first].tolist(), strict=True)
+    ]
+    return replace(drives, drive_names=names, drive=own, tick=tick, starts=drives.starts | (own != own.roll(1))).part(
+        order
+    )

@@ -1,0 +1,104 @@
+"""Handover when users share the cells: any rule's scores, less a price for each cell's announced load."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchmemq.envs.logs.costs import sinr_db, step_costs
+from torchmemq.envs.logs.drives import Drives, Signs
+from torchmemq.kernels.dispatch import call_fused
+from torchmemq.policies.handover import A3Policy, CausalPolicy, HandoverPolicy, Terms
+from torchmemq.policies.handover_values import ValuePolicy, bins
+from torchmemq.tables.coarse import CoarseTable, read_all, restored_tables, stored_tables
+
+SINR_BINS_DB = (8.0, 1.0, 0.1)
+
+
+class Shared(NamedTuple):
+    """Each is ``[step]``."""
+
+    slot: Tensor
+    asked: Tensor
+    """Whether the user asked its cell, and did not decide alone."""
+
+
+def share(drives: Drives, terms: Terms, price: Tensor, leaders: bool) -> Shared:
+    signs, heard = drives.signs, (price.double(), drives.load_delay, leaders)
+    return Shared(
+        *call_fused(
+            "load", "share", drives.crowd.order, drives.tick, signs.user, signs.cell, signs.before, *terms, *heard
+        )
+    )
+
+
+class LoadPolicy(HandoverPolicy):
+    """``price[K]`` is taken off the score of a cell that would have K users. See ``share`` for what ``leaders`` do."""
+
+    def __init__(self, alone: CausalPolicy, price: Tensor, leaders: bool) -> None:
+        self.alone, self.price, self.leaders = alone, price, leaders
+        self.kind = alone.kind  # type: ignore[misc]
+
+    def shared(self, drives: Drives) -> Shared:
+        return share(drives, self.alone.terms(drives.signs), self.price, self.leaders)
+
+    def plan(self, drives: Drives) -> Tensor:
+        return self.shared(drives).slot
+
+    def export(self, run: int) -> dict[str, Tensor]:
+        return self.alone.export(run) | {"price": self.price, "leaders": torch.tensor(self.leaders)}
+
+
+class RatePolicy(CausalPolicy):
+    """Its score is the log of the rate that the filtered RSRPs would give, and its margin is in that unit."""
+
+    kind = "rate"
+
+    def __init__(self, rule: A3Policy, noise_dbm: float) -> None:
+        self.rule, self.noise_dbm = rule, noise_dbm
+
+    def terms(self, signs: Signs) -> Terms:
+        plain = self.rule.terms(signs)
+        return plain._replace(score=-step_costs("log_rate", plain.score, self.noise_dbm))
+
+    def export(self, run: int) -> dict[str, Tensor]:
+        return self.rule.export(run) | {"noise_dbm": torch.tensor(self.noise_dbm, dtype=torch.float64)}
+
+    @classmethod
+    def restore(cls, tensors: Mapping[str, Tensor]) -> "RatePolicy":
+        return cls(A3Policy.restore(tensors), float(tensors["noise_dbm"]))
+
+
+def present_keys(signs: Signs, noise_dbm: float) -> list[Tensor]:
+    """The measured SINR, from coarse to fine."""
+    sinr = sinr_db(signs.rsrp_dbm, noise_dbm)
+    return [bins(sinr, width_db, -60, 60) for width_db in SINR_BINS_DB]
+
+
+class LoadValuePolicy(ValuePolicy):
+    """Q(cell) = this step's cost, by SINR + the part of its usual price that is not announced + what will follow.
+
+    The tables of measurements hold in any place, so it needs no help from A3, which is blind to load.
+    """
+
+    kind = "handover_load"
+
+    def __init__(self, ahead: ValuePolicy, present: list[CoarseTable], noise_dbm: float, margin: float) -> None:
+        """``present`` has the tables by SINR, and then that by cell."""
+        super().__init__(ahead.tables, ahead.grids_m, ahead.visited, ahead.handover_cost, ahead.a3, 0.0)
+        self.present, self.noise_dbm, self.margin = present, noise_dbm, margin
+
+    def terms(self, signs: Signs) -> Terms:
+        now = read_all(self.present, [*present_keys(signs, self.noise_dbm), signs.cell])
+        return Terms.of(-now - self.q(signs), self.margin)
+
+    def export(self, run: int) -> dict[str, Tensor]:
+        numbers = {"noise_and_margin": torch.tensor([self.noise_dbm, self.margin], dtype=torch.float64)}
+        return super().export(run) | stored_tables(self.present, "present.") | numbers
+
+    @classmethod
+    def restore(cls, tensors: Mapping[str, Tensor]) -> "LoadValuePolicy":
+        return cls(
+            ValuePolicy.restore(tensors), restored_tables(tensors, "present."), *tensors["noise_and_margin"].tolist()
+        )
