@@ -12,6 +12,8 @@ gamma: 0.95
 seed: 0
 runs: 4
 device: cpu
+# The measure that a sweeper such as Optuna improves; null is regret.
+objective: null
 
 # null takes the algorithm's tuned value; see docs/settings.md.
 learning:

@@ -74,7 +74,7 @@ def test_pettingzoo_agents_coordinate_by_the_users_test(algo):
         ),
         ("iq", {"name": "gym", "id": "FrozenLak-v1"}, "env.id=FrozenLak-v1: .*FrozenLake"),
         ("iq", {"name": "gym"}, "env.id has no default"),
-        ("exact", {"name": "gym", "id": "Blackjack-v1"}, "no oracle or model"),
+        ("exact", {"name": "gym", "id": "Blackjack-v1"}, "does not expose its model"),
         ("mixed_memq", {"name": "gym", "id": "Blackjack-v1"}, "Use algo=memq"),
         ("mixed_memq", DOORWAY, "estimator=reported"),
         ("nearest", DOORWAY, "needs a wireless network"),

@@ -95,9 +95,9 @@ def test_learners_solve_a_random_graph(algo):
     ("change", "message"),
     [
         ({"P": FOREST["P"] * [[[1]], [[0.9]]]}, "state 0 and action 1 sums to 0.9"),
-        ({"P": np.where(FOREST["P"] == 0.9, np.nan, FOREST["P"])}, r"P\[0, 0, 1\] is nan"),
+        ({"P": np.where(FOREST["P"] == 0.9, np.nan, FOREST["P"])}, "P has nan for state 0 and action 0"),
         ({"P": FOREST["P"] + np.array([-0.2, 0.2, 0])}, "P has -0.1 for state 0 and action 0"),
-        ({"R": np.array([[0, 0], [0, np.inf], [4, 2]])}, r"R\[1, 1\] is inf"),
+        ({"R": np.array([[0, 0], [0, np.inf], [4, 2]])}, r"R\[1, 1\] is not finite"),
         ({"P": FOREST["P"].transpose(1, 0, 2)}, r"P has the shape \[3, 2, 3\]"),
         ({"R": FOREST["R"].T}, r"R has the shape \[2, 3\].* \[state, action\], here \[3, 2\]"),
         ({"P": np.array([[1], [2, 3]], dtype=object)}, "P is a pickled array"),
@@ -120,3 +120,62 @@ def test_other_files_are_refused(tmp_path, content, message):
         (tmp_path / "mdp.npz").write_bytes(content)
     with pytest.raises(InputError, match=message):
         train(small("exact", {"name": "mdp", "path": tmp_path / "mdp.npz"}))
+
+
+def trap(gain, loss, unit=1.0):
+    """State 0 pays 1 and stays, or leads to state 1, which pays ``gain`` for ever, or to state 2, which pays ``loss``."""
+    moves = np.array([np.eye(3), np.eye(3)[[1, 1, 2]], np.eye(3)[[2, 1, 2]]])
+    return {"P": moves, "R": np.array([[1, 0, 0], [gain] * 3, [loss] * 3]) * unit, "start": np.eye(3)[0]}
+
+
+@pytest.mark.parametrize("direct", [600, 0])
+@pytest.mark.parametrize(("loss", "unit"), [(-1e10, 1), (1e-3, 1), (-1e14, 1), (-1, 1e-14), (-1e12, 1e-9)])
+def test_each_value_is_right_beside_its_own_size(tmp_path, loss, unit, direct, monkeypatch):
+    monkeypatch.setattr("torchmemq.oracles.solver.MAX_DIRECT_STATES", direct)
+    result = train(small("exact", saved(tmp_path, trap(2, loss, unit))))
+    values = -result.policy().tensors["q"][0].amin(-1) / unit
+    assert values.tolist() == pytest.approx([38, 40, 20 * loss], rel=1e-6)
+    found = {name: result.metrics[name]["mean"] for name in ("start_value", "solver_converged", "ape", "regret")}
+    assert found == pytest.approx(
+        {"start_value": 38 * unit, "solver_converged": 1, "ape": 0, "regret": 0}, rel=1e-7, abs=1e-15
+    )
+
+
+@pytest.mark.parametrize("unit", [1, 1e-12])
+def test_a_small_error_counts_beside_a_large_value_elsewhere(tmp_path, unit):
+    config = small("iq", saved(tmp_path, trap(1.1, -1e6, unit)))
+    found = torchmemq.score(lambda state, mask: state * 0, config)
+    assert (found["ape"], found["regret"]) == pytest.approx((1 / 3, 0.9 / 20.9))
+
+
+def test_what_is_masked_or_never_happens_is_not_read(tmp_path):
+    moves = np.array([[[0.5, 0.5], [0, 1]], [[0, 1], [np.nan, 7]]])
+    by_move = np.array([[[5, 5], [np.inf, -1]], [[np.nan, 10], [0, 0]]])
+    for rewards in (np.array([[5, 10], [-1, -np.inf]]), by_move):
+        arrays = {"P": moves, "R": rewards, "mask": np.array([[1, 1], [1, 0]])}
+        assert train(small("exact", saved(tmp_path, arrays))).metrics["start_value"]["mean"] == pytest.approx(
+            (-60 / 7 - 20) / 2
+        )
+
+
+LOOP = {"state": [0, 0], "action": [0, 1], "next_state": [0, 0], "probability": [1, 1], "cost": [[2, 1]]}
+
+
+@pytest.mark.parametrize(
+    ("change", "gamma", "message"),
+    [
+        *(({}, gamma, "gamma=") for gamma in (1, 1.5, -0.1, float("nan"), "0.9")),
+        ({"cost": [[2, np.nan]]}, 0.9, "not finite"),
+        ({"probability": [1, np.nan]}, 0.9, "P has nan"),
+        ({"action": [0, 2]}, 0.9, r"action\[1\] is 2"),
+        ({"next_state": [0, -1]}, 0.9, r"next_state\[1\] is -1"),
+        ({"state": [0, 0.5]}, 0.9, r"state\[1\] is 0.5"),
+        ({"state": [0]}, 0.9, "state has the shape"),
+        ({"cost": [2, 1]}, 0.9, "cost has the shape"),
+        ({"start": [np.nan]}, 0.9, "not finite"),
+        ({"mask": [1, 1]}, 0.9, "mask has the shape"),
+    ],
+)
+def test_the_python_interface_checks_what_the_command_does(change, gamma, message):
+    with pytest.raises(InputError, match=message):
+        solve(torchmemq.FiniteModel.build(**LOOP | change), gamma)

@@ -62,7 +62,7 @@ def test_a_documented_command_runs(line, users_folder):
     folder = words.pop(words.index("--config-dir") + 1) if "--config-dir" in words else None
     arguments = [word for word in words if not word.startswith("-")]
     first_job = check_arguments(arguments, folder, sweeping="-m" in words)
-    config = torchmemq.compose(*first_job, *QUICK[:3])
+    config = torchmemq.compose(*first_job, *QUICK[:3], *[f"hydra.searchpath=[file://{ROOT}/examples]"] * bool(folder))
     assert torchmemq.train(shrunk(config)).metrics
 
 

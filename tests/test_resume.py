@@ -143,7 +143,7 @@ def with_nan(tensors):
         (lambda path: path.write_bytes(b"\x80\x04 a pickle"), "of another kind"),
         (lambda path: save_file({"weight": torch.ones(1)}, path), "not written by torchmemq"),
         (lambda path: rewritten(path, content="cached answer"), "it holds a cached answer"),
-        (lambda path: rewritten(path, format=2), "format 2, and this release reads up to 1. Upgrade"),
+        (lambda path: rewritten(path, format=3), "format 3, and this release reads up to 2. Upgrade"),
         (lambda path: rewritten(path, with_nan), "holds NaN"),
     ],
 )

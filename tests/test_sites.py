@@ -5,8 +5,8 @@ from helpers import make_env, small
 
 import torchmemq
 from torchmemq import InputError, train
+from torchmemq.inputs.dialect import Dialect
 from torchmemq.inputs.sites import read_sites
-from torchmemq.inputs.table import Dialect
 from torchmemq.inputs.traces import read_trace
 
 CLEAN = "name,x,y,radius\nCafé,0.5,1200,80\nMill,100.25,1250.5,60\n"
@@ -115,7 +115,8 @@ def test_a_trace_is_resampled_the_same_however_its_times_are_spelled(tmp_path, t
         (["0", "", "2", "3"], "line 3: time is missing"),
         (["10:00", "soon", "10:02", "10:03"], "line 3: time is 'soon'"),
         (["10:00Z", "10:01", "10:02", "10:03"], "line 3: .*zone"),
-        (["0", "1", "2", "1e12"], "env.trace_step_s"),
+        (["0", "1", "2", "1e9"], "env.trace_step_s"),
+        (["0", "1", "2", "1e12"], "env.time_unit"),
     ],
 )
 def test_a_bad_trace_is_refused_by_its_line(tmp_path, times, message):

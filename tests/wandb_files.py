@@ -34,6 +34,7 @@ def read_run(folder, which=-1):
     return SimpleNamespace(
         id=run.run_id,
         name=run.display_name,
+        project=run.project,
         group=run.run_group,
         tags=list(run.tags),
         config=_items(run.config.update),

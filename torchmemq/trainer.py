@@ -4,7 +4,7 @@ import gc
 import math
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from typing import Any
 
 import torch
@@ -69,6 +69,10 @@ class Chunk(Stateful):
         self._config, self.step, self.seconds = config, 0, 0.0
         self.rows: list[Row] = []
         self.notes: dict[str, dict[str, Any]] = {}
+
+    def close(self) -> None:
+        self.evaluator.close()
+        self.env.close()
 
     def train_until(self, stop: int) -> None:
         env, learner = self.env, self.learner
@@ -184,6 +188,8 @@ def train(config: Config, listener: Listener | None = None, *, chunk_size: int |
     >>> result.metrics["agent_ape"]["mean"] < 0.2
     True
     """
+    if chunk_size is not None and chunk_size < 0:
+        raise InputError(f"chunk_size={chunk_size}: it is a number of runs. Give 1 or more.")
     device, result = find_device(config.device), Result(config)
     size = chunk_size or runs_per_chunk(config, device)
     with computing(config.trainer):
@@ -191,7 +197,9 @@ def train(config: Config, listener: Listener | None = None, *, chunk_size: int |
             batch = Batch(
                 config.seed, tuple(range(first, min(first + size, config.runs))), config.trainer.streams, device
             )
-            _train_chunk(config, Chunk(config, batch), listener or Listener(), result)
+            with closing(Chunk(config, batch)) as chunk:
+                _train_chunk(config, chunk, listener or Listener(), result)
+            del chunk
             # Tables and their callbacks refer to each other, so a chunk's memory would outlive it.
             if size < config.runs:
                 gc.collect()

@@ -2,6 +2,7 @@
 # Measurement logs: a file, a folder or a pattern. Without env.path, a small made-up log.
 defaults:
   - shared/drives@env
+  - shared/files@env
   - _self_
   - override /algo: handover_memq
   - override /cousins: drives
@@ -17,10 +18,6 @@ env:
   shortest_path_s: 20.0
   noise_dbm: -125.0
   rsrp_unit: dbm
-  time_unit: auto
-  encoding: null
-  decimal: null
-  day_first: null
 gamma: 0.99
 trainer:
   steps: 4

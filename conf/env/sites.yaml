@@ -1,7 +1,8 @@
 # @package _global_
-# Stations from a CSV file; without env.path, a made-up sample. null is worked out from the files, and printed.
+# Stations from a file; without env.path, a made-up sample. null is worked out from the files, and printed.
 defaults:
   - shared/radio@env
+  - shared/files@env
   - _self_
 
 env:
@@ -17,9 +18,9 @@ env:
   trace: null
   trace_step_s: null
   held_out: 0.2
-  encoding: null
-  decimal: null
-  day_first: null
+  centre: null
+  within_m: null
+  where: null
 trainer:
   streams: 50
   animation: true

@@ -25,8 +25,9 @@ class Exact(FixedRule):
             return
         if (model := env.model()) is None:
             raise InputError(
-                f"algo=exact: env={env.settings.name} has no oracle or model. Use a learner, such as algo=memq."
+                f"algo=exact: {env.why_no_model()}, and it has no oracle. Use a learner, such as algo=memq."
             )
+        env.action_mask &= model.mask[: env.spaces.states].to(env.action_mask.device)
         solution, table = solved(model, config.gamma), DenseTable(env.action_mask, 1, counted=False)
         table.values.copy_(solution.q[: env.spaces.states].nan_to_num(posinf=0.0))
         self._policy = LocalPolicy(table)

@@ -4,57 +4,74 @@ import os
 import re
 import tempfile
 from collections.abc import Sequence
+from contextlib import suppress
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
-from hydra import compose, initialize_config_dir
+from hydra._internal.config_loader_impl import ConfigLoaderImpl
 from hydra.core.override_parser.overrides_parser import OverridesParser
-from hydra.errors import ConfigCompositionException, HydraException
+from hydra.core.override_parser.types import Override
+from hydra.errors import HydraException
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from torchmemq.cli.composing import config_folder
+from torchmemq.cli.composing import load, loader, one_line
 from torchmemq.settings.base import flatten, suggestion
 from torchmemq.settings.errors import InputError
 from torchmemq.storage.files import CONFIG
 
 
-def _first_job(arguments: Sequence[str], groups: dict[str, list[str]]) -> list[str]:
-    """The arguments with each sweep at its first value. Every option of a group is checked on the way."""
-    first = []
+def _parsed(argument: str, source: ConfigLoaderImpl) -> Override:
+    try:
+        return OverridesParser.create(source).parse_overrides([argument])[0]
+    except HydraException:
+        raise InputError(
+            f"{argument}: this cannot be read as SETTING=VALUE. Quote a value with spaces or signs, as \"name='a (1)'\"."
+        ) from None
+
+
+def _values(override: Override) -> list[str]:
+    """As arguments: each value of a sweep over a list, and none of one over an interval."""
+    if not override.is_sweep_override():
+        return [str(override.input_line)]
+    values = [] if override.is_interval_sweep() else islice(override.sweep_string_iterator(), 1000)
+    return [f"{override.get_key_element()}={value}" for value in values]
+
+
+def _cause(error: HydraException, arguments: list[str], source: ConfigLoaderImpl) -> InputError:
+    """What Hydra could not compose, with the way out."""
     for argument in arguments:
-        try:
-            (override,) = OverridesParser.create().parse_overrides([argument])
-        except HydraException:
-            raise InputError(
-                f"{argument}: this cannot be read as SETTING=VALUE. Quote a value with spaces or signs, as \"name='a (1)'\"."
-            ) from None
-        key = override.key_or_group
-        if override.is_discrete_sweep():
-            values = list(override.sweep_string_iterator())
-        elif override.is_sweep_override():
-            continue
-        else:
-            values = [] if override.is_delete() else [override.get_value_element_as_str()]
-        for value in values:
-            if key in groups and value not in (*groups[key], "null"):
-                raise InputError(f"{key}={value}: there is no such {key}. {suggestion(value, groups[key])}")
-        first += [f"{argument.partition('=')[0]}={values[0]}"] if values else [argument] * override.is_delete()
-    return first
-
-
-def _unknown_setting(name: str, arguments: list[str], groups: dict[str, list[str]]) -> InputError:
-    chosen = [argument for argument in arguments if argument.partition("=")[0] in (*groups, "hydra.searchpath")]
-    settings: Any = OmegaConf.to_container(compose("config", chosen))
-    known = [own for own in (*flatten(settings), *groups, "resume") if not own.startswith(("network.", "presets."))]
+        group, _, value = argument.lstrip("+").partition("=")
+        if f"Could not find '{group}/{value}'" in str(error):
+            return InputError(
+                f"{group}={value}: there is no such {group}. {suggestion(value, source.get_group_options(group))}"
+            )
+    if not (unknown := re.match(r"Could not override '([^']+)'", str(error))):
+        return InputError(one_line(error))
+    name, groups = unknown.group(1), [own for own in source.list_groups("") if own != "hydra"]
     if name.startswith("env.kwargs."):
         return InputError(f"{name}: this adds an argument. Write it as +{name}=VALUE.")
+    chosen = [argument for argument in arguments if argument.partition("=")[0] in (*groups, "hydra.searchpath")]
+    settings: Any = OmegaConf.to_container(load(source, chosen))
+    known = [
+        own for own in (*flatten(settings), *groups, "resume") if not own.startswith(("network.", "presets.", "hydra."))
+    ]
     ending = [own for own in known if own.endswith("." + name)]
     return InputError(f"{name}: there is no such setting here. {suggestion(ending[0] if ending else name, known)}")
 
 
+def _composed(arguments: list[str], source: ConfigLoaderImpl) -> DictConfig:
+    try:
+        return load(source, arguments)
+    except HydraException as error:
+        raise _cause(error, arguments, source) from None
+
+
 def _check_folder(composed: DictConfig, sweeping: bool) -> None:
     folder = Path(composed.hydra.sweep.dir if sweeping else composed.hydra.run.dir)
+    if str(folder).startswith("~/"):
+        raise InputError(f"{folder}: Hydra would make a folder named ~. In a YAML file, write ${{oc.env:HOME}} for it.")
     if sweeping and os.path.isdir(folder) and next(folder.rglob(CONFIG), None):
         raise InputError(
             f"{folder}: it already holds runs, which are kept. Choose another folder, or use resume={folder}."
@@ -70,32 +87,30 @@ def _check_folder(composed: DictConfig, sweeping: bool) -> None:
 
 
 def check_arguments(arguments: Sequence[str], user_folder: str | None, *, sweeping: bool) -> list[str]:
-    """Returns the overrides of the first job."""
-    folders = [config_folder(), *([Path(user_folder).absolute()] if user_folder else [])]
-    if not folders[-1].is_dir():
+    """Only Hydra decides what can be composed. Returns the overrides of the first job."""
+    if user_folder and not os.path.isdir(user_folder):
         raise InputError(f"--config-dir {user_folder}: there is no such folder. Check the path.")
-    groups: dict[str, list[str]] = {}
-    for path in sorted(path for folder in folders for path in folder.glob("*/*.yaml")):
-        groups.setdefault(path.parent.name, []).append(path.stem)
-    first = _first_job(arguments, groups) + [f"hydra.searchpath=['file://{folder}']" for folder in folders[1:]]
-    with initialize_config_dir(str(config_folder()), version_base="1.3", job_name="train"):
-        try:
-            composed = compose("config", first, return_hydra_config=True)
-            sweeping = sweeping or "MULTIRUN" in str(composed.hydra.mode)
-            for override in () if sweeping else OverridesParser.create().parse_overrides(list(arguments)):
-                if override.is_sweep_override():
-                    raise InputError(
-                        f"{override.input_line}: these are several values. Add -m to sweep, or write a list as [a,b]."
-                    )
-            sized = any(OmegaConf.is_interpolation(composed.env, name) for name in ("nt", "nb") if name in composed.env)
-            if not sized and (network := next((own for own in first if own.startswith("network=")), None)):
-                raise InputError(f"{network}: this env does not take its size from it. Leave it out, or set env.nt.")
+    with loader(user_folder) as source:
+        overrides = [_parsed(argument, source) for argument in arguments]
+        values = list(map(_values, overrides))
+        first = [own[0] for own in values if own]
+        composed = _composed(first, source)
+        sweeping = sweeping or "MULTIRUN" in str(composed.hydra.mode)
+        for override, own in zip(overrides, values, strict=True):
+            if override.is_sweep_override() and not sweeping:
+                raise InputError(
+                    f"{override.input_line}: these are several values. Add -m to sweep, or write a list as [a,b]."
+                )
+            if override.is_interval_sweep() and "BasicSweeper" in composed.hydra.sweeper._target_:
+                raise InputError(f"{override.input_line}: an interval needs a search. Add hydra/sweeper=optuna.")
+            options = source.get_group_options(override.key_or_group) if override.key_or_group in composed else []
+            for other in own[1:] if options else ():
+                if other.partition("=")[2] not in options:
+                    _composed([other if argument == own[0] else argument for argument in first], source)
+        sized = any(OmegaConf.is_interpolation(composed.env, name) for name in ("nt", "nb") if name in composed.env)
+        if not sized and (network := next((own for own in first if own.startswith("network=")), None)):
+            raise InputError(f"{network}: this env does not take its size from it. Leave it out, or set env.nt.")
+        # The folder's name may use values that exist only once a job runs.
+        with suppress(OmegaConfBaseException):
             _check_folder(composed, sweeping)
-        except ConfigCompositionException as error:
-            if unknown := re.match(r"Could not override '([^']+)'", str(error)):
-                raise _unknown_setting(unknown.group(1), first, groups) from None
-            raise InputError(" ".join(str(error).split("Config search path")[0].split())) from None
-        except OmegaConfBaseException:
-            # The folder's name may use values that exist only once a job runs.
-            pass
     return first

@@ -1,14 +1,23 @@
 """From Hydra's config groups to typed settings."""
 
 import functools
+import os
+import re
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from hydra import version
+from hydra._internal.config_loader_impl import ConfigLoaderImpl
+from hydra._internal.utils import create_config_search_path
+from hydra.core.config_search_path import SearchPathQuery
 from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.core.utils import setup_globals
 from hydra.errors import HydraException
-from omegaconf import DictConfig, OmegaConf
+from hydra.types import RunMode
+from omegaconf import DictConfig, OmegaConf, open_dict
 from omegaconf.errors import OmegaConfBaseException
 
 from torchmemq.settings.errors import InputError
@@ -21,6 +30,40 @@ def config_folder() -> Path:
     """``conf/``: inside the package in a wheel, and beside it in a checkout."""
     package = Path(__file__).resolve().parents[1]
     return package / "conf" if (package / "conf").is_dir() else package.parent / "conf"
+
+
+@contextmanager
+def loader(user_folder: str | None = None) -> Iterator[ConfigLoaderImpl]:
+    """Hydra's own loader on our groups. It leaves alone any Hydra that the user's program has set up."""
+    search_path, state = create_config_search_path(str(config_folder())), version.VersionBase.instance()
+    if user_folder:
+        search_path.prepend("command-line", f"file://{os.path.abspath(user_folder)}", SearchPathQuery("schema"))
+    before = state.version_base
+    version.setbase("1.3")
+    setup_globals()
+    try:
+        yield ConfigLoaderImpl(search_path)
+    finally:
+        state.version_base = before
+
+
+def load(source: ConfigLoaderImpl, overrides: Sequence[str]) -> DictConfig:
+    """One job's settings, with Hydra's own."""
+    return source.load_configuration("config", list(overrides), RunMode.RUN, from_shell=False)
+
+
+def with_home(argument: str) -> str:
+    """Hydra's grammar has no ``~``, and a shell expands it only after a plain name."""
+    home = os.path.expanduser("~")
+    spelled = home if re.fullmatch(r"[\w/.:-]+", home, re.ASCII) else "${oc.env:HOME}"
+    return re.sub(r"""([=,\[]['"]?)~(?=/)""", lambda found: found.group(1) + spelled, argument)
+
+
+def _with_nones(value: Any) -> Any:
+    """W&B's agent, and Python's habit, write null as ``None``."""
+    if isinstance(value, dict):
+        return {name: own if name == "project" else _with_nones(own) for name, own in value.items()}
+    return None if value == "None" else value
 
 
 def allow_imports(folders: Sequence[str] = ()) -> list[str]:
@@ -42,7 +85,7 @@ def to_config(composed: DictConfig) -> "Config":
     # These are only sources for interpolation, for settings that not every algorithm or environment has.
     for source in ("network", "presets"):
         values.pop(source, None)
-    return configure(**values)
+    return configure(**_with_nones(values))
 
 
 def parse_changes(arguments: Sequence[str]) -> dict[str, Any]:
@@ -50,14 +93,14 @@ def parse_changes(arguments: Sequence[str]) -> dict[str, Any]:
     changes: dict[str, Any] = {}
     for argument in arguments:
         try:
-            (override,) = OverridesParser.create().parse_overrides([argument])
+            (override,) = OverridesParser.create().parse_overrides([with_home(argument)])
             *groups, name = override.key_or_group.split(".")
             if override.is_sweep_override() or override.is_delete():
                 raise HydraException
             functools.reduce(lambda inner, group: inner.setdefault(group, {}), groups, changes)[name] = override.value()
         except (HydraException, AttributeError, TypeError):
             raise InputError(f"{argument}: this is not one setting with one value. Write SETTING=VALUE.") from None
-    return changes
+    return dict(_with_nones(changes))
 
 
 def compose(*overrides: str) -> "Config":
@@ -66,7 +109,15 @@ def compose(*overrides: str) -> "Config":
     >>> compose("experiment=paper", "network=6x4").trainer.steps
     5000
     """
-    from hydra import compose, initialize_config_dir
+    with loader() as source:
+        try:
+            composed = load(source, list(map(with_home, overrides)))
+        except HydraException as error:
+            raise InputError(one_line(error)) from None
+        with open_dict(composed):
+            del composed["hydra"]
+        return to_config(composed)
 
-    with initialize_config_dir(str(config_folder()), version_base="1.3"):
-        return to_config(compose("config", list(overrides)))
+
+def one_line(error: Exception) -> str:
+    return " ".join(str(error.__cause__ if not str(error) else error).split("Config search path")[0].split())

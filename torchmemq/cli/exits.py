@@ -1,12 +1,26 @@
-"""How a command ends when it cannot go on."""
+"""How a command prints, and how it ends when it cannot go on."""
 
 import io
+import os
 import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 from torchmemq.settings.errors import InputError, Interrupted
+
+
+def _stop_writing() -> None:
+    os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+
+
+def say(*parts: Any, sep: str = " ") -> None:
+    """Print. If the reader has gone, as after ``| head``, the work goes on in silence."""
+    try:
+        print(*parts, sep=sep, flush=True)
+    except BrokenPipeError:
+        _stop_writing()
 
 
 @contextmanager
@@ -27,3 +41,11 @@ def plain_exits() -> Iterator[None]:
     except KeyboardInterrupt:
         print("Stopped. Any checkpoints are whole.", file=sys.stderr)
         sys.exit(130)
+    except BrokenPipeError:
+        _stop_writing()
+        sys.exit(141)
+    finally:
+        try:
+            sys.stdout.flush()
+        except BrokenPipeError:
+            _stop_writing()

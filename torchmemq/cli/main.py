@@ -2,16 +2,21 @@
 
 import argparse
 import json
+import os
 import sys
 from datetime import datetime
 from pathlib import Path
 
-from torchmemq.cli.exits import plain_exits
+from torchmemq.cli.exits import plain_exits, say
 from torchmemq.study.plan import FORMS
 
 
 def _new_folder(kind: str) -> Path:
     return Path("outputs") / f"{datetime.now():%Y-%m-%d_%H-%M-%S_%f}_{kind}"
+
+
+def _path(text: str) -> Path:
+    return Path(os.path.expanduser(text))
 
 
 def _count(text: str) -> int:
@@ -25,7 +30,7 @@ def _report(arguments: argparse.Namespace) -> None:
 
     out = arguments.out or _new_folder("report")
     write_comparison(arguments.folders, out, arguments.measure)
-    print(f"Saved in {out / 'comparison.html'}")
+    say(f"Saved in {out / 'comparison.html'}")
 
 
 def _study(arguments: argparse.Namespace) -> None:
@@ -34,15 +39,15 @@ def _study(arguments: argparse.Namespace) -> None:
     form, out = FORMS["full" if arguments.full else "quick"], arguments.out or _new_folder("study")
     table = run_study(form._replace(runs=arguments.runs or form.runs), out, arguments.workers, arguments.settings)
     for claim, *found, verdict in table[1:]:
-        print(f"{claim}: {verdict}", *map("    {}: {}".format, table[0][1:], found), sep="\n")
-    print(f"Saved in {out / 'study.html'}")
+        say(f"{claim}: {verdict}", *map("    {}: {}".format, table[0][1:], found), sep="\n")
+    say(f"Saved in {out / 'study.html'}")
 
 
 def _tune(arguments: argparse.Namespace) -> None:
     from torchmemq.cli.tuning import tune
 
     for line in tune(arguments.algos.split(","), arguments.measure, arguments.workers, arguments.settings):
-        print(line, flush=True)
+        say(line)
 
 
 def _evaluate(arguments: argparse.Namespace) -> None:
@@ -53,7 +58,7 @@ def _evaluate(arguments: argparse.Namespace) -> None:
 
     allow_imports(arguments.config_dir)
     metrics = evaluate(arguments.folder, **parse_changes(arguments.settings))
-    print(json.dumps(metrics, indent=1) if arguments.json else aligned(metrics_table(metrics)))
+    say(json.dumps(metrics, indent=1) if arguments.json else aligned(metrics_table(metrics)))
 
 
 def _export(arguments: argparse.Namespace) -> None:
@@ -62,7 +67,7 @@ def _export(arguments: argparse.Namespace) -> None:
 
     trained = load_policy(arguments.folder, arguments.run)
     folder = arguments.folder if arguments.folder.is_dir() else arguments.folder.parent
-    print("Saved in", *export_csv(trained, arguments.out or folder / f"policy_run{arguments.run}.csv"))
+    say("Saved in", *export_csv(trained, arguments.out or folder / f"policy_run{arguments.run}.csv"))
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -73,23 +78,23 @@ def _parser() -> argparse.ArgumentParser:
     commands.add_parser("train", help="train and evaluate, with the arguments of train.py; see torchmemq train --help")
 
     evaluate = commands.add_parser("evaluate", help="score a stored policy again, or under changed settings")
-    evaluate.add_argument("folder", type=Path, metavar="FOLDER")
+    evaluate.add_argument("folder", type=_path, metavar="FOLDER")
     evaluate.add_argument("settings", nargs="*", metavar="SETTING=VALUE", help="such as env.mobility=waypoint")
     evaluate.add_argument("--json", action="store_true", help="print JSON in place of a table")
     evaluate.add_argument("--config-dir", action="append", default=[], help="where your own modules are")
     evaluate.set_defaults(command=_evaluate)
 
     export = commands.add_parser("export", help="write a stored policy as CSV")
-    export.add_argument("folder", type=Path, metavar="FOLDER")
+    export.add_argument("folder", type=_path, metavar="FOLDER")
     export.add_argument("--run", type=int, default=0, help="which run (default: 0)")
-    export.add_argument("--out", type=Path, help="the file to write (default: policy_runN.csv in FOLDER)")
+    export.add_argument("--out", type=_path, help="the file to write (default: policy_runN.csv in FOLDER)")
     export.set_defaults(command=_export)
 
     report = commands.add_parser(
         "report", help="merge run and sweep folders into one page, with figures and a CSV table"
     )
-    report.add_argument("folders", nargs="+", type=Path, metavar="FOLDER")
-    report.add_argument("--out", type=Path, help="the folder to write (default: a new one under outputs/)")
+    report.add_argument("folders", nargs="+", type=_path, metavar="FOLDER")
+    report.add_argument("--out", type=_path, help="the folder to write (default: a new one under outputs/)")
     report.add_argument("--measure", help="draw the learning curves of this measure alone")
     report.set_defaults(command=_report)
 
@@ -105,7 +110,7 @@ def _parser() -> argparse.ArgumentParser:
     study.add_argument("--full", action="store_true", help="all seven sizes at full length, with 100 runs")
     study.add_argument("--runs", type=_count, help="runs of each experiment")
     study.add_argument("--workers", type=_count, default=-1, help="jobs at once (default: one for each core)")
-    study.add_argument("--out", type=Path, help="the folder to write, or an unfinished study to go on with")
+    study.add_argument("--out", type=_path, help="the folder to write, or an unfinished study to go on with")
     study.set_defaults(command=_study)
     return parser
 
@@ -116,6 +121,6 @@ def main() -> None:
 
         del sys.argv[1]
         return training.main()
-    arguments = _parser().parse_args()
     with plain_exits():
+        arguments = _parser().parse_args()
         arguments.command(arguments)

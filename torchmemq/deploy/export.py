@@ -56,9 +56,9 @@ def export_csv(trained: TrainedPolicy | TrainedHandover, path: str | Path) -> li
 
     A handover policy gives its offsets by place, heading and cell, and the same as GeoJSON.
     """
+    path, tensors = Path(path).expanduser(), trained.tensors
     if isinstance(trained, TrainedHandover):
-        return export_offsets(trained, Path(path))
-    path, tensors = Path(path), trained.tensors
+        return export_offsets(trained, path)
     second = path.with_stem(path.stem + ("_pairs" if isinstance(trained.policy, FactoredPolicy) else "_joint"))
     if isinstance(trained.policy, FactoredPolicy):
         write_csv(path, ["x_m", "y_m", "action", "station", "station_name", "value"], _factored_rows(trained))

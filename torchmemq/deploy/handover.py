@@ -12,7 +12,8 @@ from torchmemq.compute.batch import Batch
 from torchmemq.envs.logs.drives import Past
 from torchmemq.envs.logs.problem import Frame, LogProblem
 from torchmemq.envs.logs.steps import FIX_LASTS_S
-from torchmemq.inputs.logs import WEAKEST_DBM, name_of
+from torchmemq.inputs.logs import WEAKEST_DBM
+from torchmemq.inputs.names import name_of
 from torchmemq.inputs.places import Centre, plane_around
 from torchmemq.oracles.hindsight import optimal_policy
 from torchmemq.policies.handover import A3Policy, CausalPolicy, EachRun, LoggedPolicy, Timers

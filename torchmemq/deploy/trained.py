@@ -166,7 +166,8 @@ class TrainedPolicy:
 
 def read_stored(folder: str | Path, run: int) -> tuple[StoredPolicy, dict[str, Any]]:
     """One run's tensors and the settings of its training, without building the policy."""
-    path = Path(folder) if Path(folder).suffix == ".safetensors" else Path(folder) / files.POLICY
+    path = Path(folder).expanduser()
+    path = path if path.suffix == ".safetensors" else path / files.POLICY
     tensors, about = files.read_tensors(path, "policy", prefix=f"run{run}/")
     if not tensors:
         raise InputError(f"{path}: there is no run {run}. Choose one from 0 to {about['settings']['runs'] - 1}.")

@@ -144,6 +144,13 @@ class Environment(Stateful, ABC):
         """The whole MDP of a single-agent problem, if it is known. It is for the oracle; learners never ask for it."""
         return None
 
+    def why_no_model(self) -> str:
+        return "the environment does not expose its model"
+
+    def close(self) -> None:
+        """Release what it holds. It is not stepped after this."""
+        return None
+
     def state_features(self, state: Tensor) -> Tensor:
         """Local states as a user's own function sees them."""
         return state

@@ -1,10 +1,11 @@
 """Discrete Gymnasium environments."""
 
+from functools import cached_property
 from typing import Any
 
-import numpy as np
-
-from torchmemq.envs.external.episodic import Episodic, EpisodicSettings, Outcome, Seat
+from torchmemq.envs.external.declared import checked_model
+from torchmemq.envs.external.episodic import Episodic, EpisodicSettings, Outcome
+from torchmemq.envs.external.seat import RESET, STEP, Seat, number, parts_of
 from torchmemq.settings.errors import InputError, missing_extra
 from torchmemq.tables.finite_model import FiniteModel
 
@@ -27,33 +28,47 @@ class Gym(Episodic):
 
     @classmethod
     def seats_of(cls, copy: Any, settings: Any) -> list[Seat]:
-        return [Seat(copy.observation_space, copy.action_space, f"env.id={settings.id}")]
+        return [Seat(copy.observation_space, copy.action_space, f"env.id={settings.id}", settings.mask_form)]
 
     def reset_copy(self, copy: Any, seed: int) -> Outcome:
-        return Outcome([self.seats[0].read(*copy.reset(seed=seed))])
+        return Outcome([self.seats[0].read(*parts_of(copy.reset(seed=seed), RESET, "reset", self.owner))])
 
     def step_copy(self, copy: Any, actions: list[int]) -> Outcome:
-        observation, reward, terminated, truncated, info = copy.step(self.seats[0].action(actions[0]))
-        return Outcome([self.seats[0].read(observation, info)], [reward], [terminated], [not (terminated or truncated)])
+        seat, owner = self.seats[0], self.owner
+        try:
+            returned = copy.step(seat.action(actions[0]))
+        except ValueError as error:
+            if "values to unpack (expected 5" not in str(error):
+                raise
+            # One of Gymnasium's wrappers met it first.
+            returned = "too few values"
+        observation, reward, terminated, truncated, info = parts_of(returned, STEP, "step", owner)
+        over, cut = bool(number(terminated, "terminated", owner)), number(truncated, "truncated", owner)
+        return Outcome(
+            [seat.read(observation, info)], [number(reward, "the reward", owner)], [over], [not (over or cut)]
+        )
 
-    def model(self) -> FiniteModel | None:
-        """From ``P`` and ``initial_state_distrib``, as the toy-text environments have them, unless a wrapper intervenes."""
+    def declared(self, copy: Any) -> Any:
+        return repr(table) if isinstance(table := getattr(copy.unwrapped, "P", None), dict) else None
+
+    @cached_property
+    def _checked(self) -> FiniteModel | str:
+        """From ``P`` and ``initial_state_distrib``, as the toy-text environments have them."""
         from gymnasium import wrappers
 
-        copy, (seat,), (_, states, actions) = self._copies[0][0], self.seats, self.spaces[:3]
+        copy = self.new_copy()
         while type(copy) in (wrappers.TimeLimit, wrappers.OrderEnforcing):
             copy = copy.env
         table, start = getattr(copy, "P", None), getattr(copy, "initial_state_distrib", None)
-        if not isinstance(table, dict) or start is None or getattr(copy, "fickle_passenger", False):
-            return None
-        # The last state is the end, which lasts for ever and costs nothing.
-        moves, cost = [(states, action, states, 1.0) for action in range(actions)], np.zeros((states + 1, actions))
-        for state, action in np.ndindex(states, actions):
-            for chance, reached, reward, terminated in table[seat.states.decode(state)][seat.actions.decode(action)]:
-                moves.append((state, action, states if terminated else seat.states.encode(reached), chance))
-                cost[state, action] -= chance * reward
-        origin, taken, reached, chance = zip(*moves, strict=True)
-        return FiniteModel.build(origin, taken, reached, chance, cost, rewards=True, start=np.append(start, 0))
+        if not isinstance(table, dict) or start is None:
+            return super().why_no_model()
+        return checked_model(table, start, self, copy)
+
+    def model(self) -> FiniteModel | None:
+        return None if isinstance(self._checked, str) else self._checked
+
+    def why_no_model(self) -> str:
+        return str(self._checked) if isinstance(self._checked, str) else ""
 
 
 ENVIRONMENT = Gym

@@ -1,9 +1,11 @@
 """Discrete PettingZoo parallel environments."""
 
+from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
 
-from torchmemq.envs.external.episodic import Episodic, EpisodicSettings, Outcome, Seat
+from torchmemq.envs.external.episodic import Episodic, EpisodicSettings, Outcome
+from torchmemq.envs.external.seat import RESET, STEP, Seat, number, parts_of
 from torchmemq.settings.errors import InputError
 from torchmemq.settings.registry import imported
 
@@ -33,7 +35,12 @@ class PettingZoo(Episodic):
     @classmethod
     def seats_of(cls, copy: Any, settings: Any) -> list[Seat]:
         seats = [
-            Seat(copy.observation_space(name), copy.action_space(name), f"env.id={settings.id}, agent {name}")
+            Seat(
+                copy.observation_space(name),
+                copy.action_space(name),
+                f"env.id={settings.id}, agent {name}",
+                settings.mask_form,
+            )
             for name in copy.possible_agents
         ]
         if settings.interchangeable and len({(seat.states, seat.actions) for seat in seats}) > 1:
@@ -44,30 +51,47 @@ class PettingZoo(Episodic):
     def _test(self) -> Any:
         return self.settings.coordinated and imported("env.coordinated", self.settings.coordinated)
 
-    def _outcome(self, copy: Any, observations: Any, infos: Any, rewards: Any, terminated: Any) -> Outcome:
-        names = copy.possible_agents
+    @cached_property
+    def _done(self) -> dict[int, set[Any]]:
+        """For each copy, the agents whose episode is over. Some copies keep them in ``agents``."""
+        return {}
+
+    def _outcome(
+        self, copy: Any, observations: Any, rewards: Any, terminated: Any, truncated: Any, infos: Any
+    ) -> Outcome:
+        if not all(isinstance(own, Mapping) for own in (observations, rewards, terminated, truncated, infos)):
+            raise InputError(f"{self.owner}: it returned something that is no dict. Return dicts by agent.")
+        names, done = copy.possible_agents, self._done[id(copy)]
+        shown = [name in observations and name not in done for name in names]
+        paid = [0.0 if name in done else number(rewards.get(name, 0.0), "a reward", self.owner) for name in names]
+        over, cut = (
+            {name for name, flag in own.items() if number(flag, "a flag", self.owner)}
+            for own in (terminated, truncated)
+        )
+        done |= over | cut
+        acting = [name for name in copy.agents if name not in done]
+        if unseen := [name for name in acting if name not in observations]:
+            raise InputError(f"{self.owner}: agent {unseen[0]} is to act, and has no observation. Give it one.")
         return Outcome(
             [
-                seat.read(observations[name], infos.get(name)) if name in observations else None
-                for name, seat in zip(names, self.seats, strict=True)
+                seat.read(observations[name], infos.get(name)) if own else None
+                for name, seat, own in zip(names, self.seats, shown, strict=True)
             ],
-            [rewards.get(name, 0.0) for name in names],
-            [bool(terminated.get(name)) or name not in observations for name in names],
-            [name in copy.agents for name in names],
-            bool(
-                self._test and len(copy.agents) > 1 and self._test({name: observations[name] for name in copy.agents})
-            ),
+            paid,
+            [name in over or not own for name, own in zip(names, shown, strict=True)],
+            [name in acting for name in names],
+            bool(self._test and len(acting) > 1 and self._test({name: observations[name] for name in acting})),
         )
 
     def reset_copy(self, copy: Any, seed: int) -> Outcome:
-        observations, infos = copy.reset(seed=seed)
-        return self._outcome(copy, observations, infos, {}, {})
+        observations, infos = parts_of(copy.reset(seed=seed), RESET, "reset", self.owner)
+        self._done[id(copy)] = set()
+        return self._outcome(copy, observations, {}, {}, {}, infos)
 
     def step_copy(self, copy: Any, actions: list[int]) -> Outcome:
         everyone = zip(copy.possible_agents, self.seats, actions, strict=True)
         taken = {name: seat.action(action) for name, seat, action in everyone if name in copy.agents}
-        observations, rewards, terminated, _, infos = copy.step(taken)
-        return self._outcome(copy, observations, infos, rewards, terminated)
+        return self._outcome(copy, *parts_of(copy.step(taken), STEP, "step", self.owner))
 
 
 ENVIRONMENT = PettingZoo

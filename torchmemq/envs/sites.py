@@ -1,5 +1,6 @@
 """The wireless network on a user's own stations, and optionally on recorded movement."""
 
+import logging
 import math
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
@@ -7,7 +8,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 import torch
 from numpy.typing import NDArray
-from pydantic import Field
+from pydantic import Field, model_validator
 from scipy.spatial import KDTree
 from torch import Tensor
 
@@ -16,19 +17,23 @@ from torchmemq.envs.wireless.grid import Grid
 from torchmemq.envs.wireless.mobility import Mobility, Replay
 from torchmemq.envs.wireless.network import WirelessNetwork
 from torchmemq.envs.wireless.settings import MAX_POINTS_PER_SIDE, PatchySettings
-from torchmemq.inputs.sites import Sites, read_sites
-from torchmemq.inputs.table import Dialect
-from torchmemq.inputs.traces import Trace, read_trace
+from torchmemq.inputs.dialect import Dialect, FileSettings
+from torchmemq.inputs.sites import HOW_TO_CROP, Selection, Sites, read_sites
+from torchmemq.inputs.traces import Trace, read_trace, trace_files
+from torchmemq.kernels.radio import received_mw
 from torchmemq.settings.base import FilePath
 from torchmemq.settings.errors import InputError
 from torchmemq.storage.packing import text_tensor
 
 AIMED_CELLS, MAX_CELLS = 2000, 250_000
+FAINTEST_DBM = -60.0
+"""Where the ARSS bins begin."""
 SAMPLE = Path(__file__).parents[1] / "data" / "sites.csv"
 """Made-up sites, used when no file is given."""
+Value = str | int | float
 
 
-class SitesSettings(PatchySettings):
+class SitesSettings(PatchySettings, FileSettings):
     name: str = "sites"
     nt: int = Field(6, le=1000)
     coupling: Literal["aggregate", "cochannel"] = "cochannel"
@@ -40,9 +45,23 @@ class SitesSettings(PatchySettings):
     trace: FilePath | None = None
     trace_step_s: float | None = Field(None, ge=1e-9)
     held_out: float = Field(0.2, gt=0, lt=1)
-    encoding: str | None = None
-    decimal: Literal["point", "comma"] | None = None
-    day_first: bool | None = None
+    centre: tuple[float, float] | None = None
+    within_m: float | None = Field(None, gt=0)
+    where: dict[str, Value | list[Value]] | None = None
+
+    @model_validator(mode="after")
+    def _check_crop(self) -> "SitesSettings":
+        if self.centre and not self.within_m:
+            raise InputError(f"env.centre={list(self.centre)}: it is the middle of a crop. Give env.within_m too.")
+        if [] in (self.where or {}).values():
+            raise InputError(f"env.where={self.where}: no site matches an empty list. Give a value.")
+        return self
+
+    def selection(self) -> Selection:
+        where = ((name, own if isinstance(own, list) else [own]) for name, own in (self.where or {}).items())
+        return Selection(
+            tuple((name, tuple(map(str, own))) for name, own in where), self.centre, self.within_m, not self.radius_m
+        )
 
     @property
     def walks(self) -> bool:
@@ -67,7 +86,7 @@ def _round_up(length_m: float) -> float:
 
 def survey(settings: SitesSettings) -> Survey:
     dialect = Dialect.of(settings)
-    sites = read_sites(settings.path or SAMPLE, dialect)
+    sites = read_sites(settings.path or SAMPLE, dialect, settings.selection())
     trace = read_trace(settings.trace, dialect, sites.centre, settings.trace_step_s) if settings.trace else None
     distinct = np.unique(sites.position_m, axis=0)
     gaps_m = KDTree(distinct).query(distinct, k=[2])[0] if len(distinct) > 1 else np.array([100.0])
@@ -89,11 +108,27 @@ def survey(settings: SitesSettings) -> Survey:
     return Survey(sites, trace, grid, low, radius_m if settings.radius_m or sites.radius_m is None else sites.radius_m)
 
 
+def _warn_if_coarse(settings: SitesSettings, step_m: float) -> None:
+    heard_mw = float(received_mw(torch.tensor(float(step_m)), settings.path_loss_exponent))
+    if heard_mw < 10 ** (FAINTEST_DBM / 10):
+        logging.getLogger("torchmemq").warning(
+            "env.step_m=%g: TXs one grid step apart hear each other at only %.0f dBm, so they never interfere unless they "
+            "share a point. %s",
+            step_m,
+            10 * math.log10(heard_mw),
+            HOW_TO_CROP,
+        )
+
+
 class SiteNetwork(WirelessNetwork):
     """Every run has the same stations."""
 
     Settings = SitesSettings
     settings: SitesSettings
+
+    @classmethod
+    def input_files(cls, settings: Any) -> list[Path]:
+        return [*[settings.path] * bool(settings.path), *(trace_files(settings.trace) if settings.trace else ())]
 
     @classmethod
     def grid_of(cls, settings: Any) -> Grid:
@@ -126,6 +161,8 @@ class SiteNetwork(WirelessNetwork):
 
     def make_mobility(self) -> Mobility:
         found, settings = survey(self.settings), self.settings
+        if self.batch.phase == "training" and self.batch.run_ids[0] == 0:
+            _warn_if_coarse(settings, found.grid.step_m)
         if found.trace is None:
             return super().make_mobility()
         if settings.mobility != "walk":

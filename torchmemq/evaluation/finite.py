@@ -5,9 +5,12 @@ from torch import Tensor
 
 from torchmemq.envs.base import Environment, Observation
 from torchmemq.evaluation.measures import Evaluator, Measure, Scoring, missing
-from torchmemq.oracles.solver import policy_values, solved
+from torchmemq.oracles.solver import policy_values, sizes, solved
 from torchmemq.policies.base import Policy
 from torchmemq.tables.finite_model import FiniteModel
+
+TIE = 1e-7
+"""Q-values within this share of their state's size are equally good."""
 
 
 def reachable(model: FiniteModel) -> Tensor:
@@ -18,9 +21,9 @@ def reachable(model: FiniteModel) -> Tensor:
     states, actions = model.cost.shape
     if model.start.all():
         return torch.ones(states, dtype=torch.bool)
-    moves = csr_array(
-        (model.probability.numpy(), model.next_state.numpy(), model.first[::actions].numpy()), (states, states)
-    )
+    # Older SciPy takes only 32-bit indices here.
+    indices = model.next_state.int().numpy(), model.first[::actions].int().numpy()
+    moves = csr_array((model.probability.numpy(), *indices), (states, states))
     return torch.from_numpy(dijkstra(moves, indices=model.start.nonzero()[:, 0].numpy(), min_only=True)).isfinite()
 
 
@@ -31,6 +34,7 @@ class FiniteEvaluator(Evaluator):
         model, gamma = env.model(), scoring.gamma
         assert model is not None
         self._env, self._model, self._gamma, self._solution = env, model, gamma, solved(model, gamma)
+        self._tie = TIE * sizes(model, self._solution.policy, self._solution.values, gamma)
         self._state = reachable(model)[: env.spaces.states].nonzero()[:, 0]
         state = self._state.to(env.batch.device).repeat(env.batch.runs, 1)
         self._observation = Observation(state[..., None], state < 0)
@@ -40,9 +44,19 @@ class FiniteEvaluator(Evaluator):
         return {"start_value": Measure(-value if self._model.rewards else value, "exact")}
 
     def measure(self, policy: Policy) -> dict[str, Measure]:
+        """In a state that it has not yet seen, a policy would be shown the mask on arrival. So it is lent the model's."""
+        mask = self._env.action_mask
+        known = mask.clone()
+        mask &= self._model.mask[: mask.shape[2]].to(mask.device)
+        try:
+            return self._measures(policy)
+        finally:
+            mask.copy_(known)
+
+    def _measures(self, policy: Policy) -> dict[str, Measure]:
         model, q, action = self._model, self._solution.q[self._state], policy.act(self._observation)
         chosen, least = action[..., 0].cpu(), q.amin(-1)
-        wrong = q.T.gather(0, chosen) > least + 1e-7 * max(1.0, float(least.abs().max()))
+        wrong = q.T.gather(0, chosen) > least + self._tie[self._state]
         followed = self._solution.policy.repeat(len(chosen), 1)
         followed[:, self._state] = chosen
         value = torch.stack([policy_values(model, own, self._gamma) @ model.start for own in followed])
@@ -52,7 +66,7 @@ class FiniteEvaluator(Evaluator):
             "agent_ape": ape,
             "aqd": self._q_difference(policy, q, action),
             "regret": Measure((value - best).clamp(min=0) / abs(best), "exact")
-            if abs(best) > 1e-7
+            if abs(best) > self._tie @ model.start
             else missing("the optimal start value is 0"),
             "start_value": Measure(-value if model.rewards else value),
         }

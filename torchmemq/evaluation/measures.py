@@ -57,6 +57,10 @@ class Evaluator(ABC):
         """Where ``best`` is only a bound: the measures of a feasible ``PLAN``, if there is one."""
         return {}
 
+    def close(self) -> None:
+        """Release what it holds."""
+        return None
+
     def parts(self, run_ids: tuple[int, ...]) -> list[dict[str, Any]]:
         """What each value of a measure is of: a run, or a ``drive`` of it.
 

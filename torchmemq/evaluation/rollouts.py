@@ -23,6 +23,7 @@ class RolloutEvaluator(Evaluator):
         self._env.share_mask(env.action_mask)
         self._start = {name: value.clone() for name, value in self._env.state_dict().items() if name != "action_mask"}
         self._exact = None if env.model() is None else FiniteEvaluator(env, scoring)
+        self._why_no_model = env.why_no_model()
         oracle = registry.part(type(env), "oracle")
         self._optimal = self._run(oracle(self._env, scoring.gamma)) if oracle else None
 
@@ -40,13 +41,16 @@ class RolloutEvaluator(Evaluator):
         name = ("episode_" if episodic else "") + ("reward" if env.rewards else "cost")
         return name, total.mean(-1) * (-1 if env.rewards else 1) / (1 if episodic else steps)
 
+    def close(self) -> None:
+        self._env.close()
+
     def best(self) -> dict[str, Measure]:
         sampled = {self._optimal[0]: Measure(self._optimal[1], "estimated")} if self._optimal else {}
         return (self._exact.best() if self._exact else {}) | sampled
 
     def measure(self, policy: Policy) -> dict[str, Measure]:
         name, own = self._run(policy)
-        measures = dict.fromkeys(("ape", "aqd", "regret"), missing("the environment does not expose its model"))
+        measures = dict.fromkeys(("ape", "aqd", "regret"), missing(self._why_no_model))
         if self._optimal and (best := self._optimal[1]).all():
             measures["regret"] = Measure((best - own if self._env.rewards else own - best) / best.abs(), "estimated")
         return (self._exact.measure(policy) if self._exact else measures) | {name: Measure(own)}

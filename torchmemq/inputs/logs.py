@@ -1,9 +1,7 @@
 """Measurement logs: what each user measured of each cell, and where. A row holds one cell (long), or all (wide)."""
 
-import glob
 import os
 import re
-import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
@@ -12,19 +10,19 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from torchmemq.inputs.places import DEGREES, place_roles
-from torchmemq.inputs.table import Dialect, Table, key_of
-from torchmemq.inputs.text import unpacked_size
-from torchmemq.inputs.times import from_numbers, is_numeric, join_date, read_dates
+from torchmemq.inputs.dialect import Dialect
+from torchmemq.inputs.finding import files_at
+from torchmemq.inputs.names import key_of, name_of
+from torchmemq.inputs.places import DEGREES, place_roles, split_position
+from torchmemq.inputs.table import Table
+from torchmemq.inputs.times import Times
 from torchmemq.inputs.traces import TRACE_ROLES
 from torchmemq.settings.errors import InputError
 
-MAX_BYTES, MAX_FILES = 4 * 10**9, 100_000
+MAX_BYTES = 4 * 10**9
 WEAKEST_DBM = -180.0
-_SUFFIXES = tuple(plain + packed for plain in (".csv", ".tsv", ".txt", ".log") for packed in ("", ".gz"))
-_SECONDS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
 _ROLES = TRACE_ROLES | {
-    "time": (*(name + unit for unit in _SECONDS for name in ("time", "timestamp")), *TRACE_ROLES["time"]),
+    "time": (*(own for own in TRACE_ROLES["time"] if own[-2:] in ("ms", "us", "ns")), *TRACE_ROLES["time"]),
     "id": (*(name for name in TRACE_ROLES["id"] if name not in ("id", "name", "node", "nodeid")), "imsi", "drive"),
     "cell": ("cell", "cellid", "cid", "pci", "physcellid", "physicalcellid", "eci", "nci", "ci"),
     "rsrp": ("rsrp", "rsrpdbm", "ssrsrp", "ssrsrpdbm", "ltersrp", "rsrpmw", "rsrpindex", "dbm"),
@@ -74,34 +72,8 @@ class Reports(NamedTuple):
         return cls._make(map(np.concatenate, zip(*parts, strict=True)))
 
 
-class Units(NamedTuple):
-    rsrp: str = "dbm"
-    time: str = "auto"
-
-
 def log_files(path: Path) -> list[Path]:
-    """A file, the logs in and below a folder, or the matches of a pattern. Too many or too large ones are refused."""
-    if os.path.isdir(path):
-        found = [own for own in path.rglob("*") if own.name.lower().endswith(_SUFFIXES) and own.name[0] != "."]
-    else:
-        found = [path] if os.path.exists(path) else list(map(Path, glob.glob(str(path), recursive=True)))
-    if not (found := sorted(own for own in found if not own.is_dir())):
-        raise InputError(f"{path}: there is no log there. Give a CSV file, a folder of them, or a pattern.")
-    try:
-        if len(found) > MAX_FILES or sum(map(unpacked_size, found)) > MAX_BYTES:
-            raise InputError(
-                f"{path}: logs are limited to {MAX_BYTES // 10**9} GB unpacked, in {MAX_FILES:,} files. Use a part of them."
-            )
-    except OSError as error:
-        raise InputError(f"{error.filename}: cannot be read ({error.strerror}). Check the path.") from None
-    return found
-
-
-def name_of(cell: Any) -> str:
-    """The same for ``7``, ``007``, ``7.0`` and ``="7"``, and for text that only looks different."""
-    text = " ".join(unicodedata.normalize("NFKC", str(cell)).removeprefix("=").strip("'\" ").split())
-    whole = re.fullmatch(r"(-?\d{1,30}|[1-9]\d{0,2}(?:[ ,]\d{3})+)(?:[.,]0{1,2})?", text)
-    return str(int(re.sub("[ ,]", "", whole.group(1)))) if whole else text
+    return files_at(path, "log", MAX_BYTES)
 
 
 def _numbered(cells: Sequence[str], numbers: dict[str, int], prefix: str = "") -> NDArray[np.int32]:
@@ -112,7 +84,7 @@ def _numbered(cells: Sequence[str], numbers: dict[str, int], prefix: str = "") -
 class Log:
     """The reports of some files. ``counts`` says what was mended or left out. Each file has its own users."""
 
-    def __init__(self, paths: Sequence[Path], dialect: Dialect, units: Units) -> None:
+    def __init__(self, paths: Sequence[Path], dialect: Dialect, rsrp_unit: str) -> None:
         self.users: dict[str, int] = {}
         self.clocks: list[int] = []
         """For each user. A file with a user column has its own clock, and all other files share one."""
@@ -120,7 +92,7 @@ class Log:
         self.cells: dict[str, int] = {}
         self.counts: Counter[str] = Counter()
         self.degrees: bool | None = None
-        self._units, root = units, os.path.commonpath([path.parent for path in paths])
+        self._rsrp_unit, root = rsrp_unit, os.path.commonpath([path.parent for path in paths])
         parts = [self._read(path, str(path.relative_to(root)), dialect) for path in paths]
         self.reports = Reports.joined(parts)
 
@@ -132,25 +104,26 @@ class Log:
         long = {"cell", "rsrp"} <= table.headings.keys()
         if not long and not table.others:
             raise InputError(f"{path}: it has no RSRP. Name the columns {_WANTED}.")
-        reports = Reports.joined(self._blocks(table, name, long))
+        times = Times(table)
+        reports = Reports.joined(self._blocks(table, times, name, long))
         self.clocks += [(len(self.clocks) + 1) * ("id" in table.headings)] * (len(self.users) - len(self.clocks))
         self.counts["repeated headers"] += table.repeated_headers
         rsrp = self._dbm(path, reports.rsrp_dbm)
         nameless = [number for own, number in self.cells.items() if own.casefold() in _NO_CELL]
         usable = (rsrp >= WEAKEST_DBM) & (rsrp < -1) & ~np.isin(reports.cell, nameless)
         self.counts["reports with a blank or a sentinel"] += int((~usable).sum())
-        time_s = from_numbers(table, reports.time_s * self._seconds(table, reports.time_s))
+        time_s = times.seconds()[reports.time_s.astype(np.int64)]
         return reports._replace(time_s=time_s, rsrp_dbm=rsrp).part(usable)
 
-    def _blocks(self, table: Table, name: str, long: bool) -> Iterator[Reports]:
+    def _blocks(self, table: Table, times: Times, name: str, long: bool) -> Iterator[Reports]:
+        """In place of their times, the reports have their rows."""
         for _ in table.blocks():
+            split_position(table, optional=True)
             cells, rows, places = table.cells, len(table.lines), place_roles(table)
             levels = ["rsrp"] if long else [f"column {heading}" for heading in table.others]
             places_given = list(places) if all(role in cells for role in places) else []
-            if not (numeric := is_numeric(table, "time")):
-                join_date(table)
             roles = [*levels, *places_given]
-            numbers = table.numbers([*roles, *["time"] * numeric], small=[*levels, *DEGREES], optional=roles)
+            numbers = table.numbers([*roles, *times.roles()], small=[*levels, *DEGREES], optional=roles)
             if "" in cells.get("id", ()):
                 raise table.fault(cells["id"].index(""), "id", "Fill it in, or remove the row.")
             user = _numbered(
@@ -164,7 +137,8 @@ class Log:
                 ids = ["".join(match.groups("")) for match in map(_WIDE.fullmatch, table.others) if match]
                 row, column = np.nonzero(~np.isnan(rsrp))
                 cell, level = _numbered(ids, self.cells)[column], rsrp[row, column]
-            time = numbers["time"] if numeric else read_dates(table, "time")
+            time = times.rows + np.arange(rows, dtype=float)
+            times.take(numbers)
             place = self._place(table, numbers) if places_given else np.full((rows, 2), np.nan)
             yield Reports(
                 time[row], user[row], carrier[row], cell, level, self._serves(table, long, row, cell), place[row]
@@ -197,7 +171,7 @@ class Log:
 
     def _dbm(self, path: Path, level: NDArray[np.float32]) -> NDArray[np.float32]:
         """LTE's index 0 to 97 and NR's 0 to 127 are those of 3GPP TS 36.133 and TS 38.133."""
-        unit = self._units.rsrp
+        unit = self._rsrp_unit
         with np.errstate(all="ignore"):
             if unit == "mw":
                 return 10 * np.log10(level)
@@ -215,12 +189,3 @@ class Log:
                 f"{path}: no RSRP lies between {WEAKEST_DBM:g} and −1 dBm. Check the column, or remove the file."
             )
         return level
-
-    def _seconds(self, table: Table, time: NDArray[np.float64]) -> float:
-        """The length of the time's unit: as set, as its heading says, or that which makes it a date after 1973."""
-        if not is_numeric(table, "time"):
-            return 1.0
-        if self._units.time != "auto":
-            return _SECONDS[self._units.time]
-        named = re.sub("^time(stamp)?", "", key_of(table.headings["time"]))
-        return _SECONDS.get(named) or next((unit for unit in _SECONDS.values() if time.max() * unit < 1e11), 1e-9)

@@ -40,11 +40,6 @@ def _load(path: Path) -> Arrays:
     for name, array in arrays.items():
         if array.dtype.kind not in "biuf":
             raise InputError(f"{name} holds {array.dtype}. Give real numbers.")
-        if not (finite := np.isfinite(array)).all():
-            at = np.unravel_index(finite.argmin(), array.shape)
-            raise InputError(
-                f"{name}{list(map(int, at))} is {array[at]}. Give a finite number; use mask to forbid an action."
-            )
     return arrays
 
 
@@ -60,7 +55,7 @@ def _transitions(arrays: Arrays, payoff: str) -> tuple[tuple[int, int], list[NDA
         if dense.ndim != 3 or dense.shape[1] != dense.shape[2] or not dense.size:
             raise InputError(f"P has the shape {list(dense.shape)}. It must be [action, state, state].")
         if arrays[payoff].shape == dense.shape:
-            arrays[payoff] = np.einsum("ast,ast->sa", dense, arrays[payoff], dtype=float)
+            arrays[payoff] = np.einsum("ast,ast->sa", dense, np.where(dense == 0, 0, arrays[payoff]), dtype=float)
         elif arrays[payoff].shape == dense.shape[1:2]:
             arrays[payoff] = np.tile(arrays[payoff][:, None], len(dense))
         return (dense.shape[1], dense.shape[0]), [*dense.nonzero(), dense[dense != 0]]
@@ -70,16 +65,19 @@ def _transitions(arrays: Arrays, payoff: str) -> tuple[tuple[int, int], list[NDA
         raise InputError(f"{payoff} has the shape {list(arrays[payoff].shape)}. It must be [state, action].")
     for name in _SPARSE:
         _check_shape(arrays, name, (arrays["P_action"].size,), "flat and as long as P_action")
-    states, actions = arrays[payoff].shape
-    for name, count in zip(_SPARSE, (actions, states, states), strict=False):
-        if (wrong := (arrays[name] < 0) | (arrays[name] >= count) | (arrays[name] % 1 != 0)).any():
-            at = int(wrong.argmax())
-            raise InputError(f"{name}[{at}] is {arrays[name][at]}. By the shape of {payoff}, give 0 to {count - 1}.")
-    return (states, actions), [arrays[name] for name in _SPARSE]
+    return arrays[payoff].shape, [arrays[name] for name in _SPARSE]
+
+
+def _in_its_words(message: str, arrays: Arrays) -> str:
+    """With the file's names for the arguments of ``FiniteModel.build``."""
+    name, bracket, rest = message.partition("[")
+    own = dict(zip(("action", "state", "next_state", "probability"), _SPARSE, strict=True))
+    return (own | {"the payoff": "R" if "R" in arrays else "C"}).get(name, name) + bracket + rest
 
 
 @file_reader(MAX_BYTES)
 def read_mdp(path: Path) -> FiniteModel:
+    arrays: Arrays = {}
     try:
         arrays = _load(path)
         if ("R" in arrays) == ("C" in arrays):
@@ -95,4 +93,4 @@ def read_mdp(path: Path) -> FiniteModel:
             state, action, next_state, probability, cost, rewards=payoff == "R", start=start, mask=mask
         )
     except InputError as error:
-        raise InputError(f"{path}: {error}") from None
+        raise InputError(f"{path}: {_in_its_words(str(error), arrays)}") from None

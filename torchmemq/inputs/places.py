@@ -1,6 +1,7 @@
 """Positions in a table: metres as they are, or latitude and longitude on a local plane."""
 
 import functools
+import re
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,14 +16,50 @@ PLACE_ROLES = {
     "y": ("y", "ym", "ymetres", "ymeters", "northing", "posy", "ycoord"),
     "latitude": ("latitude", "lat", "latitudedeg", "latdeg", "sitelatitude", "sitelat"),
     "longitude": ("longitude", "lon", "lng", "long", "longitudedeg", "londeg", "sitelongitude", "sitelon"),
+    "lat_lon": ("latlon", "latlng", "latlong", "latitudelongitude"),
+    "lon_lat": ("lonlat", "lnglat", "longitudelatitude"),
+    "position": ("position", "geometry", "geom", "wkt", "coordinates", "geopoint2d", "geopoint", "location"),
 }
-PLACE_NEEDS = (("x", "y"), ("latitude", "longitude"))
+_IN_ONE = ("lat_lon", "lon_lat", "position")
+PLACE_NEEDS = (*((role,) for role in _IN_ONE), ("x", "y"), ("latitude", "longitude"))
+_DECIMAL = r"[-+]?\d+(?:\.\d+)?"
 DEGREES = ("latitude", "longitude")
 
 
 class Centre(NamedTuple):
     latitude: float
     longitude: float
+
+
+def _degrees_in(cell: str, role: str) -> list[str] | None:
+    """Latitude and longitude: labelled, as well-known text, or a bare pair in the order that the role names."""
+    labelled = [
+        re.search(rf"\b{name}\w*[\"']?\s*[:=]\s*[\"']?({_DECIMAL})", cell, re.I) for name in ("lat", "l(?:on|ng)")
+    ]
+    if all(labelled):
+        return [own.group(1) for own in labelled if own]
+    if point := re.fullmatch(
+        rf"(?:SRID=4326;)?POINT ?Z? ?\( ?({_DECIMAL}) ({_DECIMAL})(?: {_DECIMAL})? ?\)", cell, re.I
+    ):
+        return [point.group(2), point.group(1)]
+    pair = re.fullmatch(rf"[\[(]? ?({_DECIMAL})(?: ?[,;] ?| )({_DECIMAL}) ?[\])]?", cell)
+    return list(pair.groups())[:: 1 if role == "lat_lon" else -1] if pair and role != "position" else None
+
+
+def split_position(table: Table, *, optional: bool = False) -> None:
+    """Where one column holds the whole position, give the table its two. An ``optional`` one may be blank."""
+    role = next((own for own in _IN_ONE if own in table.cells), None)
+    if role is None or any(all(own in table.cells for own in needed) for needed in PLACE_NEEDS[-2:]):
+        return
+    pairs = [_degrees_in(cell, role) if cell else ["", ""] for cell in table.cells[role]]
+    if optional and not any(re.search(r"\d\.\d", cell) for cell in table.cells[role]):
+        return
+    if None in pairs:
+        heading = table.headings[role]
+        way_out = f"If it is latitude and then longitude, set env.columns={{lat_lon:{heading}}}; for the other order, lon_lat."
+        raise table.fault(pairs.index(None), role, f"The columns are {', '.join(table.all_headings)[:200]}. {way_out}")
+    for place, name in enumerate(DEGREES):
+        table.cells[name], table.headings[name] = [own[place] for own in pairs if own], table.headings[role]
 
 
 def place_roles(table: Table) -> tuple[str, str]:

@@ -1,59 +1,30 @@
-"""A CSV file as people save it: any usual encoding, separator and decimal mark, with titles and empty rows."""
+"""A table as people save it: any usual format, encoding, separator and decimal mark, with titles and empty rows."""
 
-import csv
-import io
 import re
 import unicodedata
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
-from itertools import islice
+from itertools import compress, islice
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from torchmemq.inputs.text import read_text
+from torchmemq.inputs.dialect import Dialect
+from torchmemq.inputs.formats import read_sheets
+from torchmemq.inputs.header import find_header, rows_of
+from torchmemq.inputs.names import key_of
 from torchmemq.settings.errors import InputError
 
-HEADER_WITHIN_ROWS = 50
 MAX_BYTES, BLOCK_CHARACTERS = 100 * 10**6, 2**23
 _GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(?:[{mark} '’]\d{{3}})+(?=$|[^\d{mark}])") for mark in ".,"}
 _TOTALS = ("total", "totals", "grandtotal", "sum")
-_UNPRINTED = re.compile(r"\x1b\[[\d;]*m|[\x00-\x08\x0e-\x1f\ufeff]")
 _PLAIN = bytes(set(range(33, 127)) - set(b'"#')) + b"\n"
 _DIGITS = b"0123456789+-.eE"
 _BLANKS = ("", "-", "--", "nan", "na", "n/a", "#n/a", "null", "none", "inf", "-inf")
 _LINE_END = re.compile(r"\r\n?|\n|\Z")
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
-
-
-class Dialect(NamedTuple):
-    """What a file may leave ambiguous. ``None`` asks for it to be worked out."""
-
-    encoding: str | None = None
-    decimal: str | None = None
-    day_first: bool | None = None
-
-    @classmethod
-    def of(cls, settings: Any) -> "Dialect":
-        return cls(settings.encoding, {"point": ".", "comma": ",", None: None}[settings.decimal], settings.day_first)
-
-
-def key_of(heading: str) -> str:
-    return re.sub(r"[\W_]", "", unicodedata.normalize("NFKC", heading).casefold())
-
-
-def _rows(path: Path, text: str, separator: str, before: int = 0) -> Iterator[tuple[int, list[str]]]:
-    """Each row with its line, of which ``before`` precede the text."""
-    reader = csv.reader(io.StringIO(_UNPRINTED.sub("", text), newline=None), delimiter=separator, skipinitialspace=True)
-    try:
-        for row in reader:
-            cells = [cell.strip() for cell in row]
-            if any(cells) and not (cells[0].startswith("#") and not any(cells[1:])):
-                yield before + reader.line_num, cells
-    except csv.Error as error:
-        raise InputError(f"{path}, line {before + reader.line_num}: {error}. Check its quotation marks.") from None
 
 
 def _block_end(text: str, start: int) -> int:
@@ -90,10 +61,16 @@ class Table:
         max_bytes: int = MAX_BYTES,
     ) -> None:
         self.path, self.dialect, self.repeated_headers = path, dialect, 0
-        self._text = read_text(path, dialect.encoding, max_bytes)
-        self._header_line, self._header, names = self._find_header(roles, needs, wanted)
-        keys = list(map(key_of, self._header))
-        self.others = [own for own in self._header if key_of(own) not in names.values() and also(own)]
+        try:
+            sheets = read_sheets(path, dialect.encoding, max_bytes, moving="time" in roles)
+        except OSError as error:
+            raise InputError(f"{path}: cannot be read ({error.strerror}). Check the path.") from None
+        wanted = wanted or ", or ".join(" and ".join(needed) for needed in needs)
+        found = find_header(path, sheets, roles, needs, dialect, wanted)
+        (self._text, _, self._unit), self.separator, self._header_line, self._header, keys, names = found
+        self.others = [
+            own for own, key in zip(self._header, keys, strict=True) if key not in names.values() and also(own)
+        ]
         names |= {f"column {own}": key_of(own) for own in self.others}
         if twice := next((name for name in names.values() if keys.count(name) > 1), None):
             raise InputError(f"{self.path}: two columns are named {twice}. Remove or rename one.")
@@ -101,32 +78,29 @@ class Table:
         self.headings = {role: self._header[place] for role, place in self._places.items()}
         self.lines: Sequence[int] = []
         self.cells: dict[str, list[str]] = {}
+        self.all_headings = self._header
         if not in_blocks:
             parts = [(self.lines, self.cells) for _ in self.blocks()]
             self.lines = [line for lines, _ in parts for line in lines]
             self.cells = {role: [cell for _, cells in parts for cell in cells[role]] for role in self._places}
 
-    def _find_header(
-        self, roles: Mapping[str, Sequence[str]], needs: Sequence[Sequence[str]], wanted: str
-    ) -> tuple[int, list[str], dict[str, str]]:
-        for self.separator in ",;\t| ":
-            for line, header in islice(_rows(self.path, self._text[: 2**20], self.separator), HEADER_WITHIN_ROWS):
-                keys = list(map(key_of, header))
-                found = {role: next((name for name in names if name in keys), None) for role, names in roles.items()}
-                if len(header) > 1 and any(all(found[role] for role in needed) for needed in needs):
-                    return line, header, {role: name for role, name in found.items() if name}
-        wanted = wanted or ", or ".join(" and ".join(needed) for needed in needs)
-        raise InputError(f"{self.path}: no header in the first {HEADER_WITHIN_ROWS} rows. Name the columns {wanted}.")
+    def where(self, line: int) -> str:
+        return f"{self.path}, {self._unit} {line - (self._unit not in ('line', 'row'))}"
+
+    def keep(self, wanted: Sequence[bool] | NDArray[np.bool_]) -> None:
+        """Forget the other rows."""
+        self.lines = list(compress(self.lines, wanted))
+        self.cells = {role: list(compress(cells, wanted)) for role, cells in self.cells.items()}
 
     def blocks(self) -> Iterator[None]:
         """Puts each block of rows into ``cells`` and ``lines`` in turn."""
         text, before, empty = self._text, self._header_line, True
-        start = next(islice(_LINE_END.finditer(text), before - 1, None)).end()
+        start = next(islice(_LINE_END.finditer(text), before - 1, None)).end() if before else 0
         while start < len(text):
             end = _block_end(text, start)
             block = text[start:end].replace("\r\n", "\n").replace("\r", "\n")
             if not self._take_plain(block, before):
-                self._take(_rows(self.path, block, self.separator, before), last=end == len(text))
+                self._take(rows_of(self.path, block, self.separator, before), last=end == len(text))
             start, before, empty = end, before + block.count("\n"), empty and not self.lines
             if self.lines:
                 yield
@@ -159,7 +133,7 @@ class Table:
                 continue
             if any(cells[len(header) :]) or (self.separator == " " and len(list(filter(None, cells))) != width):
                 raise InputError(
-                    f"{self.path}, line {line}: it has {len(cells)} cells, and the header {len(header)}. "
+                    f"{self.where(line)}: it has {len(cells)} cells, and the header {len(header)}. "
                     f"Put quotation marks around text or numbers that hold a {self.separator!r}."
                 )
             lines.append(line)
@@ -167,12 +141,12 @@ class Table:
                 self.cells[role].append(cells[place] if place < len(cells) else "")
         self.lines = lines
         if last and lines and key_of(next(filter(None, cells))) in _TOTALS:
-            raise InputError(f"{self.path}, line {line}: this is a row of totals. Remove it.")
+            raise InputError(f"{self.where(line)}: this is a row of totals. Remove it.")
 
     def fault(self, row: int, role: str, problem: str) -> InputError:
         cell = self.cells[role][row]
         value = f"is {cell[:40]!r}" if cell else "is missing"
-        return InputError(f"{self.path}, line {self.lines[row]}: {self.headings[role]} {value}. {problem}")
+        return InputError(f"{self.where(self.lines[row])}: {self.headings[role]} {value}. {problem}")
 
     def numbers(
         self, roles: Sequence[str], small: Sequence[str] = (), optional: Sequence[str] = ()

@@ -26,7 +26,11 @@ def unpacked_size(path: Path) -> int:
         return max(size, int.from_bytes(file.read(), "little") * packed)
 
 
-def _content(path: Path, max_bytes: int) -> bytes:
+def too_large(path: Path, max_bytes: int) -> InputError:
+    return InputError(f"{path}: unpacked, it is larger than the limit of {max_bytes // 10**6:,} MB. Use a part of it.")
+
+
+def read_content(path: Path, max_bytes: int) -> bytes:
     with path.open("rb") as file:
         if file.peek(2)[:2] != _GZIP:
             return file.read()
@@ -38,16 +42,11 @@ def _content(path: Path, max_bytes: int) -> bytes:
         except (EOFError, zlib.error, gzip.BadGzipFile) as error:
             raise InputError(f"{path}: it cannot be unpacked ({error}). Restore it from a copy.") from None
     if len(content) > max_bytes:
-        raise InputError(
-            f"{path}: unpacked, it is larger than the limit of {max_bytes // 10**6:,} MB. Use a part of it."
-        )
+        raise too_large(path, max_bytes)
     return bytes(content)
 
 
-def read_text(path: Path, encoding: str | None, max_bytes: int) -> str:
-    content = _content(path, max_bytes)
-    if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", _GZIP)):
-        raise InputError(f"{path}: this is a workbook or an archive. Save or unpack it as CSV.")
+def decoded(path: Path, content: bytes, encoding: str | None) -> str:
     marked = next((name for mark, name in _BYTE_ORDER_MARKS if content.startswith(mark)), None)
     if not marked and content[:200].count(0) > len(content[:200]) // 8:
         marked = "utf-16-le" if content[1:200:2].count(0) > content[:200:2].count(0) else "utf-16-be"

@@ -1,20 +1,25 @@
-"""Recorded movement from a CSV file, resampled to equal steps."""
+"""Recorded movement, resampled to equal steps."""
 
+import functools
+import logging
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from torchmemq.inputs.caching import file_reader
-from torchmemq.inputs.places import DEGREES, PLACE_NEEDS, PLACE_ROLES, Centre, place_roles, to_metres
-from torchmemq.inputs.table import Dialect, Table
-from torchmemq.inputs.times import from_numbers, is_numeric, join_date, read_dates
+from torchmemq.inputs.dialect import Dialect
+from torchmemq.inputs.finding import Stamped, files_at, stamped
+from torchmemq.inputs.names import name_of
+from torchmemq.inputs.places import DEGREES, PLACE_NEEDS, PLACE_ROLES, Centre, place_roles, split_position, to_metres
+from torchmemq.inputs.table import MAX_BYTES, Table
+from torchmemq.inputs.times import TIME_HEADINGS, Times
 from torchmemq.settings.errors import InputError
 
+SLOWEST_M_S = 0.1
 MAX_POINTS = 20_000_000
 TRACE_ROLES = PLACE_ROLES | {
-    "time": ("time", "timestamp", "datetime", "times", "timesec", "t", "seconds", "date"),
+    "time": TIME_HEADINGS,
     "date": ("date", "day"),
     "id": (
         "id",
@@ -40,39 +45,73 @@ class Trace(NamedTuple):
     step_s: float
 
 
-@file_reader(max_bytes=100 * 10**6)
+def trace_files(path: Path) -> list[Path]:
+    return files_at(path, "trace", MAX_BYTES)
+
+
 def read_trace(path: Path, dialect: Dialect, centre: Centre | None, step_s: float | None) -> Trace:
     """``centre`` is the sites'. Without ``step_s``, a step is the median time between a mover's records."""
-    table = Table(path, TRACE_ROLES, [("time", "id", *place) for place in PLACE_NEEDS], dialect)
+    return _read(path, stamped(trace_files(path)), dialect, centre, step_s)
+
+
+def _records(
+    path: Path, dialect: Dialect, centre: Centre | None
+) -> tuple[Table, list[str], NDArray[np.float64], NDArray[np.float64]]:
+    """Each row's mover, time and position. A file without a column of ids is one mover."""
+    wanted = "time, and x and y or latitude and longitude"
+    table = Table(path, TRACE_ROLES, [("time", *place) for place in PLACE_NEEDS], dialect, wanted=wanted)
+    split_position(table)
     if (place_roles(table) == DEGREES) != (centre is not None):
         raise InputError(
             f"{path}: one of the trace and the sites is in degrees, the other in metres. Use one kind for both."
         )
     for role in ("time", "id"):
-        if "" in table.cells[role]:
+        if "" in table.cells.get(role, ()):
             raise table.fault(table.cells[role].index(""), role, "Fill it in, or remove the row.")
-    numeric = is_numeric(table, "time")
-    if not numeric:
-        join_date(table)
-    numbers = table.numbers([*place_roles(table), *["time"] * numeric], small=DEGREES)
-    time = from_numbers(table, numbers["time"]) if numeric else read_dates(table, "time")
-    time, position = time - time.min(), to_metres(table, numbers, centre)[0]
+    times = Times(table)
+    times.take(numbers := table.numbers([*place_roles(table), *times.roles()], small=DEGREES))
+    movers = table.cells.get("id", [str(path)] * len(table.lines))
+    return table, movers, times.seconds(), to_metres(table, numbers, centre)[0]
 
-    ids = {name: number for number, name in enumerate(sorted(set(table.cells["id"])))}
-    mover = np.array([ids[name] for name in table.cells["id"]])
+
+def _numbered(path: Path, movers: list[str]) -> NDArray[np.int64]:
+    """Spellings that differ only in what cannot be seen, or in case, are one mover."""
+    first: dict[str, tuple[int, str]] = {}
+    numbers = {own: first.setdefault(name_of(own).casefold(), (len(first), own)) for own in sorted(set(movers))}
+    if merged := next(((own, known) for own, (_, known) in numbers.items() if own != known), None):
+        logging.getLogger("torchmemq").warning("%s: ids such as %r and %r are read as one.", path, *merged)
+    return np.array([numbers[own][0] for own in movers])
+
+
+@functools.lru_cache(maxsize=2)
+def _read(path: Path, files: Stamped, dialect: Dialect, centre: Centre | None, step_s: float | None) -> Trace:
+    tables, movers, times, positions = zip(*(_records(own, dialect, centre) for own, *_ in files), strict=True)
+    mover, time, position = (
+        _numbered(path, [own for part in movers for own in part]),
+        *map(np.concatenate, (times, positions)),
+    )
+    time, ids = time - time.min(), mover.max() + 1
     order = np.lexsort((time, mover))
     mover, time, position = mover[order], time[order], position[order]
     same, gaps = np.diff(mover) == 0, np.diff(time)
     if (clash := same & (gaps == 0) & np.diff(position, axis=0).any(-1)).any():
         problem = "This id is somewhere else at the same time. Remove one row, or save the times with their seconds."
-        raise table.fault(int(order[clash.argmax() + 1]), "time", problem)
+        table, row = [(table, row) for table in tables for row in range(len(table.lines))][order[clash.argmax() + 1]]
+        raise table.fault(
+            row, "time", problem if "id" in table.cells else "There are two places at this time. Add a column id."
+        )
     if not (same & (gaps > 0)).any():
         raise InputError(f"{path}: no id has records at two times. Add some.")
+    moved_m = np.hypot(*np.diff(position, axis=0).T)[same & (gaps > 0)]
+    if dialect.time_unit == "auto" and 0 < (fastest := (moved_m / gaps[same & (gaps > 0)]).max()) < SLOWEST_M_S:
+        logging.getLogger("torchmemq").warning(
+            "%s: nobody moves faster than %.2g m/s. If its times are not seconds, set env.time_unit.", path, fastest
+        )
     step_s = step_s or float(np.median(gaps[same & (gaps > 0)]))
     steps = round(time.max() / step_s) + 1
-    if steps * len(ids) > MAX_POINTS:
+    if steps * ids > MAX_POINTS:
         raise InputError(
-            f"{path}: {len(ids):,} ids over {steps:,} steps of {step_s:g} s exceed {MAX_POINTS:,} points. "
+            f"{path}: {ids:,} ids over {steps:,} steps of {step_s:g} s exceed {MAX_POINTS:,} points. "
             "Raise env.trace_step_s, or use a part of the trace."
         )
     at, starts = np.arange(steps) * step_s, np.flatnonzero(~same) + 1

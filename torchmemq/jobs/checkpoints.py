@@ -16,6 +16,7 @@ from torchmemq.trainer import Chunk
 CHANGEABLE = (
     "wandb.",
     "device",
+    "objective",
     *(
         f"trainer.{name}"
         for name in ("steps", "backend", "threads", "progress", "report", "animation", "checkpoint_seconds")

@@ -8,7 +8,7 @@ from typing import Any
 
 from torchmemq.compute.resources import computing, find_device
 from torchmemq.jobs.checkpoints import Checkpoints, check_same
-from torchmemq.jobs.interrupts import deferred_signals
+from torchmemq.jobs.interrupts import Signals
 from torchmemq.oracles.cache import oracle_cache
 from torchmemq.results import folder as run_folder
 from torchmemq.results.console import ProgressBar
@@ -27,16 +27,18 @@ class _Recorder(Listener):
         self._folder, self._tracker, self._bar, self._checkpoints = folder, tracker, bar, Checkpoints(folder, config)
         self._rows = {(row["step"], *unit_of(row)): row for row in rows}
         self._interval, self._saved_at = config.trainer.checkpoint_seconds, time.monotonic()
-        self.signals: list[int] = []
+        self.signals = Signals()
 
     def started(self, chunk: Chunk) -> None:
         self._checkpoints.load(chunk)
 
     def progressed(self, chunk: Chunk, done: float) -> None:
         self._bar.move_to(done)
-        if self.signals or (self._interval is not None and time.monotonic() - self._saved_at >= self._interval):
+        if self.signals.received or (
+            self._interval is not None and time.monotonic() - self._saved_at >= self._interval
+        ):
             self._save(chunk)
-        self.stop_if_asked()
+            self.stop_if_asked()
 
     def evaluated(self, rows: list[Row]) -> None:
         self._tracker.log(rows)
@@ -55,8 +57,8 @@ class _Recorder(Listener):
         self._saved_at = time.monotonic()
 
     def stop_if_asked(self) -> None:
-        if self.signals:
-            raise Interrupted(f"Stopped and saved. Go on with resume={self._folder}", self.signals[0])
+        if number := self.signals.stopping():
+            raise Interrupted(f"Stopped and saved. Go on with resume={self._folder}", number)
 
 
 def run_name(config: Config, overrides: Sequence[str]) -> str:
@@ -67,14 +69,16 @@ def run_name(config: Config, overrides: Sequence[str]) -> str:
     )
 
 
-def _execute(config: Config, folder: Path, record: dict[str, Any], rows: list[Row], cache: Path | None) -> Result:
+def _execute(
+    config: Config, folder: Path, record: dict[str, Any], rows: list[Row], cache: Path | None, *, alone: bool
+) -> Result:
     files.write_json(folder / files.CONFIG, record)
     name, failed = run_name(config, record["overrides"]), True
-    tracker = Tracker(config.wandb, folder, name, record["group"], config)
+    tracker = Tracker(config.wandb, folder, name, record["group"], config, alone=alone)
     bar = ProgressBar(name, enabled=config.trainer.progress)
     recorder = _Recorder(config, folder, tracker, bar, rows)
     try:
-        with deferred_signals() as recorder.signals, oracle_cache(cache):
+        with recorder.signals.deferred(), oracle_cache(cache):
             result = train(config, recorder, chunk_size=record["runs_per_chunk"])
             run_folder.write_result(folder, result)
         (folder / files.FAILURE).unlink(missing_ok=True)
@@ -106,17 +110,18 @@ def run(
         overrides: the command line, which names the run.
         import_paths: where the user's own modules are, for ``resume``.
     """
-    folder, chunk = Path(folder), runs_per_chunk(config, find_device(config.device))
+    folder, sweep = Path(folder).expanduser(), sweep and Path(sweep).expanduser()
+    chunk = runs_per_chunk(config, find_device(config.device))
     run_folder.check_unused(folder)
     with run_folder.claimed(folder):
         run_folder.check_unused(folder)
         record = run_folder.new_record(config, overrides, Path(sweep or folder).name, chunk, import_paths)
-        return _execute(config, folder, record, [], Path(sweep) / "oracle_cache" if sweep else None)
+        return _execute(config, folder, record, [], Path(sweep) / "oracle_cache" if sweep else None, alone=not sweep)
 
 
 def resume(folder: str | Path, **changes: Any) -> Result:
     """Go on from a run's checkpoints, in its folder. ``trainer={"steps": …}`` extends it, also once it has finished."""
-    folder = Path(folder)
+    folder = Path(folder).expanduser()
     record = run_folder.read_record(folder)
     sys.path += [path for path in record["import_paths"] if path not in sys.path]
     stored = completed(record["settings"])
@@ -138,4 +143,4 @@ def resume(folder: str | Path, **changes: Any) -> Result:
             raise InputError(
                 f"{folder}: the run has finished and kept no checkpoint, so it cannot go on. Start a new run."
             )
-        return _execute(config, folder, record | {"settings": config.to_dict()}, rows, None)
+        return _execute(config, folder, record | {"settings": config.to_dict()}, rows, None, alone=False)

@@ -1,6 +1,7 @@
 """Scores a stored policy, or any function, with the measures that training reports."""
 
 from collections.abc import Callable, Mapping
+from contextlib import closing
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +19,7 @@ from torchmemq.results.result import Result, notes_of, values_of
 from torchmemq.results.rows import Row
 from torchmemq.settings import registry
 from torchmemq.settings.base import flatten, merged
-from torchmemq.settings.config import Config, configure
+from torchmemq.settings.config import Config, completed, configure
 from torchmemq.settings.errors import InputError
 from torchmemq.trainer import evaluator_for
 
@@ -46,7 +47,9 @@ class _Function(Policy):
     def act(self, observation: Observation, estimate: Tensor | None = None) -> Tensor:
         env, state = self._env, observation.state
         seen = env.state_features(state[0])
-        action = torch.as_tensor(self._function(seen, rows(env.action_mask, state)[0])).long()[None]
+        given = torch.as_tensor(self._function(seen, rows(env.action_mask, state)[0]))[None]
+        if ((action := given.long()) != given).any():
+            raise InputError(f"The function chose {given[action != given][0]:g}. Return whole numbers.")
         env.check_actions(state, action)
         return action
 
@@ -66,7 +69,8 @@ def score(
     config = config or configure()
     with computing(config.trainer):
         env = registry.find("env", config.env.name)(config.env, Batch(config.seed, (run,)))
-        return values_of(evaluator_for(config, env).measure(_Function(policy, env)), 0)
+        with closing(env), closing(evaluator_for(config, env)) as evaluator:
+            return values_of(evaluator.measure(_Function(policy, env)), 0)
 
 
 def _changed(settings: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
@@ -80,7 +84,7 @@ def _changed(settings: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[st
 
 def evaluate(folder: str | Path, **changes: Any) -> Metrics:
     """Score every stored run again, as ``summary.json`` has it, or under changes such as ``env={"mobility": "waypoint"}``."""
-    stored = read_stored(folder, 0)[1]
+    stored = completed(read_stored(folder, 0)[1])
     # The algorithm may be a user's own, and need not be importable any more.
     config = configure(**_changed(stored, changes) | {"algo": "iq", "device": "cpu"})
     rows: list[Row] = []
@@ -92,7 +96,8 @@ def evaluate(folder: str | Path, **changes: Any) -> Metrics:
             evaluator = evaluator_for(
                 config, env, lambda env: make_estimator(config.estimator, env) if estimates else None
             )
-            measures = evaluator.measure(policy)
+            with closing(env), closing(evaluator):
+                measures = evaluator.measure(policy)
             rows += [
                 {"step": 0, **part, **values_of(measures, place)} for place, part in enumerate(evaluator.parts((run,)))
             ]

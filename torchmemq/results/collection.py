@@ -17,7 +17,7 @@ from torchmemq.storage import files
 from torchmemq.storage.files import CONFIG, METRICS, SUMMARY, YARDSTICKS
 
 _PROBLEM = ("env.", "gamma", "trainer.steps", "trainer.streams", "evaluation.states")
-_NO_BEARING = ("wandb.", "trainer.", "evaluation.", "seed", "runs", "device")
+_NO_BEARING = ("objective", "wandb.", "trainer.", "evaluation.", "seed", "runs", "device")
 
 
 @dataclass
@@ -50,6 +50,7 @@ def _read_rows(path: Path, seed: int) -> list[Row]:
 def read_experiment(folder: Path) -> Experiment:
     files.read_json(folder / SUMMARY)
     settings = flatten(completed(read_record(folder)["settings"]))
+    settings.pop("env.mask_form", None)
     rows = _read_rows(folder / METRICS, settings["seed"])
     if (
         not rows

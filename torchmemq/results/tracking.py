@@ -3,6 +3,7 @@
 import logging
 import os
 import queue
+import secrets
 import threading
 from collections.abc import Callable
 from pathlib import Path
@@ -13,6 +14,7 @@ from torchmemq.settings.config import Config, WandbSettings
 
 PATIENCE_SECONDS = 60.0
 """How long the end of a job waits for W&B."""
+_TAKEN_IDS: set[str] = set()
 _log = logging.getLogger("torchmemq")
 
 
@@ -24,6 +26,9 @@ def _mode(setting: str) -> Any:
         return setting
     if setting == "auto" and (own := wandb.setup(wandb.Settings(silent=True)).settings.mode) != "online":
         return own
+    if wandb.run is not None:
+        # The user's own run is open, and login would now answer no.
+        return "online" if setting == "online" or not (wandb.run.offline or wandb.run.disabled) else "offline"
     if wandb.login(prompt=False, verify=False):
         return "online"
     if setting == "online":
@@ -41,14 +46,27 @@ class Tracker:
     """One W&B run: that of an experiment's ``config``, or else one that holds a report."""
 
     def __init__(
-        self, settings: WandbSettings, folder: Path, name: str, group: str, config: Config | None = None
+        self,
+        settings: WandbSettings,
+        folder: Path,
+        name: str,
+        group: str,
+        config: Config | None = None,
+        *,
+        alone: bool = False,
     ) -> None:
+        """Only a job that is ``alone``, and new, takes the id and the name that W&B's variables give."""
+        self._alone = alone
         self._tasks: queue.SimpleQueue[Callable[[], None] | None] = queue.SimpleQueue()
         self._run: Any = None
         self._thread = threading.Thread(target=self._work, daemon=True)
         self._enabled = (os.environ.get("WANDB_MODE") if settings.mode == "auto" else settings.mode) != "disabled"
         if self._enabled:
-            self._tasks.put(lambda: self._start(settings, folder, name, settings.group or group, config))
+            self._tasks.put(
+                lambda: self._start(
+                    settings, folder, name, settings.group or os.environ.get("WANDB_RUN_GROUP") or group, config
+                )
+            )
             self._thread.start()
 
     def _work(self) -> None:
@@ -72,14 +90,24 @@ class Tracker:
             init_timeout=PATIENCE_SECONDS / 2,
             finish_timeout=PATIENCE_SECONDS / 2,
         )
+        given = {
+            name.removeprefix("WANDB_"): own for name, own in os.environ.items() if name.startswith("WANDB_") and own
+        }
+        taken = _TAKEN_IDS | {getattr(wandb.run, "id", "")}
+        own_id = self._alone and given.get("RUN_ID") not in taken
+        _TAKEN_IDS.update([given["RUN_ID"]] if own_id and "RUN_ID" in given else [])
+        tags = (*(_tags(config) if config else ["report"]), *settings.tags, *given.get("TAGS", "").split(","))
         self._run = wandb.init(
-            project=settings.project,
+            id=None if own_id else secrets.token_hex(4),
+            project=given.get("PROJECT", settings.project)
+            if settings.project == WandbSettings().project
+            else settings.project,
             entity=settings.entity,
-            dir=folder,
-            name=name,
+            dir=given.get("DIR", folder),
+            name=given.get("NAME", name) if self._alone else name,
             group=group,
-            job_type="train" if config else "report",
-            tags=[tag[:64] for tag in (*(_tags(config) if config else ["report"]), *settings.tags) if tag],
+            job_type=given.get("JOB_TYPE", "train") if config else "report",
+            tags=[tag[:64] for tag in dict.fromkeys(tags) if tag],
             config=config.to_dict() if config else None,
             mode=_mode(settings.mode),
             reinit="create_new",

@@ -1,6 +1,7 @@
 """The base of all typed settings, and the wording of their errors."""
 
 import difflib
+import os
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any, TypeVar
@@ -13,7 +14,7 @@ from torchmemq.settings.errors import InputError
 LARGEST_NUMBER = 1e12
 """Beyond this size, squares and sums of a setting would overflow float32."""
 Model = TypeVar("Model", bound="Settings")
-FilePath = Annotated[Path, AfterValidator(lambda path: path.expanduser().absolute())]
+FilePath = Annotated[Path, AfterValidator(lambda path: Path(os.path.expanduser(path)).absolute())]
 """Made absolute, so that a run can be resumed from any folder."""
 
 

@@ -15,6 +15,11 @@ AS_FIRST_RELEASED: dict[str, dict[str, Any]] = {
     "cousins": {"grids_m": [], "shrink": 3.0},
 }
 """Settings that stored runs may lack, with the values that those runs were made under."""
+ENVS_AS_FIRST_RELEASED: dict[str, dict[str, Any]] = {
+    "gym": {"mask_form": "joint"},
+    "pettingzoo": {"mask_form": "joint"},
+    "sites": {"time_unit": "auto", **dict.fromkeys(("columns", "sheet", "centre", "within_m", "where"))},
+}
 Auto = Literal["auto"]
 Order = Annotated[int, Field(le=64)]
 
@@ -163,6 +168,8 @@ class Config(Settings):
     seed: int = 0
     runs: int = Field(4, ge=1, le=100_000)
     device: str = "cpu"
+    objective: str | None = None
+    """The measure that a job hands to Hydra's sweeper: by default ``regret``."""
 
     @field_validator("gamma")
     @classmethod
@@ -216,7 +223,8 @@ def configure(
 
 def completed(stored: Mapping[str, Any]) -> dict[str, Any]:
     """A stored run's settings, with those that were added since it was made."""
-    return {**stored, **{group: added | stored.get(group, {}) for group, added in AS_FIRST_RELEASED.items()}}
+    groups = AS_FIRST_RELEASED | {"env": ENVS_AS_FIRST_RELEASED.get(stored["env"]["name"], {})}
+    return {**stored, **{group: added | stored.get(group, {}) for group, added in groups.items()}}
 
 
 def _choose(group: registry.Group, given: Any, default: str) -> tuple[Any, dict[str, Any]]:

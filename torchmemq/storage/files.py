@@ -15,7 +15,11 @@ if TYPE_CHECKING:
     from torch import Tensor
 
 FORMAT = 1
-"""The version of every file that is stored."""
+"""The version of every file that is stored, but for these:"""
+SPILLED_FORMAT = 2
+"""A safetensors file whose header would be too large. Its metadata is the tensor ``#about``, and the tensors whose
+names begin with ``NAME/`` are a safetensors file of their own, as the bytes of the tensor ``NAME/#``."""
+MAX_HEADER_BYTES = 20 * 10**6
 CONFIG, SUMMARY, METRICS, POLICY = "config.json", "summary.json", "metrics.csv", "policy.safetensors"
 REPORT, YARDSTICKS = "report.html", "yardsticks.csv"
 FAILURE = "error.txt"
@@ -66,15 +70,28 @@ def write_tensors(path: Path, tensors: "dict[str, Tensor]", content: str, about:
     """A safetensors file. Its one metadata entry, ``torchmemq``, is JSON that says which ``content`` it holds."""
     from safetensors.torch import save
 
-    write_bytes(path, save(tensors, {"torchmemq": json.dumps({"format": FORMAT, "content": content, **about})}))
+    text = json.dumps({"format": FORMAT, "content": content, **about})
+    if len(text) + sum(len(name) + 100 for name in tensors) > MAX_HEADER_BYTES:
+        groups: dict[str, dict[str, Tensor]] = {}
+        for name, tensor in tensors.items():
+            groups.setdefault(name[: name.find("/") + 1], {})[name] = tensor
+        tensors = groups.pop("", {}) | {f"{group}#": _as_tensor(save(own)) for group, own in groups.items()}
+        tensors["#about"], text = _as_tensor(text.encode()), json.dumps({"format": SPILLED_FORMAT})
+    write_bytes(path, save(tensors, {"torchmemq": text}))
 
 
-def check_format(path: Path, content: Any) -> dict[str, Any]:
+def _as_tensor(content: bytes) -> "Tensor":
+    import torch
+
+    return torch.frombuffer(bytearray(content), dtype=torch.uint8)
+
+
+def check_format(path: Path, content: Any, newest: int = FORMAT) -> dict[str, Any]:
     version = content.get("format") if isinstance(content, dict) else None
     if type(version) is not int or version < 1:
         raise InputError(f"{path}: this file was not written by torchmemq. Give the folder of a run.")
-    if version > FORMAT:
-        raise InputError(f"{path}: it has format {version}, and this release reads up to {FORMAT}. Upgrade torchmemq.")
+    if version > newest:
+        raise InputError(f"{path}: it has format {version}, and this release reads up to {newest}. Upgrade torchmemq.")
     return content
 
 
@@ -96,14 +113,22 @@ def read_json(path: Path) -> dict[str, Any]:
 def read_tensors(path: Path, content: str, prefix: str | None = "") -> "tuple[dict[str, Tensor], dict[str, Any]]":
     """The tensors whose names have this prefix, without it, and the metadata. ``None`` reads no tensors."""
     from safetensors import SafetensorError, safe_open
+    from safetensors.torch import load
 
     try:
         with safe_open(path, framework="pt") as file:
-            about = json.loads((file.metadata() or {}).get("torchmemq", "null"))
+            about = check_format(path, json.loads((file.metadata() or {}).get("torchmemq", "null")), SPILLED_FORMAT)
             names = [] if prefix is None else [name for name in list(file.keys()) if name.startswith(prefix)]
-            tensors = {name.removeprefix(prefix or ""): file.get_tensor(name).clone() for name in names}
+            tensors = {name: file.get_tensor(name).clone() for name in names if name != "#about"}
+            if about["format"] == SPILLED_FORMAT:
+                about = json.loads(file.get_tensor("#about").numpy().tobytes())
+                for name in (name for name in names if name.endswith("/#")):
+                    tensors |= load(tensors.pop(name).numpy().tobytes())
+    except InputError:
+        raise
     except (OSError, ValueError, SafetensorError) as error:
         raise unreadable(path, error) from None
-    if check_format(path, about).get("content") != content:
+    tensors = {name.removeprefix(prefix or ""): tensor for name, tensor in tensors.items()}
+    if about.get("content") != content:
         raise InputError(f"{path}: it holds a {about.get('content')}, not a {content}. Restore the right file.")
     return tensors, about

@@ -12,8 +12,10 @@ import gymnasium
 class NetworkEnv(gymnasium.Env):
     """Observations are ``[TX, feature]``, actions ``[TX]``, and the reward is minus the summed cost."""
 
-    def __init__(self, config: Config | None = None, run: int = 0, episode_steps: int = 200) -> None:
-        self._network = network = SingleNetwork(config, run, episode_steps)
+    def __init__(
+        self, config: Config | None = None, run: int = 0, episode_steps: int = 200, render_mode: None = None
+    ) -> None:
+        self._network = network = SingleNetwork(config, run, episode_steps, render_mode)
         self.observation_space = network.observation_space(network.agents)
         self.action_space = gymnasium.spaces.MultiDiscrete([network.actions] * network.agents)
 

@@ -23,8 +23,10 @@ class NetworkParallelEnv(ParallelEnv):
     metadata: ClassVar[dict[str, Any]] = {"name": "torchmemq_network_v0", "render_modes": []}
     render_mode = None
 
-    def __init__(self, config: Config | None = None, run: int = 0, episode_steps: int = 200) -> None:
-        self._network = network = SingleNetwork(config, run, episode_steps)
+    def __init__(
+        self, config: Config | None = None, run: int = 0, episode_steps: int = 200, render_mode: None = None
+    ) -> None:
+        self._network = network = SingleNetwork(config, run, episode_steps, render_mode)
         self.possible_agents, self._random = [f"tx_{agent}" for agent in range(network.agents)], np.random.default_rng()
         self.agents: list[str] = []
         self.action_spaces = {name: spaces.Discrete(network.actions) for name in self.possible_agents}

@@ -1,9 +1,10 @@
 """Many copies of a Python environment as one batch."""
 
-import functools
+import logging
+import weakref
 from abc import abstractmethod
 from collections.abc import Sequence
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, Literal, NamedTuple
 
 import numpy as np
 import torch
@@ -12,34 +13,19 @@ from torch import Tensor
 
 from torchmemq.compute.batch import Batch
 from torchmemq.envs.base import Environment, Observation, Spaces, Transition
-from torchmemq.envs.external.codec import Codec, element_of
+from torchmemq.envs.external.seat import Seat, brief, fingerprint
 from torchmemq.settings.base import Named
 from torchmemq.settings.errors import InputError
 
 MAX_COPIES = 20_000
+COMPARED_COPIES, COMPARED_STEPS = 3, 300
 
 
 class EpisodicSettings(Named):
     id: str
     kwargs: dict[str, Any] = Field(default_factory=dict)
     episode_steps: int = Field(1000, ge=1, le=10**6)
-
-
-class Seat:
-    """One agent's spaces. An observation may be a dict of ``observation`` and ``action_mask``."""
-
-    def __init__(self, observation_space: Any, action_space: Any, owner: str) -> None:
-        self._masked = set(getattr(observation_space, "keys", list)()) == {"observation", "action_mask"}
-        seen = observation_space["observation"] if self._masked else observation_space
-        self.states = Codec.of(seen, f"{owner}: the observation")
-        self.actions = Codec.of(action_space, f"{owner}: the action")
-        self.action = functools.cache(functools.partial(element_of, action_space, self.actions))
-
-    def read(self, observation: Any, info: Any) -> tuple[int, Any]:
-        """The state, and the mask if there is one."""
-        if self._masked:
-            return self.states.encode(observation["observation"]), observation["action_mask"]
-        return self.states.encode(observation), info.get("action_mask") if isinstance(info, dict) else None
+    mask_form: Literal["auto", "joint", "by_dimension"] = "auto"
 
 
 class Outcome(NamedTuple):
@@ -51,6 +37,11 @@ class Outcome(NamedTuple):
     staying: Sequence[bool] = ()
     """Who acts in the next step."""
     coordinated: bool = False
+
+
+def _close(copies: Sequence[Any]) -> None:
+    for copy in copies:
+        getattr(copy, "close", list)()
 
 
 class Episodic(Environment):
@@ -80,7 +71,11 @@ class Episodic(Environment):
 
     @classmethod
     def describe(cls, settings: Any) -> Spaces:
-        seats = cls.seats_of(cls.make(settings), settings)
+        copy = cls.make(settings)
+        try:
+            seats = cls.seats_of(copy, settings)
+        finally:
+            _close([copy])
         states, actions = max(seat.states.size for seat in seats), max(seat.actions.size for seat in seats)
         return Spaces(len(seats), states + (len(seats) > 1), actions, getattr(settings, "interchangeable", True))
 
@@ -91,18 +86,69 @@ class Episodic(Environment):
             raise InputError(
                 f"trainer.streams={batch.streams}: at most {MAX_COPIES:,} copies run at once. Lower it, or runs."
             )
-        self._copies = [[self.make(settings) for _ in range(batch.streams)] for _ in range(batch.runs)]
+        self.owner, self._made = f"env.id={settings.id}", list[Any]()
+        self._closer = weakref.finalize(self, _close, self._made)
+        self._copies = [[self.new_copy() for _ in range(batch.streams)] for _ in range(batch.runs)]
         self.seats = self.seats_of(self._copies[0][0], settings)
+        if batch.phase == "training":
+            self._check_copies()
         counts = torch.tensor([seat.actions.size for seat in self.seats])
         self.action_mask = (
             (torch.arange(actions) < counts[:, None, None]).repeat(batch.runs, 1, states, 1).to(batch.device)
         )
-        self._masks: dict[tuple[int, int, int], bytes] = {}
+        self._masks: dict[tuple[int, int, int], tuple[bytes, bytes]] = {}
         self._keys = batch.generator("episodes").keys.tolist()
         self._episode, self._age = torch.zeros(shape, dtype=torch.long), torch.zeros(shape, dtype=torch.long)
         self._history = torch.zeros(*shape, settings.episode_steps, agents, dtype=torch.int32)
         self._state, self._coordinated = np.zeros((*shape, agents), np.int64), np.zeros(shape, bool)
         self.loaded()
+
+    def new_copy(self) -> Any:
+        self._made.append(self.make(self.settings))
+        return self._made[-1]
+
+    def close(self) -> None:
+        self._closer()
+
+    def declared(self, copy: Any) -> Any:
+        """What a copy says of its own problem, in a form that can be compared."""
+        return None
+
+    def _walk(self, copy: Any) -> list[Any]:
+        """What a copy shows on fixed seeds and actions."""
+        random, outcome, shown = np.random.default_rng(0), self.reset_copy(copy, 0), list[Any]()
+        for step in range(COMPARED_STEPS):
+            shown.append(([own and own[0] for own in outcome.seen], repr(outcome.rewards), outcome.terminated))
+            if outcome.staying and not any(outcome.staying):
+                outcome = self.reset_copy(copy, step)
+            actions = [
+                random.choice(np.flatnonzero(seat.allowed(*own)))
+                if own and own[1] is not None and stays
+                else random.integers(seat.actions.size)
+                for seat, own, stays in zip(
+                    self.seats, outcome.seen, outcome.staying or [True] * len(self.seats), strict=True
+                )
+            ]
+            outcome = self.step_copy(copy, list(map(int, actions)))
+        return shown
+
+    def _check_copies(self) -> None:
+        """All copies fill one table, so they must be one problem."""
+        first, *others = (self.new_copy() for _ in range(COMPARED_COPIES))
+        walk = self._walk(first)
+        alike = all(self._walk(other) == walk for other in others)
+        if any(self.declared(other) != self.declared(first) for other in others) or (
+            not alike and self._walk(first) == walk
+        ):
+            raise InputError(
+                f"{self.owner}: two copies of it are different problems, as when each draws its own map. "
+                "Fix that in env.kwargs, or draw it in reset from the seed and make it part of the observation."
+            )
+        if not alike:
+            logging.getLogger("torchmemq").warning(
+                "%s: its episodes do not follow from reset's seed, so results cannot be repeated or resumed exactly.",
+                self.owner,
+            )
 
     def loaded(self) -> None:
         for run, stream in np.ndindex(self._coordinated.shape):
@@ -131,15 +177,16 @@ class Episodic(Environment):
                 self._note_mask(run, agent, *seen)
 
     def _note_mask(self, run: int, agent: int, state: int, given: Any) -> None:
-        mask, known, seat = np.asarray(given, bool), self._masks.get((run, agent, state)), self.seats[agent]
-        if known == mask.tobytes():
+        known, seat = self._masks.get((run, agent, state)), self.seats[agent]
+        if known and known[0] == fingerprint(given):
             return
-        if known or mask.shape != (seat.actions.size,) or not mask.any():
+        mask = seat.allowed(state, given)
+        if known and known[1] != mask.tobytes():
             raise InputError(
-                f"env.id={self.settings.id}: the action mask at observation {seat.states.decode(state)} is {given}. It must "
-                "have one flag for each action, allow one, and be the same whenever this observation is seen."
+                f"{self.owner}: the action mask at observation {seat.states.decode(state)} is {brief(given)}. It must "
+                "be the same whenever this observation is seen."
             )
-        self._masks[run, agent, state] = mask.tobytes()
+        self._masks[run, agent, state] = fingerprint(given), mask.tobytes()
         pooled = slice(None) if self.spaces.interchangeable else agent
         self.action_mask[run, pooled, state, : len(mask)] = torch.from_numpy(mask).to(self.batch.device)
 

@@ -10,7 +10,7 @@ from torchmemq.compute.batch import Batch
 from torchmemq.envs.wireless.network import require_network
 from torchmemq.kernels.tables import rows
 from torchmemq.settings.config import Config, configure
-from torchmemq.settings.errors import missing_extra
+from torchmemq.settings.errors import InputError, missing_extra
 from torchmemq.settings.registry import find
 
 try:
@@ -22,7 +22,11 @@ except ImportError:
 class SingleNetwork:
     """The layout is that of ``run`` under the config's seed; a reset's seed picks the paths."""
 
-    def __init__(self, config: Config | None, run: int, episode_steps: int) -> None:
+    def __init__(self, config: Config | None, run: int, episode_steps: int, render_mode: None = None) -> None:
+        if render_mode is not None:
+            raise InputError(f"render_mode={render_mode}: this environment draws nothing. Give None.")
+        if episode_steps < 1:
+            raise InputError(f"episode_steps={episode_steps}: an episode has at least one step. Raise it.")
         config = config or configure()
         self._env = require_network(find("env", config.env.name)(config.env, Batch(config.seed, (run,))), "This view")
         self.scene, self._episode_steps, self._steps = self._env.scene, episode_steps, 0
@@ -42,8 +46,8 @@ class SingleNetwork:
 
     def step(self, actions: Any) -> tuple[NDArray[Any], bool]:
         """The rewards, and whether the episode is cut short. A masked action joins the farthest covering station."""
-        action, position = torch.as_tensor(np.asarray(actions)).long().view(1, 1, self.agents), self._env.position
-        if not ((action >= 0) & (action < self.actions)).all():
+        given, position = torch.as_tensor(np.asarray(actions)).view(1, 1, self.agents), self._env.position
+        if not (((action := given.long()) == given) & (action >= 0) & (action < self.actions)).all():
             raise ValueError(f"Actions must be from 0 to {self.actions - 1}, not {actions}.")
         valid = self.scene.at(self.scene.valid, position)
         farthest = (self.scene.at(self.scene.distance_m, position) * valid).argmax(-1)

@@ -14,15 +14,17 @@ from torchmemq.envs.logs.drives import Drives
 from torchmemq.envs.logs.problem import HandoverSettings, LogProblem, Source, ranks
 from torchmemq.envs.logs.sample import sample_reports
 from torchmemq.envs.logs.steps import Stepping, to_drives
-from torchmemq.inputs.logs import Log, Units, log_files, name_of
-from torchmemq.inputs.table import Dialect
+from torchmemq.inputs.dialect import Dialect, FileSettings
+from torchmemq.inputs.finding import Stamped, stamped
+from torchmemq.inputs.logs import Log, log_files
+from torchmemq.inputs.names import name_of
 from torchmemq.settings.base import FilePath
 from torchmemq.settings.errors import InputError
 
 MAX_CELLS = 200_000
 
 
-class LogSettings(HandoverSettings):
+class LogSettings(HandoverSettings, FileSettings):
     name: str = "logs"
     path: FilePath | None = None
     test_path: FilePath | None = None
@@ -33,10 +35,6 @@ class LogSettings(HandoverSettings):
     shortest_path_s: float = Field(20.0, ge=0)
     noise_dbm: float = Field(-125.0, ge=-300, le=0)
     rsrp_unit: Literal["dbm", "mw", "lte_index", "nr_index"] = "dbm"
-    time_unit: Literal["auto", "s", "ms", "us", "ns"] = "auto"
-    encoding: str | None = None
-    decimal: Literal["point", "comma"] | None = None
-    day_first: bool | None = None
 
     @model_validator(mode="after")
     def _check(self) -> "LogSettings":
@@ -55,13 +53,10 @@ class Reading(NamedTuple):
 
 
 @functools.lru_cache(maxsize=2)
-def _read(
-    files: tuple[tuple[Path, int, int], ...], dialect: Dialect, units: Units, stepping: Stepping, carrier: str | None
-) -> Reading:
-    """``files`` have their times and sizes, so that one that changes is read again."""
+def _read(files: Stamped, dialect: Dialect, rsrp_unit: str, stepping: Stepping, carrier: str | None) -> Reading:
     if not files:
         return Reading(to_drives(*sample_reports(), stepping, Counter()), False, "", Counter())
-    log = Log([path for path, *_ in files], dialect, units)
+    log = Log([path for path, *_ in files], dialect, rsrp_unit)
     reports, carriers = log.reports, list(log.carriers)
     uses = np.bincount(reports.carrier, minlength=len(carriers))
     ranked = [carriers[n] for n in np.argsort(-uses, kind="stable") if uses[n]]
@@ -90,11 +85,11 @@ def read(settings: LogSettings, *, test: bool = False) -> Reading:
     path, carrier = settings.path, None if settings.frequency is None else name_of(settings.frequency)
     if test:
         path, carrier = settings.test_path, read(settings).carrier
-    stamped = tuple((own, own.stat().st_mtime_ns, own.stat().st_size) for own in (log_files(path) if path else ()))
+    files = stamped(log_files(path) if path else [])
     stepping = Stepping(
         settings.step_s, settings.silence_s, settings.shortest_path_s, settings.candidates, settings.shared
     )
-    reading = _read(stamped, Dialect.of(settings), Units(settings.rsrp_unit, settings.time_unit), stepping, carrier)
+    reading = _read(files, Dialect.of(settings), settings.rsrp_unit, stepping, carrier)
     if not settings.shared:
         return reading
     return reading._replace(

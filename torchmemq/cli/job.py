@@ -1,0 +1,107 @@
+"""What Hydra calls for each job. A job that finds its own run in its folder, as after a requeue, goes on with it."""
+
+import math
+import os
+import sys
+import traceback
+from collections.abc import Mapping, Sequence
+from contextlib import chdir, suppress
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from hydra.core.hydra_config import HydraConfig
+from hydra.types import RunMode
+from omegaconf import DictConfig
+
+from torchmemq.cli.composing import allow_imports, to_config
+from torchmemq.cli.exits import plain_exits, say
+from torchmemq.settings import registry
+from torchmemq.settings.base import merged, suggestion
+from torchmemq.settings.errors import InputError
+from torchmemq.storage import files
+
+if TYPE_CHECKING:
+    from torchmemq.results.result import Result
+    from torchmemq.settings.config import Config
+
+
+def print_result(result: "Result", overrides: Sequence[str], folder: Path) -> None:
+    from torchmemq.jobs.job import run_name
+    from torchmemq.results.console import aligned
+    from torchmemq.results.rows import metrics_table
+    from torchmemq.results.verdict import headline_table
+
+    work = f"{result.config.runs} runs of {result.rows[-1]['samples']:,} real steps, {result.train_seconds:.1f} s of training"
+    parts = (
+        f"{run_name(result.config, overrides)}: {work}",
+        aligned(headline_table(result.config.algo.name, result.rows, result.yardsticks)),
+        "\n".join(result.remarks()),
+        aligned(metrics_table(result.metrics)),
+        f"Saved in {folder}",
+    )
+    say("\n\n".join(filter(None, parts)))
+
+
+def _direction() -> str | None:
+    """Of a sweeper that searches."""
+    sweeper = HydraConfig.get().sweeper
+    return str(sweeper.direction).rpartition(".")[2] if "direction" in sweeper else None
+
+
+def _check_direction(config: "Config") -> None:
+    from torchmemq.results.rows import GAINS
+
+    name = config.objective or "regret"
+    wanted = "maximize" if name in GAINS else "minimize"
+    if name != "start_value" and _direction() not in (None, wanted):
+        raise InputError(f"objective={name}: the search would make it worse. Set hydra.sweeper.direction={wanted}.")
+
+
+def _objective(config: "Config", folder: Path) -> float | None:
+    means = {name: own["mean"] for name, own in files.read_json(folder / files.SUMMARY)["metrics"].items()}
+    name, known = config.objective or "regret", [name for name, mean in means.items() if mean is not None]
+    if name not in known and (config.objective or _direction()):
+        raise InputError(f"objective={name}: the run is whole, but has no such measure. {suggestion(name, known)}")
+    return means.get(name)
+
+
+def _run_job(composed: DictConfig, folder: Path, sweep: Path | None, changes: Mapping[str, Any]) -> float | None:
+    settings = HydraConfig.get()
+    with chdir(settings.runtime.cwd):
+        paths = allow_imports([own.path for own in settings.runtime.config_sources if own.provider == "command-line"])
+        config, overrides = to_config(composed), list(settings.overrides.task)
+    from torchmemq.jobs.job import resume, run
+    from torchmemq.settings.config import configure
+
+    config = configure(**merged(config.to_dict(), changes)) if changes else config
+    _check_direction(config)
+    if notice := registry.find("env", config.env.name).announce(config.env):
+        say(notice)
+    again = (sweep or os.environ.get("SLURM_RESTART_COUNT", "0") != "0") and (folder / files.CONFIG).exists()
+    if not (again and files.read_json(folder / files.CONFIG).get("settings") == config.to_dict()):
+        print_result(run(config, folder, sweep=sweep, overrides=overrides, import_paths=paths), overrides, folder)
+    elif not (folder / files.SUMMARY).exists():
+        print_result(resume(folder), overrides, folder)
+    return _objective(config, folder)
+
+
+def job(composed: DictConfig, changes: Mapping[str, Any] | None = None) -> float | None:
+    """Returns the objective. A job of a sweep that fails leaves its message, and gives the worst one."""
+    settings = HydraConfig.get()
+    folder = Path(settings.runtime.output_dir)
+    if settings.mode != RunMode.MULTIRUN:
+        with plain_exits():
+            try:
+                return _run_job(composed, folder, None, {})
+            finally:
+                # Hydra has made the folder, and a refused run leaves it empty.
+                with suppress(OSError):
+                    folder.rmdir()
+    try:
+        return _run_job(composed, folder, Path(settings.runtime.cwd, settings.sweep.dir), changes or {})
+    except Exception as error:
+        message = str(error) if isinstance(error, InputError) else traceback.format_exc()
+        print(message, file=sys.stderr)
+        with suppress(InputError):
+            files.write_bytes(folder / files.FAILURE, f"{message}\n".encode())
+        return -math.inf if _direction() == "maximize" else math.inf
