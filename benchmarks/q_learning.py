@@ -22,14 +22,14 @@ Trainer = Callable[[int], NDArray[Any]]
 """Takes so many steps, and gives the table in costs."""
 
 
-def _problem() -> Problem:
+def problem() -> Problem:
     from torchmemq import solve
     from torchmemq.tables.finite_model import random_graph
 
     model = random_graph(STATES, ACTIONS, SUCCESSORS, seed=0)
-    problem = {name: getattr(model, name).numpy() for name in ("first", "next_state", "probability", "cost")}
-    rows = np.split(problem["probability"], problem["first"][1:-1])
-    return problem | {
+    arrays = {name: getattr(model, name).numpy() for name in ("first", "next_state", "probability", "cost")}
+    rows = np.split(arrays["probability"], arrays["first"][1:-1])
+    return arrays | {
         "cumulative": np.concatenate([row.cumsum() for row in rows]),
         "optimal": solve(model, GAMMA).q.numpy(),
     }
@@ -147,7 +147,7 @@ def _measure(make: Callable[[Problem], Trainer], problem: Problem) -> tuple[floa
 
 
 def main() -> None:
-    problem = apart(_problem).value
+    given = apart(problem).value
     peers = {
         "torchmemq": ours,
         "C loop": c_loop,
@@ -155,7 +155,7 @@ def main() -> None:
         "MushroomRL": mushroom_rl,
         "mdptoolbox-hiive": mdptoolbox_hiive,
     }
-    found = {name: apart(_measure, make, problem) for name, make in peers.items()}
+    found = {name: apart(_measure, make, given) for name, make in peers.items()}
     rate, error = found["torchmemq"].value
     table = [["", "updates/s", "ours ÷ it", f"RMS error after {CHECKED_STEPS:,} steps", "equal quality", "peak GB"]]
     for name, (own, peak_gb) in found.items():

@@ -6,9 +6,10 @@ from torch import Tensor
 
 from torchmemq.algos.base import TabularLearner, tuned_for
 from torchmemq.envs.base import Environment, Observation, Transition
+from torchmemq.envs.external.episodic import Episodic
 from torchmemq.envs.mdp import FiniteMdp
-from torchmemq.kernels.dispatch import call_fused, is_fused
 from torchmemq.memq import rules
+from torchmemq.memq.blocks import Blocks, possible
 from torchmemq.policies.tabular import LocalPolicy
 from torchmemq.settings.config import Config
 
@@ -42,26 +43,20 @@ class IndependentQ(TabularLearner):
         )
 
     def train_fused(self, env: Environment, start: int, stop: int) -> bool:
-        learning = self.config.learning
         unchanged = (type(self).choose, type(self).learn) == (IndependentQ.choose, IndependentQ.learn)
-        simple = learning.exploration == "epsilon" and (learning.rate_clock == "visits" or not learning.rate_power)
-        if type(env) is not FiniteMdp or not (
-            unchanged and simple and start > self._warm_up_steps and is_fused(env.state)
-        ):
+        if not (unchanged and start > self._warm_up_steps and possible(env, self.schedules)):
             return False
-        env.state = env.state.clone()
-        world = env.state, *env.sampler, env.costs, env.settings.episode_steps, env.move_keys, env.start_keys
-        rule = (
-            self.table.values,
-            self.table.visits,
-            self.action_mask,
-            self.schedules.rates(start),
-            self.rising,
-            self.gamma,
-        )
-        keys = self._exploring.keys, self._exploring.keys[:0] if self.table.ties is None else self.table.ties
-        call_fused("mdp", "q_learning", *world, *rule, self.schedules.exploration_terms(), *keys, start, stop)
-        env.clock, self.ledger.steps = stop, self.ledger.steps + stop - start
+        blocks = Blocks(self.table, self.table, self.schedules, self._exploring.keys, self.gamma, self.rising)
+        if type(env) is FiniteMdp:
+            blocks.on_mdp(env, start, stop)
+        elif isinstance(env, Episodic) and (type(env).advance, type(env).observe) == (
+            Episodic.advance,
+            Episodic.observe,
+        ):
+            blocks.on_copies(env, start, stop)
+        else:
+            return False
+        self.ledger.steps += stop - start
         return True
 
     def policy(self) -> LocalPolicy:

@@ -7,6 +7,8 @@ from torch import Tensor
 from torchmemq.algos.base import TabularLearner, Tuned, tuned_for
 from torchmemq.algos.mixed_memq import MixedMemq
 from torchmemq.envs.base import Environment, Observation, Spaces, Transition
+from torchmemq.envs.mdp import FiniteMdp
+from torchmemq.memq.blocks import Blocks, possible
 from torchmemq.memq.local import buffer_units, local_memq, local_memq_bytes
 from torchmemq.policies.tabular import LocalPolicy
 from torchmemq.settings.config import Config
@@ -34,6 +36,23 @@ class IndependentMemq(TabularLearner):
     def learn(self, transition: Transition, step: int) -> None:
         self.memq.learn(transition.observation.state, transition.action, transition.cost, transition.next_state, step)
         self.ledger.send("buffer", buffer_units(self.config.cousins, self.spaces, self.batch.streams))
+
+    def train_fused(self, env: Environment, start: int, stop: int) -> bool:
+        """The table that is acted on changes only when it plans, so the real steps between two plans are one block."""
+        memq, unchanged = (
+            self.memq,
+            (type(self).choose, type(self).learn) == (IndependentMemq.choose, IndependentMemq.learn),
+        )
+        if not (type(env) is FiniteMdp and unchanged and start > self._warm_up_steps and possible(env, self.schedules)):
+            return False
+        blocks = Blocks(memq.tables[0], memq.acting, self.schedules, self._exploring.keys, self.gamma)
+        self.ledger.steps += stop - start
+        while start < stop:
+            end = min(stop, memq.next_plan(start) + 1)
+            memq.ptt.record(*env.samples(blocks.on_mdp(env, start, end, recorded=True)))
+            memq.plan(end - 1, end - start)
+            start = end
+        return True
 
     def policy(self) -> LocalPolicy:
         return LocalPolicy(self.memq.acting)

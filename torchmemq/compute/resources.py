@@ -8,6 +8,7 @@ import psutil
 import torch
 
 from torchmemq.kernels.dispatch import backend
+from torchmemq.kernels.threads import current_threads, threads
 from torchmemq.settings.config import TrainerSettings
 from torchmemq.settings.errors import InputError
 
@@ -47,16 +48,15 @@ def group_limits(root: Path = Path("/")) -> Iterator[int]:
 
 @contextmanager
 def computing(trainer: TrainerSettings) -> Iterator[None]:
-    """Use the configured backend and number of threads, and put the old ones back afterwards."""
-    import numba
+    """Use the configured backend and number of threads, and put the old ones back afterwards.
 
-    before = torch.get_num_threads(), numba.get_num_threads()
-    threads = trainer.threads or before[0]
-    numba.set_num_threads(min(threads, numba.config.NUMBA_NUM_THREADS))
-    torch.set_num_threads(threads)
+    Beside our kernels torch gets one thread: its others would spin between its many short calls, and take the cores.
+    """
+    before = torch.get_num_threads()
+    count = trainer.threads or max(before, current_threads())
+    torch.set_num_threads(count if trainer.backend == "torch" else 1)
     try:
-        with backend(trainer.backend), torch.no_grad():
+        with backend(trainer.backend), threads(count), torch.no_grad():
             yield
     finally:
-        numba.set_num_threads(before[1])
-        torch.set_num_threads(before[0])
+        torch.set_num_threads(before)

@@ -9,6 +9,9 @@ from torchmemq.envs.external.seat import RESET, STEP, Seat, number, parts_of
 from torchmemq.settings.errors import InputError, missing_extra
 from torchmemq.tables.finite_model import FiniteModel
 
+_PLAIN, _outcome = (int, float), tuple.__new__
+"""A named tuple's own constructor takes a tenth as long as a small environment's step."""
+
 
 class Gym(Episodic):
     Settings = EpisodicSettings
@@ -31,7 +34,7 @@ class Gym(Episodic):
         return [Seat(copy.observation_space, copy.action_space, f"env.id={settings.id}", settings.mask_form)]
 
     def reset_copy(self, copy: Any, seed: int) -> Outcome:
-        return Outcome([self.seats[0].read(*parts_of(copy.reset(seed=seed), RESET, "reset", self.owner))])
+        return Outcome((self.seats[0].read(*parts_of(copy.reset(seed=seed), RESET, "reset", self.owner)),))
 
     def step_copy(self, copy: Any, actions: list[int]) -> Outcome:
         seat, owner = self.seats[0], self.owner
@@ -42,11 +45,13 @@ class Gym(Episodic):
                 raise
             # One of Gymnasium's wrappers met it first.
             returned = "too few values"
-        observation, reward, terminated, truncated, info = parts_of(returned, STEP, "step", owner)
-        over, cut = bool(number(terminated, "terminated", owner)), number(truncated, "truncated", owner)
-        return Outcome(
-            [seat.read(observation, info)], [number(reward, "the reward", owner)], [over], [not (over or cut)]
+        observation, reward, over, cut, info = (
+            returned if type(returned) is tuple and len(returned) == 5 else parts_of(returned, STEP, "step", owner)
         )
+        if not (type(reward) in _PLAIN and type(over) is type(cut) is bool):
+            reward = number(reward, "the reward", owner)
+            over, cut = bool(number(over, "terminated", owner)), bool(number(cut, "truncated", owner))
+        return _outcome(Outcome, ((seat.read(observation, info),), (reward,), (over,), (not (over or cut),), False))
 
     def declared(self, copy: Any) -> Any:
         return repr(table) if isinstance(table := getattr(copy.unwrapped, "P", None), dict) else None

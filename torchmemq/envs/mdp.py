@@ -10,6 +10,7 @@ from torch import Tensor
 from torchmemq.compute.batch import Batch
 from torchmemq.envs.base import Environment, Observation, Spaces, Transition
 from torchmemq.inputs.npz import read_mdp
+from torchmemq.kernels.dispatch import arithmetic
 from torchmemq.kernels.mdp import successor
 from torchmemq.settings.base import FilePath, Named
 from torchmemq.settings.errors import InputError
@@ -17,6 +18,12 @@ from torchmemq.tables.finite_model import FiniteModel, random_graph
 
 MAX_RANDOM_TRANSITIONS = 50_000_000
 _random_graph = functools.lru_cache(maxsize=1)(random_graph)
+
+
+@arithmetic
+def _samples(record: Tensor, costs: Tensor, actions: int) -> tuple[Tensor, ...]:
+    row = record[..., :1]
+    return row // actions, row % actions, costs[row], record[..., 1:] + 0
 
 
 class MdpSettings(Named):
@@ -86,6 +93,10 @@ class FiniteMdp(Environment):
     def _starts(self) -> Tensor:
         row = torch.full_like(self._apart, len(self.costs), dtype=torch.long)
         return successor(row, *self.sampler, self.start_keys, self.clock)[..., None]
+
+    def samples(self, record: Tensor) -> tuple[Tensor, ...]:
+        """The states, actions, costs and next states, from each sample's row and next state."""
+        return _samples(record, self.costs, self.spaces.actions)
 
     def observe(self) -> Observation:
         return Observation(self.state, self._apart)

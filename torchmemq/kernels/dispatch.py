@@ -11,6 +11,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+# For what it does when a process forks.
+import torchmemq.kernels.threads  # noqa: F401
+
 Backend = Literal["fused", "torch"]
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -32,7 +35,7 @@ def is_fused(tensor: Tensor) -> bool:
 
 
 @functools.cache
-def _twin(module: str, name: str) -> Callable[..., Any]:
+def twin(module: str, name: str) -> Callable[..., Any]:
     return getattr(importlib.import_module(f"torchmemq.kernels.fused.{module}"), name)
 
 
@@ -71,7 +74,7 @@ def _as_tensor(result: Any) -> Any:
 
 def call_fused(module: str, name: str, *args: Any) -> Any:
     """Call a Numba kernel on CPU tensors. Those that it changes must be contiguous, or it would change a copy."""
-    return _call(_twin(module, name), args)
+    return _call(twin(module, name), args)
 
 
 def arithmetic(formula: Function) -> Function:
@@ -94,7 +97,7 @@ def primitive(portable: Function) -> Function:
     @functools.wraps(portable)
     def dispatch(*args: Any) -> Any:
         if type(args[0]) is np.ndarray:
-            return _twin(module, name)(*args)
-        return _call(_twin(module, name), args) if is_fused(args[0]) else portable(*args)
+            return twin(module, name)(*args)
+        return _call(twin(module, name), args) if is_fused(args[0]) else portable(*args)
 
     return cast(Function, dispatch)

@@ -36,8 +36,8 @@ class CoarseMemq(Memq[DenseTable]):
         super().fill(value)
         self.acting.fill(value)
 
-    def plan(self, step: int) -> None:
-        super().plan(step)
+    def plan(self, step: int, steps: int = 1) -> None:
+        super().plan(step, steps)
         horizon = self.schedules.horizon
         if (step + 1) * REFITS // horizon > step * REFITS // horizon:
             self._refit()

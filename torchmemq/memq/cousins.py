@@ -121,15 +121,25 @@ class Memq(Stateful, Generic[AnyTable]):
         real.update(state, action, target, rates)
         self.plan(step)
 
-    def plan(self, step: int) -> None:
-        """Spend one step's updates on the buffer, and refresh the ensemble if it is due."""
+    def next_plan(self, step: int) -> int:
+        """A step from this one on, before which ``plan`` would change no table."""
+        if self.settings.backup == "sampled" or self.settings.choose_from:
+            return step
+        pairs, horizon = self._pairs_at_most(step + 1), self.schedules.horizon
+        waits = [-(-pairs // (FUSED_PAIRS_PER_SAMPLE * self._streams + FUSED_PAIRS_PER_STEP)) - self._since_fused]
+        earned = (round(updates * self._streams * 1024) for updates in self._updates)
+        waits += [((pairs << 10) - credit) // own for credit, own in zip(self._credit, earned, strict=True) if own]
+        return max(step, min(step + min(waits) - 1, 2 ** step.bit_length() - 1, horizon - 1))
+
+    def plan(self, step: int, steps: int = 1) -> None:
+        """Spend the updates of the ``steps`` up to this one on the buffer, and refresh the ensemble if it is due."""
         pairs, last = self._pairs_at_most(step + 1), step + 1 == self.schedules.horizon
         if self.settings.choose_from and step + 1 == math.ceil(self.settings.pilot_share * self.schedules.horizon):
             self._choose_orders()
         # A buffer that grows faster than the updates pay for is still swept whenever the steps have doubled.
         doubled = not step & (step + 1)
         for n, updates in enumerate(self._updates):
-            self._credit[n] += round(updates * self._streams * 1024)
+            self._credit[n] += steps * round(updates * self._streams * 1024)
             due = self._credit[n] >> 10
             if self.settings.backup == "sampled" and due:
                 self._credit[n] -= due << 10
@@ -137,7 +147,7 @@ class Memq(Stateful, Generic[AnyTable]):
             elif self.settings.backup == "expected" and updates and (due >= pairs or doubled or last):
                 self._credit[n] = 0
                 self._sweep(n)
-        self._since_fused += 1
+        self._since_fused += steps
         paid_for = self._since_fused * (FUSED_PAIRS_PER_SAMPLE * self._streams + FUSED_PAIRS_PER_STEP)
         if paid_for >= pairs or last:
             self._fuse(step)
@@ -150,7 +160,7 @@ class Memq(Stateful, Generic[AnyTable]):
     def measures(self, step: int) -> dict[str, Tensor]:
         """The cousins' share of the ensemble, and their mean order where they are chosen."""
         chosen = {"cousin_order": self.orders[..., 1:].cpu().double().mean((1, 2))} if self.settings.choose_from else {}
-        return {"cousin_weight": cousin_weight(self._weighed(step)[1])} | chosen
+        return {"cousin_weight": cousin_weight(self._weighed(*self.ptt.seen()[:2], step)[1])} | chosen
 
     def _sample(self, n: int, count: int, step: int) -> None:
         """Q-learning on ``count`` transitions of environment n, from pairs drawn from the buffer."""
@@ -169,16 +179,15 @@ class Memq(Stateful, Generic[AnyTable]):
         next_value = expect(self.ptt, table.least_value(every_state), self.orders[..., n])
         table.write(pairs.state, pairs.action, rules.q_learning_target(pairs.cost, next_value, self._gamma))
 
-    def _weighed(self, step: int) -> tuple[Tensor, Tensor]:
+    def _weighed(self, state: Tensor, action: Tensor, step: int) -> tuple[Tensor, Tensor]:
         """Each environment's values of the pairs in the buffer, and its weight."""
-        state, action, _ = self.ptt.seen()
         values = torch.stack([table.read(state, action) for table in self.tables], dim=-1)
         return values, ensemble_weights(self.settings, values, state[..., None], self.schedules.tau(step))
 
     def _fuse(self, step: int) -> None:
         """Refresh the ensemble. Pairs that are not in the buffer are equal in all tables, and need nothing."""
         state, action, _ = self.ptt.seen()
-        values, weights = self._weighed(step)
+        values, weights = self._weighed(state, action, step)
         keep = self.schedules.kept(step + 1 - self._since_fused, step + 1)
         self.ensemble.write(state, action, rules.ensemble(self.ensemble.read(state, action), values, weights, keep))
         self._since_fused = 0

@@ -22,6 +22,9 @@ class Schedules:
         if self._learning.rate_clock == "visits" or not self._learning.rate_power:
             visits = torch.arange(RATE_TABLE_VISITS if self._learning.rate_power else 1, dtype=torch.float64)
             self._by_visits = self._rate(visits).to(device, torch.float32)
+        self.plain = self._by_visits is not None and learning.exploration == "epsilon"
+        """Whether exploration is ε-greedy, and the rates are the same in every step."""
+        self._exploration = self.exploration_terms()
 
     def _rate(self, clock: Tensor) -> Tensor:
         return self._learning.rate * (1 + clock / self._learning.rate_scale) ** -self._learning.rate_power
@@ -45,7 +48,7 @@ class Schedules:
 
     def exploration(self, step: int) -> float:
         """ε, or the temperature."""
-        start, decay, end = self.exploration_terms()
+        start, decay, end = self._exploration
         return max(end, start * decay**step)
 
     def keep(self, step: int) -> float:

@@ -72,7 +72,7 @@ def _scan(
     limit = torch.full((states,), -torch.inf, dtype=torch.float64) if limit is None else limit
     first = torch.nn.functional.pad(torch.zeros(states, dtype=torch.long) if count is None else count.cumsum(0), [1, 0])
     found, totals = first.new_zeros(int(first[-1]), agents), limit.new_zeros(states, 0) if totals is None else totals
-    least, within = call_fused("search", "scan", *tables, limit, found, first, totals)
+    least, within = call_fused("search", "scan", *tables, limit, found, first[:-1], first[1:], totals)
     return least, within, found
 
 

@@ -8,6 +8,7 @@ from typing import Any, ClassVar, Literal, NamedTuple
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from pydantic import Field
 from torch import Tensor
 
@@ -17,7 +18,7 @@ from torchmemq.envs.external.seat import Seat, brief, fingerprint
 from torchmemq.settings.base import Named
 from torchmemq.settings.errors import InputError
 
-MAX_COPIES = 20_000
+MAX_COPIES, LARGEST_REWARD = 20_000, 3e38
 COMPARED_COPIES, COMPARED_STEPS = 3, 300
 
 
@@ -37,6 +38,21 @@ class Outcome(NamedTuple):
     staying: Sequence[bool] = ()
     """Who acts in the next step."""
     coordinated: bool = False
+
+
+class Arrays(NamedTuple):
+    """What the copies show, ``[run, stream, agent]`` or ``[run, stream]``. Each step overwrites them."""
+
+    state: NDArray[np.int64]
+    reached: NDArray[np.int64]
+    """Where the step led, before any reset."""
+    ahead: NDArray[np.int64]
+    """The same, but −1 after termination."""
+    cost: NDArray[np.float32]
+    coordinated: NDArray[np.bool_]
+    met: NDArray[np.bool_]
+    """Whether the state that was reached is coordinated."""
+    ended: NDArray[np.bool_]
 
 
 def _close(copies: Sequence[Any]) -> None:
@@ -88,8 +104,8 @@ class Episodic(Environment):
             )
         self.owner, self._made = f"env.id={settings.id}", list[Any]()
         self._closer = weakref.finalize(self, _close, self._made)
-        self._copies = [[self.new_copy() for _ in range(batch.streams)] for _ in range(batch.runs)]
-        self.seats = self.seats_of(self._copies[0][0], settings)
+        self._copies = [self.new_copy() for _ in range(batch.runs * batch.streams)]
+        self.seats = self.seats_of(self._copies[0], settings)
         if batch.phase == "training":
             self._check_copies()
         counts = torch.tensor([seat.actions.size for seat in self.seats])
@@ -100,7 +116,11 @@ class Episodic(Environment):
         self._keys = batch.generator("episodes").keys.tolist()
         self._episode, self._age = torch.zeros(shape, dtype=torch.long), torch.zeros(shape, dtype=torch.long)
         self._history = torch.zeros(*shape, settings.episode_steps, agents, dtype=torch.int32)
-        self._state, self._coordinated = np.zeros((*shape, agents), np.int64), np.zeros(shape, bool)
+        each = (np.zeros((*shape, agents), kind) for kind in (np.int64, np.int64, np.int64, np.float32))
+        self.arrays = Arrays(*each, *(np.zeros(shape, bool) for _ in range(3)))
+        counters = self._age.numpy(), self._episode.numpy(), self._history.numpy()
+        self._views: list[Any] = [own.reshape(-1).data for own in (*self.arrays, *counters)]
+        """Flat, and quicker than arrays for one element at a time."""
         self.loaded()
 
     def new_copy(self) -> Any:
@@ -151,30 +171,31 @@ class Episodic(Environment):
             )
 
     def loaded(self) -> None:
-        for run, stream in np.ndindex(self._coordinated.shape):
-            self._restart(run, stream)
-            for actions in self._history[run, stream, : self._age[run, stream]].tolist():
-                self._show(run, stream, self.step_copy(self._copies[run][stream], actions), staying_only=True)
+        for n, (age, history) in enumerate(zip(self._age.flatten().tolist(), self._history.flatten(0, 1), strict=True)):
+            self._restart(n)
+            for actions in history[:age].tolist():
+                self._show(n, self.step_copy(self._copies[n], actions))
 
     def share_mask(self, action_mask: Tensor) -> None:
         super().share_mask(action_mask)
         self._masks.clear()
         self.loaded()
 
-    def _restart(self, run: int, stream: int) -> None:
-        seed = (self._keys[run] + (stream << 40) + int(self._episode[run, stream])) % 2**63
+    def _restart(self, n: int) -> None:
+        run, stream = divmod(n, self.batch.streams)
+        seed = (self._keys[run] + (stream << 40) + self._views[-2][n]) % 2**63
         # Some environments take only 32 bits, so the stream's number is folded into them.
-        self._show(run, stream, self.reset_copy(self._copies[run][stream], seed % (2**31 - 1)))
+        self._show(n, self.reset_copy(self._copies[n], seed % (2**31 - 1)))
 
-    def _show(self, run: int, stream: int, outcome: Outcome, *, staying_only: bool = False) -> None:
-        self._coordinated[run, stream] = outcome.coordinated
+    def _show(self, n: int, outcome: Outcome) -> None:
+        """What copy ``n`` shows those who act next."""
+        state, agents, staying = self._views[0], self.spaces.agents, outcome.staying
+        self._views[4][n] = outcome.coordinated
         for agent, seen in enumerate(outcome.seen):
-            if seen is None or (staying_only and not outcome.staying[agent]):
-                self._state[run, stream, agent] = self.spaces.states - 1
-                continue
-            self._state[run, stream, agent] = seen[0]
-            if seen[1] is not None and not (outcome.terminated and outcome.terminated[agent]):
-                self._note_mask(run, agent, *seen)
+            acts = seen and (not staying or staying[agent])
+            state[n * agents + agent] = seen[0] if seen and acts else self.spaces.states - 1
+            if seen and acts and seen[1] is not None:
+                self._note_mask(n // self.batch.streams, agent, *seen)
 
     def _note_mask(self, run: int, agent: int, state: int, given: Any) -> None:
         known, seat = self._masks.get((run, agent, state)), self.seats[agent]
@@ -190,34 +211,41 @@ class Episodic(Environment):
         pooled = slice(None) if self.spaces.interchangeable else agent
         self.action_mask[run, pooled, state, : len(mask)] = torch.from_numpy(mask).to(self.batch.device)
 
+    def _tensors(self, *arrays: NDArray[Any]) -> list[Tensor]:
+        return [torch.from_numpy(own.copy()).to(self.batch.device) for own in arrays]
+
     def observe(self) -> Observation:
-        return Observation(*(torch.tensor(part, device=self.batch.device) for part in (self._state, self._coordinated)))
+        return Observation(*self._tensors(self.arrays.state, self.arrays.coordinated))
 
     def advance(self, action: Tensor) -> Transition:
-        before, chosen = self.observe(), action.tolist()
-        cost, terminated = np.zeros(action.shape, np.float32), np.zeros(action.shape, bool)
-        self._history.numpy()[*np.indices(self._age.shape), self._age.numpy()] = chosen
-        self._age += 1
-        ended, outcomes = (self._age >= self.settings.episode_steps).numpy(), {}
-        for at in np.ndindex(ended.shape):
-            outcomes[at] = outcome = self.step_copy(self._copies[at[0]][at[1]], chosen[at[0]][at[1]])
-            self._show(at[0], at[1], outcome)
-            cost[at], terminated[at] = outcome.rewards, outcome.terminated
-        if not np.isfinite(cost).all():
-            state = int(before.state[tuple(np.argwhere(~np.isfinite(cost))[0])])
-            raise InputError(
-                f"env.id={self.settings.id}: a reward in state {state} is not finite. Give finite rewards."
-            )
-        reached = self.observe()
-        for (run, stream), outcome in outcomes.items():
-            if ended[run, stream] or not any(outcome.staying):
-                ended[run, stream], self._age[run, stream] = True, 0
-                self._episode[run, stream] += 1
-                self._restart(run, stream)
-            elif not all(outcome.staying):
-                self._show(run, stream, outcome, staying_only=True)
-        costs, over, cut = (torch.from_numpy(part).to(action.device) for part in (-cost, terminated, ended))
-        return Transition(before, action, costs, reached, over, cut)
+        before, own = self.observe(), self.arrays
+        self.step_all(action.flatten(0, 1).tolist())
+        reached, met, cost, over, ended = self._tensors(own.reached, own.met, own.cost, own.ahead < 0, own.ended)
+        return Transition(before, action, cost, Observation(reached, met), over, ended)
+
+    def step_all(self, chosen: list[list[int]]) -> None:
+        """Step each copy with its agents' actions, and restart those that end. The results are in ``arrays``."""
+        state, reached, ahead, cost, coordinated, met, ended, ages, episodes, history = self._views
+        (agents, states), limit, step_copy, at = self.spaces[:2], self.settings.episode_steps, self.step_copy, 0
+        for n, copy in enumerate(self._copies):
+            actions, age = chosen[n], ages[n]
+            shown, rewards, terminated, staying, met[n] = outcome = step_copy(copy, actions)
+            for agent, seen in enumerate(shown):
+                if not -LARGEST_REWARD < rewards[agent] < LARGEST_REWARD:
+                    raise InputError(f"{self.owner}: a reward in state {state[at]} is not finite. Give finite rewards.")
+                history[(n * limit + age) * agents + agent], cost[at] = actions[agent], -rewards[agent]
+                state[at] = reached[at] = own = seen[0] if seen else states - 1
+                ahead[at] = -1 if terminated[agent] else own
+                if seen and seen[1] is not None and not terminated[agent]:
+                    self._note_mask(n // self.batch.streams, agent, *seen)
+                at += 1
+            if age + 1 < limit and True in staying:
+                ages[n], ended[n], coordinated[n] = age + 1, False, met[n]
+                if False in staying:
+                    self._show(n, outcome)
+            else:
+                ages[n], ended[n], episodes[n] = 0, True, episodes[n] + 1
+                self._restart(n)
 
     def export(self, run: int) -> dict[str, Tensor]:
         codecs = {"observation": [seat.states for seat in self.seats], "action": [seat.actions for seat in self.seats]}

@@ -1,11 +1,11 @@
 """Twins of ``kernels.chains``."""
 
 import numpy as np
-from numba import prange
 
 from torchmemq.kernels.fused.draws import high_bits, mix, random_bits
-from torchmemq.kernels.fused.jit import Array, inline, kernel, serial
+from torchmemq.kernels.fused.jit import Array, inline, kernel, loop
 from torchmemq.kernels.fused.tables import move_entry
+from torchmemq.kernels.threads import dealt
 
 
 @inline
@@ -21,24 +21,44 @@ def _search(head: Array, link: Array, keys: Array, row: int, key: Array, sample:
     return entry, last
 
 
+@loop
+def _search_all(head: Array, link: Array, keys: Array, row: Array, key: Array, found: Array, searching: Array) -> None:
+    """All searches take a hop in turn, so that none waits for memory while another can go on."""
+    left = 0
+    for sample in range(len(row)):
+        found[sample], searching[left] = head[row[sample]] if row[sample] >= 0 else -1, sample
+        left += found[sample] >= 0
+    while left:
+        before, left = left, 0
+        for place in range(before):
+            sample = np.uint64(searching[place])
+            entry, differs = np.uint64(found[sample]), 0
+            for word in range(keys.shape[1]):
+                differs |= keys[entry, word] ^ key[sample, word]
+            following = link[entry]
+            found[sample], searching[left] = following if differs else found[sample], sample
+            left += (differs != 0) & (following >= 0)
+
+
 @kernel
 def find(head: Array, link: Array, keys: Array, row: Array, key: Array) -> Array:
-    found = np.empty(row.shape, np.int64)
-    for run in prange(len(head)):
-        heads, links, stored, wanted = head[run], link[run], keys[run], key[run]
-        for sample in range(row.shape[1]):
-            found[run, sample] = _search(heads, links, stored, row[run, sample], wanted, sample)[0]
+    found, searching = np.empty(row.shape, np.int64), np.empty(row.shape[1], np.int64)
+    for run in range(len(head)):
+        _search_all(head[run], link[run], keys[run], row[run], key[run], found[run], searching)
     return found
 
 
 @kernel
 def insert(head: Array, link: Array, keys: Array, owner: Array, size: Array, row: Array, key: Array) -> Array:
-    found = np.empty(row.shape, np.int64)
-    for run in prange(len(head)):
+    found, searching = np.empty(row.shape, np.int64), np.empty(row.shape[1], np.int64)
+    for run in range(len(head)):
         heads, links, stored, wanted, used = head[run], link[run], keys[run], key[run], size[run]
+        _search_all(heads, links, stored, row[run], wanted, found[run], searching)
         for sample in range(row.shape[1]):
+            if found[run, sample] >= 0 or row[run, sample] < 0:
+                continue
             entry, last = _search(heads, links, stored, row[run, sample], wanted, sample)
-            if entry < 0 and row[run, sample] >= 0:
+            if entry < 0:
                 entry = used
                 used += 1
                 owner[run, entry] = row[run, sample]
@@ -53,7 +73,7 @@ def insert(head: Array, link: Array, keys: Array, owner: Array, size: Array, row
     return found
 
 
-@serial
+@kernel
 def members(head: Array, link: Array, run: Array, row: Array) -> Array:
     width = 1
     for index in range(len(row)):
@@ -87,7 +107,7 @@ def walk(
     step: int,
 ) -> Array:
     out = np.empty(state.shape, np.int64)
-    for model in prange(len(state)):
+    for model in range(len(state)):
         for sample in range(state.shape[1]):
             here = state[model, sample]
             for hop in range(hops[model, sample]):
@@ -106,10 +126,11 @@ def walk(
     return out
 
 
+@dealt(0, 1, 2, 3, 4, work=lambda values, source, *_: 2 * source.size * values.shape[2])
 @kernel
 def weighted_sums(values: Array, source: Array, weight: Array, owner: Array, size: Array, rows: int) -> Array:
     out = np.empty((len(values), rows, values.shape[2]), values.dtype)
-    for run in prange(len(values)):
+    for run in range(len(values)):
         for row in range(rows):
             for channel in range(values.shape[2]):
                 out[run, row, channel] = 0
@@ -129,7 +150,7 @@ def _hash(key: Array, run: int, sample: int) -> int:
     return hashed
 
 
-@serial
+@kernel
 def bucket(key: Array, buckets: int) -> Array:
     out = np.empty(key.shape[:2], np.int64)
     for run in range(key.shape[0]):
@@ -142,7 +163,7 @@ def bucket(key: Array, buckets: int) -> Array:
 def locate(states: Array, where: Array, bits: int, per_word: int, buckets: int) -> tuple[Array, Array]:
     runs, batch, agents = states.shape
     row, key = np.empty((runs, batch), np.int64), np.empty((runs, batch, (agents + per_word - 1) // per_word), np.int64)
-    for run in prange(runs):
+    for run in range(runs):
         for sample in range(batch):
             for word in range(key.shape[2]):
                 packed = 0
@@ -153,7 +174,7 @@ def locate(states: Array, where: Array, bits: int, per_word: int, buckets: int) 
     return row, key
 
 
-@serial
+@kernel
 def at_least(field: Array, entry: Array, least: int) -> Array:
     out = np.empty(entry.shape, np.int64)
     for run in range(len(entry)):
@@ -165,14 +186,14 @@ def at_least(field: Array, entry: Array, least: int) -> Array:
 
 @kernel
 def move_entries(values: Array, visits: Array, entry: Array, target: Array, rates: Array) -> None:
-    for run in prange(len(entry)):
+    for run in range(len(entry)):
         own, counts = values[run], visits[run]
         for sample in range(entry.shape[1]):
             if entry[run, sample] >= 0:
                 move_entry(own, counts, entry[run, sample], target[run, sample], rates, np.float32(1))
 
 
-@serial
+@kernel
 def settle(
     values: Array,
     visits: Array,
@@ -195,14 +216,14 @@ def settle(
 
 @kernel
 def count(pair_counts: Array, pair: Array, successor_counts: Array, successor: Array) -> None:
-    for run in prange(len(pair)):
+    for run in range(len(pair)):
         for sample in range(pair.shape[1]):
             if pair[run, sample] >= 0:
                 pair_counts[run, pair[run, sample]] += 1
                 successor_counts[run, successor[run, sample]] += 1
 
 
-@serial
+@kernel
 def draw_entries(
     owner: Array, stored: Array, field: Array, size: Array, draws: int, keys: Array, step: int
 ) -> tuple[Array, Array, Array]:
@@ -219,7 +240,7 @@ def draw_entries(
 @kernel
 def row_minima(head: Array, link: Array, values: Array, row: Array) -> tuple[Array, Array]:
     least, length = np.empty(row.shape, np.float32), np.empty(row.shape, np.int64)
-    for run in prange(len(row)):
+    for run in range(len(row)):
         for sample in range(row.shape[1]):
             entry, best, seen = (head[run, row[run, sample]] if row[run, sample] >= 0 else -1), np.float32(np.inf), 0
             while entry >= 0:

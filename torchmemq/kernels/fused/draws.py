@@ -3,16 +3,15 @@
 from typing import Any
 
 import numpy as np
-from numba import prange
 
 from torchmemq.kernels.draws import FIRST_MULTIPLIER, GOLDEN, SECOND_MULTIPLIER
-from torchmemq.kernels.fused.jit import Array, kernel, serial
+from torchmemq.kernels.fused.jit import Array, helper, kernel
 
 # Unsigned, because the compiler may assume that signed products never overflow.
 _GOLDEN, _FIRST, _SECOND = (np.uint64(word + 2**64) for word in (GOLDEN, FIRST_MULTIPLIER, SECOND_MULTIPLIER))
 
 
-@serial
+@helper
 def mix(word: Any) -> Any:
     bits = np.uint64(word)
     bits = (bits ^ (bits >> np.uint64(30))) * _FIRST
@@ -20,17 +19,17 @@ def mix(word: Any) -> Any:
     return np.int64(bits ^ (bits >> np.uint64(31)))
 
 
-@serial
+@helper
 def random_bits(key: int, step: int, index: int) -> Any:
     return mix(np.uint64(key) + np.uint64((step << 32) + index) * _GOLDEN)
 
 
-@serial
+@helper
 def high_bits(bits: int) -> int:
     return (bits >> 40) & 0xFFFFFF
 
 
-@serial
+@helper
 def draw(key: int, step: int, index: int) -> Any:
     return np.float32(high_bits(random_bits(key, step, index))) * np.float32(2.0**-24)
 
@@ -38,8 +37,8 @@ def draw(key: int, step: int, index: int) -> Any:
 @kernel
 def uniform(keys: Array, first_step: int, steps: int, count: int) -> Array:
     out = np.empty((steps, len(keys), count), np.float32)
-    for job in prange(steps * len(keys)):
-        step, run = divmod(np.int64(job), len(keys))
+    for job in range(steps * len(keys)):
+        step, run = divmod(job, len(keys))
         for index in range(count):
             out[step, run, index] = draw(keys[run], first_step + step, index)
     return out

@@ -7,16 +7,15 @@ Like ``search``, it branches too much for tensors, so it has no torch form and r
 """
 
 import numpy as np
-from numba import prange
 
-from torchmemq.kernels.fused.jit import Array, kernel, serial
+from torchmemq.kernels.fused.jit import Array, helper, kernel
+from torchmemq.kernels.threads import dealt
 
-STATES_PER_JOB = 8
 MAX_PASSES = 50
 _GAIN = 1e-9
 
 
-@serial
+@helper
 def _link(neighbour: Array, pair: Array, peer: Array, weight: Array, degree: Array) -> None:
     """Make the reports symmetric: a link costs what both of its ends report."""
     degree[:] = 0
@@ -34,7 +33,7 @@ def _link(neighbour: Array, pair: Array, peer: Array, weight: Array, degree: Arr
                     weight[own, slot] += pair[agent, rank]
 
 
-@serial
+@helper
 def _announce(
     agent: int, joined: int, sign: float, field: Array, station: Array, peer: Array, weight: Array, degree: Array
 ) -> None:
@@ -45,7 +44,7 @@ def _announce(
             field[other, action] += cost * (station[other, action] == joined and joined >= 0)
 
 
-@serial
+@helper
 def _descend(
     group: Array, choice: Array, field: Array, station: Array, peer: Array, weight: Array, degree: Array
 ) -> None:
@@ -77,7 +76,7 @@ def _descend(
             return
 
 
-@serial
+@helper
 def _branch_and_bound(
     group: Array, choice: Array, field: Array, station: Array, peer: Array, weight: Array, degree: Array
 ) -> None:
@@ -110,7 +109,7 @@ def _branch_and_bound(
                 choice[group[place]] = tried[place]
 
 
-@serial
+@helper
 def _solve(
     local: Array,
     station: Array,
@@ -143,16 +142,14 @@ def _solve(
         _descend(members[:size], choice, field, station, peer, weight, degree)
 
 
+@dealt(0, 1, 2, 3, work=lambda local, *_: 100 * local.size)
 @kernel
 def minimise(local: Array, station: Array, neighbour: Array, pair: Array, exact_size: int) -> tuple[Array, Array]:
     """The actions and each agent's leader, ``[state, agent]``. ``neighbour`` and ``pair`` are ``[state, agent, rank]``."""
     states, agents, _ = local.shape
     choice, leader = np.empty((states, agents), np.int64), np.empty((states, agents), np.int64)
-    for job in prange((states + STATES_PER_JOB - 1) // STATES_PER_JOB):
-        peer = np.empty((agents, agents), np.int64)
-        weight = np.empty((agents, agents))
-        degree = np.empty(agents, np.int64)
-        for state in range(job * STATES_PER_JOB, min((job + 1) * STATES_PER_JOB, states)):
-            _link(neighbour[state], pair[state], peer, weight, degree)
-            _solve(local[state], station[state], peer, weight, degree, exact_size, choice[state], leader[state])
+    peer, weight, degree = np.empty((agents, agents), np.int64), np.empty((agents, agents)), np.empty(agents, np.int64)
+    for state in range(states):
+        _link(neighbour[state], pair[state], peer, weight, degree)
+        _solve(local[state], station[state], peer, weight, degree, exact_size, choice[state], leader[state])
     return choice, leader

@@ -7,12 +7,12 @@ the slot that the same cell had in the user's last step, or −1. Scores are −
 import math
 
 import numpy as np
-from numba import prange
 
-from torchmemq.kernels.fused.jit import Array, inline, kernel, serial
+from torchmemq.kernels.fused.jit import Array, inline, kernel
+from torchmemq.kernels.threads import dealt
 
 
-@serial
+@kernel
 def track(
     user: Array,
     cell: Array,
@@ -78,7 +78,7 @@ def wanted(score: Array, margin: float, trigger: int, stay: int, before: Array, 
     return best
 
 
-@serial
+@kernel
 def follow(
     user: Array,
     before: Array,
@@ -107,12 +107,13 @@ def follow(
     return chosen
 
 
+@dealt(4, 5, work=lambda user, before, score, cost, margins, _: 5 * score.size * len(margins))
 @kernel
 def totals(user: Array, before: Array, score: Array, cost: Array, margins: Array, triggers: Array) -> Array:
     """``[setting, 2]``: the summed cost of the serving cells, and the handovers, for each margin with its trigger."""
     steps, slots = score.shape
     found, users = np.zeros((len(margins), 2)), user[-1] + 1
-    for n in prange(len(margins)):
+    for n in range(len(margins)):
         margin, trigger = np.full(steps, margins[n]), np.full(steps, triggers[n])
         chosen = follow(
             user,
@@ -130,7 +131,7 @@ def totals(user: Array, before: Array, score: Array, cost: Array, margins: Array
     return found
 
 
-@serial
+@kernel
 def returns(
     user: Array, cell: Array, cost: Array, q: Array, handover: float, gamma: float, trace: float, hops: int
 ) -> Array:
@@ -154,7 +155,7 @@ def returns(
     return target
 
 
-@serial
+@kernel
 def cost_to_go(user: Array, before: Array, cost: Array, handover: float) -> Array:
     """The least cost of the rest of the path after joining each candidate, with the whole path known."""
     steps, slots = cost.shape
@@ -171,7 +172,7 @@ def cost_to_go(user: Array, before: Array, cost: Array, handover: float) -> Arra
     return total
 
 
-@serial
+@kernel
 def mean_ahead(user: Array, before: Array, level: Array, absent: float, keep: float) -> Array:
     """Each cell's mean level from this step on, with weights that fall by ``keep``. Once it is gone, it has ``absent``."""
     steps, slots = level.shape

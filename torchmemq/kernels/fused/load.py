@@ -6,7 +6,7 @@
 import numpy as np
 
 from torchmemq.kernels.fused.handover import slot_now, wanted
-from torchmemq.kernels.fused.jit import Array, inline, serial
+from torchmemq.kernels.fused.jit import Array, helper, inline, kernel
 
 
 @inline
@@ -14,7 +14,7 @@ def _at(price: Array, load: int) -> float:
     return price[min(max(load, 1), len(price) - 1)]
 
 
-@serial
+@helper
 def _count(move: Array, load: Array, flow: dict[int, int], unheard: int) -> None:
     """Take a move ``(tick, from, to)`` into ``load``, where cell −1 is nowhere.
 
@@ -28,7 +28,7 @@ def _count(move: Array, load: Array, flow: dict[int, int], unheard: int) -> None
         flow[target * len(load) + source] = flow.get(target * len(load) + source, 0) - unheard
 
 
-@serial
+@kernel
 def share(
     order: Array,
     tick: Array,
@@ -98,7 +98,7 @@ def share(
     return chosen, asked
 
 
-@serial
+@helper
 def _best_path(first: int, stop: int, before: Array, cost: Array, handover: float, chosen: Array) -> float:
     """The least cost of one path, whose slots go into ``chosen``. It overwrites these rows of ``cost``."""
     for step in range(first + 1, stop):
@@ -113,7 +113,7 @@ def _best_path(first: int, stop: int, before: Array, cost: Array, handover: floa
     return cost[stop - 1].min()
 
 
-@serial
+@kernel
 def plan_alone(ends: Array, before: Array, cost: Array, handover: float) -> tuple[Array, Array]:
     """The best slots, and the least cost of each path, when users ignore each other. It overwrites ``cost``."""
     chosen, least = np.empty(len(cost), np.int64), np.empty(len(ends))
@@ -122,7 +122,7 @@ def plan_alone(ends: Array, before: Array, cost: Array, handover: float) -> tupl
     return chosen, least
 
 
-@serial
+@kernel
 def plan_in_turn(
     ends: Array, before: Array, post: Array, cost: Array, price: Array, handover: float, chosen: Array, rounds: int
 ) -> None:

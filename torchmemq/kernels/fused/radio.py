@@ -1,11 +1,11 @@
 """Twins of ``kernels.radio``."""
 
 import numpy as np
-from numba import prange
 
 from torchmemq.kernels.fused.draws import draw, high_bits, random_bits
 from torchmemq.kernels.fused.jit import Array, kernel
 from torchmemq.kernels.radio import POWER_AT_ONE_METRE_MW
+from torchmemq.kernels.threads import dealt
 
 
 @kernel
@@ -27,8 +27,8 @@ def measure(
     who = np.empty((steps, runs, streams, agents, neighbours), np.int64)
     strength = np.empty((steps, runs, streams, agents, neighbours), np.float32)
     one, power, noise = np.float32(1), np.float32(POWER_AT_ONE_METRE_MW), np.float32(noise_m)
-    for job in prange(steps * runs):
-        run, step = divmod(np.int64(job), steps)
+    for job in range(steps * runs):
+        run, step = divmod(job, steps)
         heard, key = np.empty(agents * agents, np.float32), keys[run]
         for stream in range(streams):
             at, highest = position[step, run, stream], 0
@@ -64,12 +64,13 @@ def measure(
     return state, alert, arss, who, strength
 
 
+@dealt(0, 2, work=lambda position, gain_mw, channel: 2 * channel.size * channel.shape[-1])
 @kernel
 def interference(position: Array, gain_mw: Array, channel: Array) -> Array:
     runs, batch, agents = channel.shape
     out = np.empty(channel.shape, gain_mw.dtype)
-    for job in prange(runs * batch):
-        run, sample = divmod(np.int64(job), batch)
+    for job in range(runs * batch):
+        run, sample = divmod(job, batch)
         for i in range(agents):
             x, y, own = position[run, sample, i, 0], position[run, sample, i, 1], channel[run, sample, i]
             total = gain_mw.dtype.type(0)
@@ -84,7 +85,7 @@ def interference(position: Array, gain_mw: Array, channel: Array) -> Array:
 def random_walk(position: Array, corner: Array, keys: Array, step: int, steps: int) -> Array:
     runs, streams, agents, _ = position.shape
     path, start = np.empty((steps + 1, runs, streams * agents, 2), np.int64), position.reshape(runs, -1, 2)
-    for run in prange(runs):
+    for run in range(runs):
         key, right, top = keys[run], corner[0], corner[1]
         for mover in range(streams * agents):
             path[0, run, mover, 0], path[0, run, mover, 1] = start[run, mover, 0], start[run, mover, 1]

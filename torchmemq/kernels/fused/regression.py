@@ -1,13 +1,13 @@
 """The running sums of ``tables.cost_terms``, which live on the CPU whatever the device."""
 
-from numba import prange
-
 from torchmemq.kernels.fused.jit import Array, kernel
+from torchmemq.kernels.threads import dealt
 
 
+@dealt(0, 1, 2, 3, 4, 5, work=lambda *own: 20 * own[3].size)
 @kernel
 def accumulate(by_entry: Array, products: Array, entry: Array, feature: Array, cost: Array, weight: Array) -> None:
-    for run in prange(len(entry)):
+    for run in range(len(entry)):
         for sample in range(entry.shape[1]):
             sums, share, own = by_entry[run, entry[run, sample]], float(weight[run, sample]), feature[run, sample]
             sums[-2] += share * cost[run, sample]

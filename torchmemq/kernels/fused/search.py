@@ -1,12 +1,12 @@
 """Searches over joint actions. They branch too much for tensors, so they have no torch form and run on the CPU."""
 
 import numpy as np
-from numba import prange
 
-from torchmemq.kernels.fused.jit import Array, kernel, serial
+from torchmemq.kernels.fused.jit import Array, helper, kernel
+from torchmemq.kernels.threads import dealt
 
 
-@serial
+@helper
 def _scan(cost: Array, station: Array, valid: Array, limit: float, found: Array, totals: Array) -> tuple[float, int]:
     """The least total of one state, and how many joint actions cost at most ``limit``; those go into ``found``."""
     agents, actions = valid.shape
@@ -46,23 +46,24 @@ def _scan(cost: Array, station: Array, valid: Array, limit: float, found: Array,
     return least, count
 
 
+@dealt(0, 1, 2, 3, 5, 6, 7, work=lambda cost, *_: 10 * cost.size)
 @kernel
 def scan(
-    cost: Array, station: Array, valid: Array, limit: Array, found: Array, first: Array, totals: Array
+    cost: Array, station: Array, valid: Array, limit: Array, found: Array, first: Array, stop: Array, totals: Array
 ) -> tuple[Array, Array]:
     """Try every valid joint action of each state.
 
     Args:
         cost: ``[state, agent, action, subset]``, by the subset of the other agents that share the station.
         station, valid: ``[state, agent, action]``.
-        limit: ``[state]``. Joint actions that cost no more are counted, and written to ``found[first[s]:first[s+1]]``.
+        limit: ``[state]``. Joint actions that cost no more are counted, and written to ``found[first[s]:stop[s]]``.
         totals: ``[state, joint action]``, filled with every total, unless it has no columns.
 
     Returns:
         The least total and that count.
     """
     least, count = np.empty(len(cost)), np.empty(len(cost), np.int64)
-    for state in prange(len(cost)):
-        own = found[first[state] : first[state + 1]]
+    for state in range(len(cost)):
+        own = found[first[state] : stop[state]]
         least[state], count[state] = _scan(cost[state], station[state], valid[state], limit[state], own, totals[state])
     return least, count

@@ -3,10 +3,9 @@
 from typing import Any
 
 import numpy as np
-from numba import prange
 
 from torchmemq.kernels.fused.draws import high_bits, random_bits
-from torchmemq.kernels.fused.jit import Array, inline, kernel, serial
+from torchmemq.kernels.fused.jit import Array, inline, kernel
 
 _PENALTY = np.array([np.inf, 0], np.float32)
 
@@ -60,8 +59,8 @@ def move_entry(values: Array, visits: Array, entry: int, target: Any, rates: Arr
 def least(q: Array, mask: Array, state: Array) -> tuple[Array, Array]:
     runs, batch, agents = state.shape
     value, action = np.empty(state.shape, np.float32), np.empty(state.shape, np.int64)
-    for job in prange(runs * agents):
-        run, agent = divmod(np.int64(job), agents)
+    for job in range(runs * agents):
+        run, agent = divmod(job, agents)
         table, valid = q[run, agent % q.shape[1]], mask[run, agent % mask.shape[1]]
         for sample in range(batch):
             best, choice = np.float32(0), 0
@@ -75,8 +74,8 @@ def least(q: Array, mask: Array, state: Array) -> tuple[Array, Array]:
 def least_at_random(q: Array, mask: Array, state: Array, keys: Array) -> tuple[Array, Array]:
     runs, batch, agents = state.shape
     value, action = np.empty(state.shape, np.float32), np.empty(state.shape, np.int64)
-    for job in prange(runs * agents):
-        run, agent = divmod(np.int64(job), agents)
+    for job in range(runs * agents):
+        run, agent = divmod(job, agents)
         table, valid = q[run, agent % q.shape[1]], mask[run, agent % mask.shape[1]]
         for sample in range(batch):
             best, choice = np.float32(0), 0
@@ -90,8 +89,8 @@ def least_at_random(q: Array, mask: Array, state: Array, keys: Array) -> tuple[A
 def explore(mask: Array, state: Array, action: Array, epsilon: float, keys: Array, step: int) -> Array:
     runs, batch, agents = state.shape
     out, threshold = np.empty(state.shape, np.int64), int(epsilon * 2**24)
-    for job in prange(runs * agents):
-        run, agent = divmod(np.int64(job), agents)
+    for job in range(runs * agents):
+        run, agent = divmod(job, agents)
         valid = mask[run, agent % mask.shape[1]]
         for sample in range(batch):
             bits = random_bits(keys[run], step, sample * agents + agent)
@@ -103,8 +102,8 @@ def explore(mask: Array, state: Array, action: Array, epsilon: float, keys: Arra
 @kernel
 def move_towards(entry: Array, values: Array, visits: Array, target: Array, rates: Array, rising: float) -> None:
     runs, batch, agents = entry.shape
-    for job in prange(runs * agents):
-        run, agent = divmod(np.int64(job), agents)
+    for job in range(runs * agents):
+        run, agent = divmod(job, agents)
         table, counts = values[run, agent], visits[run, agent]
         for sample in range(batch):
             if entry[run, sample, agent] >= 0:
@@ -116,24 +115,24 @@ def move_towards(entry: Array, values: Array, visits: Array, target: Array, rate
 @kernel
 def read(entry: Array, values: Array) -> Array:
     out = np.empty(entry.shape, values.dtype)
-    for run in prange(len(entry)):
+    for job in range(len(entry) * entry.shape[2]):
+        run, agent = divmod(job, entry.shape[2])
         for sample in range(entry.shape[1]):
-            for agent in range(entry.shape[2]):
-                at = entry[run, sample, agent]
-                out[run, sample, agent] = values[run, agent, at] if at >= 0 else 0
+            at = entry[run, sample, agent]
+            out[run, sample, agent] = values[run, agent, np.uint64(at)] if at >= 0 else 0
     return out
 
 
 @kernel
 def write(entry: Array, values: Array, value: Array) -> None:
-    for run in prange(len(entry)):
+    for job in range(len(entry) * entry.shape[2]):
+        run, agent = divmod(job, entry.shape[2])
         for sample in range(entry.shape[1]):
-            for agent in range(entry.shape[2]):
-                if entry[run, sample, agent] >= 0:
-                    values[run, agent, entry[run, sample, agent]] = value[run, sample, agent]
+            if entry[run, sample, agent] >= 0:
+                values[run, agent, np.uint64(entry[run, sample, agent])] = value[run, sample, agent]
 
 
-@serial
+@kernel
 def sum_in_order(terms: Array) -> Array:
     rows = terms.reshape(-1, terms.shape[-1])
     out = np.empty(len(rows), terms.dtype)
@@ -143,6 +142,35 @@ def sum_in_order(terms: Array) -> Array:
             total += rows[row, column]
         out[row] = total
     return out.reshape(terms.shape[:-1])
+
+
+@kernel
+def distances(tables: Array, seen: Array) -> Array:
+    runs, pairs, agents, count = tables.shape
+    out, real = np.zeros((runs, 1, agents, count), tables.dtype), tables.dtype.type
+    for job in range(runs * agents):
+        run, agent = divmod(job, agents)
+        own, counted = tables[run, :, agent], seen[run, :, agent % seen.shape[2], 0]
+        for n in range(1, count):
+            total, size = 0.0, 0
+            for pair in range(pairs):
+                difference = own[pair, n] - own[pair, 0]
+                total, size = total + difference * difference * counted[pair], size + counted[pair]
+            out[run, 0, agent, n] = np.sqrt(real(total) / real(max(size, 1)))
+    return out
+
+
+@kernel
+def weighted_sum(tables: Array, weights: Array) -> Array:
+    out = np.empty(tables.shape[:3], tables.dtype)
+    for run in range(tables.shape[0]):
+        for pair in range(tables.shape[1]):
+            for agent in range(tables.shape[2]):
+                total = tables.dtype.type(0)
+                for n in range(tables.shape[3]):
+                    total += tables[run, pair, agent, n] * weights[run, 0, agent, n]
+                out[run, pair, agent] = total
+    return out
 
 
 select = np.where
