@@ -1,32 +1,63 @@
-"""Whole commands, as a user waits for them."""
+"""Whole commands, as a user waits for them, beside the same commands of the first release. It needs git."""
 
+import io
 import os
 import subprocess
 import sys
+import tarfile
 import tempfile
 from pathlib import Path
 
 from benchmarks.harness import apart, seconds, show
 
-TRAIN = Path(__file__).parents[1] / "train.py"
-START_UP = "trainer.steps=20 trainer.streams=1 runs=1 evaluation.count=1 env.nt=6"
-COMMANDS = ("", "algo=mixed_memq env.nt=6", "experiment=paper network=6x4 runs=100")
+ROOT, RELEASE = Path(__file__).parents[1], "ed6a66b"
+MAIN, START_UP = "algo=mixed_memq env.nt=6", "trainer.steps=20 trainer.streams=1 runs=1 evaluation.count=1 env.nt=6"
 
 
-def timed_command(arguments: str, cold: bool = False) -> float:
+def timed_command(arguments: str, root: Path = ROOT, cold: bool = False, at_once: int = 1) -> float:
     with tempfile.TemporaryDirectory() as folder:
         variables = os.environ | {"WANDB_MODE": "offline"} | ({"NUMBA_CACHE_DIR": folder} if cold else {})
-        command = [sys.executable, str(TRAIN), *arguments.split()]
-        return seconds(lambda: subprocess.run(command, cwd=folder, env=variables, check=True, capture_output=True))
+        command = [sys.executable, str(root / "train.py"), *arguments.split()]
+
+        def run() -> None:
+            jobs = [
+                subprocess.Popen(command, cwd=folder, env=variables, stdout=subprocess.DEVNULL) for _ in range(at_once)
+            ]
+            if any([job.wait() for job in jobs]):  # noqa: C419 - all must end
+                sys.exit(f"{arguments}: the command failed.")
+
+        return seconds(run)
 
 
 def main() -> None:
-    apart(timed_command, START_UP, threads=2)
-    runs = {
-        "start-up and report alone": (START_UP,),
-        "the same, compiling the kernels for the first time": (START_UP, True),
-    }
-    runs |= {f"`python train.py {arguments}`".replace(" `", "`"): (arguments,) for arguments in COMMANDS}
-    found = {name: apart(timed_command, *arguments, threads=2) for name, arguments in runs.items()}
-    lines = [[name, f"{time:.0f}", f"{peak_gb:.1f}"] for name, (time, peak_gb) in found.items()]
-    show("Whole commands, two threads", [["", "seconds", "peak GB"], *lines])
+    with tempfile.TemporaryDirectory() as folder:
+        archive = subprocess.run(["git", "archive", RELEASE], cwd=ROOT, check=True, capture_output=True).stdout
+        with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+            files.extractall(folder, filter="data")
+        old = Path(folder)
+        for root in (ROOT, old):
+            apart(timed_command, START_UP, root, threads=2)
+        pairs: dict[str, tuple[int, tuple, tuple]] = {
+            f"`{MAIN}` | the release": (3, (MAIN,), (MAIN, old)),
+            "Its first run, compiling | the release": (2, (MAIN, ROOT, True), (MAIN, old, True)),
+            "Two at once | two with `trainer.threads=1`": (
+                2,
+                (MAIN, ROOT, False, 2),
+                (f"{MAIN} trainer.threads=1", ROOT, False, 2),
+            ),
+            "Two at once | the release": (1, (MAIN, ROOT, False, 2), (MAIN, old, False, 2)),
+        }
+        table = [["ours", "beside", "our seconds", "its seconds", "ours ÷ it", "our peak GB"]]
+        for name, (turns, *sides) in pairs.items():
+            found = [[apart(timed_command, *side, threads=2) for side in sides] for _ in range(turns)]
+            ours, theirs = map(min, zip(*found, strict=True))
+            table.append(
+                [
+                    name,
+                    f"{ours.value:.1f}",
+                    f"{theirs.value:.1f}",
+                    f"{ours.value / theirs.value:.2f}",
+                    f"{ours.peak_gb:.1f}",
+                ]
+            )
+    show("Whole commands, two threads", table)

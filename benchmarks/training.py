@@ -29,15 +29,17 @@ def _pair(steps: int, first: list[str], second: list[str]) -> list[float]:
 
 def _ceiling() -> list[float]:
     """One core and two on pure arithmetic with no serial part: the most that this machine's second core can give."""
-    import numba
     import torch
 
-    from torchmemq.kernels.draws import uniform
+    from torchmemq.kernels.radio import interference
+    from torchmemq.kernels.threads import threads
 
-    def draw(threads: int) -> None:
-        numba.set_num_threads(threads)
-        for step in range(200):
-            uniform(torch.arange(4), step, 4, 2**15)
+    position = torch.zeros(4, 64, 100, 2, dtype=torch.long)
+
+    def draw(count: int) -> None:
+        with threads(count):
+            for _ in range(200):
+                interference(position, torch.ones(1, 1), position[..., 0])
 
     return [time / 200 for time in fastest(lambda: draw(1), lambda: draw(2), repeats=8)]
 
@@ -56,7 +58,7 @@ def _shares() -> list[list[str]]:
     import cProfile
     import pstats
 
-    train, profile = _stepper(400), cProfile.Profile()
+    train, profile = _stepper(400, "trainer.threads=1"), cProfile.Profile()
     profile.runcall(train)
     stats: Any = pstats.Stats(profile)
     kernels = {name: own[2] / stats.total_tt for (path, _, name), own in stats.stats.items() if "fused" in path}
@@ -94,4 +96,4 @@ def main() -> None:
         ["ten times the runs", f"{runs:.1f}", f"{runs / one:.1f}"],
     ]
     show("Scaling", [["", "seconds", "ratio"], ["2 runs of 200 steps", f"{one:.1f}", "1"], *lines])
-    show("Where a default step's time goes", [["", "share"], *apart(_shares, threads=2).value])
+    show("Where a default step's time goes, one thread", [["", "share"], *apart(_shares, threads=2).value])

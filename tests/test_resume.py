@@ -54,8 +54,7 @@ def test_runs_killed_at_any_moment_end_bit_identical_to_unbroken_ones(tmp_path):
         small("memq", {"name": "mdp", "states": 9}, **shared | {"trainer": TRAINER | {"memory_gb": 1e-9}}),
     ]
     (tmp_path / "experiments.json").write_text(json.dumps([config.to_dict() for config in configs]))
-    forkable = os.environ | {"NUMBA_THREADING_LAYER": "workqueue", "OMP_NUM_THREADS": "1"}
-    done = command(ROOT / "tests/killing.py", cwd=tmp_path, env=forkable)
+    done = command(ROOT / "tests/killing.py", cwd=tmp_path)
     assert done.returncode == 0, done.stderr
     for index, config in enumerate(configs):
         assert stored(tmp_path / f"{index}/killed") == stored(tmp_path / f"{index}/unbroken"), config.algo.name

@@ -17,8 +17,9 @@ from torchmemq.algos.base import Grid, LogRule
 from torchmemq.envs.logs.drives import Signs
 from torchmemq.envs.logs.problem import Split
 from torchmemq.kernels.dispatch import call_fused
+from torchmemq.kernels.keys import NOWHERE
 from torchmemq.policies.handover import A3Policy, HandoverPolicy
-from torchmemq.policies.handover_values import NOWHERE, MapPolicy, map_key, measured_keys
+from torchmemq.policies.handover_values import MapPolicy, bins, map_key
 from torchmemq.policies.load import LoadPolicy
 from torchmemq.policies.load_tuning import tuned_under_load
 from torchmemq.settings.search import Point
@@ -36,7 +37,7 @@ def _fall_db(signs: Signs, horizon: int) -> Tensor:
 
 def _maps(signs: Signs, used: Tensor, side_m: float, falls: list[Tensor]) -> list[CoarseTable]:
     """For each look-ahead. What a cell's present gap alone foretells is taken out first."""
-    keys = next(measured_keys(signs))[used], map_key(signs, side_m)[used]
+    keys = bins(signs.rsrp_dbm[:, :1] - signs.rsrp_dbm, 4, 0, 100)[used], map_key(signs, side_m)[used]
     fit, maps = CoarseFit(keys, [1.0, SHRINK], torch.ones(len(keys[0])), NOWHERE), []
     for fall in falls:
         fit.fit(fall[used], passes=2)

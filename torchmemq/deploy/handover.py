@@ -15,6 +15,7 @@ from torchmemq.envs.logs.steps import FIX_LASTS_S
 from torchmemq.inputs.logs import WEAKEST_DBM
 from torchmemq.inputs.names import name_of
 from torchmemq.inputs.places import Centre, plane_around
+from torchmemq.kernels.dispatch import call_fused
 from torchmemq.oracles.hindsight import optimal_policy
 from torchmemq.policies.handover import A3Policy, CausalPolicy, EachRun, LoggedPolicy, Timers
 from torchmemq.policies.handover_values import MapPolicy, ValuePolicy
@@ -44,18 +45,18 @@ class Users:
         age: Tensor,
         position_m: Tensor,
         serving: Tensor | None,
-        price: Tensor | float = 0.0,
+        price: Tensor | None = None,
     ) -> Tensor:
         """The slot that each should be on. The arguments are as in ``Signs``; ``serving`` is a cell, if it is told.
 
         ``price`` is taken off each candidate's score.
         """
-        signs, slot = self._past.advance(self._user, cell, rsrp_dbm, age, position_m), None
-        if serving is not None:
-            found, place = ((cell == serving[:, None]) & (cell >= 0)).max(-1)
-            slot = place.masked_fill(~found, -1)
-        terms = self._policy.terms(signs)
-        return self._timers.follow(signs, terms._replace(score=terms.score - price), slot)
+        signs = self._past.advance(self._user, cell, rsrp_dbm, age, position_m)
+        terms, slot = (
+            self._policy.terms(signs),
+            None if serving is None else call_fused("handover", "slots_of", cell, serving),
+        )
+        return self._timers.follow(signs, terms if price is None else terms._replace(score=terms.score - price), slot)
 
 
 class _User:
@@ -162,7 +163,9 @@ class TrainedHandover:
             others = {name_of(cell): load for cell, load in loads.items()}
             for slot, (name, _) in enumerate(best):
                 price[0, slot] = self.price[min(others.get(name, 0) + 1, len(self.price) - 1)]
-        chosen = own.users.step(torch.tensor([cell]), torch.tensor([level]), torch.tensor([age]), place, told, price)
+        chosen = own.users.step(
+            torch.tensor([cell]), torch.tensor([level]), torch.tensor([age], dtype=torch.int16), place, told, price
+        )
         return best[int(chosen)][1][2]
 
     def _place(self, own: _User, position: Any) -> tuple[float, float]:

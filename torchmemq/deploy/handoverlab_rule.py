@@ -9,7 +9,7 @@ from handoverlab.rules import BaselineRule
 
 from torchmemq.deploy.handover import TrainedHandover, Users
 from torchmemq.deploy.trained import load_policy, read_stored
-from torchmemq.envs.logs.simulated import strongest
+from torchmemq.kernels.dispatch import twin
 from torchmemq.settings.errors import InputError
 
 
@@ -47,7 +47,9 @@ class TorchmemqRule(BaselineRule):
                 f"{self.policy}: it was trained on steps of {trained.step_s:g} s, and the scenario measures every "
                 f"{ctx.measurement_period_s:g} s. Train anew."
             )
-        self._numbers = torch.tensor([*(trained.number(str(cell)) for cell in range(ctx.n_sites)), -1])
+        self._each, self._position_m = np.arange(ctx.n_users), np.empty((ctx.n_users, 2))
+        self._age = np.zeros((ctx.n_users, trained.candidates), np.int16)
+        self._numbers = np.array([*(trained.number(str(cell)) for cell in range(ctx.n_sites)), -1])
         self._users, self._candidates = Users(trained.causal, ctx.n_users, trained.candidates), trained.candidates
         self._blind = 0.0 if settings["env"]["positions"] else np.nan
 
@@ -58,9 +60,10 @@ class TorchmemqRule(BaselineRule):
         return 0.0
 
     def entering(self, obs: Any, offsets: Any) -> tuple[Any, Any]:
-        cell, rsrp_dbm = strongest(obs.l1_dbm, self._candidates)
-        position_m = torch.from_numpy(np.stack([obs.x, obs.y], axis=-1).astype(float) + self._blind)
-        serving = self._numbers[torch.tensor(obs.serving).long()]
-        slot = self._users.step(self._numbers[cell], rsrp_dbm, torch.zeros_like(cell), position_m, serving)
-        wanted = cell.gather(1, slot[:, None]).numpy() == np.arange(obs.gap_db.shape[1])
+        cell, rsrp_dbm = twin("handover", "strongest")(obs.l1_dbm, self._candidates)
+        self._position_m[:, 0], self._position_m[:, 1] = obs.x + self._blind, obs.y
+        seen: Any = self._numbers[cell], rsrp_dbm, self._age, self._position_m, self._numbers[obs.serving]
+        wanted = np.zeros(obs.gap_db.shape, bool)
+        wanted[self._each, cell[self._each, self._users.step(*map(torch.from_numpy, seen)).numpy()]] = True
+        wanted[cell[:, 0] < 0] = False
         return wanted, wanted.astype(float)

@@ -9,7 +9,8 @@ from torch import Tensor
 
 from torchmemq.deploy.handover import TrainedHandover
 from torchmemq.inputs.places import plane_around
-from torchmemq.policies.handover_values import CELLS, HEADINGS, NOWHERE, MapPolicy, ValuePolicy, place_keys
+from torchmemq.kernels.keys import CELLS, HEADINGS, NOWHERE
+from torchmemq.policies.handover_values import MapPolicy, ValuePolicy, place_keys
 from torchmemq.settings.errors import InputError
 from torchmemq.storage.files import FORMAT, write_bytes, write_csv
 from torchmemq.tables.coarse import CoarseTable, centre_of

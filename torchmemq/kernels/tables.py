@@ -97,7 +97,7 @@ def sum_in_order(terms: Tensor) -> Tensor:
 
 
 @primitive
-def select(condition: Tensor, chosen: Tensor, other: Tensor | int) -> Tensor:
+def select(condition: Tensor, chosen: Tensor, other: Tensor | float) -> Tensor:
     """``torch.where``."""
     return torch.where(condition, chosen, other)
 

@@ -12,9 +12,10 @@ from torch import Tensor
 
 from torchmemq.envs.logs.drives import Signs
 from torchmemq.kernels.dispatch import call_fused
+from torchmemq.kernels.keys import MEASURED_TABLES, NOWHERE
 from torchmemq.kernels.tables import sum_in_order
 from torchmemq.memq import rules
-from torchmemq.policies.handover_values import MEASURED_TABLES, NOWHERE, all_keys
+from torchmemq.policies.handover_values import all_keys
 from torchmemq.settings.config import CousinSettings
 from torchmemq.tables.coarse import CoarseFit, CoarseTable
 
@@ -57,12 +58,11 @@ def fit_values(
     signs: Signs, cost: Tensor, handover_cost: float, cousins: CousinSettings, fitting: Fitting, held: Tensor
 ) -> Fitted:
     """``held[step]`` marks the drives on which to choose how much places are shrunk, if any. It is on the tables' device."""
-    real, keys = signs.cell >= 0, list(all_keys(signs, sorted(cousins.grids_m, reverse=True), pairs=fitting.pairs))
-    held, q, shrink = held[:, None].expand_as(real)[real], cost.clone(), cousins.shrink
-    fit = CoarseFit(
-        (keys.pop(0)[real].to(held.device) for _ in range(len(keys))), [1.0] * len(keys), held.float(), NOWHERE
-    )
-
+    real, pieces = signs.cell >= 0, list(all_keys(signs, sorted(cousins.grids_m, reverse=True), pairs=fitting.pairs))
+    held, q, shrink, each = held[:, None].expand_as(real)[real], cost.clone(), cousins.shrink, range(pieces[0].shape[1])
+    keys = (torch.cat([own[:, table] for own in pieces])[real].to(held.device) for table in each)
+    fit = CoarseFit(keys, [1.0] * len(each), held.float(), NOWHERE)
+    pieces.clear()
     apart = cost[real] if fitting.ahead_only else 0
 
     def returns(order: int) -> Tensor:

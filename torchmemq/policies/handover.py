@@ -76,10 +76,13 @@ class A3Policy(CausalPolicy):
     def __init__(self, margin_db: float = 0.0, trigger_steps: int = 1, filter_weight: float = 1.0) -> None:
         self.margin_db, self.trigger_steps, self.filter_weight = margin_db, int(trigger_steps), filter_weight
 
+    def score(self, signs: Signs) -> Tensor:
+        if self.filter_weight == 1:
+            return signs.rsrp_dbm
+        return signs.smoothed_dbm[..., FILTER_WEIGHTS.index(self.filter_weight)].contiguous()
+
     def terms(self, signs: Signs) -> Terms:
-        unfiltered = self.filter_weight == 1
-        score = signs.rsrp_dbm if unfiltered else signs.smoothed_dbm[..., FILTER_WEIGHTS.index(self.filter_weight)]
-        return Terms.of(score.contiguous(), self.margin_db, self.trigger_steps)
+        return Terms.of(self.score(signs), self.margin_db, self.trigger_steps)
 
     def export(self, run: int) -> dict[str, Tensor]:
         return {"a3": torch.tensor([self.margin_db, self.trigger_steps, self.filter_weight], dtype=torch.float64)}

@@ -11,7 +11,7 @@ from torchmemq.envs.logs.drives import Drives, Signs
 from torchmemq.kernels.dispatch import call_fused
 from torchmemq.policies.handover import A3Policy, CausalPolicy, HandoverPolicy, Terms
 from torchmemq.policies.handover_values import ValuePolicy, bins
-from torchmemq.tables.coarse import CoarseTable, read_all, restored_tables, stored_tables
+from torchmemq.tables.coarse import CoarseTable, Hashed, restored_tables, stored_tables
 
 SINR_BINS_DB = (8.0, 1.0, 0.1)
 
@@ -90,8 +90,8 @@ class LoadValuePolicy(ValuePolicy):
         self.present, self.noise_dbm, self.margin = present, noise_dbm, margin
 
     def terms(self, signs: Signs) -> Terms:
-        now = read_all(self.present, [*present_keys(signs, self.noise_dbm), signs.cell])
-        return Terms.of(-now - self.q(signs), self.margin)
+        now = Hashed(self.present).sum(torch.stack([*present_keys(signs, self.noise_dbm), signs.cell], dim=1))
+        return Terms.of((-now - self.q(signs)).masked_fill(signs.cell < 0, -torch.inf), self.margin)
 
     def export(self, run: int) -> dict[str, Tensor]:
         numbers = {"noise_and_margin": torch.tensor([self.noise_dbm, self.margin], dtype=torch.float64)}

@@ -13,18 +13,19 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-_SQUARES_EACH_WAY = 2**19
+from torchmemq.kernels.dispatch import call_fused
+from torchmemq.kernels.keys import FREE, SQUARES_EACH_WAY
 
 
 def square(position_m: Tensor, side_m: float) -> Tensor:
     """The key, below 2⁴⁰, of the square that holds each ``position_m[..., 2]``."""
-    index = (position_m / side_m).floor().clamp(-_SQUARES_EACH_WAY, _SQUARES_EACH_WAY - 1).long() + _SQUARES_EACH_WAY
-    return index[..., 0] * (2 * _SQUARES_EACH_WAY) + index[..., 1]
+    index = (position_m / side_m).floor().clamp(-SQUARES_EACH_WAY, SQUARES_EACH_WAY - 1).long() + SQUARES_EACH_WAY
+    return index[..., 0] * (2 * SQUARES_EACH_WAY) + index[..., 1]
 
 
 def centre_of(key: Tensor, side_m: float) -> Tensor:
     """``[..., 2]``: the middle of each square."""
-    index = torch.stack([key // (2 * _SQUARES_EACH_WAY), key % (2 * _SQUARES_EACH_WAY)], dim=-1) - _SQUARES_EACH_WAY
+    index = torch.stack([key // (2 * SQUARES_EACH_WAY), key % (2 * SQUARES_EACH_WAY)], dim=-1) - SQUARES_EACH_WAY
     return (index.double() + 0.5) * side_m
 
 
@@ -38,11 +39,18 @@ class CoarseTable(NamedTuple):
         return self.values[entry] * (self.keys[entry] == key)
 
 
-def read_all(tables: Iterable[CoarseTable], keys: Iterable[Tensor]) -> Tensor:
-    """The sum of the tables, on the CPU."""
-    return torch.as_tensor(
-        sum(table.read(key.to(table.keys.device)) for table, key in zip(tables, keys, strict=True))
-    ).cpu()
+class Hashed:
+    """Fitted tables on the CPU, laid out to be read together quickly."""
+
+    def __init__(self, tables: Sequence[CoarseTable]) -> None:
+        first = torch.tensor([0, *(4 << len(table.keys).bit_length() for table in tables)]).cumsum(0)
+        self._arrays = torch.full((int(first[-1]),), FREE), torch.zeros(int(first[-1])), first
+        for n, (keys, values) in enumerate(tables):
+            call_fused("keys", "store", *self._arrays, n, keys.cpu(), values.float().cpu())
+
+    def sum(self, keys: Tensor) -> Tensor:
+        """``[step, candidate]``, from ``keys[step, table, candidate]``."""
+        return call_fused("keys", "summed", keys, *self._arrays)
 
 
 def stored_tables(tables: Iterable[CoarseTable], prefix: str = "") -> dict[str, Tensor]:

@@ -16,6 +16,7 @@ HEADING_M = 8.0
 """A heading is the direction of the last move of this length."""
 FILTER_WEIGHTS = (0.7, 0.5, 0.3, 0.15, 0.07)
 """The weight of a new sample in each of the running means of a cell's RSRP."""
+_WEIGHTS = torch.tensor(FILTER_WEIGHTS)
 
 
 class Past:
@@ -29,9 +30,7 @@ class Past:
     def advance(self, user: Tensor, cell: Tensor, rsrp_dbm: Tensor, age: Tensor, position_m: Tensor) -> "Signs":
         """Take in steps ``[step, …]``, which are in order for each ``user[step]``."""
         state = self.cell, self.smoothed, self.anchor_m, self.heading
-        found = call_fused(
-            "handover", "track", user, cell, rsrp_dbm, position_m, *state, torch.tensor(FILTER_WEIGHTS), HEADING_M
-        )
+        found = call_fused("handover", "track", user, cell, rsrp_dbm, position_m, *state, _WEIGHTS, HEADING_M)
         return Signs(user, cell, rsrp_dbm, age, position_m, *found)
 
 

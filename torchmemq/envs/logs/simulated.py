@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from torchmemq.envs.logs.drives import TICKS_APART, Drives
+from torchmemq.kernels.dispatch import call_fused
 from torchmemq.settings.errors import InputError, missing_extra
 from torchmemq.storage import files
 
@@ -42,13 +43,6 @@ def scenario_of(card: str, overrides: dict[str, Any]) -> Any:
         raise InputError(f"env.card={card}: {' '.join(str(error).split())}. Check it, and env.scenario.") from None
 
 
-def strongest(l1_dbm: Any, candidates: int) -> tuple[Tensor, Tensor]:
-    """The cells and their RSRP, ``[user, candidate]``, from the RSRP of all cells."""
-    level = torch.from_numpy(np.nan_to_num(l1_dbm, nan=-np.inf, neginf=-np.inf)).float()
-    rsrp_dbm, cell = torch.nn.functional.pad(level, [0, candidates], value=-torch.inf).topk(candidates)
-    return cell.masked_fill(rsrp_dbm.isinf(), -1), rsrp_dbm
-
-
 class _Listener(handoverlab.A3):
     def __init__(self, candidates: int) -> None:
         super().__init__()
@@ -59,7 +53,13 @@ class _Listener(handoverlab.A3):
 
     def a3_offsets(self, obs: Any) -> Any:
         position = torch.from_numpy(np.stack([obs.x, obs.y], axis=-1)).double()
-        self.steps.append((*strongest(obs.l1_dbm, self.candidates), position, torch.tensor(obs.serving).long()))
+        self.steps.append(
+            (
+                *call_fused("handover", "strongest", obs.l1_dbm, self.candidates),
+                position,
+                torch.tensor(obs.serving).long(),
+            )
+        )
         return super().a3_offsets(obs)
 
 

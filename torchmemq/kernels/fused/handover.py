@@ -55,6 +55,33 @@ def track(
     return before, smoothed, heading
 
 
+@kernel
+def strongest(level: Array, candidates: int) -> tuple[Array, Array]:
+    """The cells and their RSRP, ``[user, candidate]``, from the RSRP of all cells."""
+    cell, rsrp = np.full((len(level), candidates), -1), np.full((len(level), candidates), -np.inf, np.float32)
+    for user in range(len(level)):
+        for own in range(level.shape[1]):
+            value, slot = np.float32(level[user, own]), candidates
+            while slot and value > rsrp[user, slot - 1]:
+                slot -= 1
+                if slot + 1 < candidates:
+                    cell[user, slot + 1], rsrp[user, slot + 1] = cell[user, slot], rsrp[user, slot]
+            if slot < candidates:
+                cell[user, slot], rsrp[user, slot] = own, value
+    return cell, rsrp
+
+
+@kernel
+def slots_of(cell: Array, serving: Array) -> Array:
+    """Which candidate each ``serving`` cell is, or −1."""
+    found = np.full(len(cell), -1)
+    for user in range(len(cell)):
+        for slot in range(cell.shape[1]):
+            if cell[user, slot] == serving[user] >= 0:
+                found[user] = slot
+    return found
+
+
 @inline
 def slot_now(before: Array, step: int, last_slot: int) -> int:
     """Where the cell of a slot of the user's last step is now, or −1."""

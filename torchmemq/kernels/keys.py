@@ -1,0 +1,9 @@
+"""The layout of the keys of tables over places and cells."""
+
+CELLS, HEADINGS, SQUARES_EACH_WAY = 2**18, 8, 2**19
+"""Room in a key."""
+NOWHERE = -1
+"""The key of a step that a table cannot place. Its value is 0."""
+FREE = -(2**63)
+"""No key."""
+MEASURED_TABLES, PAIR_TABLES = 9, 2
