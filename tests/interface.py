@@ -29,7 +29,9 @@ def public_names():
             for member in (*vars(base), *vars(base).get("__annotations__", ())):
                 if not member.startswith(("_", "model_")):
                     value = getattr(thing, member, None)
-                    found[f"{name}.{member}"] = parameters(value) if inspect.isroutine(value) else None
+                    found[f"{name}.{member}"] = (
+                        parameters(value) if inspect.isroutine(value) and callable(value) else None
+                    )
     return found
 
 

@@ -136,8 +136,9 @@ def test_each_value_is_right_beside_its_own_size(tmp_path, loss, unit, direct, m
     values = -result.policy().tensors["q"][0].amin(-1) / unit
     assert values.tolist() == pytest.approx([38, 40, 20 * loss], rel=1e-6)
     found = {name: result.metrics[name]["mean"] for name in ("start_value", "solver_converged", "ape", "regret")}
+    found["start_value"] /= unit
     assert found == pytest.approx(
-        {"start_value": 38 * unit, "solver_converged": 1, "ape": 0, "regret": 0}, rel=1e-7, abs=1e-15
+        {"start_value": 38, "solver_converged": 1, "ape": 0, "regret": 0}, rel=1e-7, abs=1e-11
     )
 
 

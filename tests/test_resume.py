@@ -29,8 +29,11 @@ CHECKPOINT = "checkpoints/runs_0-1.safetensors"
 
 
 def stored(folder):
-    """Every table, and every row of metrics.csv without its timing."""
-    tensors = {path.name: {k: v.tolist() for k, v in load_file(path).items()} for path in folder.rglob("*.safetensors")}
+    """Every table, and every row of metrics.csv without its timing. The PTT's spare room depends on where blocks ended."""
+    tensors = {
+        path.name: {k: v.tolist() for k, v in load_file(path).items() if ".ptt." not in k}
+        for path in folder.rglob("*.safetensors")
+    }
     rows = list(csv.DictReader((folder / "metrics.csv").read_text().splitlines()))
     return tensors, [row | {"train_seconds": ""} for row in rows]
 

@@ -28,7 +28,7 @@ _EPOCH_S = (3e8, 4.2e9)
 """From 1979 to 2103."""
 
 
-def _is_numeric(table: Table, role: str) -> bool:
+def is_numeric(table: Table, role: str) -> bool:
     return bool(_PLAIN_NUMBER.fullmatch(table.cells[role][0]))
 
 
@@ -66,7 +66,7 @@ def _seconds(table: Table, role: str, day_first: bool) -> NDArray[np.float64]:
     return np.array([known[cell] for cell in table.cells[role]])
 
 
-def _read_dates(table: Table, role: str) -> NDArray[np.float64]:
+def read_dates(table: Table, role: str) -> NDArray[np.float64]:
     """Seconds since 1970. Day and month may come in either order, if only one works or both give the same intervals."""
     if table.dialect.day_first is not None or not any(map(_NUMERIC_DATE.fullmatch, table.cells[role])):
         return _seconds(table, role, bool(table.dialect.day_first))
@@ -124,7 +124,7 @@ class Times:
 
     def roles(self) -> list[str]:
         """What the present block must have read as numbers."""
-        return ["time"] * _is_numeric(self._table, "time")
+        return ["time"] * is_numeric(self._table, "time")
 
     def take(self, numbers: dict[str, NDArray[np.float64]]) -> None:
         table, cells = self._table, self._table.cells
@@ -133,7 +133,7 @@ class Times:
             self._padded |= bool(re.fullmatch(r"0\d{5}(\.\d*)?", cells["time"][int(numbers["time"].argmax())]))
         elif self._dated:
             cells["time"] = [f"{date} {time}" for date, time in zip(cells["date"], cells["time"], strict=True)]
-        self._parts.append(numbers["time"] if "time" in numbers else _read_dates(table, "time"))
+        self._parts.append(numbers["time"] if "time" in numbers else read_dates(table, "time"))
         self._numeric, self.rows = "time" in numbers, self.rows + len(table.lines)
 
     def seconds(self) -> NDArray[np.float64]:
@@ -186,3 +186,10 @@ class Times:
             if _EPOCH_S[0] < distinct[0] * length_s <= distinct[-1] * length_s < _EPOCH_S[1]:
                 return times * length_s
         raise InputError(f"{example}, and up to {distinct[-1]:.15g}, whose unit is not clear. Set env.time_unit.")
+
+
+def from_numbers(table: Table, times: NDArray[np.float64]) -> NDArray[np.float64]:
+    """Seconds since the earliest, for a table that is read whole."""
+    own = Times(table)
+    own.take({"time": times})
+    return (seconds := own.seconds()) - seconds.min()

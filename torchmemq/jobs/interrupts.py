@@ -10,47 +10,46 @@ _WARNINGS = [getattr(signal, name) for name in ("SIGUSR1", "SIGUSR2") if hasattr
 """What schedulers send before they take a job's machine away."""
 
 
-class Signals:
-    """The signals that have come, and the handlers that they were kept from."""
+class Signals(list[int]):
+    """The signals that have come."""
 
     def __init__(self) -> None:
-        self.received: list[int] = []
-        self._before: dict[int, Any] = {}
-        self._theirs: set[int] = set()
-
-    @contextmanager
-    def deferred(self) -> Iterator[None]:
-        """After a signal that stops the run, a second one acts at once, as it would have."""
-        if threading.current_thread() is threading.main_thread():
-            handlers = {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM, *_WARNINGS)}
-            self._before = {
-                number: own
-                for number, own in handlers.items()
-                if number not in _WARNINGS or own not in (signal.SIG_IGN, None)
-            }
-        if any(callable(self._before.get(number)) for number in _WARNINGS):
-            # A scheduler's helper, such as Submitit, is at work. What follows its signals is for it to decide.
-            self._theirs = {number for number, own in self._before.items() if callable(own)} - {signal.SIGINT}
-        for number in self._before:
-            signal.signal(number, self._note)
-        try:
-            yield
-        finally:
-            self._restore()
-
-    def _note(self, number: int, frame: Any) -> None:
-        self.received.append(number)
-        if number not in self._theirs:
-            self._restore()
-
-    def _restore(self) -> None:
-        for number, handler in self._before.items():
-            signal.signal(number, signal.SIG_DFL if handler is None else handler)
+        self.theirs: dict[int, Any] = {}
+        """The handlers of a scheduler's helper, such as Submitit. What follows its signals is for it to decide."""
 
     def stopping(self) -> int | None:
         """Call once the run is saved. Hands the scheduler its signals, and returns one that asks to stop, if any has come."""
-        while self.received:
-            if (number := self.received.pop(0)) not in self._theirs:
+        while self:
+            if (number := self.pop(0)) not in self.theirs:
                 return number
-            self._before[number](number, None)
+            self.theirs[number](number, None)
         return None
+
+
+@contextmanager
+def deferred_signals() -> Iterator[Signals]:
+    """After a signal that stops the run, a second one acts at once, as it would have."""
+    received = Signals()
+    if threading.current_thread() is not threading.main_thread():
+        yield received
+        return
+
+    def restore() -> None:
+        for number, handler in before.items():
+            signal.signal(number, signal.SIG_DFL if handler is None else handler)
+
+    def note(number: int, frame: Any) -> None:
+        received.append(number)
+        if number not in received.theirs:
+            restore()
+
+    warnings = [number for number in _WARNINGS if signal.getsignal(number) not in (signal.SIG_IGN, None)]
+    before = {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM, *warnings)}
+    if any(callable(before[number]) for number in warnings):
+        received.theirs = {number: own for number, own in before.items() if callable(own) and number != signal.SIGINT}
+    for number in before:
+        signal.signal(number, note)
+    try:
+        yield received
+    finally:
+        restore()

@@ -8,7 +8,7 @@ from typing import Any
 
 from torchmemq.compute.resources import computing, find_device
 from torchmemq.jobs.checkpoints import Checkpoints, check_same
-from torchmemq.jobs.interrupts import Signals
+from torchmemq.jobs.interrupts import Signals, deferred_signals
 from torchmemq.oracles.cache import oracle_cache
 from torchmemq.results import folder as run_folder
 from torchmemq.results.console import ProgressBar
@@ -34,9 +34,7 @@ class _Recorder(Listener):
 
     def progressed(self, chunk: Chunk, done: float) -> None:
         self._bar.move_to(done)
-        if self.signals.received or (
-            self._interval is not None and time.monotonic() - self._saved_at >= self._interval
-        ):
+        if self.signals or (self._interval is not None and time.monotonic() - self._saved_at >= self._interval):
             self._save(chunk)
             self.stop_if_asked()
 
@@ -78,7 +76,7 @@ def _execute(
     bar = ProgressBar(name, enabled=config.trainer.progress)
     recorder = _Recorder(config, folder, tracker, bar, rows)
     try:
-        with recorder.signals.deferred(), oracle_cache(cache):
+        with deferred_signals() as recorder.signals, oracle_cache(cache):
             result = train(config, recorder, chunk_size=record["runs_per_chunk"])
             run_folder.write_result(folder, result)
         (folder / files.FAILURE).unlink(missing_ok=True)

@@ -84,8 +84,12 @@ def arithmetic(formula: Function) -> Function:
     """
 
     @functools.wraps(formula)
-    def dispatch(*args: Any) -> Any:
-        return _call(formula, args) if type(args[0]) is Tensor and is_fused(args[0]) else formula(*args)
+    def dispatch(*args: Any, **named: Any) -> Any:
+        return (
+            _call(formula, args)
+            if not named and type(args[0]) is Tensor and is_fused(args[0])
+            else formula(*args, **named)
+        )
 
     return cast(Function, dispatch)
 

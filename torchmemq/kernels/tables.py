@@ -103,13 +103,7 @@ def select(condition: Tensor, chosen: Tensor, other: Tensor | float) -> Tensor:
 
 
 @primitive
-def distances(tables: Tensor, seen: Tensor) -> Tensor:
-    """RMS(table − first table) over the pairs that are ``seen``; see ``memq.rules.distance_weights``."""
+def mean_squares(tables: Tensor, seen: Tensor) -> Tensor:
+    """The mean of (table − first table)² over the pairs that are ``seen``; see ``memq.rules.distance_weights``."""
     squares = ((tables - tables[..., :1]).square() * seen).cumsum(1)[:, -1:]
-    return (squares / seen.sum(1, keepdim=True).clamp(min=1)).sqrt()
-
-
-@primitive
-def weighted_sum(tables: Tensor, weights: Tensor) -> Tensor:
-    """``[run, pair, agent]``, from ``tables[run, pair, agent, n]`` and ``weights[run, 1, agent, n]``."""
-    return sum_in_order(tables * weights)
+    return squares / seen.sum(1, keepdim=True).clamp(min=1)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchmemq.kernels.dispatch import arithmetic
-from torchmemq.kernels.tables import distances, select, sum_in_order, weighted_sum
+from torchmemq.kernels.tables import mean_squares, select, sum_in_order
 
 
 @arithmetic
@@ -61,7 +61,7 @@ def cooperation_targets(
 @arithmetic
 def ensemble(previous: Tensor, tables: Tensor, weights: Tensor, keep: float) -> Tensor:
     """Qᵉ ← u·Qᵉ + (1 − u)·Σₙ wₙ·Q⁽ⁿ⁾ (equation 4). The last dimension of ``tables`` and ``weights`` is n."""
-    return previous * keep + weighted_sum(tables, weights) * (1 - keep)
+    return previous * keep + sum_in_order(tables * weights) * (1 - keep)
 
 
 def total_in_order(terms: Tensor) -> Tensor:
@@ -73,7 +73,6 @@ def _normalised(scores: Tensor) -> Tensor:
     return scores / sum_in_order(scores)[..., None]
 
 
-@arithmetic
 def distance_weights(tables: Tensor, seen: Tensor, tau: float) -> Tensor:
     """wₙ ∝ 1 / (τ + RMS(Q⁽ⁿ⁾ − Q⁽¹⁾)).
 
@@ -84,7 +83,7 @@ def distance_weights(tables: Tensor, seen: Tensor, tau: float) -> Tensor:
     Returns:
         ``[run, 1, agent, environment]``.
     """
-    return _normalised(1 / (distances(tables, seen) + tau) * tau)
+    return _normalised(tau / (tau + mean_squares(tables, seen).sqrt()))
 
 
 def jensen_shannon_weights(tables: Tensor, state: Tensor) -> Tensor:

@@ -8,7 +8,6 @@ from torchmemq.envs.wireless.scene import Scene
 from torchmemq.oracles import optimum
 from torchmemq.oracles.cache import cached
 from torchmemq.oracles.future import along_each_axis, joint_positions, walk_matrix
-from torchmemq.oracles.solver import ROUNDING
 from torchmemq.policies.base import Policy
 from torchmemq.settings.errors import InputError
 
@@ -45,7 +44,7 @@ def _solve(scene: Scene, gamma: float) -> Tensor:
             cost + gamma * along_each_axis(walk, value, agents), agents, scene.settings.handover_cost
         )
         (low, high), value = (updated - value).aminmax(), updated
-        if high - low <= TOLERANCE * value.abs().min() + ROUNDING * value.abs().max():
+        if high - low <= TOLERANCE * value.abs().max():
             # What is left to gain is the same in every state, and is a geometric series.
             return cost + gamma * along_each_axis(walk, value + (low + high) / 2 * gamma / (1 - gamma), agents)
     raise InputError(

@@ -31,7 +31,7 @@ def _search_all(head: Array, link: Array, keys: Array, row: Array, key: Array, f
     while left:
         before, left = left, 0
         for place in range(before):
-            sample = np.uint64(searching[place])
+            sample = searching[place]
             entry, differs = np.uint64(found[sample]), 0
             for word in range(keys.shape[1]):
                 differs |= keys[entry, word] ^ key[sample, word]

@@ -112,7 +112,7 @@ def areas(position: Array, cell: Array, grids_m: Array) -> Array:
 
 
 @inline
-def _room(stored: Array, first: int, size: int, key: int) -> int:
+def _room(stored: Array, first: int, size: int, key: int) -> Any:
     """Where a key is in a table's part of ``stored``, or the free place at which it would be. ``size`` is a power of 2."""
     place = mix(key) & (size - 1)
     while stored[np.uint64(first + place)] != key and stored[np.uint64(first + place)] != FREE:

@@ -145,7 +145,7 @@ def sum_in_order(terms: Array) -> Array:
 
 
 @kernel
-def distances(tables: Array, seen: Array) -> Array:
+def mean_squares(tables: Array, seen: Array) -> Array:
     runs, pairs, agents, count = tables.shape
     out, real = np.zeros((runs, 1, agents, count), tables.dtype), tables.dtype.type
     for job in range(runs * agents):
@@ -156,20 +156,7 @@ def distances(tables: Array, seen: Array) -> Array:
             for pair in range(pairs):
                 difference = own[pair, n] - own[pair, 0]
                 total, size = total + difference * difference * counted[pair], size + counted[pair]
-            out[run, 0, agent, n] = np.sqrt(real(total) / real(max(size, 1)))
-    return out
-
-
-@kernel
-def weighted_sum(tables: Array, weights: Array) -> Array:
-    out = np.empty(tables.shape[:3], tables.dtype)
-    for run in range(tables.shape[0]):
-        for pair in range(tables.shape[1]):
-            for agent in range(tables.shape[2]):
-                total = tables.dtype.type(0)
-                for n in range(tables.shape[3]):
-                    total += tables[run, pair, agent, n] * weights[run, 0, agent, n]
-                out[run, pair, agent] = total
+            out[run, 0, agent, n] = real(total) / real(max(size, 1))
     return out
 
 
