@@ -3,7 +3,18 @@
 import importlib
 import sys
 
-NAMES = ("q_learning", "one_agent", "training", "network", "solver", "transmitters", "handover", "load", "commands")
+NAMES = (
+    "q_learning",
+    "one_agent",
+    "training",
+    "network",
+    "solver",
+    "transmitters",
+    "in_torchrl",
+    "handover",
+    "load",
+    "commands",
+)
 
 if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - set(NAMES):

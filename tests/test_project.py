@@ -47,6 +47,8 @@ def users_folder(tmp_path, monkeypatch):
     (tmp_path / "trace.csv").write_text(
         "t,id,lat,lon\n" + "".join(f"{t},{i},50.000{t},8.000{i}\n" for t, i in np.ndindex(10, 6))
     )
+    for name in ("trento-no-header.csv", "tartu.geojson", "san-francisco.csv"):
+        (tmp_path / name).write_text("radio,lat,lon\nLTE,50,8\nLTE,50.001,8.001\n")
     write_streets(tmp_path / "drives")
     np.savez(tmp_path / "forest.npz", **FOREST)
 

@@ -1,5 +1,6 @@
 from .algos.base import Learner as Learner
 from .algos.base import TabularLearner as TabularLearner
+from .algos.base import TorchRLLearner as TorchRLLearner
 from .cli.composing import compose as compose
 from .compute.batch import Batch as Batch
 from .deploy.export import export_csv as export_csv
@@ -12,6 +13,7 @@ from .envs.base import Spaces as Spaces
 from .envs.base import Transition as Transition
 from .envs.external.as_gymnasium import NetworkEnv as NetworkEnv
 from .envs.external.as_pettingzoo import NetworkParallelEnv as NetworkParallelEnv
+from .envs.external.as_torchrl import NetworkTorchEnv as NetworkTorchEnv
 from .envs.wireless.mobility import Mobility as Mobility
 from .evaluation.measures import Evaluator as Evaluator
 from .evaluation.measures import Measure as Measure

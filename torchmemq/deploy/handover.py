@@ -29,6 +29,7 @@ from torchmemq.storage.packing import tensor_text, unpack
 _CAUSAL: dict[str, Any] = {
     policy.kind: policy for policy in (ValuePolicy, A3Policy, MapPolicy, RatePolicy, LoadValuePolicy)
 }
+KINDS = (*_CAUSAL, "logged", "exact")
 
 
 class Users:
@@ -70,6 +71,10 @@ class TrainedHandover:
     """One run's policy, on the CPU. It expects a measurement every ``step_s``."""
 
     def __init__(self, stored: StoredPolicy, settings: Mapping[str, Any], run: int) -> None:
+        if stored.kind not in KINDS:
+            raise InputError(
+                f"algo={settings['algo']['name']}: its own kind of policy cannot be restored. Read the tensors."
+            )
         self.kind, self.settings, self.run, self.tensors = stored.kind, settings, run, unpack(stored.tensors)
         self.step_s, centre = float(self.tensors["step_s"]), self.tensors["centre_degrees"].tolist()
         self.frame = Frame(tensor_text(self.tensors["cell_names"]), Centre(*centre) if centre else None)

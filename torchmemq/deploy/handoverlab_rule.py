@@ -47,8 +47,11 @@ class TorchmemqRule(BaselineRule):
                 f"{self.policy}: it was trained on steps of {trained.step_s:g} s, and the scenario measures every "
                 f"{ctx.measurement_period_s:g} s. Train anew."
             )
-        self._each, self._position_m = np.arange(ctx.n_users), np.empty((ctx.n_users, 2))
-        self._age = np.zeros((ctx.n_users, trained.candidates), np.int16)
+        shape, self._each = (ctx.n_users, trained.candidates), np.arange(ctx.n_users)
+        self._arrays: list[Any] = [np.zeros(shape, kind) for kind in (np.int64, np.float32, np.int16)]
+        self._arrays += [np.zeros((ctx.n_users, 2)), np.zeros(ctx.n_users, np.int64)]
+        self._tensors: list[Any] = list(map(torch.from_numpy, self._arrays))
+        """The arguments of ``Users.step``. They are filled in place, which is quicker than making them anew."""
         self._numbers = np.array([*(trained.number(str(cell)) for cell in range(ctx.n_sites)), -1])
         self._users, self._candidates = Users(trained.causal, ctx.n_users, trained.candidates), trained.candidates
         self._blind = 0.0 if settings["env"]["positions"] else np.nan
@@ -60,10 +63,11 @@ class TorchmemqRule(BaselineRule):
         return 0.0
 
     def entering(self, obs: Any, offsets: Any) -> tuple[Any, Any]:
-        cell, rsrp_dbm = twin("handover", "strongest")(obs.l1_dbm, self._candidates)
-        self._position_m[:, 0], self._position_m[:, 1] = obs.x + self._blind, obs.y
-        seen: Any = self._numbers[cell], rsrp_dbm, self._age, self._position_m, self._numbers[obs.serving]
-        wanted = np.zeros(obs.gap_db.shape, bool)
-        wanted[self._each, cell[self._each, self._users.step(*map(torch.from_numpy, seen)).numpy()]] = True
-        wanted[cell[:, 0] < 0] = False
-        return wanted, wanted.astype(float)
+        number, level, _, position_m, serving = self._arrays
+        cell, level[:] = twin("handover", "strongest")(obs.l1_dbm, self._candidates)
+        number[:], serving[:] = self._numbers[cell], self._numbers[obs.serving]
+        position_m[:, 0], position_m[:, 1] = obs.x + self._blind, obs.y
+        wanted = cell[self._each, self._users.step(*self._tensors).numpy()]
+        chosen = np.zeros(obs.gap_db.shape)
+        chosen[self._each, wanted] = wanted >= 0
+        return chosen > 0, chosen

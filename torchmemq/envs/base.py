@@ -170,6 +170,9 @@ class Environment(Stateful, ABC):
     def step(self, tensordict: "TensorDict") -> "TensorDict":
         """Take ``tensordict["agents", "action"]``, and return the whole transition, with ``next`` filled in.
 
+        The team's ``reward``, ``done``, ``terminated`` and ``truncated`` have TorchRL's last dimension of 1. The agents'
+        own, under ``agents``, have none.
+
         Raises:
             ValueError: if an action is masked.
         """
@@ -181,7 +184,16 @@ class Environment(Stateful, ABC):
         result["next"] = self._to_tensordict(transition.next)
         result["next", "agents", "cost"] = transition.cost
         result["next", "agents", "reward"] = -transition.cost
-        result["next", "agents", "terminated"] = transition.next_state < 0
+        over = transition.next_state < 0
+        ended = torch.zeros_like(over[..., :1]) if transition.ended is None else transition.ended[..., None]
+        result["next", "agents", "terminated"], result["next", "agents", "truncated"] = over, ended & ~over
+        result["next", "agents", "done"], all_over = over | ended, over.all(-1, keepdim=True)
+        team = {
+            "reward": -transition.cost.sum(-1, keepdim=True),
+            "terminated": all_over,
+            "truncated": ended & ~all_over,
+        }
+        result["next"].update(team | {"done": ended | all_over})
         return result
 
     def check_actions(self, state: Tensor, action: Tensor) -> None:

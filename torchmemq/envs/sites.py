@@ -180,7 +180,10 @@ class SiteNetwork(WirelessNetwork):
         if (self.scene.station[0, :, 0].cpu()[found.grid.cell(points)] < 0).all():
             raise InputError(f"{settings.trace}: no station covers any of it. Are its two coordinates swapped?")
         return Replay(
-            found.grid, self.batch, settings.nt, points[:split] if self.batch.phase == "training" else points[split:]
+            found.grid,
+            self.batch,
+            settings.nt,
+            points[:split] if self.batch.phase.startswith("training") else points[split:],
         )
 
     def export(self, run: int) -> dict[str, Tensor]:

@@ -16,7 +16,7 @@ from torchmemq.envs.base import Environment, Observation
 from torchmemq.kernels.tables import rows
 from torchmemq.policies.base import Policy
 from torchmemq.results.result import Result, notes_of, values_of
-from torchmemq.results.rows import Row
+from torchmemq.results.rows import Row, summarise
 from torchmemq.settings import registry
 from torchmemq.settings.base import flatten, merged
 from torchmemq.settings.config import Config, completed, configure
@@ -54,14 +54,21 @@ class _Function(Policy):
         return action
 
 
-def score(
-    policy: Callable[[Tensor, Tensor], Any], config: Config | None = None, run: int = 0
-) -> dict[str, float | None]:
-    """Score any function on the layout of one run. Measures that cannot be had are ``None``.
+def _as_policy(policy: Any, env: Environment) -> Policy:
+    if not hasattr(policy, "in_keys"):
+        return _Function(policy, env)
+    from torchmemq.policies.modules import module_policy
+
+    return module_policy(env, [policy])
+
+
+def score(policy: Any, config: Config | None = None, run: int = 0) -> dict[str, float | None]:
+    """Score any function, or any TorchRL policy, on the layout of one run. Measures that cannot be had are ``None``.
 
     Args:
         policy: takes observations ``[batch, agent, feature]``, as our Gymnasium and PettingZoo views give them, and masks
             ``[batch, agent, action]``. Returns actions ``[batch, agent]``. Outside networks, observations are states.
+            Or a ``TensorDictModule`` that acts on ``NetworkTorchEnv``.
 
     >>> score(lambda observation, mask: mask.long().argmax(-1))["regret"] > 0
     True
@@ -70,7 +77,9 @@ def score(
     with computing(config.trainer):
         env = registry.find("env", config.env.name)(config.env, Batch(config.seed, (run,)))
         with closing(env), closing(evaluator_for(config, env)) as evaluator:
-            return values_of(evaluator.measure(_Function(policy, env)), 0)
+            measures, parts = evaluator.measure(_as_policy(policy, env)), evaluator.parts((run,))
+    rows = [{**part, **values_of(measures, place)} for place, part in enumerate(parts)]
+    return {name: summarise(rows, name)["mean"] for name in measures}
 
 
 def _changed(settings: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:

@@ -15,7 +15,7 @@ from torchmemq.kernels.dispatch import call_fused
 from torchmemq.kernels.keys import MEASURED_TABLES, NOWHERE
 from torchmemq.kernels.tables import sum_in_order
 from torchmemq.memq import rules
-from torchmemq.policies.handover_values import all_keys
+from torchmemq.policies.handover_values import STEPS_AT_ONCE, all_keys
 from torchmemq.settings.config import CousinSettings
 from torchmemq.tables.coarse import CoarseFit, CoarseTable
 
@@ -54,15 +54,28 @@ def _best_shrink(fit: CoarseFit, target: Tensor, held: Tensor, around: float) ->
     return min((around * factor for factor in SHRINK_FACTORS), key=error)
 
 
+def keys_by_table(signs: Signs, grids_m: list[float], *, pairs: bool) -> list[list[Tensor]]:
+    """Those of the real candidates, in pieces. They are the largest thing in memory, so small ones are kept small."""
+    pieces = [
+        [own[real].short() if table < MEASURED_TABLES else own[real] for table, own in enumerate(keys.unbind(1))]
+        for keys, real in zip(
+            all_keys(signs, grids_m, pairs=pairs), (signs.cell >= 0).split(STEPS_AT_ONCE), strict=True
+        )
+    ]
+    return list(map(list, zip(*pieces, strict=True)))
+
+
 def fit_values(
     signs: Signs, cost: Tensor, handover_cost: float, cousins: CousinSettings, fitting: Fitting, held: Tensor
 ) -> Fitted:
     """``held[step]`` marks the drives on which to choose how much places are shrunk, if any. It is on the tables' device."""
-    real, pieces = signs.cell >= 0, list(all_keys(signs, sorted(cousins.grids_m, reverse=True), pairs=fitting.pairs))
-    held, q, shrink, each = held[:, None].expand_as(real)[real], cost.clone(), cousins.shrink, range(pieces[0].shape[1])
-    keys = (torch.cat([own[:, table] for own in pieces])[real].to(held.device) for table in each)
-    fit = CoarseFit(keys, [1.0] * len(each), held.float(), NOWHERE)
-    pieces.clear()
+    real = signs.cell >= 0
+    held, q, shrink = held[:, None].expand_as(real)[real], cost.clone(), cousins.shrink
+    keys = keys_by_table(signs, sorted(cousins.grids_m, reverse=True), pairs=fitting.pairs)
+    each = range(len(keys))
+    fit = CoarseFit(
+        (torch.cat(keys.pop(0)).long().to(held.device) for _ in each), [1.0] * len(each), held.float(), NOWHERE
+    )
     apart = cost[real] if fitting.ahead_only else 0
 
     def returns(order: int) -> Tensor:

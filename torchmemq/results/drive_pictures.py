@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 from torchmemq.algos.a3 import tuned_a3
 from torchmemq.algos.best_response import tuned_best_response
 from torchmemq.algos.handover_memq import HandoverMemq
+from torchmemq.deploy.handover import KINDS
 from torchmemq.envs.logs.problem import LogProblem, Split
 from torchmemq.evaluation.drives import Ride, ride
 from torchmemq.evaluation.measures import PLAN
@@ -119,7 +120,12 @@ def _rivals_table(result: Result) -> list[list[str]]:
 
 
 def sections(result: Result) -> list[Section]:
-    config = result.config
+    config, table = (
+        result.config,
+        Section("All rivals", "The lower bound takes the future as known.", _rivals_table(result)),
+    )
+    if result.policies[0].kind not in KINDS:
+        return [table]
     env, stored = result.policy().on(config)
     split, own, name = env.splits[0], env.settings, config.algo.name
     rules: dict[str, Callable[[float], HandoverPolicy]] = {
@@ -136,7 +142,7 @@ def sections(result: Result) -> list[Section]:
     if name == "handover_memq":
         rules[name] = lambda cost: HandoverMemq(config, env).fitted(split, cost)[0]
     rides = {rule: ride(policy, split) for rule, policy in policies.items()}
-    drawn = [Section("All rivals", "The lower bound takes the future as known.", _rivals_table(result))]
+    drawn = [table]
     if not split.test_position_m.isnan().all():
         text = "On the first run's held-out drives, which are grey."
         drawn.append(Section("Where each rule hands over", text, figure=handover_map(split, rides), file="handovers"))

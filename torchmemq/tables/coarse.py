@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from torchmemq.kernels.dispatch import call_fused
-from torchmemq.kernels.keys import FREE, SQUARES_EACH_WAY
+from torchmemq.kernels.keys import DIRECT, FREE, SQUARES_EACH_WAY
 
 
 def square(position_m: Tensor, side_m: float) -> Tensor:
@@ -43,7 +43,11 @@ class Hashed:
     """Fitted tables on the CPU, laid out to be read together quickly."""
 
     def __init__(self, tables: Sequence[CoarseTable]) -> None:
-        first = torch.tensor([0, *(4 << len(table.keys).bit_length() for table in tables)]).cumsum(0)
+        sizes = (
+            DIRECT if 0 <= keys[0] <= keys[-1] < DIRECT else 2 << max(len(keys), DIRECT).bit_length()
+            for keys, _ in tables
+        )
+        first = torch.tensor([0, *sizes]).cumsum(0)
         self._arrays = torch.full((int(first[-1]),), FREE), torch.zeros(int(first[-1])), first
         for n, (keys, values) in enumerate(tables):
             call_fused("keys", "store", *self._arrays, n, keys.cpu(), values.float().cpu())

@@ -49,8 +49,6 @@ class SingleNetwork:
         given, position = torch.as_tensor(np.asarray(actions)).view(1, 1, self.agents), self._env.position
         if not (((action := given.long()) == given) & (action >= 0) & (action < self.actions)).all():
             raise ValueError(f"Actions must be from 0 to {self.actions - 1}, not {actions}.")
-        valid = self.scene.at(self.scene.valid, position)
-        farthest = (self.scene.at(self.scene.distance_m, position) * valid).argmax(-1)
-        cost = self._env.advance(torch.where(valid.gather(-1, action[..., None])[..., 0], action, farthest)).cost
+        cost = self._env.advance(self.scene.unmasked(position, action)).cost
         self._steps += 1
         return -cost[0, 0].numpy(), self._steps >= self._episode_steps

@@ -106,6 +106,13 @@ class WirelessNetwork(Environment):
             scene.neighbours = max(scene.neighbours, min(NEIGHBOURS, self.spaces.agents - 1))
         return type(self)(self.settings, batch, scene)
 
+    def take_streams(self, other: "WirelessNetwork", which: Tensor) -> None:
+        """Put the TXs of the streams ``which[run, stream]`` where those of a twin are."""
+        self._motion = torch.where(which[..., None, None], other._motion, self._motion)
+        if self._serving is not None and other._serving is not None:
+            self._serving = torch.where(which[..., None], other._serving, self._serving)
+        self.loaded()
+
     def export(self, run: int) -> dict[str, Tensor]:
         layout = {"stations": self.scene.stations[run], "grid": torch.tensor(self.scene.grid, dtype=torch.float64)}
         return super().export(run) | layout

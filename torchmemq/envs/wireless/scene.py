@@ -129,6 +129,20 @@ class Scene:
         """Which actions are handovers, in a network that charges for them."""
         return action != state % self.serving_slots
 
+    def unmasked(self, position: Tensor, action: Tensor) -> Tensor:
+        """For libraries that may ignore masks: a masked action becomes that of the farthest covering station."""
+        return self._unmasked.gather(
+            1, torch.add(action, self.grid.cell(position), alpha=self.valid.shape[-1]).flatten(1)
+        ).view_as(action)
+
+    @cached_property
+    def _unmasked(self) -> Tensor:
+        each, farthest = (
+            torch.arange(self.valid.shape[-1], device=self.valid.device),
+            (self.distance_m * self.valid).argmax(-1),
+        )
+        return torch.where(self.valid, each, farthest[..., None]).flatten(1)
+
     def joined(self, position: Tensor, action: Tensor) -> Tensor:
         return self.at(self.station, position).gather(-1, action[..., None])[..., 0]
 

@@ -10,7 +10,16 @@ import numpy as np
 
 from torchmemq.kernels.fused.draws import mix
 from torchmemq.kernels.fused.jit import Array, inline, kernel, loop
-from torchmemq.kernels.keys import CELLS, FREE, HEADINGS, MEASURED_TABLES, NOWHERE, PAIR_TABLES, SQUARES_EACH_WAY
+from torchmemq.kernels.keys import (
+    CELLS,
+    DIRECT,
+    FREE,
+    HEADINGS,
+    MEASURED_TABLES,
+    NOWHERE,
+    PAIR_TABLES,
+    SQUARES_EACH_WAY,
+)
 
 
 @loop
@@ -114,7 +123,7 @@ def areas(position: Array, cell: Array, grids_m: Array) -> Array:
 @inline
 def _room(stored: Array, first: int, size: int, key: int) -> Any:
     """Where a key is in a table's part of ``stored``, or the free place at which it would be. ``size`` is a power of 2."""
-    place = mix(key) & (size - 1)
+    place = (key if size == DIRECT else mix(key)) & (size - 1)
     while stored[np.uint64(first + place)] != key and stored[np.uint64(first + place)] != FREE:
         place = (place + 1) & (size - 1)
     return np.uint64(first + place)
@@ -135,7 +144,11 @@ def summed(keys: Array, stored: Array, held: Array, first: Array) -> Array:
         start, size = first[table], first[table + 1] - first[table]
         for step in range(len(keys)):
             for slot in range(keys.shape[2]):
-                total[step, slot] += held[_room(stored, start, size, keys[step, table, slot])]
+                key = keys[step, table, slot]
+                if size != DIRECT:
+                    total[step, slot] += held[_room(stored, start, size, key)]
+                elif 0 <= key < DIRECT:
+                    total[step, slot] += held[np.uint64(start + key)]
     return total
 
 

@@ -1,0 +1,10 @@
+name: deep_rivals:Mappo
+view: own
+width: 64
+rate: 0.003
+discount: 0.0
+steps_per_batch: 10
+minibatch: 250
+reuse: 8
+reward: own
+entropy: 0.01
