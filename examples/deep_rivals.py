@@ -27,6 +27,8 @@ class DeepSettings(Named):
     view: Literal["own", "all"] = "own"
     """Whether an agent acts on its own observation, or is also shown all the others', as our leaders are."""
     width: int = Field(64, ge=1)
+    first_scale: float = Field(1.0, ge=0)
+    """A factor on the last layer's first weights."""
     rate: float = Field(0.003, gt=0)
     """Adam's, which falls to 0 over the run."""
     discount: float = Field(0.0, ge=0, lt=1)
@@ -39,14 +41,16 @@ class DeepSettings(Named):
 class AgentNet(torch.nn.Module):
     """One network that all agents share."""
 
-    def __init__(self, env: NetworkTorchEnv, outputs: int, width: int, *, sees_all: bool) -> None:
+    def __init__(self, env: NetworkTorchEnv, outputs: int, settings: DeepSettings, *, sees_all: bool) -> None:
         super().__init__()
-        own = env.observation_spec[SEEN].shape[-1]
+        own, width = env.observation_spec[SEEN].shape[-1], settings.width
         self.own, self.others = (
             torch.nn.Linear(own, width),
             torch.nn.Linear(own * env.n_agents, width) if sees_all else None,
         )
         self.rest = MLP(width, outputs, num_cells=[width], activation_class=torch.nn.ReLU)
+        for parameter in self.rest[-1].parameters():
+            parameter.data *= settings.first_scale
 
     def forward(self, observation: Tensor, state: Tensor) -> Tensor:
         return self.rest((self.own(observation) + (self.others(state)[..., None, :] if self.others else 0)).relu())
@@ -88,7 +92,7 @@ class Mappo(DeepRival):
 
     def train(self, env: NetworkTorchEnv) -> Iterator[tuple[Any, int]]:
         own, value = self.settings, ("agents", "state_value")
-        logits = AgentNet(env, env.n_actions, own.width, sees_all=own.view == "all")
+        logits = AgentNet(env, env.n_actions, own, sees_all=own.view == "all")
         actor = ProbabilisticActor(
             TensorDictModule(logits, [SEEN, "state"], [("agents", "logits")]),
             in_keys={"logits": ("agents", "logits"), "mask": MASK},
@@ -97,7 +101,7 @@ class Mappo(DeepRival):
             default_interaction_type=InteractionType.RANDOM,
             return_log_prob=True,
         ).to(env.device)
-        critic = TensorDictModule(AgentNet(env, 1, own.width, sees_all=True), [SEEN, "state"], [value]).to(env.device)
+        critic = TensorDictModule(AgentNet(env, 1, own, sees_all=True), [SEEN, "state"], [value]).to(env.device)
         loss = MAPPOLoss(actor, critic, entropy_coeff=own.entropy, functional=False, log_explained_variance=False)
         loss.set_keys(value=value, action=ACTION, reward="reward" if own.reward == "team" else ("agents", "reward"))
         loss.make_value_estimator(gamma=own.discount, lmbda=0.7, deactivate_vmap=True)
@@ -127,9 +131,7 @@ class Qmix(DeepRival):
     def train(self, env: NetworkTorchEnv) -> Iterator[tuple[Any, int]]:
         own, values, chosen = self.settings, ("agents", "action_value"), ("agents", "chosen_action_value")
         greedy = TensorDictSequential(
-            TensorDictModule(
-                AgentNet(env, env.n_actions, own.width, sees_all=own.view == "all"), [SEEN, "state"], [values]
-            ),
+            TensorDictModule(AgentNet(env, env.n_actions, own, sees_all=own.view == "all"), [SEEN, "state"], [values]),
             QValueModule(
                 "categorical", action_value_key=values, action_mask_key=MASK, out_keys=[ACTION, values, chosen]
             ),

@@ -107,6 +107,7 @@ def test_the_sheet_with_the_columns_is_read_unless_several_have_them(tmp_path):
         ("<!DOCTYPE html><html><body></body></html>", "a web page"),
         ('[{"lat": 1, "lon": 2}]', "JSON without"),
         (geojson()[:-9], "JSON that is broken"),
+        (geojson().replace('"Feature"', '"feature"', 1), "feature 1: its type"),
         (KML[:-9], "no whole kml"),
         (geojson(kind="LineString"), "feature 1: it is no single point"),
         (geojson([*SITES, ("x", 10.0, 95.0)]), "feature 4: latitude"),
@@ -200,6 +201,21 @@ def test_a_workbooks_dates_keep_their_times(tmp_path):
     rows = [(datetime(2024, 3, 1, 12, 0, second, 250_000), *rest) for second, *rest in MOVES]
     trace = read_trace(workbook(tmp_path / "a.xlsx", {"a": ("time id lon lat", rows)}), GUESS, Centre(60, 10), None)
     assert (trace.step_s, trace.position_m.shape) == (2, (15, 2, 2))
+
+
+def test_a_heading_that_its_numbers_contradict_is_not_trusted(tmp_path):
+    with pytest.raises(InputError, match="look like seconds"):
+        read_trace(
+            written(tmp_path, "time_ms,id,lon,lat\n" + each("17000000{:02},{},{},{}\n", MOVES)),
+            GUESS,
+            Centre(60, 10),
+            None,
+        )
+
+
+def test_a_stray_byte_does_not_spoil_the_rest(tmp_path):
+    content = "name,x,y\nGrößenmaß,0,0\n".encode() + "Café,50,50\n".encode("cp1252")
+    assert read_sites(written(tmp_path, content), GUESS).names == ["Größenmaß", "Café"]
 
 
 def test_a_clocks_digits_are_not_taken_as_seconds(tmp_path):

@@ -61,11 +61,12 @@ class FiniteEvaluator(Evaluator):
         followed[:, self._state] = chosen
         value = torch.stack([policy_values(model, own, self._gamma) @ model.start for own in followed])
         best, ape = float(self._solution.values @ model.start), Measure(wrong.double().mean(-1), "exact")
+        rounding = self._tie @ model.start / 100
         return {
             "ape": ape,
             "agent_ape": ape,
             "aqd": self._q_difference(policy, q, action),
-            "regret": Measure((value - best).clamp(min=0) / abs(best), "exact")
+            "regret": Measure((value - best) * (value - best > rounding) / abs(best), "exact")
             if abs(best) > self._tie @ model.start
             else missing("the optimal start value is 0"),
             "start_value": Measure(-value if model.rewards else value),

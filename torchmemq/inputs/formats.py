@@ -133,7 +133,9 @@ def _geojson(path: Path, text: str) -> list[Sheet]:
                 raise InputError(f"{path}: its crs points elsewhere. Name it, as EPSG:4326, or leave it out.")
         # Only what these checks need is kept.
         return (
-            member["name"] if member.keys() == {"name"} else {name: member.get(name) for name in ("type", "properties")}
+            member["name"]
+            if member.keys() == {"name"}
+            else {name: member.get(name) for name in ("type", "properties", "features")}
         )
 
     try:
@@ -142,6 +144,10 @@ def _geojson(path: Path, text: str) -> list[Sheet]:
         raise _other(path, f"JSON that is broken, or one record to a line ({error})") from None
     if not isinstance(top, dict) or top["type"] not in ("FeatureCollection", "Feature"):
         raise _other(path, "JSON without GeoJSON's features")
+    for number, own in enumerate(top["features"] if isinstance(top["features"], list) else (), 1):
+        # GDAL would pass over it in silence.
+        if not isinstance(own, dict) or own["type"] != "Feature":
+            raise InputError(f'{path}, feature {number}: its type is not "Feature". Correct it, or remove it.')
     return _of_records(_features(path, text.encode(), "geojson"), "feature")
 
 

@@ -3,6 +3,7 @@
 import codecs
 import gzip
 import logging
+import re
 import zlib
 from pathlib import Path
 
@@ -15,6 +16,7 @@ _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_STRAY, _WIDE = re.compile("[\udc80-\udcff]"), re.compile("[^\0-\x7f\udc80-\udcff]")
 _log = logging.getLogger("torchmemq")
 
 
@@ -56,6 +58,11 @@ def decoded(path: Path, content: bytes, encoding: str | None) -> str:
         except UnicodeDecodeError:
             if marked or encoding:
                 raise
+            text = content.decode("utf-8", "surrogateescape")
+            stray = len(_STRAY.findall(text))
+            if len(_WIDE.findall(text)) > 2 * stray:
+                _log.warning("%s: %d bytes are not UTF-8, and are read as Windows-1252.", path, stray)
+                return _STRAY.sub(lambda byte: byte.group().encode("utf-8", "surrogateescape").decode("cp1252"), text)
             text = content.decode("cp1252")
             _log.warning("%s: not UTF-8, so read as Windows-1252. If names look wrong, set env.encoding.", path)
             return text

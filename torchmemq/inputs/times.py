@@ -158,6 +158,8 @@ class Times:
         path, heading, unit = self._table.path, self._table.headings["time"], self._table.dialect.time_unit
         if unit == "auto":
             unit = _SPELLINGS.get(re.sub("^time(stamp)?", "", key_of(heading)), "auto")
+            if unit not in ("auto", "s") and 1e9 < times.min() <= times.max() < 2.2e9:
+                raise InputError(f"{path}: {heading} has numbers that look like seconds since 1970. Set env.time_unit.")
         if unit == "hhmmss":
             if (clock := _clock_s(times)) is None:
                 raise InputError(f"env.time_unit=hhmmss: {path} has times that are no time of day. Give another unit.")
