@@ -38,10 +38,10 @@ def main() -> None:
         for root in (ROOT, old):
             apart(timed_command, START_UP, root, threads=2)
         pairs: dict[str, tuple[int, tuple, tuple]] = {
-            f"`{MAIN}` | the release": (3, (MAIN,), (MAIN, old)),
-            "Its first run, compiling | the release": (2, (MAIN, ROOT, True), (MAIN, old, True)),
+            f"`{MAIN}` | the release": (2, (MAIN,), (MAIN, old)),
+            "Its first run, compiling | the release": (1, (MAIN, ROOT, True), (MAIN, old, True)),
             "Two at once | two with `trainer.threads=1`": (
-                2,
+                1,
                 (MAIN, ROOT, False, 2),
                 (f"{MAIN} trainer.threads=1", ROOT, False, 2),
             ),

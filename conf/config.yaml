@@ -86,6 +86,7 @@ hydra:
         algo=max_sinr env=cochannel network=6x4         the strongest rule without learning
         env=logs env.path=FOLDER                        learn handover from drive tests
         env=cellular                                    the same in a simulated city
+        env=cellular env.coupling=load                  the same with users who share the cells
         algo=factored_memq env=sites env.path=FILE.csv  your own base stations
         algo=memq env=gym env.id=FrozenLake-v1          a Gymnasium environment
         -m algo=iq,mixed_memq seed=0,1                  a sweep; add hydra/launcher=joblib for all cores

@@ -4,8 +4,8 @@ python train.py --config-dir examples algo=mappo env=cochannel network=6x4 runs=
 python train.py --config-dir examples algo=qmix env=cochannel network=6x4 runs=1
 """
 
-from collections.abc import Iterator
-from typing import Any, Literal
+from collections.abc import Iterator, Mapping
+from typing import Any, ClassVar, Literal
 
 import torch
 from pydantic import Field
@@ -89,6 +89,7 @@ class MappoSettings(DeepSettings):
 
 class Mappo(DeepRival):
     Settings = MappoSettings
+    tuned: ClassVar[Mapping[str, Mapping[str, Any]]] = {"handover": {"discount": 0.8}}
 
     def train(self, env: NetworkTorchEnv) -> Iterator[tuple[Any, int]]:
         own, value = self.settings, ("agents", "state_value")
@@ -122,7 +123,7 @@ class Mappo(DeepRival):
 
 class QmixSettings(DeepSettings):
     explore_end: float = Field(0.1, ge=0, le=1)
-    buffer: int = Field(100_000, ge=1)
+    buffer: int = Field(5000, ge=1)
 
 
 class Qmix(DeepRival):

@@ -1,9 +1,11 @@
+# Tuned on co-channel 6x4. A discount of null is 0, or 0.8 with handover.
 name: deep_rivals:Mappo
 view: own
-width: 64
+width: 128
+first_scale: 1.0
 rate: 0.003
-discount: 0.0
-steps_per_batch: 10
+discount: null
+steps_per_batch: 30
 minibatch: 250
 reuse: 8
 reward: own
