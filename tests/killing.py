@@ -11,6 +11,7 @@ from pathlib import Path
 
 import torchmemq
 from torchmemq.algos.base import TabularLearner
+from torchmemq.memq.cousins import Memq
 
 
 def die_at(holder, name, calls):
@@ -41,6 +42,7 @@ if __name__ == "__main__":
         config, folder = torchmemq.configure(**settings), Path(f"{index}/killed")
         torchmemq.run(config, f"{index}/unbroken")
         # In a step, with a file written but not yet on disk, and with it on disk but not yet renamed.
-        for moment in ((TabularLearner, "update", 20), (os, "fsync", 5), (Path, "replace", 5)):
+        in_a_step = (Memq, "plan", 5) if config.env.name == "mdp" else (TabularLearner, "update", 20)
+        for moment in (in_a_step, (os, "fsync", 5), (Path, "replace", 5)):
             assert attempt(config, folder, *moment[:2], random.randint(2, moment[2])) == -signal.SIGKILL
         torchmemq.resume(folder)

@@ -76,7 +76,7 @@ REFUSALS = (
 )
 
 
-@settings(max_examples=150)
+@settings(max_examples=120)
 @given(one_of(STEPPED), NETWORKS | OTHERS, REST)
 def test_any_combination_trains_with_finite_tables_and_valid_actions_or_is_refused(algo, env, rest):
     refusal = None

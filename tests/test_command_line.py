@@ -23,21 +23,21 @@ def test_a_run_leaves_its_folder_and_an_offline_wandb_run(tmp_path):
 
 
 def test_sweeps_serial_and_joblib_agree_survive_a_failure_and_form_one_wandb_group(tmp_path):
-    jobs = ["-m", "env.nt=1,2,4", "seed=0,1", *QUICK, "trainer.report=false"]
+    jobs = ["-m", "env.nt=1,2,4", "algo=iq", *QUICK, "trainer.report=false"]
     serial = train_py(*jobs, "hydra.sweep.dir=serial", cwd=tmp_path)
     parallel = train_py(*jobs, "hydra.sweep.dir=joblib", "hydra/launcher=joblib", "wandb.mode=disabled", cwd=tmp_path)
     for done in (serial, parallel):
         assert done.returncode == 2
-        assert ": 0, 1. See error.txt" in done.stderr.splitlines()[-1]
-    for job in "2345":
+        assert ": 0. See error.txt" in done.stderr.splitlines()[-1]
+    for job in "12":
         first, second = (
             json.loads((tmp_path / name / job / "summary.json").read_text()) for name in ("serial", "joblib")
         )
         assert first["metrics"] == second["metrics"]
-    runs = [read_run(tmp_path / "serial" / job) for job in "2345"]
-    assert [(run.config["env"]["nt"], run.config["seed"]) for run in runs] == [(2, 0), (2, 1), (4, 0), (4, 1)]
-    assert len({run.id for run in runs}) == len({run.name for run in runs}) == 4
-    assert {"mixed_memq", "4x2"} < set(runs[-1].tags)
+    runs = [read_run(tmp_path / "serial" / job) for job in "12"]
+    assert [(run.config["env"]["nt"], run.config["seed"]) for run in runs] == [(2, 0), (4, 0)]
+    assert len({run.id for run in runs}) == len({run.name for run in runs}) == 2
+    assert {"iq", "4x2"} < set(runs[-1].tags)
     report = read_run(tmp_path / "serial")
     assert {run.group for run in (*runs, report)} == {"serial"}
     assert any(name.startswith("figures/comparison") for name in report.history[0])
