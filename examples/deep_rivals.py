@@ -60,7 +60,7 @@ class DeepRival(TorchRLLearner):
     def batches(self, env: NetworkTorchEnv, policy: Any, optimiser: Any) -> Iterator[tuple[Any, int]]:
         """With the samples so far. Rewards are centred and scaled as those of the first batch, and by the horizon."""
         own, total = self.settings, self.config.trainer.steps * self.batch.streams
-        size, scales = own.steps_per_batch * self.batch.streams, {}
+        size, scales = own.steps_per_batch * self.batch.streams, dict[Any, Any]()
         for count, batch in enumerate(
             Collector(env, policy, frames_per_batch=size, auto_register_policy_transforms=False)
         ):
@@ -75,7 +75,7 @@ class DeepRival(TorchRLLearner):
         return range(max(1, round(own.reuse * own.steps_per_batch * self.batch.streams / own.minibatch)))
 
 
-def descend(loss: Tensor, optimiser: Any) -> None:
+def descend(loss: Any, optimiser: Any) -> None:
     optimiser.zero_grad()
     loss.backward()
     torch.nn.utils.clip_grad_norm_(optimiser.param_groups[0]["params"], 5.0, foreach=True)
