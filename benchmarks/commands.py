@@ -45,7 +45,6 @@ def main() -> None:
                 (MAIN, ROOT, False, 2),
                 (f"{MAIN} trainer.threads=1", ROOT, False, 2),
             ),
-            "Two at once | the release": (1, (MAIN, ROOT, False, 2), (MAIN, old, False, 2)),
         }
         table = [["ours", "beside", "our seconds", "its seconds", "ours ÷ it", "our peak GB"]]
         for name, (turns, *sides) in pairs.items():
