@@ -8,6 +8,7 @@ from helpers import make_env, small
 from torchmemq import compose
 from torchmemq.coordination.belief import BeliefFilter
 from torchmemq.evaluation.belief_error import position_errors
+from torchmemq.kernels.dispatch import backend
 
 
 def belief_on(env, **estimator):
@@ -72,3 +73,18 @@ def test_without_a_first_guess_a_belief_depends_on_own_observations_alone(start)
         assert torch.equal(first.position[:, :, 0], second.position[:, :, 0])
         assert not torch.equal(first.position[:, :, 1], second.position[:, :, 1])
         env.move()
+
+
+@pytest.mark.parametrize("size_m", [70, 100, 110])
+@pytest.mark.parametrize("count", [5, 16, 64, 65, 128, 150])
+def test_several_steps_in_one_call_equal_single_steps_in_torch(size_m, count):
+    """The sizes lie either side of those that the look-up holds in registers."""
+    env = make_env(small(env={"nt": 3, "size_m": size_m}), runs=2, streams=3)
+    fused, plain, expected = belief_on(env, particles=count), belief_on(env, particles=count), []
+    for step in range(4):
+        fused.note(env.position, env.observe().arss_mw, step)
+        with backend("torch"):
+            expected += [own.tolist() for own in plain.step(env.position, env.observe().arss_mw, step)]
+        env.move()
+    assert [own.tolist() for _, belief in fused.catch_up() for own in belief] == expected
+    assert torch.equal(fused.particles, plain.particles)

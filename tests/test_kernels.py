@@ -2,13 +2,18 @@
 
 import os
 import shutil
+from concurrent.futures import Future
+from types import SimpleNamespace
 
+import numba
+import numpy as np
 import pytest
 import toy_envs  # noqa: F401 - registers Corridor-v0
 from helpers import ROOT, TINY, command, make_learner, outcome, run_steps, small
 
 from torchmemq import train
 from torchmemq.kernels import threads
+from torchmemq.kernels.fused import jit
 
 DRAW = """
 import torchmemq
@@ -56,6 +61,25 @@ def test_the_cache_follows_shared_helpers_and_may_be_missing(tmp_path):
     shutil.rmtree(cache := tmp_path / "torchmemq/kernels/fused/__pycache__")
     cache.touch()
     assert draw(HOME=str(cache), XDG_CACHE_HOME=str(cache))[1] == "0"
+
+
+def test_a_cached_kernel_for_other_types_is_passed_over(tmp_path, monkeypatch):
+    def first(values):
+        return values[0]
+
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
+    compiled = jit.kernel(first)
+    assert [compiled(np.ones(1, kind)) for kind in (np.int64, np.float64)] == [1, 1]
+    whole, real = sorted(tmp_path.rglob("*.nbc"))
+    whole.write_bytes(real.read_bytes())
+    assert jit.kernel(first)(np.full(1, 7)) == 7
+
+
+def test_no_thread_waits_for_one_that_has_not_woken(monkeypatch):
+    monkeypatch.setattr(threads, "_pool", lambda: SimpleNamespace(submit=lambda work: Future()))
+    monkeypatch.setattr(Future, "result", lambda self: pytest.fail("it waited"))
+    with threads.threads(3):
+        assert threads.dealt(0, work=lambda rows: 10**9)(np.negative)(np.arange(7)).tolist() == [-n for n in range(7)]
 
 
 @pytest.mark.parametrize(

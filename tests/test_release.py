@@ -13,16 +13,26 @@ from pathlib import Path
 import interface
 import pytest
 import torch
-from helpers import QUICK, RELEASE, RELEASED
+from helpers import QUICK, RELEASE, RELEASED, command
 from safetensors.torch import load_file
 
 import torchmemq
 from torchmemq.cli.composing import to_config
+from torchmemq.kernels.draws import uniform
 from torchmemq.results.comparison import write_comparison
 from torchmemq.settings.base import flatten
 from torchmemq.storage import files
 
 RUNS = sorted(path.name for path in (RELEASE / "runs").iterdir())
+HELPERS = """
+import importlib, pkgutil
+from numba.core.registry import CPUDispatcher
+from torchmemq.kernels import fused
+modules = [importlib.import_module(own.name) for own in pkgutil.iter_modules(fused.__path__, fused.__name__ + ".")]
+print(float(fused.draws.draw(1, 2, 3)))
+compiled = [own for module in modules for own in vars(module).values() if type(own) is CPUDispatcher]
+print([own for own in compiled if own.targetoptions.get("no_cpython_wrapper")])
+"""
 
 
 def test_public_names_take_the_arguments_that_they_took():
@@ -58,8 +68,8 @@ def test_an_option_of_a_group_keeps_its_settings(option):
 
 def test_commands_keep_their_options():
     now = interface.commands()
-    for command, flags in RELEASED["commands"].items():
-        assert [flag for flag in now[command] if flag in flags] == flags
+    for name, flags in RELEASED["commands"].items():
+        assert [flag for flag in now[name] if flag in flags] == flags
 
 
 @pytest.mark.parametrize("choice", ["algo=double_q", "env=delay algo=factored_memq", "env=queue algo=memq"])
@@ -123,3 +133,9 @@ def test_a_stored_run_resumes_as_it_would_have_and_keeps_the_keys_of_its_summary
 def test_stored_runs_can_be_compared(tmp_path):
     write_comparison([RELEASE / "runs" / name for name in ("iq", "scq", "nearest")], tmp_path)
     assert "scq,regret" in (tmp_path / "comparison.csv").read_text()
+
+
+def test_its_compiled_helpers_can_be_called_from_python(tmp_path):
+    done = command("-c", HELPERS, cwd=tmp_path)
+    keys = torch.tensor([1])
+    assert (done.returncode, done.stdout.split()) == (0, [str(float(uniform(keys, 2, 1, 4)[0, 0, 3])), "[]"])

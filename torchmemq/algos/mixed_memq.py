@@ -6,6 +6,7 @@ from typing import ClassVar
 from torch import Tensor
 
 from torchmemq.algos.base import Grid, TabularLearner, tuned_for
+from torchmemq.coordination import scout
 from torchmemq.coordination.estimators import Estimator, Reported, make_estimator
 from torchmemq.coordination.leader import decide
 from torchmemq.coordination.protocol import Protocol
@@ -108,8 +109,10 @@ class MixedMemq(SparseCooperation):
 
     @classmethod
     def bytes_per_run(cls, config: Config, spaces: Spaces) -> int:
-        filters = (config.trainer.streams + config.evaluation.states) * (config.estimator.name == "bayes")
-        beliefs = filters * spaces.agents**2 * (4 * config.estimator.particles + 64)
+        streams, estimator = config.trainer.streams, config.estimator
+        filters = (2 * streams + config.evaluation.states) * spaces.agents**2 * (4 * estimator.particles + 64)
+        kept = streams * spaces.agents * 64 * (2 * scout.STEPS + min(estimator.restart_steps, scout.LONGEST_PERIOD))
+        beliefs = (filters + kept) * (estimator.name == "bayes")
         return (
             joint_table_bytes(config.trainer, spaces)
             + local_memq_bytes(config.cousins, config.trainer, spaces)

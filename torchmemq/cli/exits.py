@@ -1,5 +1,7 @@
 """How a command prints, and how it ends when it cannot go on."""
 
+import atexit
+import gc
 import io
 import os
 import sys
@@ -21,6 +23,12 @@ def say(*parts: Any, sep: str = " ") -> None:
         print(*parts, sep=sep, flush=True)
     except BrokenPipeError:
         _stop_writing()
+
+
+def collect_seldom() -> None:
+    """For a process that is ours. Python would search the million objects of our imports for cycles again and again."""
+    gc.set_threshold(100_000, 20, 100)
+    atexit.register(gc.freeze)
 
 
 @contextmanager

@@ -15,7 +15,7 @@ from omegaconf import DictConfig, OmegaConf
 
 from torchmemq.cli.checking import check_arguments
 from torchmemq.cli.composing import allow_imports, config_folder, parse_changes, with_home
-from torchmemq.cli.exits import plain_exits, say
+from torchmemq.cli.exits import collect_seldom, plain_exits, say
 from torchmemq.cli.job import job, print_result
 from torchmemq.settings.errors import InputError
 from torchmemq.storage import files
@@ -108,6 +108,7 @@ def _resume(folder: Path, arguments: Sequence[str]) -> None:
 
 
 def main() -> None:
+    collect_seldom()
     with plain_exits():
         words = [word if word.startswith("resume=") else with_home(word) for word in sys.argv[1:]]
         arguments = get_args_parser().parse_args(words)

@@ -5,6 +5,7 @@ A particle starts within δ₀ of the first guess and moves at most Δ a step, s
 further than δ₀ + Δ·t, inside the paper's δ₀ + 2Δ·t.
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import torch
@@ -20,6 +21,7 @@ from torchmemq.storage.stateful import Stateful
 FIRST_SPREAD_DB = 3.0
 """Where a running spread starts; it counts as one residual."""
 _DISTANCE_PRIOR_POINTS = 8192
+_BELIEFS_AT_ONCE = 2**20
 
 
 class Belief(NamedTuple):
@@ -27,6 +29,12 @@ class Belief(NamedTuple):
 
     position: Tensor
     doubt: Tensor
+
+
+class Measured(NamedTuple):
+    step: int
+    position: Tensor
+    arss_mw: Tensor
 
 
 def offsets_within(radius: float, width: int, height: int) -> Tensor:
@@ -63,24 +71,43 @@ class BeliefFilter(Stateful):
         self._start_keys, self._keys = batch.generator("particle start").keys, batch.generator("particles").keys
         spread_db = FIRST_SPREAD_DB if settings.spread_db == "running" else settings.spread_db
         self._squared_residuals = torch.full(filters, (spread_db * LEVELS_PER_DB) ** 2, device=device)
+        self._noted: list[Measured] = []
 
     def step(self, position: Tensor, arss_mw: Tensor, step: int, *, listen: bool = True) -> Belief:
         """Take in one step's measurements. Without ``listen`` they are ignored, which leaves the prior."""
-        age, running = step % self.settings.restart_steps, self.settings.spread_db == "running"
-        if age == 0:
-            self._restart(position.flatten(1, 2), step)
-        precision = WEIGHT_STEPS / 2 * (age + 1 if running else 1) * listen
-        likelihood = self._squared_residuals, precision, running, self._sensing.gain_mw, self._levels, self._weights
-        return Belief(*particles.advance(self.particles, position, arss_mw, *likelihood, age > 0, self._keys, step))
+        self.note(position, arss_mw, step)
+        *_, (_, belief) = self.catch_up(listen=listen)
+        return belief
 
-    def _restart(self, own: Tensor, step: int) -> None:
+    def note(self, position: Tensor, arss_mw: Tensor, step: int) -> None:
+        """Keep one step's measurements for ``catch_up``. A restart makes those before it needless."""
+        if step % self.settings.restart_steps == 0:
+            self._noted, self._centre = [], self._prior_centre(position.flatten(1, 2))
+        self._noted.append(Measured(step, position, arss_mw))
+
+    def catch_up(self, *, listen: bool = True) -> Iterator[tuple[Measured, Belief]]:
+        """Go through the steps that were noted, which follow each other. Several in one call are quicker."""
+        running, most = self.settings.spread_db == "running", max(1, _BELIEFS_AT_ONCE // self.particles[..., 0].numel())
+        while self._noted:
+            noted, self._noted = self._noted[:most], self._noted[most:]
+            step, ages = noted[0].step, [own.step % self.settings.restart_steps for own in noted]
+            if ages[0] == 0:
+                self._restart(step)
+            position, arss_mw = (torch.stack(own, dim=1) for own in list(zip(*noted, strict=True))[1:])
+            precision = arss_mw.new_tensor([WEIGHT_STEPS / 2 * (age + 1 if running else 1) * listen for age in ages])
+            law = self._squared_residuals, precision, running, self._sensing.gain_mw, self._levels, self._weights
+            mean, doubt = particles.follow(self.particles, position, arss_mw, *law, ages[0] > 0, self._keys, step)
+            yield from zip(noted, map(Belief, mean.unbind(1), doubt.unbind(1)), strict=True)
+
+    def _prior_centre(self, own: Tensor) -> Tensor:
         agents = self._shape[2]
         if self.settings.start == "guess":
             believer = torch.arange(agents, device=own.device)[:, None]
-            centre = self._sensing.first_guess(self._offsets)[:, :, believer, self.others].flatten(1, 2)
-        else:
-            centre = own[:, :, None].expand(-1, -1, agents - 1, -1) * (self.settings.start == "distance")
+            return self._sensing.first_guess(self._offsets)[:, :, believer, self.others].flatten(1, 2)
+        return own[:, :, None].expand(-1, -1, agents - 1, -1) * (self.settings.start == "distance")
+
+    def _restart(self, step: int) -> None:
         width, height = self._sensing.gain_mw.shape
-        particles.scatter(self.particles, centre, self._offsets, width, height, self._start_keys, step)
+        particles.scatter(self.particles, self._centre, self._offsets, width, height, self._start_keys, step)
         if self.settings.spread_db == "running":
             self._squared_residuals.fill_((FIRST_SPREAD_DB * LEVELS_PER_DB) ** 2)

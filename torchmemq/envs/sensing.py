@@ -1,6 +1,6 @@
 """What an environment must offer for its joint state to be estimated from signal strength."""
 
-from typing import Protocol, runtime_checkable
+from typing import Any, Protocol, runtime_checkable
 
 from torch import Tensor
 
@@ -29,6 +29,14 @@ class Sensing(Protocol):
 
         Of the ``reported`` local states only the serving station is used, which a TX announces with its action.
         """
+
+
+@runtime_checkable
+class Foreseen(Protocol):
+    """Positions and signal strengths that no action changes; see ``coordination.scout``."""
+
+    def foreseen(self) -> Any:
+        """A copy at this step, which another thread may ``move`` and ``observe``; or ``None``."""
 
 
 @runtime_checkable

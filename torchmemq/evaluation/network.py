@@ -58,7 +58,8 @@ class NetworkEvaluator(Evaluator):
         (observation, estimate, _), scene = self.sample, self._scene
         before, action = (part.cpu() for part in self._actions(policy))
         cost = self._cost(action)
-        informed_cost = cost if estimate is None else self._cost(policy.act(observation))
+        informed = action if estimate is None else policy.act(observation).cpu()
+        informed_cost = cost if informed.equal(action) else self._cost(informed)
         if self._obstacle:
             measures = dict.fromkeys(("ape", "agent_ape", "aqd"), missing(self._obstacle))
         else:

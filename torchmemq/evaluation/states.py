@@ -29,7 +29,8 @@ class Sample(NamedTuple):
 
 def position_error_m(estimated: Tensor, true: Tensor, step_m: float) -> Tensor:
     """Summed over the TXs, from positions ``[..., TX, 2]``."""
-    return (estimated - true).cpu().double().norm(dim=-1).sum(-1) * step_m
+    x, y = (estimated - true).cpu().unbind(-1)
+    return (x * x + y * y).double().sqrt().sum(-1) * step_m
 
 
 def along_paths(

@@ -105,6 +105,33 @@ def advance(
 
 
 @primitive
+def follow(
+    particles: Tensor,
+    own: Tensor,
+    arss_mw: Tensor,
+    squared_residuals: Tensor,
+    precision: Tensor,
+    running_spread: bool,
+    gain_mw: Tensor,
+    levels: Tensor,
+    weights: Tensor,
+    move: bool,
+    keys: Tensor,
+    step: int,
+) -> tuple[Tensor, Tensor]:
+    """``advance`` through several steps, which ``own``, ``arss_mw`` and the results have after the run.
+
+    There is a ``precision`` for each step, and ``move`` is that of the first.
+    """
+    shared = running_spread, gain_mw, levels, weights
+    found = [
+        advance(particles, own[:, n], arss_mw[:, n], squared_residuals, sharp, *shared, move or n > 0, keys, step + n)
+        for n, sharp in enumerate(precision.tolist())
+    ]
+    return torch.stack([mean for mean, _ in found], dim=1), torch.stack([variance for _, variance in found], dim=1)
+
+
+@primitive
 def most_confident(others: Tensor, doubt: Tensor, own: Tensor) -> tuple[Tensor, Tensor]:
     """The estimate of the first TX with the least ``doubt[run, stream, agent]``.
 

@@ -3,8 +3,9 @@
 import functools
 import os
 import sys
+from collections import deque
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
 from itertools import pairwise
@@ -12,8 +13,8 @@ from typing import Any
 
 import numpy as np
 
-WORTH_A_THREAD = 200_000
-"""In innermost steps of about a nanosecond. Waking a thread takes a good part of this."""
+WORTH_A_THREAD = 1_000_000
+"""In innermost steps of about a nanosecond. On a busy machine, waking a thread takes a good part of this."""
 _threads: ContextVar[int] = ContextVar("threads", default=1)
 
 
@@ -32,7 +33,7 @@ def current_threads() -> int:
 
 @functools.cache
 def _pool() -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(os.cpu_count(), "torchmemq")
+    return ThreadPoolExecutor((os.cpu_count() or 1) + 1, "torchmemq")
 
 
 def _after_fork() -> None:
@@ -46,6 +47,37 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_after_fork)
 
 
+def beside(task: Callable[[], Any], count: int) -> Future[Any]:
+    """Begin a task on another thread. It may deal its kernels to ``count`` threads, its own among them."""
+
+    def work() -> Any:
+        with threads(count):
+            return task()
+
+    return _pool().submit(work)
+
+
+def _share_out(task: Callable[[slice], Any], parts: list[slice]) -> list[Any]:
+    """Each thread takes the next part that is left, so none waits for another that a busy machine has not yet woken."""
+    left: deque[tuple[int, slice] | None] = deque(enumerate(parts))
+    found: list[Any] = [None] * len(parts)
+    count = min(len(parts), _threads.get())
+    left += [None] * count
+
+    def work() -> None:
+        for place, rows in iter(left.popleft, None):
+            found[place] = task(rows)
+
+    helpers = [_pool().submit(work) for _ in range(count - 1)]
+    try:
+        work()
+    finally:
+        for helper in helpers:
+            if not helper.cancel():
+                helper.result()
+    return found
+
+
 def dealt(*by_row: int, work: Callable[..., int]) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
     """For a kernel whose arguments in the places ``by_row``, and whose results, have independent rows.
 
@@ -54,21 +86,16 @@ def dealt(*by_row: int, work: Callable[..., int]) -> Callable[[Callable[..., Any
 
     def decorate(kernel: Callable[..., Any]) -> Callable[..., Any]:
         def call(*arguments: Any) -> Any:
-            rows = len(arguments[by_row[0]])
-            if (most := min(_threads.get(), rows)) < 2 or (parts := min(most, work(*arguments) // WORTH_A_THREAD)) < 2:
+            rows, count = len(arguments[by_row[0]]), _threads.get()
+            if count < 2 or (parts := min(rows, 2 * count, work(*arguments) // WORTH_A_THREAD)) < 2:
                 return kernel(*arguments)
-            first, *others = (
-                [own[low:high] if place in by_row else own for place, own in enumerate(arguments)]
-                for low, high in pairwise(rows * part // parts for part in range(parts + 1))
+            found = _share_out(
+                lambda part: kernel(*(own[part] if place in by_row else own for place, own in enumerate(arguments))),
+                [slice(*ends) for ends in pairwise(rows * part // parts for part in range(parts + 1))],
             )
-            waiting = [_pool().submit(kernel, *own) for own in others]
-            try:
-                found = [kernel(*first)]
-            finally:
-                rest = [own.result() for own in waiting]
             if type(found[0]) is tuple:
-                return tuple(map(np.concatenate, zip(*found, *rest, strict=True)))
-            return None if found[0] is None else np.concatenate(found + rest)
+                return tuple(map(np.concatenate, zip(*found, strict=True)))
+            return None if found[0] is None else np.concatenate(found)
 
         return call
 

@@ -44,7 +44,7 @@ def pooled_expectation(ptt: EstimatedPTT, values: Tensor, hops: Tensor) -> Tenso
 
     # Squares of values near their mean keep their digits in float32. Termination is worth 0, so it moves too.
     centre = total_in_order(values * samples) / total_in_order(samples).clamp(min=1)
-    goes_on, mean = ptt.expect(torch.ones_like(values), one_hop), ptt.expect(values, one_hop)
+    goes_on, mean = ptt.continuing(), ptt.expect(values, one_hop)
     square = ptt.expect((values - centre).square(), one_hop) + (1 - goes_on).clamp(min=0) * centre.square()
     overall = state_mean(mean)
     between = by_state(count * (mean - overall.gather(1, place)).square())

@@ -73,7 +73,7 @@ class EstimatedPTT(Stateful):
         self.loaded()
 
     def loaded(self) -> None:
-        for derived in ("_edges", "_next_pairs"):
+        for derived in ("_edges", "_next_pairs", "_continuing"):
             vars(self).pop(derived, None)
 
     def generator(self, purpose: int) -> Generator:
@@ -139,6 +139,16 @@ class EstimatedPTT(Stateful):
     def counts(self) -> Tensor:
         """How often each pair of ``seen`` was met."""
         return self._from_channels(self.pairs.fields["count"][:, : max(1, self.pairs.longest()), None])
+
+    def continuing(self) -> Tensor:
+        """The chance that each pair of ``seen`` does not terminate."""
+        return self._from_channels(self._continuing)
+
+    @cached_property
+    def _continuing(self) -> Tensor:
+        (pair, next_state, weight), length = self._edges, max(1, self.pairs.longest())
+        ones = weight.new_ones(len(weight), self.states, 1)
+        return chains.weighted_sums(ones, next_state, weight, pair, self.successors.size, length)
 
     @cached_property
     def _edges(self) -> tuple[Tensor, Tensor, Tensor]:

@@ -106,6 +106,14 @@ class WirelessNetwork(Environment):
             scene.neighbours = max(scene.neighbours, min(NEIGHBOURS, self.spaces.agents - 1))
         return type(self)(self.settings, batch, scene)
 
+    def foreseen(self) -> "WirelessNetwork | None":
+        # Users' code is never run on a second thread.
+        if not all(type(own).__module__.startswith("torchmemq.") for own in (self, self.mobility)):
+            return None
+        other = type(self)(self.settings, self.batch, self.scene)
+        other.load_state_dict(self.state_dict())
+        return other
+
     def take_streams(self, other: "WirelessNetwork", which: Tensor) -> None:
         """Put the TXs of the streams ``which[run, stream]`` where those of a twin are."""
         self._motion = torch.where(which[..., None, None], other._motion, self._motion)

@@ -3,12 +3,12 @@
 import numpy as np
 
 from torchmemq.kernels.fused.draws import high_bits, mix, random_bits
-from torchmemq.kernels.fused.jit import Array, inline, kernel, loop
+from torchmemq.kernels.fused.jit import Array, in_place, kernel, loop
 from torchmemq.kernels.fused.tables import move_entry
 from torchmemq.kernels.threads import dealt
 
 
-@inline
+@loop
 def _search(head: Array, link: Array, keys: Array, row: int, key: Array, sample: int) -> tuple[int, int]:
     entry, last = (head[row] if row >= 0 else -1), -1
     while entry >= 0:
@@ -48,6 +48,7 @@ def find(head: Array, link: Array, keys: Array, row: Array, key: Array) -> Array
     return found
 
 
+@dealt(0, 1, 2, 3, 4, 5, 6, work=lambda *arguments: 100 * arguments[5].size)
 @kernel
 def insert(head: Array, link: Array, keys: Array, owner: Array, size: Array, row: Array, key: Array) -> Array:
     found, searching = np.empty(row.shape, np.int64), np.empty(row.shape[1], np.int64)
@@ -126,23 +127,29 @@ def walk(
     return out
 
 
+@loop
+def _add_weighted(values: Array, source: Array, weight: Array, owner: Array, size: int, out: Array) -> None:
+    """Unsigned places need no test for wrapping round."""
+    for row in range(len(out)):
+        for channel in range(out.shape[1]):
+            out[row, channel] = 0
+    for entry in range(size):
+        if source[entry] >= 0:
+            into, item, factor = np.uint64(owner[entry]), np.uint64(source[entry]), weight[entry]
+            for channel in range(out.shape[1]):
+                out[into, channel] += factor * values[item, channel]
+
+
 @dealt(0, 1, 2, 3, 4, work=lambda values, source, *_: 2 * source.size * values.shape[2])
 @kernel
 def weighted_sums(values: Array, source: Array, weight: Array, owner: Array, size: Array, rows: int) -> Array:
     out = np.empty((len(values), rows, values.shape[2]), values.dtype)
     for run in range(len(values)):
-        for row in range(rows):
-            for channel in range(values.shape[2]):
-                out[run, row, channel] = 0
-        for entry in range(size[run]):
-            row, item, factor = owner[run, entry], source[run, entry], weight[run, entry]
-            if item >= 0:
-                for channel in range(values.shape[2]):
-                    out[run, row, channel] += factor * values[run, item, channel]
+        _add_weighted(values[run], source[run], weight[run], owner[run], size[run], out[run])
     return out
 
 
-@inline
+@loop
 def _hash(key: Array, run: int, sample: int) -> int:
     hashed = 0
     for word in range(key.shape[2]):
@@ -184,7 +191,7 @@ def at_least(field: Array, entry: Array, least: int) -> Array:
     return out
 
 
-@kernel
+@in_place
 def move_entries(values: Array, visits: Array, entry: Array, target: Array, rates: Array) -> None:
     for run in range(len(entry)):
         own, counts = values[run], visits[run]
@@ -193,7 +200,7 @@ def move_entries(values: Array, visits: Array, entry: Array, target: Array, rate
                 move_entry(own, counts, entry[run, sample], target[run, sample], rates, np.float32(1))
 
 
-@kernel
+@in_place
 def settle(
     values: Array,
     visits: Array,
@@ -214,7 +221,7 @@ def settle(
                 most_visits[run, row[run, sample]] = max(most_visits[run, row[run, sample]], counts[at])
 
 
-@kernel
+@in_place
 def count(pair_counts: Array, pair: Array, successor_counts: Array, successor: Array) -> None:
     for run in range(len(pair)):
         for sample in range(pair.shape[1]):

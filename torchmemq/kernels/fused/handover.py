@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from torchmemq.kernels.fused.jit import Array, inline, kernel
+from torchmemq.kernels.fused.jit import Array, kernel, loop
 from torchmemq.kernels.threads import dealt
 
 
@@ -82,7 +82,7 @@ def slots_of(cell: Array, serving: Array) -> Array:
     return found
 
 
-@inline
+@loop
 def slot_now(before: Array, step: int, last_slot: int) -> int:
     """Where the cell of a slot of the user's last step is now, or −1."""
     now = -1
@@ -92,7 +92,7 @@ def slot_now(before: Array, step: int, last_slot: int) -> int:
     return now
 
 
-@inline
+@loop
 def wanted(score: Array, margin: float, trigger: int, stay: int, before: Array, waited: Array, led: Array) -> int:
     """The slot that one user would change to by event A3, or −1. ``led`` gets the steps for which each has led."""
     best = -1

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from torchmemq.kernels.fused.draws import mix
-from torchmemq.kernels.fused.jit import Array, inline, kernel, loop
+from torchmemq.kernels.fused.jit import Array, in_place, kernel, loop
 from torchmemq.kernels.keys import (
     CELLS,
     DIRECT,
@@ -120,7 +120,7 @@ def areas(position: Array, cell: Array, grids_m: Array) -> Array:
     return out
 
 
-@inline
+@loop
 def _room(stored: Array, first: int, size: int, key: int) -> Any:
     """Where a key is in a table's part of ``stored``, or the free place at which it would be. ``size`` is a power of 2."""
     place = (key if size == DIRECT else mix(key)) & (size - 1)
@@ -129,7 +129,7 @@ def _room(stored: Array, first: int, size: int, key: int) -> Any:
     return np.uint64(first + place)
 
 
-@kernel
+@in_place
 def store(stored: Array, held: Array, first: Array, table: int, keys: Array, values: Array) -> None:
     for entry in range(len(keys)):
         place = _room(stored, first[table], first[table + 1] - first[table], keys[entry])

@@ -6,10 +6,10 @@
 import numpy as np
 
 from torchmemq.kernels.fused.handover import slot_now, wanted
-from torchmemq.kernels.fused.jit import Array, helper, inline, kernel
+from torchmemq.kernels.fused.jit import Array, helper, kernel, loop
 
 
-@inline
+@loop
 def _at(price: Array, load: int) -> float:
     return price[min(max(load, 1), len(price) - 1)]
 

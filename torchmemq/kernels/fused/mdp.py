@@ -3,14 +3,14 @@
 import numpy as np
 
 from torchmemq.kernels.fused.draws import high_bits, random_bits
-from torchmemq.kernels.fused.jit import Array, inline, kernel
+from torchmemq.kernels.fused.jit import Array, kernel, loop
 from torchmemq.kernels.fused.tables import draw_least, draw_valid, least_in_row, move_entry
 from torchmemq.kernels.threads import dealt
 
 _SCANNED = 8
 
 
-@inline
+@loop
 def _draw_successor(row: int, first: Array, mark: Array, next_state: Array, bits: int) -> int:
     low, high, drawn = first[np.uint64(row)], first[np.uint64(row + 1)], (row << 24) + high_bits(bits)
     while high - low > _SCANNED:
@@ -33,7 +33,7 @@ def successor(row: Array, first: Array, mark: Array, next_state: Array, keys: Ar
     return out
 
 
-@inline
+@loop
 def _choose(table: Array, valid: Array, state: int, bits: int, threshold: int, ties: Array) -> int:
     """As ``explore`` after ``least``, or after ``least_at_random`` if there is a key in ``ties``."""
     if high_bits(bits) < threshold:

@@ -1,11 +1,19 @@
 """Twins of ``kernels.radio``."""
 
+from typing import Any
+
 import numpy as np
 
 from torchmemq.kernels.fused.draws import draw, high_bits, random_bits
-from torchmemq.kernels.fused.jit import Array, kernel
+from torchmemq.kernels.fused.jit import Array, kernel, loop
 from torchmemq.kernels.radio import POWER_AT_ONE_METRE_MW
 from torchmemq.kernels.threads import dealt
+
+
+@loop
+def _apart(one: int, other: int) -> Any:
+    """Unsigned, so that a table needs no test for wrapping round."""
+    return np.uint64(abs(one - other))
 
 
 @kernel
@@ -34,10 +42,14 @@ def measure(
             at, highest = position[step, run, stream], 0
             for i in range(agents):
                 for j in range(agents):
-                    heard[i * agents + j] = distance_m[abs(at[i, 0] - at[j, 0]), abs(at[i, 1] - at[j, 1])]
-            for pair in range(agents * agents):
+                    heard[np.uint64(i * agents + j)] = distance_m[
+                        _apart(at[i, 0], at[j, 0]), _apart(at[i, 1], at[j, 1])
+                    ]
+            for pair in range(agents * agents if noise else 0):
                 error = draw(key, first_step + step, stream * agents * agents + pair) * np.float32(2) - one
-                heard[pair] = max(heard[pair] + error * noise, one)
+                heard[pair] += error * noise
+            for pair in range(agents * agents):
+                heard[pair] = max(heard[pair], one)
             if exponent == 2.5:
                 for pair in range(agents * agents):
                     heard[pair] = power / (heard[pair] * heard[pair] * np.sqrt(heard[pair]))
@@ -48,7 +60,7 @@ def measure(
                 heard[i * agents + i] = 0
                 total, above = np.float32(0), 0
                 for j in range(agents):
-                    total += heard[i * agents + j]
+                    total += heard[np.uint64(i * agents + j)]
                 for edge in range(len(edges_mw)):
                     above += total > edges_mw[edge]
                 state[step, run, stream, i] = (at[i, 0] * distance_m.shape[1] + at[i, 1]) * (len(edges_mw) + 1) + above
@@ -69,13 +81,12 @@ def measure(
 def interference(position: Array, gain_mw: Array, channel: Array) -> Array:
     runs, batch, agents = channel.shape
     out = np.empty(channel.shape, gain_mw.dtype)
-    for job in range(runs * batch):
-        run, sample = divmod(job, batch)
+    for run, sample in np.ndindex(runs, batch):
         for i in range(agents):
             x, y, own = position[run, sample, i, 0], position[run, sample, i, 1], channel[run, sample, i]
             total = gain_mw.dtype.type(0)
             for j in range(agents):
-                gain = gain_mw[abs(x - position[run, sample, j, 0]), abs(y - position[run, sample, j, 1])]
+                gain = gain_mw[_apart(x, position[run, sample, j, 0]), _apart(y, position[run, sample, j, 1])]
                 total += gain * gain_mw.dtype.type((channel[run, sample, j] == own) & (j != i) & (own >= 0))
             out[run, sample, i] = total
     return out

@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 
 from torchmemq.kernels.fused.draws import high_bits, random_bits
-from torchmemq.kernels.fused.jit import Array, inline, kernel
+from torchmemq.kernels.fused.jit import Array, in_place, kernel, loop
 
 _PENALTY = np.array([np.inf, 0], np.float32)
 
 
-@inline
+@loop
 def least_in_row(q: Array, mask: Array, state: int) -> tuple[Any, int]:
     best, choice = np.float32(np.inf), 0
     for action in range(q.shape[1]):
@@ -21,7 +21,7 @@ def least_in_row(q: Array, mask: Array, state: int) -> tuple[Any, int]:
     return best, choice
 
 
-@inline
+@loop
 def draw_least(q: Array, mask: Array, state: int, key: int, agent: int) -> tuple[Any, int]:
     best, choice = least_in_row(q, mask, state)
     count = 0
@@ -35,7 +35,7 @@ def draw_least(q: Array, mask: Array, state: int, key: int, agent: int) -> tuple
     return best, choice
 
 
-@inline
+@loop
 def draw_valid(mask: Array, state: int, bits: int) -> int:
     count = 0
     for action in range(mask.shape[1]):
@@ -47,7 +47,7 @@ def draw_valid(mask: Array, state: int, bits: int) -> int:
     return choice
 
 
-@inline
+@loop
 def move_entry(values: Array, visits: Array, entry: int, target: Any, rates: Array, rising: Any) -> None:
     error = target - values[entry]
     rate = rates[min(visits[entry], len(rates) - 1)]
@@ -99,7 +99,7 @@ def explore(mask: Array, state: Array, action: Array, epsilon: float, keys: Arra
     return out
 
 
-@kernel
+@in_place
 def move_towards(entry: Array, values: Array, visits: Array, target: Array, rates: Array, rising: float) -> None:
     runs, batch, agents = entry.shape
     for job in range(runs * agents):
@@ -123,7 +123,7 @@ def read(entry: Array, values: Array) -> Array:
     return out
 
 
-@kernel
+@in_place
 def write(entry: Array, values: Array, value: Array) -> None:
     for job in range(len(entry) * entry.shape[2]):
         run, agent = divmod(job, entry.shape[2])
