@@ -6,7 +6,7 @@ import pytest
 import torch
 import toy_envs  # noqa: F401 - registers Corridor-v0
 from gymnasium.utils.env_checker import check_env
-from helpers import STATIONS, small
+from helpers import STATIONS, make_env, small
 from reference import joint_cost
 
 import torchmemq
@@ -123,3 +123,57 @@ def test_any_function_is_scored_against_the_oracle():
     assert torchmemq.score(nearest, config)["regret"] == train(config).metrics["regret"]["mean"] > 0.1
     with pytest.raises(ValueError, match="cannot take action 0"):
         torchmemq.score(lambda observation, mask: mask[..., 0] * 0, config)
+
+
+class Dice(gymnasium.Env):
+    """Episodes of three throws. ``unseeded`` is what a reset without a seed does to the generator."""
+
+    observation_space, action_space = gymnasium.spaces.Discrete(6), gymnasium.spaces.Discrete(2)
+
+    def __init__(self, unseeded="goes on"):
+        self.unseeded, self.seeds = unseeded, []
+
+    def reset(self, *, seed=None, options=None):
+        self.seeds.append(seed)
+        if seed is not None or self.unseeded != "goes on":
+            self.random = np.random.default_rng((seed or 0) if self.unseeded == "repeats" else seed)
+        self.left = 3
+        return int(self.random.integers(6)), {}
+
+    def step(self, action):
+        self.left -= 1
+        return int(self.random.integers(6)), 0.0, self.left == 0, False, {}
+
+
+gymnasium.register("Dice-v0", Dice)
+
+
+@pytest.mark.parametrize(
+    ("settings", "seeded"),
+    [
+        ({"seed_every": 8}, [True, False, False] * 2),
+        ({"seed_every": 1}, [True] * 6),
+        ({"kwargs": {"unseeded": "repeats"}}, [True] * 6),
+        ({"kwargs": {"unseeded": "entropy"}}, [True] * 6),
+    ],
+)
+def test_seeds_are_left_out_only_where_episodes_still_follow_from_the_last(settings, seeded):
+    env = make_env(small("iq", {"name": "gym", "id": "Dice-v0"} | settings), streams=1)
+    for _ in range(15):
+        env.step_all([[0]])
+    assert [seed is not None for seed in env._copies[0].unwrapped.seeds] == seeded
+
+
+@pytest.mark.parametrize("episode_steps", [2, 1000])
+def test_a_copy_is_put_back_through_the_episodes_since_its_seed(episode_steps):
+    config = small("iq", {"name": "gym", "id": "Dice-v0", "seed_every": 8, "episode_steps": episode_steps})
+    env, other, saved, shown = make_env(config, streams=1), make_env(config, streams=1), [], []
+    for _ in range(30):
+        saved.append({name: own.clone() for name, own in env.state_dict().items()})
+        env.step_all([[0]])
+        shown.append([own.tolist() for own in env.arrays])
+    for first in range(20):
+        other.load_state_dict(saved[first])
+        for step in range(first, first + 10):
+            other.step_all([[0]])
+            assert [own.tolist() for own in other.arrays] == shown[step]

@@ -5,6 +5,7 @@ env:
   id: ???
   kwargs: {}
   episode_steps: 1000
+  seed_every: 250
   mask_form: auto
 trainer:
   steps: 4000

@@ -3,6 +3,8 @@
 from functools import cached_property
 from typing import Any
 
+from pydantic import Field
+
 from torchmemq.envs.external.declared import checked_model
 from torchmemq.envs.external.episodic import Episodic, EpisodicSettings, Outcome
 from torchmemq.envs.external.seat import RESET, STEP, Seat, number, parts_of
@@ -13,8 +15,17 @@ _PLAIN, _outcome = (int, float), tuple.__new__
 """A named tuple's own constructor takes a tenth as long as a small environment's step."""
 
 
+class GymSettings(EpisodicSettings):
+    seed_every: int = Field(250, ge=1, le=10**4)
+
+
 class Gym(Episodic):
-    Settings = EpisodicSettings
+    Settings = GymSettings
+
+    @classmethod
+    def seed_every(cls, settings: Any) -> int:
+        """Seeding takes as long as several steps of a small environment. A user's subclass may count on it."""
+        return int(settings.seed_every) if settings.name == "gym" else 1
 
     @classmethod
     def make(cls, settings: Any) -> Any:
@@ -23,11 +34,15 @@ class Gym(Episodic):
         except ImportError:
             raise missing_extra("env=gym", "gymnasium", "gym") from None
         try:
-            return gymnasium.make(settings.id, disable_env_checker=True, **settings.kwargs)
+            copy: Any = gymnasium.make(settings.id, disable_env_checker=True, **settings.kwargs)
         except (gymnasium.error.Error, ImportError, TypeError, KeyError, ValueError) as error:
             raise InputError(
                 f"env.id={settings.id}: {' '.join(str(error).split())} Check env.id and env.kwargs."
             ) from None
+        # Each copy is reset before it steps, so that need not be checked at every step.
+        if type(copy) is gymnasium.wrappers.TimeLimit and type(copy.env) is gymnasium.wrappers.OrderEnforcing:
+            copy.env = copy.env.env
+        return copy
 
     @classmethod
     def seats_of(cls, copy: Any, settings: Any) -> list[Seat]:

@@ -1,6 +1,5 @@
 """Many copies of a Python environment as one batch."""
 
-import logging
 import weakref
 from abc import abstractmethod
 from collections.abc import Sequence
@@ -14,12 +13,12 @@ from torch import Tensor
 
 from torchmemq.compute.batch import Batch
 from torchmemq.envs.base import Environment, Observation, Spaces, Transition
+from torchmemq.envs.external.comparing import check_copies
 from torchmemq.envs.external.seat import Seat, brief, fingerprint
 from torchmemq.settings.base import Named
 from torchmemq.settings.errors import InputError
 
 MAX_COPIES, LARGEST_REWARD = 20_000, 3e38
-COMPARED_COPIES, COMPARED_STEPS = 3, 300
 
 
 class EpisodicSettings(Named):
@@ -55,13 +54,17 @@ class Arrays(NamedTuple):
     ended: NDArray[np.bool_]
 
 
+def _flat_view(array: NDArray[Any]) -> Any:
+    return array.reshape(-1).data
+
+
 def _close(copies: Sequence[Any]) -> None:
     for copy in copies:
         getattr(copy, "close", list)()
 
 
 class Episodic(Environment):
-    """Each episode has its own seed, so a copy's state can be saved as that seed's number and the actions since.
+    """A copy is seeded anew every so often, so its state can be saved as the last seed's number and the actions since.
 
     With several agents there is one more state, the last, for those that are absent.
     """
@@ -86,6 +89,11 @@ class Episodic(Environment):
     def step_copy(self, copy: Any, actions: list[int]) -> Outcome: ...
 
     @classmethod
+    def seed_every(cls, settings: Any) -> int:
+        """The least steps between two seeds in training. Above 1, ``reset_copy`` gets ``None`` for the resets between."""
+        return 1
+
+    @classmethod
     def describe(cls, settings: Any) -> Spaces:
         copy = cls.make(settings)
         try:
@@ -106,8 +114,9 @@ class Episodic(Environment):
         self._closer = weakref.finalize(self, _close, self._made)
         self._copies = [self.new_copy() for _ in range(batch.runs * batch.streams)]
         self.seats = self.seats_of(self._copies[0], settings)
-        if batch.phase == "training":
-            self._check_copies()
+        most = self.seed_every(settings) if batch.phase == "training" else 1
+        repeats = batch.phase == "training" and check_copies(self, unseeded=most > 1)
+        self._seed_every = most if repeats else 1
         counts = torch.tensor([seat.actions.size for seat in self.seats])
         self.action_mask = (
             (torch.arange(actions) < counts[:, None, None]).repeat(batch.runs, 1, states, 1).to(batch.device)
@@ -115,12 +124,16 @@ class Episodic(Environment):
         self._masks: dict[tuple[int, int, int], tuple[bytes, bytes]] = {}
         self._keys = batch.generator("episodes").keys.tolist()
         self._episode, self._age = torch.zeros(shape, dtype=torch.long), torch.zeros(shape, dtype=torch.long)
-        self._history = torch.zeros(*shape, settings.episode_steps, agents, dtype=torch.int32)
+        self._history = torch.zeros(*shape, settings.episode_steps + most - 1, agents, dtype=torch.int32)
         each = (np.zeros((*shape, agents), kind) for kind in (np.int64, np.int64, np.int64, np.float32))
         self.arrays = Arrays(*each, *(np.zeros(shape, bool) for _ in range(3)))
-        counters = self._age.numpy(), self._episode.numpy(), self._history.numpy()
-        self._views: list[Any] = [own.reshape(-1).data for own in (*self.arrays, *counters)]
-        """Flat, and quicker than arrays for one element at a time."""
+        self._cut_at, self._room = [0] * len(self._copies), self._history.shape[2]
+        # Flat views, which are quicker than arrays for one element at a time.
+        self._flat: Any = Arrays(*map(_flat_view, self.arrays))
+        self._none = _flat_view(np.zeros(shape, bool))
+        self._ages, self._seeds, self._actions = (
+            _flat_view(own.numpy()) for own in (self._age, self._episode, self._history)
+        )
         self.loaded()
 
     def new_copy(self) -> Any:
@@ -134,63 +147,35 @@ class Episodic(Environment):
         """What a copy says of its own problem, in a form that can be compared."""
         return None
 
-    def _walk(self, copy: Any) -> list[Any]:
-        """What a copy shows on fixed seeds and actions."""
-        random, outcome, shown = np.random.default_rng(0), self.reset_copy(copy, 0), list[Any]()
-        for step in range(COMPARED_STEPS):
-            shown.append(([own and own[0] for own in outcome.seen], repr(outcome.rewards), outcome.terminated))
-            if outcome.staying and not any(outcome.staying):
-                outcome = self.reset_copy(copy, step)
-            actions = [
-                random.choice(np.flatnonzero(seat.allowed(*own)))
-                if own and own[1] is not None and stays
-                else random.integers(seat.actions.size)
-                for seat, own, stays in zip(
-                    self.seats, outcome.seen, outcome.staying or [True] * len(self.seats), strict=True
-                )
-            ]
-            outcome = self.step_copy(copy, list(map(int, actions)))
-        return shown
-
-    def _check_copies(self) -> None:
-        """All copies fill one table, so they must be one problem."""
-        first, *others = (self.new_copy() for _ in range(COMPARED_COPIES))
-        walk = self._walk(first)
-        alike = all(self._walk(other) == walk for other in others)
-        if any(self.declared(other) != self.declared(first) for other in others) or (
-            not alike and self._walk(first) == walk
-        ):
-            raise InputError(
-                f"{self.owner}: two copies of it are different problems, as when each draws its own map. "
-                "Fix that in env.kwargs, or draw it in reset from the seed and make it part of the observation."
-            )
-        if not alike:
-            logging.getLogger("torchmemq").warning(
-                "%s: its episodes do not follow from reset's seed, so results cannot be repeated or resumed exactly.",
-                self.owner,
-            )
-
     def loaded(self) -> None:
         for n, (age, history) in enumerate(zip(self._age.flatten().tolist(), self._history.flatten(0, 1), strict=True)):
-            self._restart(n)
-            for actions in history[:age].tolist():
-                self._show(n, self.step_copy(self._copies[n], actions))
+            self._restart(n, 0)
+            for done, actions in enumerate(history[:age].tolist(), 1):
+                outcome = self.step_copy(self._copies[n], actions)
+                if done >= self._cut_at[n] or True not in outcome.staying:
+                    self._restart(n, done)
+                else:
+                    self._show(n, outcome)
 
     def share_mask(self, action_mask: Tensor) -> None:
         super().share_mask(action_mask)
         self._masks.clear()
         self.loaded()
 
-    def _restart(self, n: int) -> None:
-        run, stream = divmod(n, self.batch.streams)
-        seed = (self._keys[run] + (stream << 40) + self._views[-2][n]) % 2**63
-        # Some environments take only 32 bits, so the stream's number is folded into them.
-        self._show(n, self.reset_copy(self._copies[n], seed % (2**31 - 1)))
+    def _restart(self, n: int, age: int) -> None:
+        """``age`` counts the steps since the copy was seeded. At 0 it is seeded now."""
+        seed: Any = None
+        if not age:
+            run, stream = divmod(n, self.batch.streams)
+            # Some environments take only 32 bits, so the stream's number is folded into them.
+            seed = (self._keys[run] + (stream << 40) + self._seeds[n]) % 2**63 % (2**31 - 1)
+        self._cut_at[n] = age + self.settings.episode_steps
+        self._show(n, self.reset_copy(self._copies[n], seed))
 
     def _show(self, n: int, outcome: Outcome) -> None:
         """What copy ``n`` shows those who act next."""
-        state, agents, staying = self._views[0], self.spaces.agents, outcome.staying
-        self._views[4][n] = outcome.coordinated
+        state, agents, staying = self._flat.state, self.spaces.agents, outcome.staying
+        self._flat.coordinated[n] = outcome.coordinated
         for agent, seen in enumerate(outcome.seen):
             acts = seen and (not staying or staying[agent])
             state[n * agents + agent] = seen[0] if seen and acts else self.spaces.states - 1
@@ -225,27 +210,33 @@ class Episodic(Environment):
 
     def step_all(self, chosen: list[list[int]]) -> None:
         """Step each copy with its agents' actions, and restart those that end. The results are in ``arrays``."""
-        state, reached, ahead, cost, coordinated, met, ended, ages, episodes, history = self._views
-        (agents, states), limit, step_copy, at = self.spaces[:2], self.settings.episode_steps, self.step_copy, 0
+        state, reached, ahead, cost, coordinated, met, ended = self._flat
+        (agents, states), step_copy, at = self.spaces[:2], self.step_copy, 0
+        ages, cut_at, history, room = self._ages, self._cut_at, self._actions, self._room
+        coordinated[:] = met[:] = ended[:] = self._none
         for n, copy in enumerate(self._copies):
-            actions, age = chosen[n], ages[n]
-            shown, rewards, terminated, staying, met[n] = outcome = step_copy(copy, actions)
-            for agent, seen in enumerate(shown):
-                if not -LARGEST_REWARD < rewards[agent] < LARGEST_REWARD:
+            actions, age, agent = chosen[n], ages[n], 0
+            shown, rewards, terminated, staying, together = outcome = step_copy(copy, actions)
+            for seen in shown:
+                reward = rewards[agent]
+                if not -LARGEST_REWARD < reward < LARGEST_REWARD:
                     raise InputError(f"{self.owner}: a reward in state {state[at]} is not finite. Give finite rewards.")
-                history[(n * limit + age) * agents + agent], cost[at] = actions[agent], -rewards[agent]
+                history[(n * room + age) * agents + agent], cost[at] = actions[agent], -reward
                 state[at] = reached[at] = own = seen[0] if seen else states - 1
                 ahead[at] = -1 if terminated[agent] else own
                 if seen and seen[1] is not None and not terminated[agent]:
                     self._note_mask(n // self.batch.streams, agent, *seen)
-                at += 1
-            if age + 1 < limit and True in staying:
-                ages[n], ended[n], coordinated[n] = age + 1, False, met[n]
-                if False in staying:
-                    self._show(n, outcome)
-            else:
-                ages[n], ended[n], episodes[n] = 0, True, episodes[n] + 1
-                self._restart(n)
+                at, agent = at + 1, agent + 1
+            ages[n] = age = age + 1
+            if together:
+                met[n] = coordinated[n] = True
+            if age >= cut_at[n] or True not in staying:
+                ended[n] = True
+                if age >= self._seed_every:
+                    ages[n], self._seeds[n] = 0, self._seeds[n] + 1
+                self._restart(n, ages[n])
+            elif False in staying:
+                self._show(n, outcome)
 
     def export(self, run: int) -> dict[str, Tensor]:
         codecs = {"observation": [seat.states for seat in self.seats], "action": [seat.actions for seat in self.seats]}

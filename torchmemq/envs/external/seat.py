@@ -19,12 +19,12 @@ class Seat:
         self.states = Codec.of(seen, f"{owner}: the observation")
         self.actions = Codec.of(action_space, f"{owner}: the action")
         self.action = functools.cache(functools.partial(element_of, action_space, self.actions))
-        self._counted = range(self.states.size if self.states.starts == (0,) and not self._masked else 0)
+        self._counted = self.states.size if self.states.starts == (0,) and not self._masked else 0
         self._owner, self._mask_form, self._bits = owner, mask_form, type(action_space).__name__ == "MultiBinary"
 
     def read(self, observation: Any, info: Any) -> tuple[int, Any]:
         """The state, and the mask as it was given, if there is one."""
-        if type(observation) is int and type(info) is dict and observation in self._counted:
+        if type(observation) is int and type(info) is dict and 0 <= observation < self._counted:
             return observation, info.get("action_mask")
         try:
             if self._masked:
