@@ -63,6 +63,8 @@ def draw_curves(
             linear = 10 ** np.floor(np.log10(min(positive)))
             panel.set_yscale("symlog", linthresh=linear, linscale=0.4)
             panel.set_ylim(-linear / 5, max(means) * 1.5)
+        # Powers of ten would be typeset as mathematics, whose parser takes a third of the report's time to start.
+        panel.yaxis.set_major_formatter("{x:,.7g}")
     elif means and min(means) >= -1e-12:
         panel.set_ylim(bottom=0)
     panel.xaxis.set_major_formatter(EngFormatter(sep=""))

@@ -81,7 +81,8 @@ def measure(
 def interference(position: Array, gain_mw: Array, channel: Array) -> Array:
     runs, batch, agents = channel.shape
     out = np.empty(channel.shape, gain_mw.dtype)
-    for run, sample in np.ndindex(runs, batch):
+    for job in range(runs * batch):
+        run, sample = divmod(job, batch)
         for i in range(agents):
             x, y, own = position[run, sample, i, 0], position[run, sample, i, 1], channel[run, sample, i]
             total = gain_mw.dtype.type(0)

@@ -132,16 +132,20 @@ def write(entry: Array, values: Array, value: Array) -> None:
                 values[run, agent, np.uint64(entry[run, sample, agent])] = value[run, sample, agent]
 
 
-@kernel
-def sum_in_order(terms: Array) -> Array:
-    rows = terms.reshape(-1, terms.shape[-1])
-    out = np.empty(len(rows), terms.dtype)
+@in_place
+def _sum_rows(rows: Array, out: Array) -> None:
     for row in range(len(rows)):
-        total = terms.dtype.type(0)
+        total = rows.dtype.type(0)
         for column in range(rows.shape[1]):
             total += rows[row, column]
         out[row] = total
-    return out.reshape(terms.shape[:-1])
+
+
+def sum_in_order(terms: Array) -> Array:
+    """Reshaped here, so that one kernel serves every number of dimensions."""
+    out = np.empty(terms.shape[:-1], terms.dtype)
+    _sum_rows(np.ascontiguousarray(terms).reshape(out.size, terms.shape[-1]), out.reshape(-1))
+    return out
 
 
 @kernel
