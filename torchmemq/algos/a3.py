@@ -13,7 +13,7 @@ from torchmemq.envs.logs.drives import FILTER_WEIGHTS, Signs
 from torchmemq.envs.logs.problem import Split
 from torchmemq.kernels.dispatch import call_fused
 from torchmemq.policies.handover import A3Policy
-from torchmemq.policies.load_tuning import tuned_under_load
+from torchmemq.policies.load_tuning import tuned_on
 from torchmemq.settings.base import Named
 from torchmemq.settings.errors import InputError
 from torchmemq.settings.search import Point
@@ -88,10 +88,8 @@ def tuned_a3(split: Split, handover_cost: float, fixed: A3Settings | None = None
     """The trials of a split are made once, for the rule itself, for ``handover_memq`` and for any handover cost."""
     fixed = fixed or A3Settings(name="a3")
     if split.shared:
-        if (key := (fixed, handover_cost)) not in split.memo:
-            grid = grid_under_load(fixed, axis(fixed.margin_db, MARGINS_DB), (0.0,), leaders=False)
-            split.memo[key] = tuned_under_load(*split.tuning, handover_cost, grid, a3_at).alone
-        return split.memo[key]
+        grid = grid_under_load(fixed, axis(fixed.margin_db, MARGINS_DB), (0.0,), leaders=False)
+        return tuned_on(split, handover_cost, fixed, grid, a3_at).alone
     if fixed not in split.memo:
         split.memo[fixed] = trials(split.tuning[0].signs, split.tuning[1], fixed)
     return split.memo[fixed].best(handover_cost)

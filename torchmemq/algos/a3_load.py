@@ -6,7 +6,7 @@ from torchmemq.algos.a3 import MARGINS_DB, A3Settings, a3_at, axis, grid_under_l
 from torchmemq.algos.base import LoadRule
 from torchmemq.envs.logs.problem import Split
 from torchmemq.policies.load import LoadPolicy
-from torchmemq.policies.load_tuning import tuned_under_load
+from torchmemq.policies.load_tuning import tuned_on
 
 WEIGHTS_DB = (3.0, 0.0, 1.0, 2.0, 2.5, 3.5, 4.0, 6.0, 9.0)
 
@@ -18,12 +18,8 @@ class A3LoadSettings(A3Settings):
 
 def tuned_a3_load(split: Split, handover_cost: float, fixed: A3LoadSettings | None = None) -> LoadPolicy:
     fixed = fixed or A3LoadSettings(name="a3_load")
-    if (key := (fixed, handover_cost)) not in split.memo:
-        grid = grid_under_load(
-            fixed, axis(fixed.margin_db, MARGINS_DB), axis(fixed.load_weight, WEIGHTS_DB), fixed.leaders
-        )
-        split.memo[key] = tuned_under_load(*split.tuning, handover_cost, grid, a3_at)
-    return split.memo[key]
+    grid = grid_under_load(fixed, axis(fixed.margin_db, MARGINS_DB), axis(fixed.load_weight, WEIGHTS_DB), fixed.leaders)
+    return tuned_on(split, handover_cost, fixed, grid, a3_at)
 
 
 class A3Load(LoadRule):

@@ -6,7 +6,7 @@ from torchmemq.algos.a3 import FilteredSettings, a3_at, axis, grid_under_load
 from torchmemq.algos.base import LoadRule
 from torchmemq.envs.logs.problem import Split
 from torchmemq.policies.load import LoadPolicy, RatePolicy
-from torchmemq.policies.load_tuning import tuned_under_load
+from torchmemq.policies.load_tuning import tuned_on
 
 MARGINS = (0.0, 0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1.0, 1.2, 1.5, 2.0, 3.0)
 WEIGHTS = (1.0, 0.25, 0.5, 0.625, 0.75, 0.875, 1.25, 1.5)
@@ -20,12 +20,8 @@ class BestResponseSettings(FilteredSettings):
 
 def tuned_best_response(split: Split, handover_cost: float, fixed: BestResponseSettings | None = None) -> LoadPolicy:
     fixed = fixed or BestResponseSettings(name="best_response")
-    if (key := (fixed, handover_cost)) not in split.memo:
-        grid = grid_under_load(fixed, axis(fixed.margin, MARGINS), axis(fixed.load_weight, WEIGHTS), fixed.leaders)
-        split.memo[key] = tuned_under_load(
-            *split.tuning, handover_cost, grid, lambda point: RatePolicy(a3_at(point), split.noise_dbm)
-        )
-    return split.memo[key]
+    grid = grid_under_load(fixed, axis(fixed.margin, MARGINS), axis(fixed.load_weight, WEIGHTS), fixed.leaders)
+    return tuned_on(split, handover_cost, fixed, grid, lambda point: RatePolicy(a3_at(point), split.noise_dbm))
 
 
 class BestResponse(LoadRule):

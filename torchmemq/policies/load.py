@@ -1,6 +1,7 @@
 """Handover when users share the cells: any rule's scores, less a price for each cell's announced load."""
 
 from collections.abc import Mapping
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
@@ -89,8 +90,12 @@ class LoadValuePolicy(ValuePolicy):
         super().__init__(ahead.tables, ahead.grids_m, ahead.visited, ahead.handover_cost, ahead.a3, 0.0)
         self.present, self.noise_dbm, self.margin = present, noise_dbm, margin
 
+    @cached_property
+    def _present(self) -> Hashed:
+        return Hashed(self.present)
+
     def terms(self, signs: Signs) -> Terms:
-        now = Hashed(self.present).sum(torch.stack([*present_keys(signs, self.noise_dbm), signs.cell], dim=1))
+        now = self._present.sum(torch.stack([*present_keys(signs, self.noise_dbm), signs.cell], dim=1))
         return Terms.of((-now - self.q(signs)).masked_fill(signs.cell < 0, -torch.inf), self.margin)
 
     def export(self, run: int) -> dict[str, Tensor]:

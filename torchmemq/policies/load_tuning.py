@@ -1,7 +1,7 @@
 """Tunes a rule for users who share the cells, by what they pay when all of them follow it."""
 
 import functools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any
 
 import torch
@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchmemq.envs.logs.costs import prices, sharing_cost
 from torchmemq.envs.logs.drives import Drives
-from torchmemq.envs.logs.problem import total_cost
+from torchmemq.envs.logs.problem import Split, total_cost
 from torchmemq.policies.handover import CausalPolicy, Terms
 from torchmemq.policies.load import LoadPolicy, share
 from torchmemq.settings.search import Point, search
@@ -46,3 +46,16 @@ def tuned_under_load(
 
     best = search(grid, measure, ("margin", "load_weight"), worthwhile=0).point
     return LoadPolicy((finish or make)(best), price * best["load_weight"], best["leaders"])
+
+
+def tuned_on(
+    split: Split,
+    handover_cost: float,
+    rule: Hashable,
+    grid: Mapping[str, Sequence[Any]],
+    make: Callable[[Point], CausalPolicy],
+) -> LoadPolicy:
+    """``tuned_under_load`` on a split's tuning drives, once for each ``rule`` and handover cost."""
+    if (key := (rule, handover_cost)) not in split.memo:
+        split.memo[key] = tuned_under_load(*split.tuning, handover_cost, grid, make)
+    return split.memo[key]

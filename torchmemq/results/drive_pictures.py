@@ -49,11 +49,12 @@ def load_map(split: Split, rides: dict[str, Ride]) -> Figure:
     for index, (panel, (name, load)) in enumerate(zip(axes, loads.items(), strict=True)):
         panel.plot(*place[:: 1 + len(place) // 30_000].T, ".", color="0.85", markersize=1.5, zorder=0)
         panel.scatter(middle[0], middle[1], s=load / most * 1100, color=figures.colour(index), alpha=0.45, linewidths=0)
+        labelled, room = middle[:, :0], (place.amax(0) - place.amin(0)).max() * torch.tensor([[0.07], [0.045]])
         for cell in load.argsort(descending=True)[:LABELLED_CELLS].tolist():
-            if load[cell] > most / 20:
-                panel.annotate(
-                    f"{load[cell]:.1f}", tuple(middle[:, cell].tolist()), ha="center", va="center", fontsize=8
-                )
+            at = middle[:, cell, None]
+            if load[cell] > most / 20 and not ((labelled - at).abs() < room).all(0).any():
+                panel.annotate(f"{load[cell]:.1f}", tuple(at[:, 0].tolist()), ha="center", va="center", fontsize=8)
+                labelled = torch.cat([labelled, at], dim=1)
         panel.set(title=name, xlabel="East (m)", ylabel="North (m)")
         panel.set_aspect("equal", adjustable="datalim")
     return figure
