@@ -6,6 +6,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from torchmemq import InputError, compose, train
+from torchmemq.kernels.dispatch import backend
+from torchmemq.kernels.fused import keys as fused_keys
+from torchmemq.policies.handover_values import bins
 from torchmemq.tables.coarse import CoarseFit, square
 
 
@@ -71,3 +74,26 @@ def test_results_do_not_depend_on_chunks_or_the_backend(common):
 def test_a_problem_without_places_is_refused():
     with pytest.raises(InputError, match="has no places"):
         train(small("memq", "mdp", cousins={"grids_m": [5]}))
+
+
+@given(st.sampled_from([1, 50, 2**62]), st.sampled_from([1, 30, 20_000]), st.integers(0, 99))
+def test_a_fit_is_the_same_on_both_backends(span, samples, seed):
+    random = torch.Generator().manual_seed(seed)
+    keys, (weight, target) = (
+        torch.randint(-span, span, (2, samples), generator=random),
+        torch.rand(2, samples, generator=random),
+    )
+
+    def fitted(name):
+        with backend(name):
+            fit = CoarseFit(keys, [0.3, 7.0], weight, nowhere=-1)
+            return [fit.fit(target, passes=2), *(part for table in fit.tables for part in table)]
+
+    assert all(map(torch.equal, fitted("fused"), fitted("torch")))
+
+
+@given(st.floats(-1e9, 1e9), st.floats(-1e9, 1e9), st.sampled_from([0.01, 20.0, 80.0]), st.floats(-200, 200, width=32))
+def test_the_keys_of_logs_use_the_same_squares_and_bins_as_tensors(east, north, side_m, level):
+    position = torch.tensor([east, north], dtype=torch.float64)
+    assert fused_keys._square(position.numpy(), side_m) == square(position, side_m)
+    assert fused_keys._bin(np.float32(level), 5.0, -140.0, -40.0) == bins(torch.tensor(level), 5.0, -140.0, -40.0)

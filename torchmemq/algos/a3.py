@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import torch
 from pydantic import Field, field_validator
@@ -89,7 +89,7 @@ def tuned_a3(split: Split, handover_cost: float, fixed: A3Settings | None = None
     fixed = fixed or A3Settings(name="a3")
     if split.shared:
         grid = grid_under_load(fixed, axis(fixed.margin_db, MARGINS_DB), (0.0,), leaders=False)
-        return tuned_on(split, handover_cost, fixed, grid, a3_at).alone
+        return cast(A3Policy, tuned_on(split, handover_cost, fixed, grid, a3_at).alone)
     if fixed not in split.memo:
         split.memo[fixed] = trials(split.tuning[0].signs, split.tuning[1], fixed)
     return split.memo[fixed].best(handover_cost)

@@ -26,7 +26,7 @@ def say(*parts: Any, sep: str = " ") -> None:
 
 
 def collect_seldom() -> None:
-    """For a process that is ours. Python would search the million objects of our imports for cycles again and again."""
+    """For a process of one job. Python would search all the objects of our imports for cycles, again and again."""
     gc.set_threshold(100_000, 20, 100)
     atexit.register(gc.freeze)
 

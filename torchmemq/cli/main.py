@@ -7,7 +7,7 @@ import sys
 from datetime import datetime
 from pathlib import Path
 
-from torchmemq.cli.exits import collect_seldom, plain_exits, say
+from torchmemq.cli.exits import plain_exits, say
 from torchmemq.study.plan import FORMS
 
 
@@ -121,7 +121,6 @@ def main() -> None:
 
         del sys.argv[1]
         return training.main()
-    collect_seldom()
     with plain_exits():
         arguments = _parser().parse_args()
         arguments.command(arguments)

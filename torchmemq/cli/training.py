@@ -108,7 +108,6 @@ def _resume(folder: Path, arguments: Sequence[str]) -> None:
 
 
 def main() -> None:
-    collect_seldom()
     with plain_exits():
         words = [word if word.startswith("resume=") else with_home(word) for word in sys.argv[1:]]
         arguments = get_args_parser().parse_args(words)
@@ -117,4 +116,6 @@ def main() -> None:
             return _resume(folder, [own for own in arguments.overrides if own not in resumed])
         if not (arguments.config_path or arguments.config_name or arguments.help or arguments.shell_completion):
             check_arguments(arguments.overrides, arguments.config_dir, sweeping=arguments.multirun)
+        if not arguments.multirun:
+            collect_seldom()
         _launch(job, words)

@@ -54,15 +54,22 @@ def _best_shrink(fit: CoarseFit, target: Tensor, held: Tensor, around: float) ->
     return min((around * factor for factor in SHRINK_FACTORS), key=error)
 
 
-def keys_by_table(signs: Signs, grids_m: list[float], *, pairs: bool) -> list[list[Tensor]]:
-    """Those of the real candidates, in pieces. They are the largest thing in memory, so small ones are kept small."""
-    pieces = [
-        [own[real].short() if table < MEASURED_TABLES else own[real] for table, own in enumerate(keys.unbind(1))]
-        for keys, real in zip(
-            all_keys(signs, grids_m, pairs=pairs), (signs.cell >= 0).split(STEPS_AT_ONCE), strict=True
-        )
-    ]
-    return list(map(list, zip(*pieces, strict=True)))
+def keys_by_table(signs: Signs, grids_m: list[float], *, pairs: bool) -> list[Tensor]:
+    """Those of the real candidates. They are the largest thing in memory, so small ones are kept small.
+
+    They are filled in place: pieces would leave as much again in holes between them.
+    """
+    real, tables, done = signs.cell >= 0, list[Tensor](), 0
+    for keys, own in zip(all_keys(signs, grids_m, pairs=pairs), real.split(STEPS_AT_ONCE), strict=True):
+        if not tables:
+            kinds = [torch.short] * MEASURED_TABLES + [torch.long] * (keys.shape[1] - MEASURED_TABLES)
+            tables = [torch.empty(int(real.sum()), dtype=kind) for kind in kinds]
+        step, slot = own.nonzero(as_tuple=True)
+        place = step * keys[0].numel() + slot
+        for n, table in enumerate(tables):
+            table[done : done + len(place)] = keys.flatten()[n * keys.shape[2] :].index_select(0, place)
+        done += len(place)
+    return tables
 
 
 def fit_values(
@@ -73,9 +80,7 @@ def fit_values(
     held, q, shrink = held[:, None].expand_as(real)[real], cost.clone(), cousins.shrink
     keys = keys_by_table(signs, sorted(cousins.grids_m, reverse=True), pairs=fitting.pairs)
     each = range(len(keys))
-    fit = CoarseFit(
-        (torch.cat(keys.pop(0)).long().to(held.device) for _ in each), [1.0] * len(each), held.float(), NOWHERE
-    )
+    fit = CoarseFit((keys.pop(0).long().to(held.device) for _ in each), [1.0] * len(each), held.float(), NOWHERE)
     apart = cost[real] if fitting.ahead_only else 0
 
     def returns(order: int) -> Tensor:

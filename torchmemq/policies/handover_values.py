@@ -117,10 +117,11 @@ class MapPolicy(CausalPolicy):
 
     def __init__(self, table: CoarseTable, side_m: float, a3: A3Policy) -> None:
         self.table, self.side_m, self.a3 = table, side_m, a3
+        self._hashed = Hashed([table])
 
     def terms(self, signs: Signs) -> Terms:
         plain = self.a3.terms(signs)
-        return plain._replace(score=plain.score - self.table.read(map_key(signs, self.side_m)))
+        return plain._replace(score=plain.score - self._hashed.sum(map_key(signs, self.side_m)[:, None]))
 
     def export(self, run: int) -> dict[str, Tensor]:
         return self.table._asdict() | {"side_m": torch.tensor([self.side_m], dtype=torch.float64)} | self.a3.export(run)

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchmemq.kernels.coarse import numbered, refit
 from torchmemq.kernels.dispatch import call_fused
 from torchmemq.kernels.keys import DIRECT, FREE, SQUARES_EACH_WAY
 
@@ -79,9 +80,9 @@ class CoarseFit:
         self.tables: list[CoarseTable] = []
         self._entries, self._nowhere = list[Tensor](), nowhere
         for key in keys:
-            distinct, entry = key.unique(return_inverse=True)
+            distinct, entry = numbered(key)
             self.tables.append(CoarseTable(distinct, weight.new_zeros(len(distinct))))
-            self._entries.append(entry.int())
+            self._entries.append(entry)
         self.restart(shrink, weight)
 
     def restart(self, shrink: Sequence[float], weight: Tensor) -> None:
@@ -98,8 +99,6 @@ class CoarseFit:
             for (_, values), entry, room, shrink in zip(
                 self.tables, self._entries, self._rooms, self._shrink, strict=True
             ):
-                change = (values * -shrink).index_add_(0, entry, left * self._weight) / room
-                values += change
-                left -= change.index_select(0, entry)
+                refit(values, room, shrink, entry, self._weight, left)
         self._fitted = target - left
         return self._fitted

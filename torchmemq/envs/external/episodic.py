@@ -54,7 +54,7 @@ class Arrays(NamedTuple):
     ended: NDArray[np.bool_]
 
 
-def _flat_view(array: NDArray[Any]) -> Any:
+def _flat_view(array: Any) -> Any:
     return array.reshape(-1).data
 
 
