@@ -7,6 +7,9 @@ import sys
 import tarfile
 import tempfile
 from pathlib import Path
+from statistics import median
+
+from tqdm import tqdm
 
 from benchmarks.harness import apart, seconds, show
 
@@ -17,6 +20,7 @@ MAIN, START_UP = "algo=mixed_memq env.nt=6", "trainer.steps=20 trainer.streams=1
 def timed_command(arguments: str, root: Path = ROOT, cold: bool = False, at_once: int = 1) -> float:
     with tempfile.TemporaryDirectory() as folder:
         variables = os.environ | {"WANDB_MODE": "offline"} | ({"NUMBA_CACHE_DIR": folder} if cold else {})
+        variables.pop("PYTHONDONTWRITEBYTECODE", None)
         command = [sys.executable, str(root / "train.py"), *arguments.split()]
 
         def run() -> None:
@@ -37,26 +41,17 @@ def main() -> None:
         old = Path(folder)
         for root in (ROOT, old):
             apart(timed_command, START_UP, root, threads=2)
+        one_thread = f"{MAIN} trainer.threads=1"
         pairs: dict[str, tuple[int, tuple, tuple]] = {
-            f"`{MAIN}` | the release": (2, (MAIN,), (MAIN, old)),
-            "Its first run, compiling | the release": (1, (MAIN, ROOT, True), (MAIN, old, True)),
-            "Two at once | two with `trainer.threads=1`": (
-                1,
-                (MAIN, ROOT, False, 2),
-                (f"{MAIN} trainer.threads=1", ROOT, False, 2),
-            ),
+            f"`{MAIN}` | the release": (5, (MAIN,), (MAIN, old)),
+            "Its first run, compiling | the release": (3, (MAIN, ROOT, True), (MAIN, old, True)),
+            "Two at once | two with `trainer.threads=1`": (3, (MAIN, ROOT, False, 2), (one_thread, ROOT, False, 2)),
         }
-        table = [["ours", "beside", "our seconds", "its seconds", "ours ÷ it", "our peak GB"]]
+        table = [["ours", "beside", "our seconds", "its seconds", "times as fast", "least and most", "our peak GB"]]
         for name, (turns, *sides) in pairs.items():
-            found = [[apart(timed_command, *side, threads=2) for side in sides] for _ in range(turns)]
-            ours, theirs = map(min, zip(*found, strict=True))
-            table.append(
-                [
-                    name,
-                    f"{ours.value:.1f}",
-                    f"{theirs.value:.1f}",
-                    f"{ours.value / theirs.value:.2f}",
-                    f"{ours.peak_gb:.1f}",
-                ]
-            )
-    show("Whole commands, two threads", table)
+            found = [[apart(timed_command, *side, threads=2) for side in sides] for _ in tqdm(range(turns), name)]
+            times = (f"{median(own.value for own in side):.1f}" for side in zip(*found, strict=True))
+            ratios = [theirs.value / ours.value for ours, theirs in found]
+            spread, peak = f"{min(ratios):.2f} to {max(ratios):.2f}", max(ours.peak_gb for ours, _ in found)
+            table.append([name, *times, f"{median(ratios):.2f}", spread, f"{peak:.1f}"])
+    show("Whole commands, two threads: medians over pairs", table)

@@ -2,10 +2,11 @@
 
 import tempfile
 from pathlib import Path
+from statistics import median, quantiles
 
 import numpy as np
 
-from benchmarks.harness import apart, fastest, show
+from benchmarks.harness import apart, fastest, show, turns
 
 CARDS, COPIES = ("urban-grid-10ghz", "urban-macro-tr37885-4ghz"), 10
 QUIET = ("trainer.steps=1", "trainer.report=false", "wandb.mode=disabled")
@@ -50,14 +51,17 @@ def _rule(card: str) -> list[str]:
     world = handoverlab.build_world(handoverlab.builtin_scenario(card), 0)
     with tempfile.TemporaryDirectory() as folder:
         run(compose("env=cellular", f"env.card={card}", *QUIET), folder)
-        ours, a3 = fastest(
+        times = turns(
             lambda: handoverlab.run_world(world, [{"rule": "torchmemq", "policy": folder}]),
             lambda: handoverlab.run_world(world, [{"rule": "a3"}]),
+            repeats=9,
         )
-    return [f"`{card}`", f"{ours:.1f}", f"{a3:.1f}", f"{ours / a3:.2f}"]
+    low, middle, high = quantiles(ours / a3 for ours, a3 in times)
+    each = (f"{median(own):.1f}" for own in zip(*times, strict=True))
+    return [f"`{card}`", *each, f"{middle:.2f}", f"{low:.2f} to {high:.2f}"]
 
 
 def main() -> None:
     show("Rows of a log, one thread", [["", "rows/s", "÷ loadtxt"], *apart(_rates).value])
     lines = [apart(_rule, card).value for card in CARDS]
-    show("One world of HandoverLab, one thread", [["", "our rule, s", "its a3, s", "ratio"], *lines])
+    show("One world of HandoverLab, one thread", [["", "our rule, s", "its a3, s", "ratio", "quartiles"], *lines])

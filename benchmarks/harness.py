@@ -36,10 +36,13 @@ def seconds(action: Callable[[], Any]) -> float:
     return time.perf_counter() - started
 
 
+def turns(*actions: Callable[[], Any], repeats: int = REPEATS) -> list[list[float]]:
+    """The times ``[turn][action]``, after one call to warm up. They take turns, so that a slow spell hits all alike."""
+    return [[seconds(action) for action in actions] for _ in range(1 + repeats)][1:]
+
+
 def fastest(*actions: Callable[[], Any], repeats: int = REPEATS) -> list[float]:
-    """The least time of each, after one call to warm up. They take turns, so that a slow spell hits all alike."""
-    times = [[seconds(action) for action in actions] for _ in range(1 + repeats)]
-    return [min(column) for column in zip(*times[1:], strict=True)]
+    return [min(column) for column in zip(*turns(*actions, repeats=repeats), strict=True)]
 
 
 def show(title: str, table: Sequence[Sequence[str]]) -> None:

@@ -2,12 +2,13 @@
 
 import random
 from collections.abc import Callable
+from statistics import median, quantiles
 from typing import Any
 
 from benchmarks import q_learning
-from benchmarks.harness import apart, fastest, show
+from benchmarks.harness import apart, show, turns
 
-STEPS, COPIES = 20_000, 128
+STEPS, COPIES = 19_200, 128
 LAKE = ("env=gym", "env.id=FrozenLake-v1")
 ALONE = ("runs=1", "trainer.streams=1", "trainer.steps=1000000")
 
@@ -48,14 +49,14 @@ def _table_rl_on_the_lake() -> Callable[[], None]:
     return train
 
 
-def _bare(*, seeded: bool) -> Callable[[], None]:
+def _bare() -> Callable[[], None]:
     lakes, actions = [_lake() for _ in range(COPIES)], random.Random(0).choices(range(4), k=STEPS // COPIES * COPIES)
 
     def walk() -> None:
         for n, action in enumerate(actions):
             _, _, over, cut, _ = lakes[n % COPIES].step(action)
             if over or cut:
-                lakes[n % COPIES].reset(seed=n if seeded else None)
+                lakes[n % COPIES].reset()
 
     return walk
 
@@ -65,20 +66,26 @@ def _measure() -> list[list[str]]:
     batch, on_the_lake = _ours("algo=iq", *LAKE), _table_rl_on_the_lake()
     pairs = {
         "`iq` on FrozenLake, one stream | table-rl": (_ours("algo=iq", *LAKE, *ALONE), on_the_lake),
-        "`iq` on FrozenLake, default batch | the bare environments": (batch, _bare(seeded=False)),
-        "The same | the same, with a seed for each episode as we give": (batch, _bare(seeded=True)),
+        "`iq` on FrozenLake, default batch | the bare environments": (batch, _bare()),
+        "The same with `env.seed_every=1` | the bare environments": (
+            _ours("algo=iq", *LAKE, "env.seed_every=1"),
+            _bare(),
+        ),
         "`memq` on FrozenLake, one stream | table-rl's Q-learning": (_ours("algo=memq", *LAKE, *ALONE), on_the_lake),
         "`memq` on `env=mdp`, one stream | table-rl's Q-learning": (
             _ours("algo=memq", "env=mdp", *ALONE),
             lambda: plain(STEPS),
         ),
     }
-    times = {name: fastest(*pair, repeats=2 if "`memq` on F" in name else 7) for name, pair in pairs.items()}
-    return [
-        [name, f"{STEPS / ours:,.0f}", f"{STEPS / theirs:,.0f}", f"{theirs / ours:.2f}"]
-        for name, (ours, theirs) in times.items()
-    ]
+    lines = []
+    for name, pair in pairs.items():
+        times = turns(*pair, repeats=3 if "`memq` on F" in name else 41)
+        low, middle, high = quantiles(theirs / ours for ours, theirs in times)
+        rates = (f"{STEPS / median(own):,.0f}" for own in zip(*times, strict=True))
+        lines.append([name, *rates, f"{middle:.2f}", f"{low:.2f} to {high:.2f}"])
+    return lines
 
 
 def main() -> None:
-    show("One agent, one thread", [["ours", "beside", "our steps/s", "its steps/s", "ratio"], *apart(_measure).value])
+    header = ["ours", "beside", "our steps/s", "its steps/s", "ratio", "quartiles"]
+    show("One agent, one thread: medians over pairs", [header, *apart(_measure).value])

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
-from benchmarks.harness import apart, fastest, show
+from benchmarks.harness import Measured, apart, fastest, show
 
 
 def _stepper(steps: int, *overrides: str) -> Callable[[], None]:
@@ -14,7 +14,8 @@ def _stepper(steps: int, *overrides: str) -> Callable[[], None]:
 
     config = compose("network=6x4", "evaluation.states=2", *overrides)
     chunk = Chunk(config, Batch(0, tuple(range(config.runs)), config.trainer.streams))
-    chunk.train_until(130)
+    with computing(config.trainer):
+        chunk.train_until(130)
 
     def train() -> None:
         with computing(config.trainer):
@@ -34,14 +35,14 @@ def _ceiling() -> list[float]:
     from torchmemq.kernels.radio import interference
     from torchmemq.kernels.threads import threads
 
-    position = torch.zeros(4, 64, 100, 2, dtype=torch.long)
+    position = torch.zeros(4, 640, 100, 2, dtype=torch.long)
 
     def draw(count: int) -> None:
         with threads(count):
-            for _ in range(200):
+            for _ in range(20):
                 interference(position, torch.ones(1, 1), position[..., 0])
 
-    return [time / 200 for time in fastest(lambda: draw(1), lambda: draw(2), repeats=8)]
+    return [time / 20 for time in fastest(lambda: draw(1), lambda: draw(2), repeats=8)]
 
 
 def _whole(*variants: list[str]) -> list[float]:
@@ -51,7 +52,7 @@ def _whole(*variants: list[str]) -> list[float]:
         quiet = "evaluation.count=1", "evaluation.states=2", "evaluation.aqd_states=2"
         return train(compose("network=6x4", *quiet, *overrides)).train_seconds
 
-    return [min(seconds(overrides) for _ in range(2)) for overrides in variants]
+    return list(map(min, *([seconds(overrides) for overrides in variants] for _ in range(2))))
 
 
 def _shares() -> list[list[str]]:
@@ -73,19 +74,21 @@ def _shares() -> list[list[str]]:
 def main() -> None:
     alone, eager = ["runs=1", "trainer.streams=1"], ["trainer.backend=torch"]
     pairs = {
-        "eager torch ÷ fused, one run and one stream, one thread": (120, 1, alone + eager, alone),
-        "eager torch ÷ fused, default batch": (30, 2, eager, []),
-        "one core ÷ two, default batch": (150, 2, ["trainer.threads=1"], ["trainer.threads=2"]),
-        "111² grid points ÷ 11²": (150, 2, [f"env.step_m={100 / 110}"], []),
+        "eager torch ÷ fused, one run and one stream": (120, alone + eager, alone),
+        "eager torch ÷ fused, default batch": (10, eager, []),
+        "111² grid points ÷ 11²": (90, [f"env.step_m={100 / 110}"], []),
     }
+    measured = {name: apart(_pair, *arguments) for name, arguments in pairs.items()}
+    # Whole runs, as a scout would work ahead between turns. They have 1,000 steps.
+    whole, peak_gb = apart(_whole, ["trainer.threads=1"], ["trainer.threads=2"], threads=2)
+    measured["one thread ÷ two, default batch"] = Measured([own / 1000 for own in whole], peak_gb)
     table = [["", "ms for a step", "ratio", "peak GB"]]
-    for name, (steps, threads, first, second) in pairs.items():
-        (slow, fast), peak_gb = apart(_pair, steps, first, second, threads=threads)
+    for name, ((slow, fast), peak_gb) in measured.items():
         table.append([name, f"{slow * 1e3:.2f} ÷ {fast * 1e3:.2f}", f"{slow / fast:.2f}", f"{peak_gb:.2f}"])
     one_core, two_cores = apart(_ceiling, threads=2).value
     limit = "the machine's limit: one core ÷ two on a kernel with no serial part"
     table.append([limit, f"{one_core * 1e3:.2f} ÷ {two_cores * 1e3:.2f}", f"{one_core / two_cores:.2f}", ""])
-    show("mixed_memq at 6x4 with the Bayesian estimator", table)
+    show("mixed_memq at 6x4 with the Bayesian estimator, on one thread unless two are named", table)
 
     base = ["trainer.steps=200", "runs=2"]
     one, steps, runs = apart(

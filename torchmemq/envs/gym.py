@@ -3,8 +3,6 @@
 from functools import cached_property
 from typing import Any
 
-from pydantic import Field
-
 from torchmemq.envs.external.declared import checked_model
 from torchmemq.envs.external.episodic import Episodic, EpisodicSettings, Outcome
 from torchmemq.envs.external.seat import RESET, STEP, Seat, number, parts_of
@@ -15,17 +13,8 @@ _PLAIN, _outcome = (int, float), tuple.__new__
 """A named tuple's own constructor takes a tenth as long as a small environment's step."""
 
 
-class GymSettings(EpisodicSettings):
-    seed_every: int = Field(250, ge=1, le=10**4)
-
-
 class Gym(Episodic):
-    Settings = GymSettings
-
-    @classmethod
-    def seed_every(cls, settings: Any) -> int:
-        """Seeding takes as long as several steps of a small environment. A user's subclass may count on it."""
-        return int(settings.seed_every) if settings.name == "gym" else 1
+    Settings = EpisodicSettings
 
     @classmethod
     def make(cls, settings: Any) -> Any:
@@ -48,7 +37,7 @@ class Gym(Episodic):
     def seats_of(cls, copy: Any, settings: Any) -> list[Seat]:
         return [Seat(copy.observation_space, copy.action_space, f"env.id={settings.id}", settings.mask_form)]
 
-    def reset_copy(self, copy: Any, seed: int) -> Outcome:
+    def reset_copy(self, copy: Any, seed: int | None) -> Outcome:
         return Outcome((self.seats[0].read(*parts_of(copy.reset(seed=seed), RESET, "reset", self.owner)),))
 
     def step_copy(self, copy: Any, actions: list[int]) -> Outcome:

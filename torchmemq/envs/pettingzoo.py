@@ -83,7 +83,7 @@ class PettingZoo(Episodic):
             bool(self._test and len(acting) > 1 and self._test({name: observations[name] for name in acting})),
         )
 
-    def reset_copy(self, copy: Any, seed: int) -> Outcome:
+    def reset_copy(self, copy: Any, seed: int | None) -> Outcome:
         observations, infos = parts_of(copy.reset(seed=seed), RESET, "reset", self.owner)
         self._done[id(copy)] = set()
         return self._outcome(copy, observations, {}, {}, {}, infos)

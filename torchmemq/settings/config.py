@@ -17,7 +17,7 @@ AS_FIRST_RELEASED: dict[str, dict[str, Any]] = {
 """Settings that stored runs may lack, with the values that those runs were made under."""
 ENVS_AS_FIRST_RELEASED: dict[str, dict[str, Any]] = {
     "gym": {"mask_form": "joint", "seed_every": 1},
-    "pettingzoo": {"mask_form": "joint"},
+    "pettingzoo": {"mask_form": "joint", "seed_every": 1},
     "sites": {"time_unit": "auto", **dict.fromkeys(("columns", "sheet", "centre", "within_m", "where"))},
 }
 Auto = Literal["auto"]

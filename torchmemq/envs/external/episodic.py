@@ -25,6 +25,7 @@ class EpisodicSettings(Named):
     id: str
     kwargs: dict[str, Any] = Field(default_factory=dict)
     episode_steps: int = Field(1000, ge=1, le=10**6)
+    seed_every: int = Field(250, ge=1, le=10**4)
     mask_form: Literal["auto", "joint", "by_dimension"] = "auto"
 
 
@@ -83,15 +84,10 @@ class Episodic(Environment):
     def seats_of(cls, copy: Any, settings: Any) -> list[Seat]: ...
 
     @abstractmethod
-    def reset_copy(self, copy: Any, seed: int) -> Outcome: ...
+    def reset_copy(self, copy: Any, seed: Any) -> Outcome: ...
 
     @abstractmethod
     def step_copy(self, copy: Any, actions: list[int]) -> Outcome: ...
-
-    @classmethod
-    def seed_every(cls, settings: Any) -> int:
-        """The least steps between two seeds in training. Above 1, ``reset_copy`` gets ``None`` for the resets between."""
-        return 1
 
     @classmethod
     def describe(cls, settings: Any) -> Spaces:
@@ -114,7 +110,8 @@ class Episodic(Environment):
         self._closer = weakref.finalize(self, _close, self._made)
         self._copies = [self.new_copy() for _ in range(batch.runs * batch.streams)]
         self.seats = self.seats_of(self._copies[0], settings)
-        most = self.seed_every(settings) if batch.phase == "training" else 1
+        # A user's subclass, which is named as module:Class, may count on a seed in each reset.
+        most = settings.seed_every if batch.phase == "training" and ":" not in settings.name else 1
         repeats = batch.phase == "training" and check_copies(self, unseeded=most > 1)
         self._seed_every = most if repeats else 1
         counts = torch.tensor([seat.actions.size for seat in self.seats])
