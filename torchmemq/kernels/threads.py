@@ -78,24 +78,28 @@ def _share_out(task: Callable[[slice], Any], parts: list[slice]) -> list[Any]:
     return found
 
 
-def dealt(*by_row: int, work: Callable[..., int]) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+def dealt(*by_row: int, work: Callable[..., int], axis: int = 0) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
     """For a kernel whose arguments in the places ``by_row``, and whose results, have independent rows.
 
-    ``work`` says from the arguments about how many steps it takes.
+    ``work`` says from the arguments about how many steps it takes. With ``axis=1`` the rows of all but flat arrays are
+    their second dimension; the kernel then gets copies, so it must not change them.
     """
+
+    def cut(whole: Any, part: slice) -> Any:
+        return np.ascontiguousarray(whole[:, part]) if axis and whole.ndim > 1 else whole[part]
 
     def decorate(kernel: Callable[..., Any]) -> Callable[..., Any]:
         def call(*arguments: Any) -> Any:
-            rows, count = len(arguments[by_row[0]]), _threads.get()
+            rows, count = arguments[by_row[0]].shape[axis], _threads.get()
             if count < 2 or (parts := min(rows, 2 * count, work(*arguments) // WORTH_A_THREAD)) < 2:
                 return kernel(*arguments)
             found = _share_out(
-                lambda part: kernel(*(own[part] if place in by_row else own for place, own in enumerate(arguments))),
+                lambda part: kernel(*(cut(own, part) if n in by_row else own for n, own in enumerate(arguments))),
                 [slice(*ends) for ends in pairwise(rows * part // parts for part in range(parts + 1))],
             )
             if type(found[0]) is tuple:
-                return tuple(map(np.concatenate, zip(*found, strict=True)))
-            return None if found[0] is None else np.concatenate(found)
+                return tuple(np.concatenate(own, axis) for own in zip(*found, strict=True))
+            return None if found[0] is None else np.concatenate(found, axis)
 
         return call
 

@@ -16,6 +16,7 @@ def _apart(one: int, other: int) -> Any:
     return np.uint64(abs(one - other))
 
 
+@dealt(0, 7, axis=1, work=lambda position, *rest: position.size // 2 * position.shape[3] * (2 + rest[5]))
 @kernel
 def measure(
     position: Array,
