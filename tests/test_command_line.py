@@ -1,7 +1,7 @@
 import csv
 import json
 
-from helpers import QUICK, train_py
+from helpers import QUICK, command, train_py
 from wandb_files import read_run
 
 
@@ -48,3 +48,19 @@ def test_bad_input_exits_with_one_line_and_no_traceback(tmp_path):
     assert (done.returncode, done.stdout) == (2, "")
     assert done.stderr.startswith("env.nb=1:")
     assert done.stderr.count("\n") == 1
+
+
+def test_a_file_that_a_job_left_open_in_a_cycle_is_written_out(tmp_path):
+    program = """
+from torchmemq.cli.exits import collect_seldom
+collect_seldom()
+class Learner:
+    def __del__(self):
+        self.log.close()
+learner = Learner()
+learner.own, learner.log = learner, open("log.txt", "w")
+learner.log.write("kept")
+del learner
+"""
+    command("-c", program, cwd=tmp_path)
+    assert (tmp_path / "log.txt").read_text() == "kept"

@@ -28,7 +28,9 @@ def say(*parts: Any, sep: str = " ") -> None:
 def collect_seldom() -> None:
     """For a process of one job. Python would search all the objects of our imports for cycles, again and again."""
     gc.set_threshold(100_000, 20, 100)
+    # Last in, first out: one collection closes what the job left open, and Python's several at its end are spared.
     atexit.register(gc.freeze)
+    atexit.register(gc.collect)
 
 
 @contextmanager
