@@ -101,8 +101,9 @@ def folder(request, tmp_path):
     return Path(shutil.copytree(RELEASE / "runs" / request.param, tmp_path / "run"))
 
 
-def holds(path, expected):
-    return all(torch.equal(load_file(path)[name], own) for name, own in expected.items())
+def assert_holds(path, expected, tolerance=0.0):
+    found = load_file(path)
+    torch.testing.assert_close({name: found[name] for name in expected}, expected, rtol=tolerance, atol=tolerance)
 
 
 def test_a_stored_run_scores_and_exports_as_it_did(folder):
@@ -121,10 +122,11 @@ def test_a_stored_run_scores_and_exports_as_it_did(folder):
 def test_a_stored_run_resumes_as_it_would_have_and_keeps_the_keys_of_its_summary(folder):
     keys, policy = flatten(json.loads((folder / files.SUMMARY).read_text())).keys(), load_file(folder / files.POLICY)
     torchmemq.resume(folder)
-    assert holds(folder / files.POLICY, policy)
+    assert_holds(folder / files.POLICY, policy)
     if (expected := folder / "after_30_steps.safetensors").exists():
         torchmemq.resume(folder, trainer={"steps": 30})
-        assert holds(folder / files.POLICY, load_file(expected))
+        # The linear solver's last bit depends on the processor.
+        assert_holds(folder / files.POLICY, load_file(expected), 1e-6 if "run0/pair" in policy else 0.0)
     else:
         torchmemq.resume(folder, trainer={"steps": 80})
     assert sorted(keys - flatten(json.loads((folder / files.SUMMARY).read_text())).keys()) == []
