@@ -60,6 +60,16 @@ def test_functions_and_classes_can_be_imported_from_where_they_were():
     assert missing == []
 
 
+def test_they_take_the_arguments_that_they_took_or_name_a_translation():
+    now, broken = interface.arguments(RELEASED["modules"]), []
+    for name, before in json.loads((RELEASE / "arguments.json").read_text()).items():
+        old, new = before.split(), interface.call_of(getattr(now[name], "released", now[name])).split()
+        kept = len(new) >= len(old) and all(own in (was, f"{was}=") for was, own in zip(old, new, strict=False))
+        if not (kept and all(own.endswith("=") for own in new[len(old) :])):
+            broken.append(name)
+    assert broken == []
+
+
 @pytest.mark.parametrize("option", [option for option in RELEASED["settings"] if option])
 def test_an_option_of_a_group_keeps_its_settings(option):
     before = {*RELEASED["settings"][""].split(), *RELEASED["settings"][option].split()}

@@ -7,6 +7,7 @@ from typing import Any, ClassVar, cast
 import torch
 from torch import Tensor
 
+from torchmemq.compat import arguments as released
 from torchmemq.coordination.estimators import Estimator
 from torchmemq.coordination.ledger import Ledger
 from torchmemq.envs.base import Environment, Observation, Spaces, Transition
@@ -27,6 +28,7 @@ Grid = dict[str, Sequence[Any]]
 Tuned = Mapping[str, Mapping[str, Any]]
 
 
+@released.also_called_as(released.tuned_for)
 def tuned_for(*own: str, **regimes: tuple[float | None, ...]) -> Tuned:
     """For each regime: the discount (``None`` for the experiment's), the rate, its power, the last ε, and then ``own``."""
     names = ("gamma", "rate", "rate_power", "explore_end", *own)

@@ -6,6 +6,7 @@ from typing import ClassVar
 from torch import Tensor
 
 from torchmemq.algos.base import Grid, TabularLearner, tuned_for
+from torchmemq.compat import arguments as released
 from torchmemq.coordination import scout
 from torchmemq.coordination.estimators import Estimator, Reported, make_estimator
 from torchmemq.coordination.leader import decide
@@ -21,6 +22,7 @@ from torchmemq.tables.dense import DenseTable
 from torchmemq.tables.joint import ActionCodes, JointTable
 
 
+@released.also_called_as(released.joint_table_bytes)
 def joint_table_bytes(trainer: TrainerSettings, spaces: Spaces) -> int:
     """Roughly what a joint table takes for one run, if every step adds an entry."""
     ActionCodes.check(spaces.agents, spaces.actions)

@@ -1,4 +1,4 @@
-"""Keeps the import paths of release 0.1 working."""
+"""Keeps the import paths of release 0.1 working. ``arguments.py`` does so for its arguments."""
 
 import sys
 from collections.abc import Callable

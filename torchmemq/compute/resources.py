@@ -7,6 +7,7 @@ from pathlib import Path
 import psutil
 import torch
 
+from torchmemq.compat import arguments as released
 from torchmemq.kernels.dispatch import backend
 from torchmemq.kernels.threads import current_threads, threads
 from torchmemq.settings.config import TrainerSettings
@@ -46,6 +47,7 @@ def group_limits(root: Path = Path("/")) -> Iterator[int]:
                     yield int((root / "sys/fs/cgroup" / controllers / folder / name).read_text())
 
 
+@released.also_called_as(released.computing)
 @contextmanager
 def computing(trainer: TrainerSettings) -> Iterator[None]:
     """Use the configured backend and number of threads, and put the old ones back afterwards.

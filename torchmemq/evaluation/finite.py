@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torchmemq.compat import arguments as released
 from torchmemq.envs.base import Environment, Observation
 from torchmemq.evaluation.measures import Evaluator, Measure, Scoring, missing
 from torchmemq.oracles.solver import policy_values, sizes, solved
@@ -30,8 +31,9 @@ def reachable(model: FiniteModel) -> Tensor:
 class FiniteEvaluator(Evaluator):
     """APE and AQD are over the reachable states. A model may have one more state than the environment: the end."""
 
-    def __init__(self, env: Environment, scoring: Scoring) -> None:
-        model, gamma = env.model(), scoring.gamma
+    @released.also_called_as(released.finite_evaluator)
+    def __init__(self, env: Environment, scoring: Scoring, *, model: FiniteModel | None = None) -> None:
+        model, gamma = env.model() if model is None else model, scoring.gamma
         assert model is not None
         self._env, self._model, self._gamma, self._solution = env, model, gamma, solved(model, gamma)
         self._tie = TIE * sizes(model, self._solution.policy, self._solution.values, gamma)

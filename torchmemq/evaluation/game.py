@@ -6,7 +6,7 @@ from torchmemq.policies.base import Policy
 
 
 class GameEvaluator(Evaluator):
-    def __init__(self, env: MatrixGame, scoring: Scoring) -> None:
+    def __init__(self, env: MatrixGame, scoring: Scoring | None = None) -> None:
         self._env = env
 
     def best(self) -> dict[str, Measure]:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchmemq.compat import arguments as released
 from torchmemq.envs.wireless.network import WirelessNetwork
 from torchmemq.evaluation.links import cost_measures, link_measures, policy_errors
 from torchmemq.evaluation.measures import Evaluator, Kind, Measure, Scoring, missing
@@ -29,6 +30,7 @@ class Drive(NamedTuple):
 
 
 class PathEvaluator(Evaluator):
+    @released.also_called_as(released.network_evaluator)
     def __init__(self, env: WirelessNetwork, scoring: Scoring) -> None:
         self._scene, self._exact = env.scene, env.scene.exact()
         paths = max(2, scoring.evaluation.states // STATES_PER_PATH)

@@ -5,6 +5,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from torchmemq.compat import arguments as released
 from torchmemq.envs.base import Environment
 from torchmemq.evaluation.finite import FiniteEvaluator
 from torchmemq.evaluation.measures import Evaluator, Measure, Scoring, missing
@@ -17,15 +18,19 @@ CONTINUING_STEPS = 200
 class RolloutEvaluator(Evaluator):
     """The same episodes each time. A known model adds the exact measures, and else an oracle adds regret."""
 
-    def __init__(self, env: Environment, scoring: Scoring) -> None:
+    @released.also_called_as(released.rollout_evaluator)
+    def __init__(
+        self, env: Environment, scoring: Scoring, *, optimum: bool = True, exact: Evaluator | None = None
+    ) -> None:
+        """Without ``optimum``, neither is asked for, and only an ``exact`` evaluator adds measures."""
         self._env = type(env)(env.settings, replace(env.batch, streams=scoring.evaluation.episodes, phase="evaluation"))
         # Policies read the training masks, and some masks are known only once their state has been seen.
         self._env.share_mask(env.action_mask)
         self._start = {name: value.clone() for name, value in self._env.state_dict().items() if name != "action_mask"}
-        self._exact = None if env.model() is None else FiniteEvaluator(env, scoring)
+        self._exact = FiniteEvaluator(env, scoring) if optimum and env.model() is not None else exact
         self._why_no_model = env.why_no_model()
         oracle = registry.part(type(env), "oracle")
-        self._optimal = self._run(oracle(self._env, scoring.gamma)) if oracle else None
+        self._optimal = self._run(oracle(self._env, scoring.gamma)) if optimum and oracle else None
 
     def _run(self, policy: Policy) -> tuple[str, Tensor]:
         """The name of what is summed, and its mean ``[run]`` in the problem's own sign."""

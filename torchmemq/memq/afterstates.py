@@ -11,6 +11,7 @@ import math
 import torch
 from torch import Tensor
 
+from torchmemq.compat import arguments as released
 from torchmemq.compute.batch import Batch
 from torchmemq.memq import rules
 from torchmemq.memq.cousins import cousin_weight, ensemble_weights
@@ -26,6 +27,7 @@ class AfterstateValues(Stateful):
 
     saved = ("moves", "tables", "ensemble", "orders", "_last_step")
 
+    @released.also_called_as(released.afterstate_values)
     def __init__(
         self,
         settings: CousinSettings,

@@ -42,7 +42,7 @@ class CoarseMemq(Memq[DenseTable]):
         if (step + 1) * REFITS // horizon > step * REFITS // horizon:
             self._refit()
 
-    def measures(self, step: int) -> dict[str, Tensor]:
+    def measures(self, step: int | None = None) -> dict[str, Tensor]:
         return super().measures(step) | {"coarse_weight": self._coarse_weight}
 
     def _refit(self) -> None:

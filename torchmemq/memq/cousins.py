@@ -11,6 +11,7 @@ from typing import ClassVar, Generic, Protocol, TypeVar
 import torch
 from torch import Tensor
 
+from torchmemq.compat import arguments as released
 from torchmemq.compute.batch import Batch
 from torchmemq.kernels.dispatch import arithmetic
 from torchmemq.kernels.tables import select
@@ -63,6 +64,7 @@ class Memq(Stateful, Generic[AnyTable]):
 
     saved: ClassVar[tuple[str, ...]] = ("ptt", "tables", "ensemble", "orders", "_since_fused", "_credit")
 
+    @released.also_called_as(released.memq)
     def __init__(
         self,
         settings: CousinSettings,
@@ -157,9 +159,11 @@ class Memq(Stateful, Generic[AnyTable]):
         greedy = real.read(state, action) == real.least_value(state)
         self.orders[..., 1:] = best_orders(self.ptt, greedy, self._gamma, self.settings)
 
-    def measures(self, step: int) -> dict[str, Tensor]:
-        """The cousins' share of the ensemble, and their mean order where they are chosen."""
+    def measures(self, step: int | None = None) -> dict[str, Tensor]:
+        """The cousins' mean order where they are chosen, and their share of the ensemble at a given step."""
         chosen = {"cousin_order": self.orders[..., 1:].cpu().double().mean((1, 2))} if self.settings.choose_from else {}
+        if step is None:
+            return chosen
         return {"cousin_weight": cousin_weight(self._weighed(*self.ptt.seen()[:2], step)[1])} | chosen
 
     def _sample(self, n: int, count: int, step: int) -> None:
@@ -193,6 +197,7 @@ class Memq(Stateful, Generic[AnyTable]):
         self._since_fused = 0
 
 
+@released.also_called_as(released.cousin_orders)
 def cousin_orders(settings: CousinSettings, batch: Batch, agents: int) -> Tensor:
     """``[run, agent, cousin]``."""
     orders = torch.tensor(settings.orders_by_agent(agents), dtype=torch.long, device=batch.device)

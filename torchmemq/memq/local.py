@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+from torchmemq.compat import arguments as released
 from torchmemq.coordination.ledger import UNITS_PER_TRANSITION
 from torchmemq.envs.base import Environment, Spaces
 from torchmemq.envs.sensing import Places
@@ -16,16 +17,19 @@ from torchmemq.tables.dense import DenseTable
 from torchmemq.tables.ptt import EstimatedPTT
 
 
+@released.also_called_as(released.pooled)
 def pooled(cousins: CousinSettings, spaces: Spaces) -> bool:
     """Whether several agents feed one buffer."""
     return cousins.common_buffer and spaces.interchangeable and spaces.agents > 1
 
 
+@released.also_called_as(released.buffer_units)
 def buffer_units(cousins: CousinSettings, spaces: Spaces, streams: int) -> int:
     """What one step of all streams sends to the common buffer."""
     return UNITS_PER_TRANSITION * spaces.agents * streams * pooled(cousins, spaces)
 
 
+@released.also_called_as(released.local_memq)
 def local_memq(
     cousins: CousinSettings,
     gamma: float,
@@ -52,6 +56,7 @@ def local_memq(
     return CoarseMemq(env, **parts)
 
 
+@released.also_called_as(released.local_memq_bytes)
 def local_memq_bytes(cousins: CousinSettings, trainer: TrainerSettings, spaces: Spaces) -> int:
     """Roughly what ``local_memq`` takes for one run, by the end of training."""
     environments, entries = 1 + cousins.count, spaces.states * spaces.actions

@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from torchmemq.compat import arguments as released
 from torchmemq.settings.config import CousinSettings, LearningSettings
 
 RATE_TABLE_VISITS = 2**20
@@ -16,6 +17,7 @@ EXPLORATION_SHARE = 0.8
 class Schedules:
     """``horizon`` is the length of run that the ``auto`` settings scale with."""
 
+    @released.also_called_as(released.schedules)
     def __init__(self, learning: LearningSettings, cousins: CousinSettings, horizon: int, device: torch.device) -> None:
         self._learning, self._cousins, self.horizon = learning, cousins, horizon
         self._device, self._by_visits = device, None

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from torchmemq.compat import arguments as released
 from torchmemq.results.collection import Experiment
 from torchmemq.results.comparison import paired_difference
 from torchmemq.study.plan import DECENTRALISED, SETTINGS
@@ -92,13 +93,15 @@ def findings(grid: Grid, error_m: float, prior_m: float) -> dict[str, Finding]:
     }
 
 
+@released.also_called_as(released.claims_table)
 def claims_table(found: Mapping[str, Mapping[str, Finding]]) -> list[list[str]]:
-    """``found`` has the findings of each of the study's settings."""
-    table = [["Claim", *SETTINGS.values(), "Verdict"]]
+    """``found`` has the findings of some or all of the study's settings."""
+    titles = {part: title for part, title in SETTINGS.items() if part in found}
+    table = [["Claim", *titles.values(), "Verdict"]]
     for claim in found["paper"]:
-        where = [f"“{title}”" for part, title in SETTINGS.items() if found[part][claim].holds]
-        verdict = {0: "does not hold", len(SETTINGS): "holds"}.get(len(where), f"holds only in {' and '.join(where)}")
-        table.append([claim, *(found[part][claim].text for part in SETTINGS), verdict])
+        where = [f"“{title}”" for part, title in titles.items() if found[part][claim].holds]
+        verdict = {0: "does not hold", len(titles): "holds"}.get(len(where), f"holds only in {' and '.join(where)}")
+        table.append([claim, *(found[part][claim].text for part in titles), verdict])
     return table
 
 

@@ -105,13 +105,16 @@ class JointTable(Stateful):
         """The number of each joint state that has a trusted entry, and −1 for the others."""
         return self.index.find(state, where, "most_visits", self.min_visits)
 
-    def least(self, run: Tensor, number: Tensor, local: Tensor, own_best: Tensor) -> tuple[Tensor, Tensor]:
+    def least(
+        self, run: Tensor, number: Tensor, local: Tensor, own_best: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
         """The least value and its joint action, for flat lists of trusted states and their ``local`` rows."""
         entry, run = self.entries.members(run, number), run[:, None]
         usable = (entry >= 0) & (self.entries.fields["visits"][run, entry] >= self.min_visits)
         code = self.entries.keys[run, entry, 0].masked_fill(~usable, -1)
         value = self.entries.fields["value"][run, entry]
         at_once = max(1, _COMPARISONS_AT_ONCE // (entry.shape[1] * local[0].numel() * local.shape[1]))
+        own_best = local.argmin(-1) if own_best is None else own_best
         parts = zip(*(whole.split(at_once) for whole in (local, code, value, own_best)), strict=True)
         found = (least_joint_action(rows, code, value, self.codes, best) for rows, code, value, best in parts)
         values, actions = zip(*found, strict=True)
