@@ -75,8 +75,8 @@ def test_without_a_first_guess_a_belief_depends_on_own_observations_alone(start)
         env.move()
 
 
-@pytest.mark.parametrize("size_m", [70, 100, 110])
-@pytest.mark.parametrize("count", [5, 16, 64, 65, 128, 150])
+@pytest.mark.parametrize("size_m", [70, 100, 110, 4000])
+@pytest.mark.parametrize("count", [1, 5, 16, 64, 65, 128, 150])
 def test_several_steps_in_one_call_equal_single_steps_in_torch(size_m, count):
     """The sizes lie either side of those that the look-up holds in registers."""
     env = make_env(small(env={"nt": 3, "size_m": size_m}), runs=2, streams=3)

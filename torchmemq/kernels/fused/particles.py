@@ -1,132 +1,151 @@
-"""Twins of ``kernels.particles``. Arithmetic is cast back to 32 bits at each turn, so that the loops vectorise."""
+"""Twins of ``kernels.particles``. They take 16 particles at a time, so each cloud is padded to whole vectors."""
 
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
-from numba import int32, int64, uint32
-from numba.extending import intrinsic
 
+from torchmemq.kernels.fused import lanes
 from torchmemq.kernels.fused.draws import high_bits, random_bits
 from torchmemq.kernels.fused.jit import Array, in_place, kernel, loop
-from torchmemq.kernels.fused.lookup import SHORT, look_up
+from torchmemq.kernels.fused.lanes import LANES, SHORT, counted, filled, load, store
 from torchmemq.kernels.threads import dealt
 
-# Two bits for each of the five ways, the first lowest: the step, plus 1.
-_EAST, _NORTH, _STAY = 0b01_00_01_10_01, 0b01_01_00_01_10, 0b01_01_01_01_01
+_WAYS = 0b01_00_01_10_01 << 16 | 0b01_01_00_01_10
+"""For x and for y, two bits for each of the five ways, the first lowest: the step, plus 1."""
 
 
-@intrinsic
-def _draw(typing: Any, bits: Any, index: Any) -> Any:
-    """Written for LLVM itself: Numba would widen each step to 64 bits, which takes three times as long."""
-
-    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        word = context.get_value_type(uint32)
-        start, place = (builder.trunc(own, word) for own in arguments)
-        value = builder.add(start, builder.mul(place, word(0x61C88647)))
-        for shift, factor in ((16, 0x7FEB352D), (15, 0x2C1B3C6D), (16, 1)):
-            value = builder.mul(builder.xor(value, builder.lshr(value, word(shift))), word(factor))
-        return value
-
-    return uint32(int64, int64), build
+def _aligned(*shape: int) -> Array:
+    """A vector that lies across two cache lines takes twice as long to move."""
+    room: Array = np.zeros((size := math.prod(shape)) + LANES, np.int32)
+    return room[-room.ctypes.data % 64 // room.itemsize :][:size].reshape(shape)
 
 
-@dealt(0, 1, 5, work=lambda particles, *_: particles.size)
+@contextmanager
+def _padded(particles: Array) -> Iterator[Array]:
+    *others, count = particles.shape
+    if count % LANES == 0:
+        yield particles
+        return
+    clouds = _aligned(*others, count + -count % LANES)
+    clouds[..., :count] = particles
+    yield clouds
+    particles[:] = clouds[..., :count]
+
+
+def _packed(point: Array) -> Array:
+    return (point[..., 0] << 16 | point[..., 1] & 0xFFFF).astype(np.int32)
+
+
+@loop
+def _draws(bits: int, first: int) -> Any:
+    word = counted() * 0x61C88647 + (bits + first * 0x61C88647)
+    word = (word ^ (word >> 16)) * 0x7FEB352D
+    word = (word ^ (word >> 15)) * 0x2C1B3C6D
+    return word ^ (word >> 16)
+
+
+@dealt(0, 1, 2, work=lambda clouds, *_: clouds.size // 2)
 @in_place
-def scatter(particles: Array, centre: Array, offsets: Array, width: int, height: int, keys: Array, step: int) -> None:
-    runs, filters, others, count = particles.shape
-    choices = np.uint64(len(offsets))
+def _scatter(clouds: Array, centre: Array, keys: Array, offsets: Array, corner: int, count: int, step: int) -> None:
+    runs, filters, others, size = clouds.shape
     for run in range(runs):
         for index in range(filters):
             bits = random_bits(keys[run], step, index)
             for other in range(others):
-                cloud = particles[run, index, other]
-                centre_x, centre_y = centre[run, index, other, 0], centre[run, index, other, 1]
-                for particle in range(count):
-                    cloud[particle] = (np.uint64(_draw(bits, other * count + particle)) * choices) >> np.uint64(32)
-                for particle in range(count):
-                    x = min(max(centre_x + offsets[uint32(cloud[particle]), 0], 0), width - 1)
-                    y = min(max(centre_y + offsets[uint32(cloud[particle]), 1], 0), height - 1)
-                    cloud[particle] = x << 16 | y
+                for at in range(0, size, LANES):
+                    offset = lanes.gather(offsets, lanes.share_of(_draws(bits, other * count + at), len(offsets)))
+                    point = lanes.within(lanes.shifted(offset, centre[run, index, other]), corner)
+                    store(clouds, ((run * filters + index) * others + other) * size + at, point)
+
+
+def scatter(particles: Array, centre: Array, offsets: Array, width: int, height: int, keys: Array, step: int) -> None:
+    with _padded(particles) as clouds:
+        corner = (width - 1) << 16 | (height - 1)
+        _scatter(clouds, _packed(centre), keys, _packed(offsets), corner, particles.shape[-1], step)
 
 
 @loop
 def _predict(
-    cloud: Array, moved: Array, offset: Array, own: Array, width: int, height: int, move: bool, bits: int
+    cloud: Array,
+    count: int,
+    ways: int,
+    bits: int,
+    own: int,
+    gains: Array,
+    grid: tuple[int, int],
+    moved: Array,
+    heard: Array,
 ) -> None:
-    own_x, own_y, right, top, rows = int32(own[0]), int32(own[1]), int32(width - 1), int32(height - 1), int32(height)
-    east, north = uint32(_EAST if move else _STAY), uint32(_NORTH if move else _STAY)
-    for index in range(len(cloud)):
-        way = uint32(uint32(uint32(_draw(bits, index) >> uint32(8)) * uint32(5)) >> uint32(23)) & uint32(14)
-        x = int32((cloud[index] >> 16) + (uint32(east >> way) & 3) - 1)
-        y = int32((cloud[index] & 0xFFFF) + (uint32(north >> way) & 3) - 1)
-        x, y = min(max(x, int32(0)), right), min(max(y, int32(0)), top)
-        moved[index] = x << 16 | y
-        offset[index] = abs(int32(x - own_x)) * rows + abs(int32(y - own_y))
+    """Each particle's next points, and the power that it would then hear."""
+    (others, size), (width, height) = cloud.shape, grid
+    for at in range(0, size, LANES):
+        power = filled(0)
+        for other in range(others):
+            way = (((_draws(bits, other * count + at) >> 8) * 5) >> 23) & 14
+            point = lanes.shifted(load(cloud, other * size + at) + ((filled(ways) >> way) & 0x30003), -1)
+            point = lanes.within(point, (width - 1) << 16 | (height - 1))
+            store(moved, other * size + at, point)
+            cell = lanes.dot(lanes.apart(point, own), height << 16 | 1)
+            power = lanes.add_floats(power, lanes.look_up(gains, 0, width * height, cell))
+        store(heard, at, power)
 
 
 @loop
-def _hear(offset: Array, gains: Array, points: int, heard: Array, predicted: Array) -> None:
-    look_up(gains, points, offset, heard)
-    count = np.uint64(len(predicted))
-    for particle in range(count):
-        predicted[particle] = heard[particle]
-    for first in range(count, np.uint64(len(offset)), count):
-        for particle in range(count):
-            predicted[particle] += heard[first + particle]
+def _weigh(heard: Array, count: int, level: int, sharp: float, levels: Array, weights: Array) -> int:
+    """Turns what is heard into the running sums of the weights. Returns the sum of the residuals."""
+    closest, residuals, running = filled(2**31 - 1), filled(0), filled(0)
+    for at in range(0, len(heard), LANES):
+        real = lanes.below(counted(), count - at)
+        residual = (lanes.gather(levels, load(heard, at) >> 16) - level) & real
+        square = residual * residual + ((real ^ -1) >> 1)
+        closest, residuals = lanes.lesser(closest, square), residuals + residual
+        store(heard, at, square)
+    best = lanes.least(closest)
+    for at in range(0, len(heard), LANES):
+        place = lanes.scaled(load(heard, at) - best, sharp, np.float32(len(weights) - 1))
+        running = lanes.running_sum(lanes.gather(weights, place) & lanes.below(counted(), count - at), running)
+        store(heard, at, running)
+    return lanes.total(residuals)
 
 
 @loop
-def _weigh(bits: Array, level: int, sharp: float, levels: Array, weights: Array, place: Array, running: Array) -> int:
-    """The running sums of the weights. Returns the sum of the residuals."""
-    closest, residuals, last, total = int32(2**31 - 1), 0, np.float32(len(weights) - 1), 0
-    for particle in range(len(bits)):
-        place[particle] = levels[bits[particle] >> uint32(16)]
-    for particle in range(len(bits)):
-        residual = int32(place[particle] - level)
-        place[particle] = square = int32(residual * residual)
-        closest, residuals = min(closest, square), residuals + residual
-    for particle in range(len(bits)):
-        place[particle] = int32(min(np.float32(int32(place[particle] - closest)) * sharp, last))
-    for particle in range(len(bits)):
-        total += weights[uint32(place[particle])]
-        running[particle] = total
-    return residuals
+def _choose_parents(running: Array, count: int, bits: int, parent: Array) -> None:
+    """Counts the marks below each running sum, which avoids a merge, whose branches cannot be predicted."""
+    total = running[len(running) - 1]
+    # With the half, no rounding carries a quotient across a whole number.
+    slope, start = count / total, (total - 0.5 - ((high_bits(bits) * total) >> 24)) / total
+    for at in range(0, len(running), LANES):
+        store(running, at, lanes.along_line(load(running, at), slope, start))
+        store(parent, at, 0)
+    for particle in range(count):
+        parent[np.uint32(running[particle])] = particle + 1
+    latest = filled(0)
+    for at in range(0, len(running), LANES):
+        latest = lanes.running_most(load(parent, at), latest)
+        store(parent, at, latest)
 
 
 @loop
-def _choose_parents(running: Array, bits: int, marks: Array, parent: Array) -> None:
-    count, total = len(running), running[len(running) - 1]
-    start, whole = np.float64(total - 1 - ((high_bits(bits) * total) >> 24)), np.float64(total)
-    # Counting the marks below each running sum avoids a merge, whose branches cannot be predicted. The quotient of
-    # two whole numbers below 2⁵³ is never rounded across a whole number.
-    for particle in range(count):
-        marks[particle] = int32((np.float64(running[particle]) * count + start) / whole)
-        parent[particle] = 0
-    for particle in range(count):
-        parent[uint32(marks[particle])] = particle + 1
-    latest = uint32(0)
-    for particle in range(count):
-        parent[particle] = latest = max(latest, parent[particle])
-
-
-@loop
-def _resample(cloud: Array, moved: Array, parent: Array, mean: Array) -> int:
-    """Returns the spread."""
-    count, size, spread = np.uint64(len(parent) - 1), len(parent) - 1, 0
-    for other in range(len(mean)):
-        look_up(moved[other * size :], size, parent[:size], cloud[other * size :])
-    for other in range(len(mean)):
-        first, sum_x, sum_y = np.uint64(other) * count, int32(0), int32(0)
-        for particle in range(count):
-            point = cloud[first + particle]
-            sum_x, sum_y = int32(sum_x + (point >> 16)), int32(sum_y + (point & 0xFFFF))
-        mean[other, 0], mean[other, 1] = int32((2 * sum_x + size) / (2 * size)), int32((2 * sum_y + size) / (2 * size))
-        spread -= sum_x * sum_x + sum_y * sum_y
-    squares = 0
-    for index in range(len(cloud)):
-        x, y = int32(cloud[index] >> int32(16)), int32(cloud[index] & int32(0xFFFF))
-        squares += uint32(x * x + y * y)
-    return spread + size * squares
+def _resample(cloud: Array, count: int, moved: Array, parent: Array, mean: Array) -> int:
+    """Returns the spread. Padding is put at 0, where it adds nothing."""
+    (others, size), squares, spread = cloud.shape, lanes.widened(filled(0)), 0
+    for other in range(others):
+        xs = ys = filled(0)
+        for at in range(0, size, LANES):
+            point = lanes.look_up(moved, other * size, size, load(parent, at)) & lanes.below(counted(), count - at)
+            store(cloud, other * size + at, point)
+            xs, ys, squares = (
+                xs + (point >> 16),
+                ys + (point & 0xFFFF),
+                squares + lanes.widened(lanes.dot(point, point)),
+            )
+        x, y = lanes.total(xs), lanes.total(ys)
+        mean[other, 0], mean[other, 1] = int((2 * x + count) / (2 * count)), int((2 * y + count) / (2 * count))
+        spread -= x * x + y * y
+    return spread + count * lanes.total(squares)
 
 
 @in_place
@@ -138,48 +157,40 @@ def _follow(
     keys: Array,
     mean: Array,
     variance: Array,
+    count: int,
     precision: Array,
     running_spread: bool,
     gains: Array,
-    width: int,
-    height: int,
+    grid: tuple[int, int],
     levels: Array,
     weights: Array,
     move: bool,
     step: int,
-    scratch: tuple[Array, ...],
+    moved: Array,
+    heard: Array,
+    parent: Array,
 ) -> None:
     """A filter takes all its steps while its particles are in the cache."""
-    moved, offset, heard, predicted, predicted_bits, marks, running, parent = scratch
     for run in range(len(clouds)):
         for index in range(clouds.shape[1]):
             cloud, squares = clouds[run, index], squared_residuals[run, index]
             for n in range(len(precision)):
                 bits, level = random_bits(keys[run], step + n, index), levels[measured[run, n, index] >> 16]
-                _predict(cloud, moved, offset, own[run, n, index], width, height, move or n > 0, bits)
-                _hear(offset, gains, width * height, heard, predicted)
-                residuals = _weigh(predicted_bits, level, precision[n] / squares, levels, weights, marks, running)
-                _choose_parents(running, bits, marks, parent)
-                variance[run, n, index] = _resample(cloud, moved, parent, mean[run, n, index])
+                ways, point = _WAYS if move or n else 0x01550155, own[run, n, index, 0] << 16 | own[run, n, index, 1]
+                _predict(cloud, count, ways, bits, point, gains, grid, moved, heard)
+                residuals = _weigh(heard, count, level, precision[n] / squares, levels, weights)
+                _choose_parents(heard, count, bits, parent)
+                variance[run, n, index] = _resample(cloud, count, moved, parent, mean[run, n, index])
                 if running_spread:
-                    mean_residual = np.float32(residuals) / np.float32(len(predicted))
+                    mean_residual = np.float32(residuals) / np.float32(count)
                     squares += mean_residual * mean_residual
             squared_residuals[run, index] = squares
 
 
-def _aligned(size: int, kind: type) -> Array:
-    """A vector that lies across two cache lines takes twice as long to move."""
-    room: Array = np.empty(size + 16, kind)
-    return room[-room.ctypes.data % 64 // room.itemsize :][:size]
-
-
-@dealt(0, 1, 2, 3, 4, 5, 6, work=lambda clouds, own, *_: 3 * clouds.size * own.shape[1])
+@dealt(0, 1, 2, 3, 4, 5, 6, work=lambda clouds, own, *_: clouds.size * own.shape[1])
 def _with_scratch(*arguments: Any) -> None:
-    size, others = arguments[0].shape[2], arguments[5].shape[3]
-    predicted = _aligned(count := size // others, np.float32)
-    by_particle = predicted, predicted.view(np.uint32), _aligned(count, np.int32), _aligned(count, np.int64)
-    by_point = _aligned(size + SHORT, np.int32), _aligned(size, np.uint32), _aligned(size, np.float32)
-    _follow(*arguments, (*by_point, *by_particle, _aligned(count + 1, np.uint32)))
+    others, size = arguments[0].shape[2:]
+    _follow(*arguments, _aligned(others * size + SHORT), _aligned(size), _aligned(size + 1))
 
 
 def follow(
@@ -197,14 +208,17 @@ def follow(
     step: int,
 ) -> tuple[Array, Array]:
     """Arrays are made and reshaped here, as that takes Numba longer to compile than all the loops."""
-    runs, filters, others, _ = particles.shape
+    runs, filters, others, count = particles.shape
     shape = (runs, len(precision), filters)
     mean, variance = np.empty((*shape, others, 2), np.int64), np.empty(shape, np.int64)
     heard = own.reshape(*shape, 2), arss_mw.reshape(shape).view(np.int32)
-    gains = gain_mw.ravel() if gain_mw.size >= SHORT else np.resize(gain_mw, SHORT)
-    likelihood = precision, running_spread, gains, *gain_mw.shape, levels, weights
-    clouds = particles.reshape(runs, filters, -1)
-    _with_scratch(clouds, *heard, squared_residuals, keys, mean, variance, *likelihood, move, step)
+    gains = gain_mw.ravel()
+    if gains.size <= SHORT:
+        gains = _aligned(SHORT).view(np.float32)
+        gains[: gain_mw.size] = gain_mw.ravel()
+    likelihood = precision, running_spread, gains, gain_mw.shape, levels, weights
+    with _padded(particles) as clouds:
+        _with_scratch(clouds, *heard, squared_residuals, keys, mean, variance, count, *likelihood, move, step)
     return mean.reshape(*arss_mw.shape, others, 2), variance.reshape(arss_mw.shape)
 
 
