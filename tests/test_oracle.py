@@ -89,3 +89,20 @@ def test_intervals_cover_the_mean_about_95_times_in_100(runs):
     samples = np.random.default_rng(0).normal(10, 1, (600, runs))
     intervals = np.array([mean_and_interval(sample)[1] for sample in samples])
     assert 0.91 < np.mean((intervals[:, 0] < 10) & (intervals[:, 1] > 10)) < 0.98
+
+
+@pytest.mark.parametrize(
+    "env",
+    [
+        {"nt": 2},
+        {"nt": 3, "size_m": 40, "nb": 3},
+        TINY | {"nt": 4},
+        {"name": "sites", "nt": 2, "step_m": 25, "radius_m": 30, "coupling": "aggregate"},
+    ],
+)
+def test_the_least_cost_by_distinct_gains_is_that_of_each_joint_position(env):
+    scene = make_env(small(env=env)).scene.exact()
+    expected = optimum.least_cost(scene, future.joint_positions(scene.grid, env["nt"]))
+    torch.testing.assert_close(
+        future.least_cost_everywhere(scene, env["nt"]).flatten(), expected[0], rtol=1e-13, atol=0
+    )

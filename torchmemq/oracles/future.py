@@ -11,7 +11,7 @@ from torch import Tensor
 from torchmemq.compute.batch import Generator
 from torchmemq.envs.wireless.grid import Grid
 from torchmemq.envs.wireless.scene import Scene
-from torchmemq.kernels.radio import MOVES, random_walk
+from torchmemq.kernels.radio import MOVES, by_offset, random_walk
 from torchmemq.oracles.cache import cached
 from torchmemq.oracles.optimum import least_cost
 
@@ -44,10 +44,31 @@ def joint_positions(grid: Grid, agents: int) -> Tensor:
     return grid.position(torch.arange(grid.cells))[torch.cartesian_prod(*[torch.arange(grid.cells)] * agents)][None]
 
 
+def least_cost_everywhere(scene: Scene, agents: int) -> Tensor:
+    """C* of one run as ``[cell, …, cell]``.
+
+    Under aggregate coupling it is a sum over the TXs, each of which hears the others at only a few distinct gains.
+    """
+    grid = scene.grid
+    if scene.settings.coupling != "aggregate":
+        return least_cost(scene, joint_positions(grid, agents)).view([grid.cells] * agents)
+    gains, kind = by_offset(scene.gain_mw, grid.position(torch.arange(grid.cells))).unique(return_inverse=True)
+    heard, place = gains, kind
+    for _ in range(agents - 2):
+        heard, place = (heard[:, None] + gains).flatten(), (place[..., None] * len(gains) + kind[:, None]).flatten(1)
+    least = torch.full((grid.cells, len(heard)), torch.inf, dtype=heard.dtype)
+    for station, distance_m, valid in zip(
+        *(own[0].split(1, -1) for own in (scene.station, scene.distance_m, scene.valid)), strict=True
+    ):
+        least = least.minimum(scene.link_cost(station, distance_m, heard).masked_fill(~valid, torch.inf))
+    first = least.gather(1, place).view([grid.cells] * agents)
+    return sum((first.movedim(0, agent) for agent in range(1, agents)), first)
+
+
 def by_dynamic_programming(scene: Scene, position: Tensor, gamma: float) -> Tensor:
     """Solves the Bellman equation of one run in the eigenbasis of P, where it is diagonal."""
     grid, agents = scene.grid, position.shape[2]
-    cost = least_cost(scene, joint_positions(grid, agents)).view([grid.cells] * agents)
+    cost = least_cost_everywhere(scene, agents)
     eigenvalues, basis = torch.linalg.eigh(walk_matrix(grid))
     joint = eigenvalues
     for _ in range(agents - 1):
