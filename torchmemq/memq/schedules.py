@@ -1,5 +1,6 @@
 """Learning rates, exploration and the ensemble's memory, as functions of the step."""
 
+import functools
 import math
 
 import torch
@@ -14,6 +15,12 @@ EXPLORATION_SHARE = 0.8
 """With ``explore_decay=auto``, the share of the run after which exploration is at its end value."""
 
 
+@functools.lru_cache(8)
+def _rate_table(rate: float, scale: float, power: float) -> Tensor:
+    visits = torch.arange(RATE_TABLE_VISITS if power else 1, dtype=torch.float64)
+    return (rate * (1 + visits / scale) ** -power).float()
+
+
 class Schedules:
     """``horizon`` is the length of run that the ``auto`` settings scale with."""
 
@@ -22,14 +29,10 @@ class Schedules:
         self._learning, self._cousins, self.horizon = learning, cousins, horizon
         self._device, self._by_visits = device, None
         if self._learning.rate_clock == "visits" or not self._learning.rate_power:
-            visits = torch.arange(RATE_TABLE_VISITS if self._learning.rate_power else 1, dtype=torch.float64)
-            self._by_visits = self._rate(visits).to(device, torch.float32)
+            self._by_visits = _rate_table(learning.rate, learning.rate_scale, learning.rate_power).to(device, copy=True)
         self.plain = self._by_visits is not None and learning.exploration == "epsilon"
         """Whether exploration is ε-greedy, and the rates are the same in every step."""
         self._exploration = self.exploration_terms()
-
-    def _rate(self, clock: Tensor) -> Tensor:
-        return self._learning.rate * (1 + clock / self._learning.rate_scale) ** -self._learning.rate_power
 
     def rates(self, step: int) -> Tensor:
         """The learning rate by an entry's earlier visits. The last element holds for any more."""
