@@ -29,6 +29,19 @@ def nobody_is_logged_in(tmp_path_factory):
         yield
 
 
+@pytest.fixture(autouse=True)
+def only_its_own_garbage():
+    """The trainer collects after each chunk of runs, and would search what all earlier tests have imported."""
+    gc.collect()
+    gc.freeze()
+
+
+@pytest.fixture
+def no_yardsticks(monkeypatch):
+    """For tests that never look at the rivals, which take most of a tiny run and have tests of their own."""
+    monkeypatch.setattr("torchmemq.trainer.Chunk.yardsticks", lambda chunk: [])
+
+
 @pytest.fixture(params=["fused", "torch"])
 def each_backend(request):
     from torchmemq.kernels.dispatch import backend

@@ -11,6 +11,7 @@ from pathlib import Path
 
 import torchmemq
 from torchmemq.algos.base import TabularLearner
+from torchmemq.cli.exits import collect_seldom
 from torchmemq.memq.cousins import Memq
 
 
@@ -36,6 +37,7 @@ def attempt(config, folder, holder, name, calls):
 
 if __name__ == "__main__":
     random.seed(0)
+    collect_seldom()
     # Only the process dies here, not the machine, so nothing need wait for the disk.
     os.fsync = lambda descriptor: None
     for index, settings in enumerate(json.loads(Path("experiments.json").read_text())):

@@ -22,7 +22,7 @@ CONSTANT = {"rate": 0.5, "rate_power": 0, "initial_value": 10}
         ("penalty", "iq", 0.56, 0.68),
     ],
 )
-def test_the_matrix_games_end_at_the_optimum_as_often_as_published(game, algo, low, high):
+def test_the_matrix_games_end_at_the_optimum_as_often_as_published(game, algo, low, high, no_yardsticks):
     result = train(compose(f"env={game}", f"algo={algo}", "runs=1000", "evaluation.count=1", "evaluation.aqd_states=2"))
     assert low <= 1 - result.metrics["ape"]["mean"] <= high
 
@@ -60,15 +60,14 @@ def test_a_psaq_asker_takes_the_most_confident_answer_while_budgets_last():
     assert (learner.asks_left.tolist(), learner.gives_left.tolist()) == ([[4, 5, 5]], [[1, 0, 0]])
 
 
-@pytest.mark.parametrize("algo", ["central_memq", "scq"])
-def test_joint_learners_reach_the_exact_optimum_where_independent_ones_cannot(algo):
+@pytest.mark.parametrize("algo", ["central_memq", "scq", "iq"])
+def test_joint_learners_reach_the_exact_optimum_where_independent_ones_cannot(algo, no_yardsticks):
     env = {"nt": 2, "size_m": 20, "stations": [[0, 3, 40], [20, 16, 40]], "coupling": "cochannel", "threshold_db": -59}
     settings = {"gamma": 0.5, "runs": 2, "trainer": {"steps": 1500}, "evaluation": {"count": 1}}
     settings["learning"] = {"rate": 1, "rate_power": 0.8, "explore_end": 1, "min_visits": 1}
     metrics = train(configure(algo, env, **settings)).metrics
-    assert metrics["ape"]["mean"] == 0
-    assert metrics["aqd"]["mean"] < 0.01
-    assert train(configure("iq", env, **settings)).metrics["ape"]["mean"] > 0.1
+    ape, aqd = metrics["ape"]["mean"], metrics["aqd"]["mean"]
+    assert ape > 0.1 if algo == "iq" else (ape == 0 and aqd < 0.01)
 
 
 def test_coverage_coefficients_follow_their_formula(each_backend):

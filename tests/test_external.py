@@ -29,7 +29,7 @@ def test_memq_finds_the_thirteen_step_path_of_cliff_walking():
 
 
 @pytest.mark.parametrize("name", ["FrozenLake-v1", "Taxi-v4"])
-def test_memq_comes_within_two_percent_of_the_optimal_start_value(name):
+def test_memq_comes_within_two_percent_of_the_optimal_start_value(name, no_yardsticks):
     metrics = train(compose("algo=memq", "env=gym", f"env.id={name}", "runs=1", "evaluation.count=1")).metrics
     assert metrics["regret"]["mean"] <= 0.02
 

@@ -85,7 +85,7 @@ def test_afterstate_values_solve_the_one_transmitter_problem():
         (["env=handover", "env.nt=2", f"env.stations={STATIONS}"], "regret"),
     ],
 )
-def test_it_comes_within_two_percent(overrides, measure):
+def test_it_comes_within_two_percent(overrides, measure, no_yardsticks):
     found = train(compose("algo=factored_memq", *overrides, *LIGHT)).metrics[measure]
     assert found["kind"] == "exact"
     assert found["mean"] <= 0.02

@@ -64,7 +64,7 @@ def test_the_worked_example_holds(each_backend, coupling, metres, arss_dbm, vali
 
 
 @pytest.mark.parametrize(("nt", "ape", "regret", "least"), [(3, 0.65, 0.219, 7.198), (6, 0.937, 0.302, 18.142)])
-def test_nearest_on_cochannel_matches_the_worked_example(nt, ape, regret, least):
+def test_nearest_on_cochannel_matches_the_worked_example(nt, ape, regret, least, no_yardsticks):
     env = {"nt": nt, "stations": STATIONS, "coupling": "cochannel"}
     metrics = train(configure("nearest", env, runs=1, evaluation={"states": 60_000})).metrics
     assert metrics["ape"]["mean"] == pytest.approx(ape, abs=0.01)

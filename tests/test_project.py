@@ -14,6 +14,7 @@ import torchmemq
 from torchmemq.cli import main
 from torchmemq.cli.checking import check_arguments
 from torchmemq.cli.composing import config_folder
+from torchmemq.oracles.cache import oracle_cache
 from torchmemq.settings import registry
 from torchmemq.settings.base import flatten, merged
 
@@ -38,9 +39,8 @@ def shrunk(config):
 
 
 @pytest.fixture
-def users_folder(tmp_path, monkeypatch):
-    """A working folder with the files that the docs speak of. The rivals have tests of their own."""
-    monkeypatch.setattr("torchmemq.trainer.Chunk.yardsticks", lambda chunk: [])
+def users_folder(tmp_path, monkeypatch, no_yardsticks):
+    """A working folder with the files that the docs speak of."""
     monkeypatch.chdir(tmp_path)
     monkeypatch.syspath_prepend(ROOT / "examples")
     (tmp_path / "examples").symlink_to(ROOT / "examples")
@@ -52,16 +52,25 @@ def users_folder(tmp_path, monkeypatch):
         (tmp_path / name).write_text("radio,lat,lon\nLTE,50,8\nLTE,50.001,8.001\n")
     write_streets(tmp_path / "drives")
     np.savez(tmp_path / "forest.npz", **FOREST)
+    with oracle_cache(tmp_path.parent / "oracle_cache"):
+        yield
 
 
-@pytest.mark.parametrize("line", [line for line in COMMANDS if line.startswith(("python train.py", "torchmemq"))])
-def test_a_documented_command_runs(line, users_folder):
+def as_run(line):
+    """Launchers that are extras need not be installed, and resuming has tests of its own."""
     words = shlex.split(line, comments=True)
+    return shlex.join(word for word in words if not word.lstrip("+").startswith(("hydra", "resume=")))
+
+
+@pytest.mark.parametrize(
+    "line", sorted({as_run(line) for line in COMMANDS if line.startswith(("python train.py", "torchmemq"))})
+)
+def test_a_documented_command_runs(line, users_folder):
+    words = shlex.split(line)
     if words[0] == "torchmemq" and words[1] != "train":
         assert main._parser().parse_args(words[1:]).command
         return
-    # Launchers that are extras need not be installed, and resuming has tests of its own.
-    words = [word for word in words[2:] if not word.lstrip("+").startswith(("hydra", "resume="))]
+    del words[:2]
     folder = words.pop(words.index("--config-dir") + 1) if "--config-dir" in words else None
     arguments = [word for word in words if not word.startswith("-") and "interval(" not in word]
     first_job = check_arguments(arguments, folder, sweeping="-m" in words)

@@ -20,7 +20,7 @@ def test_no_masked_action_is_ever_taken_and_no_infinity_is_stored(algo):
 
 
 @pytest.mark.parametrize("algo", STEPPED)
-def test_equal_seeds_give_equal_results_on_both_backends_and_in_chunks(algo):
+def test_equal_seeds_give_equal_results_on_both_backends_and_in_chunks(algo, no_yardsticks):
     def result(seed=0, **trainer):
         config = small(algo, CROWDED, seed=seed, runs=3, trainer={"steps": 40, **trainer}, learning={"min_visits": 2})
         return runs_per_chunk(config, torch.device("cpu")), outcome(train(config))
