@@ -1,6 +1,5 @@
 """Describes what programs may rely on, as plain data. The JSON files of ``release/`` describe release 0.1 so."""
 
-import importlib
 import inspect
 
 from hydra import compose, initialize_config_dir
@@ -56,22 +55,6 @@ def commands():
         name: [flag for action in parser._actions for flag in action.option_strings or [action.dest]]
         for name, parser in subcommands.choices.items()
     }
-
-
-def arguments(modules):
-    """By dotted name: each function, constructor and method of these modules' names."""
-    found = {}
-    for module, names in modules.items():
-        for name in names.split():
-            thing = getattr(importlib.import_module(module), name)
-            if not inspect.isclass(thing):
-                found[f"{module}.{name}"] = getattr(thing, "py_func", thing)
-                continue
-            for base in (base for base in thing.__mro__ if base.__module__.startswith("torchmemq")):
-                for member in vars(base):
-                    if member in ("__init__", "__new__") or not member.startswith(("_", "model_")):
-                        found[f"{module}.{name}.{member}"] = getattr(thing, member)
-    return {name: own for name, own in found.items() if inspect.isfunction(own) or inspect.ismethod(own)}
 
 
 def call_of(function):

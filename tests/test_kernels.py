@@ -13,12 +13,12 @@ from helpers import ROOT, TINY, command, make_learner, outcome, run_steps, small
 
 from torchmemq import train
 from torchmemq.kernels import threads
-from torchmemq.kernels.fused import jit
+from torchmemq.kernels.fused import draws, jit, radio
 
 DRAW = """
 import torchmemq
 from torchmemq.kernels.fused import draws
-print(float(torchmemq.Batch().generator("").uniform(0, 1)), sum(draws.uniform.stats.cache_hits.values()))
+print(float(torchmemq.Batch().generator("").uniform(0, 1)), sum(draws.uniform.kernel.stats.cache_hits.values()))
 """
 FORKING = """
 import multiprocessing, gymnasium, torch, torchmemq
@@ -119,3 +119,9 @@ def test_a_block_of_steps_equals_the_loop(algo, env, settings, streams):
         assert {name: own.tolist() for name, own in looped.state_dict().items() if "ptt" not in name} == {
             name: own.tolist() for name, own in blocked.state_dict().items() if "ptt" not in name
         }
+
+
+def test_a_twin_takes_its_arguments_by_name_too():
+    position, gain = np.array([[[[0, 0], [0, 1]]]]), np.array([[9.0, 2.0]])
+    assert radio.interference(position, channel=np.zeros((1, 1, 2), int), gain_mw=gain).tolist() == [[[2, 2]]]
+    assert draws.uniform(np.ones(1, int), count=3, steps=2, first_step=0).shape == (2, 1, 3)

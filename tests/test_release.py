@@ -6,6 +6,7 @@ programs and commands run in ``test_project.py``.
 
 import importlib
 import json
+import pkgutil
 import shutil
 import sys
 from pathlib import Path
@@ -61,9 +62,10 @@ def test_functions_and_classes_can_be_imported_from_where_they_were():
 
 
 def test_they_take_the_arguments_that_they_took_or_name_a_translation():
-    now, broken = interface.arguments(RELEASED["modules"]), []
+    broken = []
     for name, before in json.loads((RELEASE / "arguments.json").read_text()).items():
-        old, new = before.split(), interface.call_of(getattr(now[name], "released", now[name])).split()
+        now = pkgutil.resolve_name(name)
+        old, new = before.split(), interface.call_of(getattr(now, "released", now)).split()
         kept = len(new) >= len(old) and all(own in (was, f"{was}=") for was, own in zip(old, new, strict=False))
         if not (kept and all(own.endswith("=") for own in new[len(old) :])):
             broken.append(name)

@@ -1,5 +1,6 @@
 """Calls in the form of release 0.1, to the functions whose arguments have changed. This file passes on that release too."""
 
+import numpy as np
 import pytest
 import torch
 from torchmemq.algos.afterstates import AfterstateValues
@@ -18,6 +19,8 @@ from torchmemq.evaluation.network import NetworkEvaluator
 from torchmemq.evaluation.paths import PathEvaluator
 from torchmemq.evaluation.q_difference import QDifference
 from torchmemq.evaluation.rollouts import RolloutEvaluator
+from torchmemq.kernels.fused.mdp import q_learning
+from torchmemq.kernels.fused.search import scan
 from torchmemq.study.claims import Finding, claims_table
 from torchmemq.tables.joint import JointTable
 from torchmemq.tables.ptt import EstimatedPTT
@@ -96,3 +99,15 @@ def test_a_joint_table_finds_the_agents_own_best():
 def test_tuned_points_have_no_discount_and_claims_two_settings():
     assert tuned_for(cochannel=(0.5, 0.6, 0.1)) == {"cochannel": {"rate": 0.5, "rate_power": 0.6, "explore_end": 0.1}}
     assert claims_table({"x": Finding("a", True)}, {"x": Finding("b", True)})[1] == ["x", "a", "b", "holds"]
+
+
+def test_the_kernels_that_have_more_arguments_now():
+    cost, either = np.array([[[[3.0], [1.0]]]]), np.array([[[0, 1]]])
+    found = np.zeros((1, 1), int)
+    least, count = scan(cost, either, either >= 0, np.array([2.0]), found, np.array([0, 1]), np.zeros((1, 0)))
+    assert (least.tolist(), count.tolist(), found.tolist()) == ([1], [1], [[1]])
+    # One state and one action, which costs 2 and leads back.
+    key, q, visits = np.zeros(1, int), np.zeros((1, 1, 1, 1), np.float32), np.zeros((1, 1, 1, 1), np.int32)
+    world = np.zeros((1, 1, 1), int), np.arange(3), np.array([1, 2]) << 24, np.zeros(2, int), np.full(1, 2, np.float32)
+    q_learning(*world, 10, key, key, q, visits, q == 0, np.ones(1, np.float32), 1.0, 0.5, (0.0, 1.0, 0.0), key, 0, 3)
+    assert (q.item(), visits.item()) == (3.5, 3)

@@ -22,6 +22,8 @@ def also_called_as(released: Callable[..., Today]) -> Callable[[Function], Funct
     signature = inspect.signature(released)
 
     def translated(arguments: tuple[Any, ...], keywords: dict[str, Any]) -> Today:
+        if len(arguments) > len(signature.parameters):
+            return None
         try:
             given = signature.bind(*arguments, **keywords).arguments
         except TypeError:
@@ -124,3 +126,47 @@ def rollout_evaluator(self: Any, env: Any, episodes: int, exact: Any = None) -> 
     if isinstance(episodes, _find("Scoring")):
         return None
     return [self, env, _plain_scoring(0.0, episodes=episodes), {"optimum": False, "exact": exact}]
+
+
+def scan(cost: Any, station: Any, valid: Any, limit: Any, found: Any, first: Any, totals: Any) -> Today:
+    return [cost, station, valid, limit, found, first[:-1], first[1:], totals]
+
+
+def q_learning(
+    state: Any,
+    first: Any,
+    mark: Any,
+    next_state: Any,
+    cost: Any,
+    episode_steps: int,
+    move_keys: Any,
+    start_keys: Any,
+    q: Any,
+    visits: Any,
+    mask: Any,
+    rates: Any,
+    rising: float,
+    gamma: float,
+    exploration: Any,
+    explore_keys: Any,
+    start: int,
+    stop: int,
+) -> Today:
+    world = state, first, mark, next_state, cost, episode_steps, move_keys, start_keys
+    no_ties, no_record = state[:, :0, 0].copy(), state[:, :0].copy()
+    return [
+        *world,
+        q,
+        visits,
+        mask,
+        explore_keys,
+        no_ties,
+        rates,
+        rising,
+        gamma,
+        q,
+        exploration,
+        no_record,
+        start,
+        stop,
+    ]

@@ -1,6 +1,7 @@
 """Deals the rows of a long kernel to threads. Idle threads sleep, so jobs that share a machine do not slow each other."""
 
 import functools
+import inspect
 import os
 import sys
 from collections import deque
@@ -89,7 +90,9 @@ def dealt(*by_row: int, work: Callable[..., int], axis: int = 0) -> Callable[[Ca
         return np.ascontiguousarray(whole[:, part]) if axis and whole.ndim > 1 else whole[part]
 
     def decorate(kernel: Callable[..., Any]) -> Callable[..., Any]:
-        def call(*arguments: Any) -> Any:
+        @functools.wraps(kernel, updated=())
+        def call(*arguments: Any, **named: Any) -> Any:
+            arguments = inspect.signature(kernel).bind(*arguments, **named).args if named else arguments
             rows, count = arguments[by_row[0]].shape[axis], _threads.get()
             if count < 2 or (parts := min(rows, 2 * count, work(*arguments) // WORTH_A_THREAD)) < 2:
                 return kernel(*arguments)

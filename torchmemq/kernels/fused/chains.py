@@ -3,7 +3,7 @@
 import numpy as np
 
 from torchmemq.kernels.fused.draws import high_bits, mix, random_bits
-from torchmemq.kernels.fused.jit import Array, in_place, kernel, loop
+from torchmemq.kernels.fused.jit import Array, filling, in_place, kernel, loop
 from torchmemq.kernels.fused.tables import move_entry
 from torchmemq.kernels.threads import dealt
 
@@ -40,18 +40,30 @@ def _search_all(head: Array, link: Array, keys: Array, row: Array, key: Array, f
             left += (differs != 0) & (following >= 0)
 
 
-@kernel
-def find(head: Array, link: Array, keys: Array, row: Array, key: Array) -> Array:
-    found, searching = np.empty(row.shape, np.int64), np.empty(row.shape[1], np.int64)
+def _room_to_search(*arguments: Array) -> tuple[Array, Array]:
+    row = arguments[-2]
+    return np.empty(row.shape, np.int64), np.empty(row.shape[1], np.int64)
+
+
+@filling(_room_to_search, room=1)
+def find(head: Array, link: Array, keys: Array, row: Array, key: Array, found: Array, searching: Array) -> None:
     for run in range(len(head)):
         _search_all(head[run], link[run], keys[run], row[run], key[run], found[run], searching)
-    return found
 
 
 @dealt(0, 1, 2, 3, 4, 5, 6, work=lambda *arguments: 100 * arguments[5].size)
-@kernel
-def insert(head: Array, link: Array, keys: Array, owner: Array, size: Array, row: Array, key: Array) -> Array:
-    found, searching = np.empty(row.shape, np.int64), np.empty(row.shape[1], np.int64)
+@filling(_room_to_search, room=1)
+def insert(
+    head: Array,
+    link: Array,
+    keys: Array,
+    owner: Array,
+    size: Array,
+    row: Array,
+    key: Array,
+    found: Array,
+    searching: Array,
+) -> None:
     for run in range(len(head)):
         heads, links, stored, wanted, used = head[run], link[run], keys[run], key[run], size[run]
         _search_all(heads, links, stored, row[run], wanted, found[run], searching)
@@ -71,7 +83,6 @@ def insert(head: Array, link: Array, keys: Array, owner: Array, size: Array, row
                     links[last] = entry
             found[run, sample] = entry
         size[run] = used
-    return found
 
 
 @kernel
@@ -130,9 +141,6 @@ def walk(
 @loop
 def _add_weighted(values: Array, source: Array, weight: Array, owner: Array, size: int, out: Array) -> None:
     """Unsigned places need no test for wrapping round."""
-    for row in range(len(out)):
-        for channel in range(out.shape[1]):
-            out[row, channel] = 0
     for entry in range(size):
         if source[entry] >= 0:
             into, item, factor = np.uint64(owner[entry]), np.uint64(source[entry]), weight[entry]
@@ -141,12 +149,12 @@ def _add_weighted(values: Array, source: Array, weight: Array, owner: Array, siz
 
 
 @dealt(0, 1, 2, 3, 4, work=lambda values, source, *_: 2 * source.size * values.shape[2])
-@kernel
-def weighted_sums(values: Array, source: Array, weight: Array, owner: Array, size: Array, rows: int) -> Array:
-    out = np.empty((len(values), rows, values.shape[2]), values.dtype)
+@filling(lambda values, *rest: (np.zeros((len(values), rest[-1], values.shape[2]), values.dtype),))
+def weighted_sums(
+    values: Array, source: Array, weight: Array, owner: Array, size: Array, rows: int, out: Array
+) -> None:
     for run in range(len(values)):
         _add_weighted(values[run], source[run], weight[run], owner[run], size[run], out[run])
-    return out
 
 
 @loop
@@ -157,19 +165,21 @@ def _hash(key: Array, run: int, sample: int) -> int:
     return hashed
 
 
-@kernel
-def bucket(key: Array, buckets: int) -> Array:
-    out = np.empty(key.shape[:2], np.int64)
+@filling(lambda key, buckets: (np.empty(key.shape[:2], np.int64),))
+def bucket(key: Array, buckets: int, out: Array) -> None:
     for run in range(key.shape[0]):
         for sample in range(key.shape[1]):
             out[run, sample] = _hash(key, run, sample) & (buckets - 1)
-    return out
 
 
-@kernel
-def locate(states: Array, where: Array, bits: int, per_word: int, buckets: int) -> tuple[Array, Array]:
+def _rows_and_keys(states: Array, where: Array, bits: int, per_word: int, buckets: int) -> tuple[Array, Array]:
     runs, batch, agents = states.shape
-    row, key = np.empty((runs, batch), np.int64), np.empty((runs, batch, (agents + per_word - 1) // per_word), np.int64)
+    return np.empty((runs, batch), np.int64), np.empty((runs, batch, -(-agents // per_word)), np.int64)
+
+
+@filling(_rows_and_keys, results=2)
+def locate(states: Array, where: Array, bits: int, per_word: int, buckets: int, row: Array, key: Array) -> None:
+    runs, batch, agents = states.shape
     for run in range(runs):
         for sample in range(batch):
             for word in range(key.shape[2]):
@@ -178,17 +188,14 @@ def locate(states: Array, where: Array, bits: int, per_word: int, buckets: int) 
                     packed += states[run, sample, word * per_word + place] << (place * bits)
                 key[run, sample, word] = packed
             row[run, sample] = _hash(key, run, sample) & (buckets - 1) | (where[run, sample] - 1)
-    return row, key
 
 
-@kernel
-def at_least(field: Array, entry: Array, least: int) -> Array:
-    out = np.empty(entry.shape, np.int64)
+@filling(lambda field, entry, least: (np.empty(entry.shape, np.int64),))
+def at_least(field: Array, entry: Array, least: int, out: Array) -> None:
     for run in range(len(entry)):
         for sample in range(entry.shape[1]):
             own = entry[run, sample]
             out[run, sample] = own if own >= 0 and field[run, own] >= least else -1
-    return out
 
 
 @in_place

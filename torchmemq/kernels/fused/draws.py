@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from torchmemq.kernels.draws import FIRST_MULTIPLIER, GOLDEN, SECOND_MULTIPLIER
-from torchmemq.kernels.fused.jit import Array, helper, kernel
+from torchmemq.kernels.fused.jit import Array, filling, helper
 
 # Unsigned, because the compiler may assume that signed products never overflow.
 _GOLDEN, _FIRST, _SECOND = (np.uint64(word + 2**64) for word in (GOLDEN, FIRST_MULTIPLIER, SECOND_MULTIPLIER))
@@ -34,11 +34,9 @@ def draw(key: int, step: int, index: int) -> Any:
     return np.float32(high_bits(random_bits(key, step, index))) * np.float32(2.0**-24)
 
 
-@kernel
-def uniform(keys: Array, first_step: int, steps: int, count: int) -> Array:
-    out = np.empty((steps, len(keys), count), np.float32)
+@filling(lambda keys, first_step, steps, count: (np.empty((steps, len(keys), count), np.float32),))
+def uniform(keys: Array, first_step: int, steps: int, count: int, out: Array) -> None:
     for job in range(steps * len(keys)):
         step, run = divmod(job, len(keys))
         for index in range(count):
             out[step, run, index] = draw(keys[run], first_step + step, index)
-    return out

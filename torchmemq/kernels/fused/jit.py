@@ -2,6 +2,7 @@
 
 import functools
 import hashlib
+import inspect
 import pickle
 from collections.abc import Callable
 from contextlib import suppress
@@ -49,6 +50,31 @@ def kernel(function: Callable[..., Any], **options: Any) -> Any:
 
 in_place = functools.partial(kernel, _nrt=False)
 """A kernel that makes no array. It counts no references, so it compiles and runs sooner."""
+
+
+def filling(
+    make: Callable[..., tuple[Array, ...]], results: int = 1, room: int = 0
+) -> Callable[[Callable[..., None]], Any]:
+    """For a kernel that is called without its last arguments: its ``results``, and then arrays for ``room`` to work in.
+
+    ``make`` makes them from the others, in Python. Numba would take as long to compile that as the kernel's loops.
+    """
+
+    def decorate(function: Callable[..., None]) -> Any:
+        compiled = in_place(function)
+        signature = inspect.Signature(list(inspect.signature(function).parameters.values())[: -results - room])
+
+        @functools.wraps(function)
+        def call(*arguments: Any, **named: Any) -> Any:
+            arguments = signature.bind(*arguments, **named).args if named else arguments
+            made = make(*arguments)
+            compiled(*arguments, *made)
+            return made[0] if results == 1 else made[:results]
+
+        vars(call).update(kernel=compiled, __signature__=signature)
+        return call
+
+    return decorate
 
 
 class _Inner(CPUDispatcher):

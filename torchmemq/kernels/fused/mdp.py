@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from torchmemq.compat import arguments as released
 from torchmemq.kernels.fused.draws import high_bits, random_bits
 from torchmemq.kernels.fused.jit import Array, kernel, loop
 from torchmemq.kernels.fused.tables import draw_least, draw_valid, least_in_row, move_entry
@@ -79,6 +80,7 @@ def q_step(
             )
 
 
+@released.also_called_as(released.q_learning)
 @dealt(0, 6, 7, 8, 9, 10, 11, 12, 16, 18, work=lambda state, *rest: 30 * state.size * (rest[-1] - rest[-2]))
 @kernel
 def q_learning(

@@ -9,7 +9,7 @@ import numpy as np
 
 from torchmemq.kernels.fused import lanes
 from torchmemq.kernels.fused.draws import high_bits, random_bits
-from torchmemq.kernels.fused.jit import Array, in_place, kernel, loop
+from torchmemq.kernels.fused.jit import Array, filling, in_place, loop
 from torchmemq.kernels.fused.lanes import LANES, SHORT, counted, filled, load, store
 from torchmemq.kernels.threads import dealt
 
@@ -223,17 +223,27 @@ def follow(
 
 
 def advance(
-    particles: Array, own: Array, arss_mw: Array, squared_residuals: Array, precision: float, *others: Any
+    particles: Array,
+    own: Array,
+    arss_mw: Array,
+    squared_residuals: Array,
+    precision: float,
+    running_spread: bool,
+    gain_mw: Array,
+    levels: Array,
+    weights: Array,
+    move: bool,
+    keys: Array,
+    step: int,
 ) -> tuple[Array, Array]:
-    sharp = np.full(1, precision, np.float32)
-    mean, variance = follow(particles, own[:, None], arss_mw[:, None], squared_residuals, sharp, *others)
+    law = np.full(1, precision, np.float32), running_spread, gain_mw, levels, weights
+    mean, variance = follow(particles, own[:, None], arss_mw[:, None], squared_residuals, *law, move, keys, step)
     return mean[:, 0], variance[:, 0]
 
 
-@kernel
-def most_confident(others: Array, doubt: Array, own: Array) -> tuple[Array, Array]:
+@filling(lambda others, doubt, own: (np.empty(own.shape, np.int64), np.empty(doubt.shape, bool)), results=2)
+def most_confident(others: Array, doubt: Array, own: Array, position: Array, is_sender: Array) -> None:
     runs, streams, agents = doubt.shape
-    position, is_sender = np.empty(own.shape, np.int64), np.empty(doubt.shape, np.bool_)
     for run in range(runs):
         for stream in range(streams):
             sender = 0
@@ -247,4 +257,3 @@ def most_confident(others: Array, doubt: Array, own: Array) -> tuple[Array, Arra
                     ]
             for axis in range(2):
                 position[run, stream, sender, axis] = own[run, stream, sender, axis]
-    return position, is_sender

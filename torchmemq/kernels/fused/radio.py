@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from torchmemq.kernels.fused.draws import draw, high_bits, random_bits
-from torchmemq.kernels.fused.jit import Array, kernel, loop
+from torchmemq.kernels.fused.jit import Array, filling, in_place, loop
 from torchmemq.kernels.radio import POWER_AT_ONE_METRE_MW
 from torchmemq.kernels.threads import dealt
 
@@ -16,8 +16,15 @@ def _apart(one: int, other: int) -> Any:
     return np.uint64(abs(one - other))
 
 
+def _measurements(position: Array, *settings: Any) -> tuple[Array, ...]:
+    shape, neighbours = position.shape[:-1], settings[5]
+    own = np.empty(shape, np.int64), np.empty(shape[:-1], bool), np.empty(shape, np.float32)
+    loudest = np.empty((*shape, neighbours), np.int64), np.empty((*shape, neighbours), np.float32)
+    return *own, *loudest, np.empty(shape[-1] ** 2, np.float32)
+
+
 @dealt(0, 7, axis=1, work=lambda position, *rest: position.size // 2 * position.shape[3] * (2 + rest[5]))
-@kernel
+@filling(_measurements, results=5, room=1)
 def measure(
     position: Array,
     distance_m: Array,
@@ -28,17 +35,18 @@ def measure(
     neighbours: int,
     keys: Array,
     first_step: int,
-) -> tuple[Array, ...]:
+    state: Array,
+    alert: Array,
+    arss: Array,
+    who: Array,
+    strength: Array,
+    heard: Array,
+) -> None:
     steps, runs, streams, agents, _ = position.shape
-    arss = np.empty((steps, runs, streams, agents), np.float32)
-    state = np.empty((steps, runs, streams, agents), np.int64)
-    alert = np.empty((steps, runs, streams), np.bool_)
-    who = np.empty((steps, runs, streams, agents, neighbours), np.int64)
-    strength = np.empty((steps, runs, streams, agents, neighbours), np.float32)
     one, power, noise = np.float32(1), np.float32(POWER_AT_ONE_METRE_MW), np.float32(noise_m)
     for job in range(steps * runs):
         run, step = divmod(job, steps)
-        heard, key = np.empty(agents * agents, np.float32), keys[run]
+        key = keys[run]
         for stream in range(streams):
             at, highest = position[step, run, stream], 0
             for i in range(agents):
@@ -74,14 +82,12 @@ def measure(
                     who[step, run, stream, i, rank], strength[step, run, stream, i, rank] = best, loudest
                     heard[i * agents + best] = -1
             alert[step, run, stream] = highest >= alert_bin
-    return state, alert, arss, who, strength
 
 
 @dealt(0, 2, work=lambda position, gain_mw, channel: 2 * channel.size * channel.shape[-1])
-@kernel
-def interference(position: Array, gain_mw: Array, channel: Array) -> Array:
+@filling(lambda position, gain_mw, channel: (np.empty(channel.shape, gain_mw.dtype),))
+def interference(position: Array, gain_mw: Array, channel: Array, out: Array) -> None:
     runs, batch, agents = channel.shape
-    out = np.empty(channel.shape, gain_mw.dtype)
     for job in range(runs * batch):
         run, sample = divmod(job, batch)
         for i in range(agents):
@@ -91,21 +97,21 @@ def interference(position: Array, gain_mw: Array, channel: Array) -> Array:
                 gain = gain_mw[_apart(x, position[run, sample, j, 0]), _apart(y, position[run, sample, j, 1])]
                 total += gain * gain_mw.dtype.type((channel[run, sample, j] == own) & (j != i) & (own >= 0))
             out[run, sample, i] = total
-    return out
 
 
-@kernel
-def random_walk(position: Array, corner: Array, keys: Array, step: int, steps: int) -> Array:
-    runs, streams, agents, _ = position.shape
-    path, start = np.empty((steps + 1, runs, streams * agents, 2), np.int64), position.reshape(runs, -1, 2)
-    for run in range(runs):
-        key, right, top = keys[run], corner[0], corner[1]
-        for mover in range(streams * agents):
-            path[0, run, mover, 0], path[0, run, mover, 1] = start[run, mover, 0], start[run, mover, 1]
-        for ahead in range(steps):
-            before, after = path[ahead, run], path[ahead + 1, run]
-            for mover in range(streams * agents):
+@in_place
+def _walk(path: Array, right: int, top: int, keys: Array, step: int) -> None:
+    for ahead in range(len(path) - 1):
+        for run in range(len(keys)):
+            before, after, key = path[ahead, run], path[ahead + 1, run], keys[run]
+            for mover in range(len(before)):
                 way = (high_bits(random_bits(key, step + ahead, mover)) * 5) >> 24
                 after[mover, 0] = min(max(before[mover, 0] + (way == 1) - (way == 3), 0), right)
                 after[mover, 1] = min(max(before[mover, 1] + (way == 0) - (way == 2), 0), top)
-    return path.reshape(steps + 1, runs, streams, agents, 2)
+
+
+def random_walk(position: Array, corner: Array, keys: Array, step: int, steps: int) -> Array:
+    path = np.empty((steps + 1, *position.shape), np.int64)
+    path[0] = position
+    _walk(path.reshape(steps + 1, len(position), -1, 2), *corner.tolist(), keys, step)
+    return path

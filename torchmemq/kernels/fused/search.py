@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from torchmemq.compat import arguments as released
 from torchmemq.kernels.fused.jit import Array, helper, kernel
 from torchmemq.kernels.threads import dealt
 
@@ -46,6 +47,7 @@ def _scan(cost: Array, station: Array, valid: Array, limit: float, found: Array,
     return least, count
 
 
+@released.also_called_as(released.scan)
 @dealt(0, 1, 2, 3, 5, 6, 7, work=lambda cost, *_: 10 * cost.size)
 @kernel
 def scan(

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from torchmemq.kernels.fused.draws import high_bits, random_bits
-from torchmemq.kernels.fused.jit import Array, in_place, kernel, loop
+from torchmemq.kernels.fused.jit import Array, filling, in_place, loop
 
 _PENALTY = np.array([np.inf, 0], np.float32)
 
@@ -55,10 +55,13 @@ def move_entry(values: Array, visits: Array, entry: int, target: Any, rates: Arr
     visits[entry] += 1
 
 
-@kernel
-def least(q: Array, mask: Array, state: Array) -> tuple[Array, Array]:
+def _values_and_actions(q: Array, mask: Array, state: Array, *_: Array) -> tuple[Array, Array]:
+    return np.empty(state.shape, np.float32), np.empty(state.shape, np.int64)
+
+
+@filling(_values_and_actions, results=2)
+def least(q: Array, mask: Array, state: Array, value: Array, action: Array) -> None:
     runs, batch, agents = state.shape
-    value, action = np.empty(state.shape, np.float32), np.empty(state.shape, np.int64)
     for job in range(runs * agents):
         run, agent = divmod(job, agents)
         table, valid = q[run, agent % q.shape[1]], mask[run, agent % mask.shape[1]]
@@ -67,13 +70,11 @@ def least(q: Array, mask: Array, state: Array) -> tuple[Array, Array]:
             if state[run, sample, agent] >= 0:
                 best, choice = least_in_row(table, valid, state[run, sample, agent])
             value[run, sample, agent], action[run, sample, agent] = best, choice
-    return value, action
 
 
-@kernel
-def least_at_random(q: Array, mask: Array, state: Array, keys: Array) -> tuple[Array, Array]:
+@filling(_values_and_actions, results=2)
+def least_at_random(q: Array, mask: Array, state: Array, keys: Array, value: Array, action: Array) -> None:
     runs, batch, agents = state.shape
-    value, action = np.empty(state.shape, np.float32), np.empty(state.shape, np.int64)
     for job in range(runs * agents):
         run, agent = divmod(job, agents)
         table, valid = q[run, agent % q.shape[1]], mask[run, agent % mask.shape[1]]
@@ -82,13 +83,12 @@ def least_at_random(q: Array, mask: Array, state: Array, keys: Array) -> tuple[A
             if state[run, sample, agent] >= 0:
                 best, choice = draw_least(table, valid, state[run, sample, agent], keys[run], agent)
             value[run, sample, agent], action[run, sample, agent] = best, choice
-    return value, action
 
 
-@kernel
-def explore(mask: Array, state: Array, action: Array, epsilon: float, keys: Array, step: int) -> Array:
+@filling(lambda mask, state, *_: (np.empty(state.shape, np.int64),))
+def explore(mask: Array, state: Array, action: Array, epsilon: float, keys: Array, step: int, out: Array) -> None:
     runs, batch, agents = state.shape
-    out, threshold = np.empty(state.shape, np.int64), int(epsilon * 2**24)
+    threshold = int(epsilon * 2**24)
     for job in range(runs * agents):
         run, agent = divmod(job, agents)
         valid = mask[run, agent % mask.shape[1]]
@@ -96,7 +96,6 @@ def explore(mask: Array, state: Array, action: Array, epsilon: float, keys: Arra
             bits = random_bits(keys[run], step, sample * agents + agent)
             drawn = draw_valid(valid, state[run, sample, agent], bits)
             out[run, sample, agent] = drawn if high_bits(bits) < threshold else action[run, sample, agent]
-    return out
 
 
 @in_place
@@ -112,15 +111,13 @@ def move_towards(entry: Array, values: Array, visits: Array, target: Array, rate
                 )
 
 
-@kernel
-def read(entry: Array, values: Array) -> Array:
-    out = np.empty(entry.shape, values.dtype)
+@filling(lambda entry, values: (np.empty(entry.shape, values.dtype),))
+def read(entry: Array, values: Array, out: Array) -> None:
     for job in range(len(entry) * entry.shape[2]):
         run, agent = divmod(job, entry.shape[2])
         for sample in range(entry.shape[1]):
             at = entry[run, sample, agent]
             out[run, sample, agent] = values[run, agent, np.uint64(at)] if at >= 0 else 0
-    return out
 
 
 @in_place
@@ -148,10 +145,10 @@ def sum_in_order(terms: Array) -> Array:
     return out
 
 
-@kernel
-def mean_squares(tables: Array, seen: Array) -> Array:
+@filling(lambda tables, seen: (np.zeros((len(tables), 1, *tables.shape[2:]), tables.dtype),))
+def mean_squares(tables: Array, seen: Array, out: Array) -> None:
     runs, pairs, agents, count = tables.shape
-    out, real = np.zeros((runs, 1, agents, count), tables.dtype), tables.dtype.type
+    real = tables.dtype.type
     for job in range(runs * agents):
         run, agent = divmod(job, agents)
         own, counted = tables[run, :, agent], seen[run, :, agent % seen.shape[2], 0]
@@ -161,7 +158,6 @@ def mean_squares(tables: Array, seen: Array) -> Array:
                 difference = own[pair, n] - own[pair, 0]
                 total, size = total + difference * difference * counted[pair], size + counted[pair]
             out[run, 0, agent, n] = real(total) / real(max(size, 1))
-    return out
 
 
 select = np.where
