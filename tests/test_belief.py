@@ -4,11 +4,14 @@ import numpy as np
 import pytest
 import torch
 from helpers import make_env, small
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 from torchmemq import compose
 from torchmemq.coordination.belief import BeliefFilter
 from torchmemq.evaluation.belief_error import position_errors
 from torchmemq.kernels.dispatch import backend
+from torchmemq.kernels.fused.particles import _choose_parents
 
 
 def belief_on(env, **estimator):
@@ -88,3 +91,22 @@ def test_several_steps_in_one_call_equal_single_steps_in_torch(size_m, count):
         env.move()
     assert [own.tolist() for _, belief in fused.catch_up() for own in belief] == expected
     assert torch.equal(fused.particles, plain.particles)
+
+
+def test_padding_gets_no_weight_where_all_particles_are_equally_likely():
+    env = make_env(small(env={"nt": 3}))
+    fused, plain = belief_on(env, particles=5), belief_on(env, particles=5)
+    fused.step(env.position, env.observe().arss_mw, 0, listen=False)
+    with backend("torch"):
+        plain.step(env.position, env.observe().arss_mw, 0, listen=False)
+    assert torch.equal(fused.particles, plain.particles)
+
+
+@settings(max_examples=300)
+@given(st.lists(st.integers(0, 9), min_size=1, max_size=32).filter(any), st.integers(0, 2**23 - 1))
+def test_resampling_is_exact_where_a_mark_falls_on_a_running_sum(weights, draw):
+    count, running = len(weights), np.cumsum(weights + [0] * (32 - len(weights)))
+    marks = np.arange(count) * running[-1] + (draw * running[-1] >> 24)
+    parent = np.zeros(33, np.int32)
+    _choose_parents(running.astype(np.int32), count, draw << 40, parent)
+    assert parent[:count].tolist() == np.searchsorted(running * count, marks, "right").tolist()
