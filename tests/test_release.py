@@ -113,9 +113,16 @@ def folder(request, tmp_path):
     return Path(shutil.copytree(RELEASE / "runs" / request.param, tmp_path / "run"))
 
 
-def assert_holds(path, expected, tolerance=0.0):
+def assert_holds(path, expected, fitted_again=False):
+    """Bit for bit, but for what PyTorch rounds by the processor: powers of ten, and the linear solver."""
     found = load_file(path)
-    torch.testing.assert_close({name: found[name] for name in expected}, expected, rtol=tolerance, atol=tolerance)
+    for name, own in expected.items():
+        if name.endswith("/edges_mw"):
+            torch.testing.assert_close(found[name], own, rtol=1e-6, atol=0)
+        elif fitted_again:
+            torch.testing.assert_close(found[name], own, rtol=1e-6, atol=1e-6)
+        else:
+            assert torch.equal(found[name], own), name
 
 
 def test_a_stored_run_scores_and_exports_as_it_did(folder):
@@ -137,8 +144,7 @@ def test_a_stored_run_resumes_as_it_would_have_and_keeps_the_keys_of_its_summary
     assert_holds(folder / files.POLICY, policy)
     if (expected := folder / "after_30_steps.safetensors").exists():
         torchmemq.resume(folder, trainer={"steps": 30})
-        # The linear solver's last bit depends on the processor.
-        assert_holds(folder / files.POLICY, load_file(expected), 1e-6 if "run0/pair" in policy else 0.0)
+        assert_holds(folder / files.POLICY, load_file(expected), fitted_again="run0/pair" in policy)
     else:
         torchmemq.resume(folder, trainer={"steps": 80})
     assert sorted(keys - flatten(json.loads((folder / files.SUMMARY).read_text())).keys()) == []
