@@ -46,7 +46,9 @@ def test_a_process_can_fork_after_training(tmp_path):
     assert done.returncode == 0, done.stderr
 
 
-def test_the_cache_follows_shared_helpers_and_may_be_missing(tmp_path):
+def test_the_cache_follows_shared_helpers_and_may_be_missing(tmp_path, monkeypatch):
+    monkeypatch.delenv("NUMBA_CACHE_DIR", raising=False)
+
     def draw(**variables):
         done = command("-c", DRAW, cwd=tmp_path, env=os.environ | variables)
         assert done.returncode == 0, done.stderr
