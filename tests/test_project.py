@@ -41,6 +41,8 @@ def shrunk(config):
 @pytest.fixture
 def users_folder(tmp_path, monkeypatch, no_yardsticks):
     """A working folder with the files that the docs speak of."""
+    # Exact Q* takes seconds for each co-channel network, and has tests of its own.
+    monkeypatch.setattr("torchmemq.oracles.future.MAX_JOINT_POSITIONS", 2**15)
     monkeypatch.chdir(tmp_path)
     monkeypatch.syspath_prepend(ROOT / "examples")
     (tmp_path / "examples").symlink_to(ROOT / "examples")
