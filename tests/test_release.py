@@ -115,14 +115,10 @@ def folder(request, tmp_path):
 
 def assert_holds(path, expected, fitted_again=False):
     """Bit for bit, but for what PyTorch rounds by the processor: powers of ten, and the linear solver."""
-    found = load_file(path)
+    found, tolerance = load_file(path), 1e-6 if fitted_again else 0.0
     for name, own in expected.items():
-        if name.endswith("/edges_mw"):
-            torch.testing.assert_close(found[name], own, rtol=1e-6, atol=0)
-        elif fitted_again:
-            torch.testing.assert_close(found[name], own, rtol=1e-6, atol=1e-6)
-        else:
-            assert torch.equal(found[name], own), name
+        rtol, atol = (1e-6, 0.0) if name.endswith("/edges_mw") else (tolerance, tolerance)
+        torch.testing.assert_close({name: found[name]}, {name: own}, rtol=rtol, atol=atol)
 
 
 def test_a_stored_run_scores_and_exports_as_it_did(folder):
