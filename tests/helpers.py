@@ -13,8 +13,9 @@ from torchmemq.memq.schedules import Schedules
 from torchmemq.settings import registry
 
 ROOT = Path(__file__).parents[1]
-RELEASE = ROOT / "tests" / "release"
-RELEASED = json.loads((RELEASE / "interface.json").read_text(encoding="utf-8"))
+RELEASES = {"ed6a66b": ROOT / "tests/release", "e46d298": ROOT / "tests/release/e46d298"}
+"""The folder that each release wrote, by its commit."""
+RELEASED = {commit: json.loads((folder / "interface.json").read_bytes()) for commit, folder in RELEASES.items()}
 STEPPED = [name for name in registry.names("algo") if not registry.find("algo", name).from_logs]
 """The algorithms for problems that are not logs."""
 STATIONS = [[23, 27, 60], [81, 34, 58], [48, 86, 62]]

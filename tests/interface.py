@@ -1,5 +1,6 @@
-"""Describes what programs may rely on, as plain data. The JSON files of ``release/`` describe release 0.1 so."""
+"""Describes what programs may rely on, as plain data. The JSON files of ``release/`` describe each release so."""
 
+import ast
 import inspect
 
 from hydra import compose, initialize_config_dir
@@ -64,3 +65,23 @@ def call_of(function):
         for name, kind, default in parameters(function)
         if not kind.startswith("VAR")
     )
+
+
+def defined_names(module):
+    """The public functions, classes and constants that a module's own source defines."""
+    names = []
+    for node in ast.parse(inspect.getsource(module)).body:
+        if isinstance(node, ast.FunctionDef | ast.ClassDef):
+            names.append(node.name)
+        elif isinstance(node, ast.Assign | ast.AnnAssign):
+            names += [
+                part.id for part in ast.walk(node) if isinstance(part, ast.Name) and isinstance(part.ctx, ast.Store)
+            ]
+    return [name for name in dict.fromkeys(names) if not name.startswith("_") and hasattr(module, name)]
+
+
+def members_of(kind):
+    """The public attributes of a class, and its constructor, as far as this package gave them to it."""
+    ours = [base for base in kind.__mro__ if base.__module__.startswith("torchmemq")]
+    names = dict.fromkeys(name for base in ours for name in vars(base))
+    return [name for name in names if name == "__init__" or not name.startswith(("_", "model_"))]

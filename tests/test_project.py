@@ -22,8 +22,10 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 TEXT = "\n".join(page.read_text(encoding="utf-8") for page in PAGES)
 BLOCKS = re.findall(r"```(\w+)\n(.*?)```", TEXT, re.DOTALL)
 COMMANDS = sorted({line for kind, block in BLOCKS if kind == "sh" for line in block.replace("\\\n", "").splitlines()})
-COMMANDS = sorted({*COMMANDS, *RELEASED["examples"]["sh"]})
-PROGRAMS = sorted({*(block for kind, block in BLOCKS if kind == "python"), *RELEASED["examples"]["python"]})
+PROGRAMS = [block for kind, block in BLOCKS if kind == "python"]
+for released in RELEASED.values():
+    COMMANDS = sorted({*COMMANDS, *released["examples"]["sh"]})
+    PROGRAMS = sorted({*PROGRAMS, *released["examples"]["python"]})
 TINY_RUN = {"runs": 1, "trainer": {"steps": 8, "streams": 2, "report": False}, "wandb": {"mode": "disabled"}}
 TINY_RUN["evaluation"] = {"count": 1, "states": 4, "aqd_states": 2, "rollouts": 2, "episodes": 1}
 TINY_CITY = {"run": {"duration_s": 4.0, "warmup_s": 0.0}, "mobility": {"users": 4}, "radio": {"map_res_m": 20.0}}

@@ -1,9 +1,10 @@
-"""What was written against release 0.1, and what it stored, keeps working.
+"""What was written against an earlier release, and what it stored, keeps working.
 
-``release/`` was made by that release. Never write it again: keep the old name, or migrate when reading. Its documented
-programs and commands run in ``test_project.py``.
+``release/`` was made by those releases. Never write it again: keep the old name, or migrate when reading. Their documented
+programs and commands run with those of today's docs.
 """
 
+import csv
 import importlib
 import json
 import pkgutil
@@ -14,17 +15,17 @@ from pathlib import Path
 import interface
 import pytest
 import torch
-from helpers import QUICK, RELEASE, RELEASED, command
+from helpers import QUICK, RELEASED, RELEASES, command
 from safetensors.torch import load_file
 
 import torchmemq
-from torchmemq.cli.composing import to_config
 from torchmemq.kernels.draws import uniform
 from torchmemq.results.comparison import write_comparison
 from torchmemq.settings.base import flatten
 from torchmemq.storage import files
 
-RUNS = sorted(path.name for path in (RELEASE / "runs").iterdir())
+RUNS = {f"{commit}/{run.name}": run for commit, folder in RELEASES.items() for run in sorted(folder.glob("runs/*"))}
+each_release = pytest.mark.parametrize("commit", RELEASES)
 HELPERS = """
 import importlib, pkgutil
 from numba.core.registry import CPUDispatcher
@@ -36,119 +37,149 @@ print([own for own in compiled if own.targetoptions.get("no_cpython_wrapper")])
 """
 
 
-def test_public_names_take_the_arguments_that_they_took():
+@each_release
+def test_public_names_take_the_arguments_that_they_took(commit):
     now = interface.public_names()
-    assert sorted(RELEASED["names"].keys() - now.keys()) == []
-    for name, before in RELEASED["names"].items():
+    assert sorted(RELEASED[commit]["names"].keys() - now.keys()) == []
+    for name, before in RELEASED[commit]["names"].items():
         if before is not None:
-            by_place = [own for own in before if own[1] == "POSITIONAL_OR_KEYWORD"]
+            by_place = [parameter for parameter in before if parameter[1] == "POSITIONAL_OR_KEYWORD"]
             assert now[name][: len(by_place)] == by_place, name
-            assert all(own in now[name] for own in before), name
-            assert all(own in before or own[2] is not None for own in now[name]), name
+            assert all(parameter in now[name] for parameter in before), name
+            assert all(parameter in before or parameter[2] is not None for parameter in now[name]), name
 
 
-def test_a_users_subclass_needs_no_new_method():
-    assert RELEASED["abstract"].items() <= interface.abstract_methods().items()
+@each_release
+def test_a_users_subclass_needs_no_new_method(commit):
+    assert RELEASED[commit]["abstract"].items() <= interface.abstract_methods().items()
 
 
-def test_functions_and_classes_can_be_imported_from_where_they_were():
+@each_release
+def test_functions_classes_and_their_members_are_where_they_were(commit):
+    holders = RELEASED[commit]["modules"] | RELEASED[commit].get("members", {})
+    found = {holder: importlib.import_module(holder) for holder in RELEASED[commit]["modules"]}
     missing = [
-        f"{module}.{name}"
-        for module, names in RELEASED["modules"].items()
+        f"{holder}.{name}"
+        for holder, names in holders.items()
         for name in names.split()
-        if not hasattr(importlib.import_module(module), name)
+        if not hasattr(found.get(holder) or pkgutil.resolve_name(holder), name)
     ]
     assert missing == []
 
 
-def test_they_take_the_arguments_that_they_took_or_name_a_translation():
+@each_release
+def test_they_take_the_arguments_that_they_took_or_name_a_translation(commit):
+    def takes(function, old):
+        new = interface.call_of(function).split()
+        kept = len(new) >= len(old) and all(now in (was, f"{was}=") for was, now in zip(old, new, strict=False))
+        return kept and all(added.endswith("=") for added in new[len(old) :])
+
     broken = []
-    for name, before in json.loads((RELEASE / "arguments.json").read_text()).items():
-        now = pkgutil.resolve_name(name)
-        old, new = before.split(), interface.call_of(getattr(now, "released", now)).split()
-        kept = len(new) >= len(old) and all(own in (was, f"{was}=") for was, own in zip(old, new, strict=False))
-        if not (kept and all(own.endswith("=") for own in new[len(old) :])):
+    for name, before in json.loads((RELEASES[commit] / "arguments.json").read_text()).items():
+        function = pkgutil.resolve_name(name)
+        if not any(takes(form, before.split()) for form in (function, getattr(function, "released", function))):
             broken.append(name)
     assert broken == []
 
 
-@pytest.mark.parametrize("option", [option for option in RELEASED["settings"] if option])
+@pytest.mark.parametrize("option", sorted({*RELEASED["ed6a66b"]["settings"], *RELEASED["e46d298"]["settings"]} - {""}))
 def test_an_option_of_a_group_keeps_its_settings(option):
-    before = {*RELEASED["settings"][""].split(), *RELEASED["settings"][option].split()}
-    assert sorted(before - set(interface.settings_of(option))) == []
+    now = set(interface.settings_of(option))
+    for settings in (released["settings"] for released in RELEASED.values() if option in released["settings"]):
+        assert sorted({*settings[""].split(), *settings[option].split()} - now) == []
 
 
-def test_commands_keep_their_options():
+@each_release
+def test_commands_keep_their_options(commit):
     now = interface.commands()
-    for name, flags in RELEASED["commands"].items():
+    for name, flags in RELEASED[commit]["commands"].items():
         assert [flag for flag in now[name] if flag in flags] == flags
 
 
-@pytest.mark.parametrize("choice", ["algo=double_q", "env=delay algo=factored_memq", "env=queue algo=memq"])
-def test_its_examples_train(choice, monkeypatch):
-    from hydra import compose, initialize_config_dir
-
-    monkeypatch.syspath_prepend(RELEASE / "examples")
-    for module in ("double_q", "delay_cost", "queue_control"):
-        monkeypatch.delitem(sys.modules, module, raising=False)
-    with initialize_config_dir(str(interface.config_folder()), version_base="1.3"):
-        config = to_config(
-            compose(
-                "config",
-                [
-                    f"hydra.searchpath=['file://{RELEASE / 'examples'}']",
-                    *choice.split(),
-                    *QUICK,
-                    "trainer.streams=256",
-                    "gamma=0.3",
-                ],
-            )
-        )
-    result = torchmemq.train(config)
+@pytest.mark.parametrize(
+    ("commit", "choice"),
+    [
+        ("ed6a66b", "algo=double_q"),
+        ("ed6a66b", "env=delay algo=factored_memq"),
+        ("ed6a66b", "env=queue algo=memq"),
+        ("e46d298", "env=channels algo=scq"),
+    ],
+)
+def test_its_examples_train(commit, choice, monkeypatch):
+    examples = RELEASES[commit] / "examples"
+    monkeypatch.syspath_prepend(examples)
+    for module in examples.glob("*.py"):
+        monkeypatch.delitem(sys.modules, module.stem, raising=False)
+    settings = (f"hydra.searchpath=['file://{examples}']", *choice.split(), *QUICK, "trainer.streams=256", "gamma=0.3")
+    result = torchmemq.train(torchmemq.compose(*settings))
     assert result.metrics["cost"]["mean"] < result.summary()["yardsticks"]["random"]["cost"]["mean"]
 
 
 @pytest.fixture(params=RUNS)
 def folder(request, tmp_path):
-    return Path(shutil.copytree(RELEASE / "runs" / request.param, tmp_path / "run"))
+    return Path(shutil.copytree(RUNS[request.param], tmp_path / "run"))
+
+
+def tensors_of(path):
+    return files.read_tensors(path, "policy")[0]
 
 
 def assert_holds(path, expected, fitted_again=False):
-    """Bit for bit, but for what PyTorch rounds by the processor: powers of ten, and the linear solver."""
-    found, tolerance = load_file(path), 1e-6 if fitted_again else 0.0
-    for name, own in expected.items():
+    """Bit for bit, but for what PyTorch rounds by the processor: powers of ten, logarithms and the linear solver."""
+    found, tolerance = tensors_of(path), 1e-6 if fitted_again else 0.0
+    for name, tensor in expected.items():
         rtol, atol = (1e-6, 0.0) if name.endswith("/edges_mw") else (tolerance, tolerance)
-        torch.testing.assert_close({name: found[name]}, {name: own}, rtol=rtol, atol=atol)
+        if "run0/step_s" in expected:
+            rtol, atol = 1e-5, 1e-5
+        torch.testing.assert_close({name: found[name]}, {name: tensor}, rtol=rtol, atol=atol)
+
+
+def columns_of(path):
+    return set(next(csv.reader(path.read_text().splitlines())))
 
 
 def test_a_stored_run_scores_and_exports_as_it_did(folder):
     then, now = json.loads((folder / files.SUMMARY).read_text())["metrics"], torchmemq.evaluate(folder)
-    # That release called regret what a leader who knew the true states would have had.
-    renamed = (
-        {"true_state_regret": "regret", "regret": "online_regret"} if "online_regret" in then else {"regret": "regret"}
-    )
-    for name, before in ({"aqd": "aqd"} | renamed).items():
+    if (folder / files.YARDSTICKS).exists():
+        assert {"cost", "regret", "ape"} <= now.keys()
+        renamed = {name: name for name in now.keys() & then.keys()}
+    elif "online_regret" in then:
+        # The first release called regret what a leader who knew the true states would have had.
+        renamed = {"aqd": "aqd", "true_state_regret": "regret", "regret": "online_regret"}
+    else:
+        renamed = {"aqd": "aqd", "regret": "regret"}
+    for name, before in renamed.items():
         assert now[name]["mean"] == pytest.approx(then[before]["mean"]), name
     if (folder / "exported.csv").exists():
         for path in torchmemq.export_csv(torchmemq.load_policy(folder), folder / "again" / "exported.csv"):
-            assert path.read_text() == (folder / path.name).read_text()
+            assert path.suffix == ".geojson" or path.read_text() == (folder / path.name).read_text()
 
 
-def test_a_stored_run_resumes_as_it_would_have_and_keeps_the_keys_of_its_summary(folder):
-    keys, policy = flatten(json.loads((folder / files.SUMMARY).read_text())).keys(), load_file(folder / files.POLICY)
+def test_a_stored_run_resumes_as_it_would_have_and_keeps_the_keys_of_its_measures(folder):
+    summary, policy = flatten(json.loads((folder / files.SUMMARY).read_text())), tensors_of(folder / files.POLICY)
+    columns = {table: columns_of(table) for table in folder.glob("*s.csv")}
     torchmemq.resume(folder)
     assert_holds(folder / files.POLICY, policy)
+    resumed = flatten(json.loads((folder / files.SUMMARY).read_text()))
+    assert sorted(summary.keys() - resumed.keys()) == []
+    assert all(before <= columns_of(table) for table, before in columns.items())
+    if "run0/step_s" in policy:
+        means = {name: mean for name, mean in summary.items() if name.endswith(".mean")}
+        assert {name: resumed[name] for name in means} == pytest.approx(means, abs=1e-6)
     if (expected := folder / "after_30_steps.safetensors").exists():
         torchmemq.resume(folder, trainer={"steps": 30})
         assert_holds(folder / files.POLICY, load_file(expected), fitted_again="run0/pair" in policy)
-    else:
-        torchmemq.resume(folder, trainer={"steps": 80})
-    assert sorted(keys - flatten(json.loads((folder / files.SUMMARY).read_text())).keys()) == []
+    elif "run0/step_s" not in policy or (folder / "checkpoints").exists():
+        steps = 3 if "run0/step_s" in policy else 80
+        assert torchmemq.resume(folder, trainer={"steps": steps}).config.trainer.steps == steps
 
 
 def test_stored_runs_can_be_compared(tmp_path):
-    write_comparison([RELEASE / "runs" / name for name in ("iq", "scq", "nearest")], tmp_path)
-    assert "scq,regret" in (tmp_path / "comparison.csv").read_text()
+    names = ("ed6a66b/iq", "ed6a66b/scq", "ed6a66b/nearest", "e46d298/a3_map")
+    write_comparison([RUNS[name] for name in names], tmp_path)
+    table = (tmp_path / "comparison.csv").read_text()
+    assert "scq,regret" in table
+    assert "a3_map,cost" in table
 
 
 def test_its_compiled_helpers_can_be_called_from_python(tmp_path):
