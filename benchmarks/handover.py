@@ -15,8 +15,10 @@ QUIET = ("trainer.steps=1", "trainer.report=false", "wandb.mode=disabled")
 def _rates() -> list[list[str]]:
     """On copies of the made-up log, written as CSV."""
     from torchmemq import Batch, compose
-    from torchmemq.algos.handover_memq import HandoverMemq
-    from torchmemq.envs.logs import RecordedLogs, recorded, sample
+    from torchmemq.handover.logs import sample
+    from torchmemq.handover.problems import logs as recorded
+    from torchmemq.handover.problems.logs import RecordedLogs
+    from torchmemq.handover.rules.handover_memq import HandoverMemq
 
     reports = sample.sample_reports()[0]
     columns = np.column_stack([reports.time_s, reports.user, reports.place, reports.cell, reports.rsrp_dbm])
@@ -31,8 +33,8 @@ def _rates() -> list[list[str]]:
             RecordedLogs.steps(config.env)
 
         def learn() -> None:
-            env = RecordedLogs(config.env, Batch())
-            HandoverMemq(config, env).train_fused(env, 0, 1)
+            (split,) = RecordedLogs(config.env, Batch()).splits
+            HandoverMemq.configured(config).fit(split.training)
 
         plain, reading, learning = fastest(
             lambda: [np.loadtxt(own, delimiter=",", skiprows=1) for own in paths], read, learn

@@ -17,8 +17,8 @@ import numpy as np
 from handoverlab.rules import dqn, predict
 
 import torchmemq
-from torchmemq.results.console import aligned
-from torchmemq.results.intervals import mean_and_interval
+from torchmemq.runs.console import aligned
+from torchmemq.runs.intervals import mean_and_interval
 
 METRICS = ("spectral_eff", "handovers_pm", "pingpong_pm", "failures_pm")
 TUNING_SEED, TRAINING_SEEDS = 1000, (1001, 1002, 1003)

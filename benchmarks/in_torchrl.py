@@ -23,7 +23,7 @@ def _measure(scenario: str) -> list[str]:
     from torchrl.envs import PettingZooWrapper
 
     from torchmemq import Batch, NetworkParallelEnv, NetworkTorchEnv, compose
-    from torchmemq.envs.wireless.network import WirelessNetwork
+    from torchmemq.qlearning.envs.wireless.network import WirelessNetwork
 
     config = compose(f"env={scenario}", "network=6x4")
     ours, wrapped = (

@@ -8,7 +8,7 @@ USERS = (100, 1000)
 
 def _record(arguments: str) -> None:
     from torchmemq import Batch, compose
-    from torchmemq.envs.cellular import Cellular
+    from torchmemq.handover.problems.cellular import Cellular
 
     Cellular(compose(*arguments.split()).env, Batch())
 

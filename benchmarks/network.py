@@ -7,8 +7,8 @@ STREAMS, STEPS = 4096, 200
 
 def _ours(streams: int) -> float:
     from torchmemq import Batch, configure
-    from torchmemq.envs.wireless import WirelessNetwork
-    from torchmemq.policies.rules import RandomPolicy
+    from torchmemq.qlearning.envs.wireless import WirelessNetwork
+    from torchmemq.qlearning.policies.rules import RandomPolicy
 
     env = WirelessNetwork(configure(env={"nt": 5, "nb": 3, "coupling": "cochannel"}).env, Batch(streams=streams))
     policy = RandomPolicy(env.action_mask, env.batch.generator("actions"))

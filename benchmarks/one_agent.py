@@ -15,7 +15,7 @@ ALONE = ("runs=1", "trainer.streams=1", "trainer.steps=1000000")
 
 def _ours(*overrides: str) -> Callable[[], None]:
     from torchmemq import Batch, compose
-    from torchmemq.trainer import Chunk
+    from torchmemq.runs.chunk import Chunk
 
     config = compose(*overrides)
     chunk = Chunk(config, Batch(0, tuple(range(config.runs)), config.trainer.streams))

@@ -24,7 +24,7 @@ Trainer = Callable[[int], NDArray[Any]]
 
 def problem() -> Problem:
     from torchmemq import solve
-    from torchmemq.tables.finite_model import random_graph
+    from torchmemq.qlearning.tables.finite_model import random_graph
 
     model = random_graph(STATES, ACTIONS, SUCCESSORS, seed=0)
     arrays = {name: getattr(model, name).numpy() for name in ("first", "next_state", "probability", "cost")}
@@ -43,7 +43,7 @@ def _dense(problem: Problem) -> NDArray[Any]:
 
 def ours(problem: Problem) -> Trainer:
     from torchmemq import Batch, configure
-    from torchmemq.trainer import Chunk
+    from torchmemq.runs.chunk import Chunk
 
     learning = {"rate": RATE, "rate_power": 0, "explore_start": EPSILON, "explore_end": EPSILON, "initial_value": 0}
     config = configure("iq", {"name": "mdp", "episode_steps": 2**30}, gamma=GAMMA, learning=learning)

@@ -10,7 +10,7 @@ def _both(states: int, seed: int) -> list[str]:
     from scipy.sparse import csr_matrix
 
     from torchmemq import solve
-    from torchmemq.tables.finite_model import random_graph
+    from torchmemq.qlearning.tables.finite_model import random_graph
 
     try:
         from quantecon.markov import DiscreteDP

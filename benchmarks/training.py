@@ -9,8 +9,8 @@ from benchmarks.harness import Measured, apart, fastest, show
 def _stepper(steps: int, *overrides: str) -> Callable[[], None]:
     """Each call trains for so many more steps, of a run that is past its warm-up."""
     from torchmemq import Batch, compose
-    from torchmemq.compute.resources import computing
-    from torchmemq.trainer import Chunk
+    from torchmemq.core.compute.resources import computing
+    from torchmemq.runs.chunk import Chunk
 
     config = compose("network=6x4", "evaluation.states=2", *overrides)
     chunk = Chunk(config, Batch(0, tuple(range(config.runs)), config.trainer.streams))
@@ -32,8 +32,8 @@ def _ceiling() -> list[float]:
     """One core and two on pure arithmetic with no serial part: the most that this machine's second core can give."""
     import torch
 
-    from torchmemq.kernels.radio import interference
-    from torchmemq.kernels.threads import threads
+    from torchmemq.core.kernels.threads import threads
+    from torchmemq.qlearning.kernels.radio import interference
 
     position = torch.zeros(4, 640, 100, 2, dtype=torch.long)
 

@@ -1,5 +1,6 @@
 import gc
 import os
+import sys
 
 import pytest
 from hypothesis import HealthCheck, settings
@@ -39,12 +40,57 @@ def only_its_own_garbage():
 @pytest.fixture
 def no_yardsticks(monkeypatch):
     """For tests that never look at the rivals, which take most of a tiny run and have tests of their own."""
-    monkeypatch.setattr("torchmemq.trainer.Chunk.yardsticks", lambda chunk: [])
+    monkeypatch.setattr("torchmemq.runs.chunk.Chunk.yardsticks", lambda chunk: [])
 
 
 @pytest.fixture(params=["fused", "torch"])
 def each_backend(request):
-    from torchmemq.kernels.dispatch import backend
+    from torchmemq.core.kernels.dispatch import backend
 
     with backend(request.param):
         yield request.param
+
+
+@pytest.fixture
+def q_star_by_rollouts(monkeypatch):
+    """Exact Q* takes seconds for each co-channel network, and has tests of its own."""
+    monkeypatch.setattr("torchmemq.qlearning.oracles.future.MAX_JOINT_POSITIONS", 2**15)
+
+
+@pytest.fixture(autouse=True, scope="session")
+def gymnasiums_own_copies_are_compared_once():
+    """The comparison takes a second, and gives the same answer for the same settings. Our toys are compared every time."""
+    from torchmemq.qlearning.envs.external import episodic
+
+    compare, known = episodic.check_copies, {}
+
+    def once(env, unseeded):
+        if (
+            env.settings.id not in ("FrozenLake-v1", "Taxi-v4", "CliffWalking-v1", "Blackjack-v1")
+            or env.settings.kwargs
+        ):
+            return compare(env, unseeded=unseeded)
+        if (key := (env.settings.id, env.settings.episode_steps, unseeded)) not in known:
+            known[key] = compare(env, unseeded=unseeded)
+        return known[key]
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(episodic, "check_copies", once)
+        yield
+
+
+@pytest.fixture
+def in_this_process(tmp_path, monkeypatch, capsys):
+    """Runs the ``torchmemq`` command without the seconds that a new process takes to import. Returns what it printed."""
+    from torchmemq.cli.main import main
+
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    monkeypatch.setattr("torchmemq.cli.training.collect_seldom", lambda: None)
+
+    def run(*arguments):
+        monkeypatch.setattr(sys, "argv", ["torchmemq", *map(str, arguments)])
+        main()
+        return capsys.readouterr().out
+
+    return run

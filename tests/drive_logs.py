@@ -3,8 +3,8 @@
 import numpy as np
 
 import torchmemq
-from torchmemq.compute.batch import Batch
-from torchmemq.envs.logs import RecordedLogs
+from torchmemq.core.compute.batch import Batch
+from torchmemq.handover.problems.logs import RecordedLogs
 
 
 def street(drive, steps=120, seed=0):

@@ -5,22 +5,27 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import torch
 
 from torchmemq import configure
-from torchmemq.compute.batch import Batch
-from torchmemq.memq.schedules import Schedules
-from torchmemq.settings import registry
+from torchmemq.core.compute.batch import Batch
+from torchmemq.core.settings import registry
+from torchmemq.qlearning.memq.schedules import Schedules
 
 ROOT = Path(__file__).parents[1]
 RELEASES = {"ed6a66b": ROOT / "tests/release", "e46d298": ROOT / "tests/release/e46d298"}
 """The folder that each release wrote, by its commit."""
 RELEASED = {commit: json.loads((folder / "interface.json").read_bytes()) for commit, folder in RELEASES.items()}
-STEPPED = [name for name in registry.names("algo") if not registry.find("algo", name).from_logs]
+STEPPED = registry.names("algo", "qlearning")
 """The algorithms for problems that are not logs."""
 STATIONS = [[23, 27, 60], [81, 34, 58], [48, 86, 62]]
 TINY = {"nt": 2, "size_m": 20, "stations": [[0, 3, 25], [20, 16, 22]]}
 """A 3 × 3 grid, where one station or the other does not reach some points."""
+FOREST = {
+    "P": np.array([[[0.1, 0.9, 0], [0.1, 0, 0.9], [0.1, 0, 0.9]], [[1, 0, 0]] * 3]),
+    "R": np.array([[0, 0], [0, 1], [4, 2]]),
+}
 QUICK = ["trainer.steps=40", "trainer.streams=8", "runs=2", "evaluation.count=2", "evaluation.states=64"]
 QUICK += ["evaluation.aqd_states=8", "evaluation.rollouts=2", "estimator.particles=8"]
 
@@ -78,3 +83,8 @@ def command(*arguments, cwd, **options):
 
 def train_py(*arguments, cwd, **options):
     return command(ROOT / "train.py", *arguments, cwd=cwd, **options)
+
+
+def written(tmp_path, content, name="file.csv"):
+    (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
+    return tmp_path / name

@@ -9,7 +9,7 @@ from omegaconf import OmegaConf
 import torchmemq
 from torchmemq.cli import main
 from torchmemq.cli.composing import config_folder
-from torchmemq.settings.base import flatten
+from torchmemq.core.settings.base import flatten
 
 
 def parameters(function):

@@ -10,9 +10,9 @@ import signal
 from pathlib import Path
 
 import torchmemq
-from torchmemq.algos.base import TabularLearner
 from torchmemq.cli.exits import collect_seldom
-from torchmemq.memq.cousins import Memq
+from torchmemq.qlearning.algos.base import TabularLearner
+from torchmemq.qlearning.memq.cousins import Memq
 
 
 def die_at(holder, name, calls):

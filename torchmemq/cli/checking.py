@@ -17,9 +17,9 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from torchmemq.cli.composing import load, loader, one_line
-from torchmemq.settings.base import flatten, suggestion
-from torchmemq.settings.errors import InputError
-from torchmemq.storage.files import CONFIG
+from torchmemq.core.settings.base import flatten, suggestion
+from torchmemq.core.settings.errors import InputError
+from torchmemq.core.storage.files import CONFIG
 
 
 def _parsed(argument: str, source: ConfigLoaderImpl) -> Override:

@@ -20,10 +20,10 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf, open_dict
 from omegaconf.errors import OmegaConfBaseException
 
-from torchmemq.settings.errors import InputError
+from torchmemq.core.settings.errors import InputError
 
 if TYPE_CHECKING:
-    from torchmemq.settings.config import Config
+    from torchmemq.core.settings.config import Config
 
 
 def config_folder() -> Path:
@@ -74,7 +74,7 @@ def allow_imports(folders: Sequence[str] = ()) -> list[str]:
 
 
 def to_config(composed: DictConfig) -> "Config":
-    from torchmemq.settings.config import configure
+    from torchmemq.core.settings.config import configure
 
     try:
         values: Any = OmegaConf.to_container(composed, resolve=True, throw_on_missing=True)

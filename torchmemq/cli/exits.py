@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from torchmemq.settings.errors import InputError, Interrupted
+from torchmemq.core.settings.errors import InputError, Interrupted
 
 
 def _stop_writing() -> None:

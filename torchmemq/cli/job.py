@@ -15,25 +15,24 @@ from omegaconf import DictConfig
 
 from torchmemq.cli.composing import allow_imports, to_config
 from torchmemq.cli.exits import plain_exits, say
-from torchmemq.settings import registry
-from torchmemq.settings.base import merged, suggestion
-from torchmemq.settings.errors import InputError
-from torchmemq.storage import files
+from torchmemq.core.settings import registry
+from torchmemq.core.settings.base import merged, suggestion
+from torchmemq.core.settings.errors import InputError
+from torchmemq.core.storage import files
 
 if TYPE_CHECKING:
-    from torchmemq.results.result import Result
-    from torchmemq.settings.config import Config
+    from torchmemq.core.settings.config import Config
+    from torchmemq.runs.result import Result
 
 
 def print_result(result: "Result", overrides: Sequence[str], folder: Path) -> None:
-    from torchmemq.jobs.job import run_name
-    from torchmemq.results.console import aligned
-    from torchmemq.results.rows import metrics_table
-    from torchmemq.results.verdict import headline_table
+    from torchmemq.runs.console import aligned
+    from torchmemq.runs.job import run_name
+    from torchmemq.runs.rows import metrics_table
+    from torchmemq.runs.verdict import headline_table
 
-    work = f"{result.config.runs} runs of {result.rows[-1]['samples']:,} real steps, {result.train_seconds:.1f} s of training"
     parts = (
-        f"{run_name(result.config, overrides)}: {work}",
+        f"{run_name(result.config, overrides)}: {result.work()}",
         aligned(headline_table(result.config.algo.name, result.rows, result.yardsticks)),
         "\n".join(result.remarks()),
         aligned(metrics_table(result.metrics)),
@@ -49,7 +48,7 @@ def _direction() -> str | None:
 
 
 def _check_direction(config: "Config") -> None:
-    from torchmemq.results.rows import GAINS
+    from torchmemq.runs.rows import GAINS
 
     name = config.objective or "regret"
     wanted = "maximize" if name in GAINS else "minimize"
@@ -70,8 +69,8 @@ def _run_job(composed: DictConfig, folder: Path, sweep: Path | None, changes: Ma
     with chdir(settings.runtime.cwd):
         paths = allow_imports([own.path for own in settings.runtime.config_sources if own.provider == "command-line"])
         config, overrides = to_config(composed), list(settings.overrides.task)
-    from torchmemq.jobs.job import resume, run
-    from torchmemq.settings.config import configure
+    from torchmemq.core.settings.config import configure
+    from torchmemq.runs.job import resume, run
 
     config = configure(**merged(config.to_dict(), changes)) if changes else config
     _check_direction(config)

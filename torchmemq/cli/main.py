@@ -8,7 +8,7 @@ from datetime import datetime
 from pathlib import Path
 
 from torchmemq.cli.exits import plain_exits, say
-from torchmemq.study.plan import FORMS
+from torchmemq.qlearning.study.plan import FORMS
 
 
 def _new_folder(kind: str) -> Path:
@@ -26,7 +26,7 @@ def _count(text: str) -> int:
 
 
 def _report(arguments: argparse.Namespace) -> None:
-    from torchmemq.results.comparison import write_comparison
+    from torchmemq.runs.report.comparison import write_comparison
 
     out = arguments.out or _new_folder("report")
     write_comparison(arguments.folders, out, arguments.measure)
@@ -52,9 +52,9 @@ def _tune(arguments: argparse.Namespace) -> None:
 
 def _evaluate(arguments: argparse.Namespace) -> None:
     from torchmemq.cli.composing import allow_imports, parse_changes
-    from torchmemq.jobs.scoring import evaluate
-    from torchmemq.results.console import aligned
-    from torchmemq.results.rows import metrics_table
+    from torchmemq.runs.console import aligned
+    from torchmemq.runs.rows import metrics_table
+    from torchmemq.scoring import evaluate
 
     allow_imports(arguments.config_dir)
     metrics = evaluate(arguments.folder, **parse_changes(arguments.settings))
@@ -62,8 +62,7 @@ def _evaluate(arguments: argparse.Namespace) -> None:
 
 
 def _export(arguments: argparse.Namespace) -> None:
-    from torchmemq.deploy.export import export_csv
-    from torchmemq.deploy.trained import load_policy
+    from torchmemq.runs.stored import export_csv, load_policy
 
     trained = load_policy(arguments.folder, arguments.run)
     folder = arguments.folder if arguments.folder.is_dir() else arguments.folder.parent

@@ -7,14 +7,14 @@ from joblib import Parallel, delayed
 from tqdm import tqdm
 
 from torchmemq.cli.composing import compose
-from torchmemq.evaluation.belief_error import position_errors
-from torchmemq.jobs.job import resume, run
-from torchmemq.results.tracking import log_report
-from torchmemq.settings.config import Config
-from torchmemq.settings.errors import InputError
-from torchmemq.storage import files
-from torchmemq.study.plan import PRESETS, Form, jobs
-from torchmemq.study.report import write_study_report
+from torchmemq.core.settings.config import Config
+from torchmemq.core.settings.errors import InputError
+from torchmemq.core.storage import files
+from torchmemq.qlearning.evaluation.belief_error import position_errors
+from torchmemq.qlearning.study.plan import PRESETS, Form, jobs
+from torchmemq.qlearning.study.report import write_study_report
+from torchmemq.runs.job import resume, run
+from torchmemq.runs.tracking import log_report
 
 BELIEF_PATHS = 1000
 

@@ -17,16 +17,16 @@ from torchmemq.cli.checking import check_arguments
 from torchmemq.cli.composing import allow_imports, config_folder, parse_changes, with_home
 from torchmemq.cli.exits import collect_seldom, plain_exits, say
 from torchmemq.cli.job import job, print_result
-from torchmemq.settings.errors import InputError
-from torchmemq.storage import files
+from torchmemq.core.settings.errors import InputError
+from torchmemq.core.storage import files
 
 SWEEP = "multirun.yaml"
 
 
 def _compare(sweep: Path) -> None:
-    from torchmemq.results.comparison import write_comparison
-    from torchmemq.results.tracking import log_report
-    from torchmemq.settings.config import WandbSettings
+    from torchmemq.core.settings.config import WandbSettings
+    from torchmemq.runs.report.comparison import write_comparison
+    from torchmemq.runs.tracking import log_report
 
     if finished := next(sweep.rglob(files.SUMMARY), None):
         wandb = WandbSettings(**files.read_json(finished.with_name(files.CONFIG))["settings"]["wandb"])
@@ -92,8 +92,8 @@ def _run_the_rest(sweep: Path, begun: list[list[str]], arguments: Sequence[str])
 
 def _resume(folder: Path, arguments: Sequence[str]) -> None:
     """One run, or each job of a sweep. An argument that the run began with may be repeated."""
-    from torchmemq.jobs.job import resume
-    from torchmemq.results.folder import read_record
+    from torchmemq.runs.folder import read_record
+    from torchmemq.runs.job import resume
 
     allow_imports()
     sweeping, begun = (folder / SWEEP).exists(), []

@@ -7,12 +7,12 @@ from joblib import Parallel, delayed
 from omegaconf import OmegaConf
 
 from torchmemq.cli.composing import compose, config_folder
-from torchmemq.results.rows import GAINS, shown
-from torchmemq.settings import registry
-from torchmemq.settings.base import suggestion
-from torchmemq.settings.errors import InputError
-from torchmemq.settings.search import Point, search
-from torchmemq.trainer import train
+from torchmemq.core.settings.base import suggestion
+from torchmemq.core.settings.errors import InputError
+from torchmemq.core.settings.search import Point, search
+from torchmemq.runs.experiment import train
+from torchmemq.runs.interfaces import classes_of
+from torchmemq.runs.rows import GAINS, shown
 
 _LIGHT = ("evaluation.count=1", "evaluation.aqd_states=2", "evaluation.rollouts=2")
 
@@ -25,7 +25,7 @@ def _spelled(point: Point) -> list[str]:
 def _tune(algo: str, name: str, overrides: Sequence[str]) -> str:
     preset: Any = OmegaConf.load(config_folder() / "experiment" / "tune.yaml")
     base = (f"seed={preset.seed}", *_LIGHT, *overrides, f"algo={algo}")
-    learner = registry.find("algo", compose(*base).algo.name)
+    learner = classes_of(compose(*base))[1]
     grid = learner.grid({setting: values.split(",") for setting, values in preset.hydra.sweeper.params.items()})
     fixed, sign = {override.partition("=")[0] for override in overrides}, -1 if name in GAINS else 1
 

@@ -1,48 +1,96 @@
-"""Keeps the import paths of release 0.1 working. ``arguments.py`` does so for its arguments."""
+"""Keeps programs that were written against earlier releases working.
+
+- ``paths.py`` says where each old module's names are now, and the finder below serves them.
+- ``arguments.py`` translates old arguments, and ``attributes.py`` has the old attributes of today's classes.
+- ``adapters/`` has the functions and classes that today's code has no use for, written on top of it.
+
+Only ``adapters/`` imports the rest of the package, and it is loaded only when an old name is asked for.
+"""
 
 import sys
 from collections.abc import Callable
 from importlib import import_module
 from importlib.util import spec_from_loader
+from types import ModuleType
 from typing import Any
 
-_INTO = {
-    "settings": "config errors registry",
-    "storage": "files packing stateful",
-    "compute": "batch",
-    "tables": "finite_model",
-    "jobs": "job checkpoints interrupts scoring",
-    "memq": "algos.rules algos.pooling algos.coverage algos.afterstates algos.schedules",
-    "oracles": "evaluation.optimum evaluation.future evaluation.handover evaluation.solver evaluation.cache",
-}
-MOVED = {old: f"{folder}.{old.rpartition('.')[2]}" for folder, olds in _INTO.items() for old in olds.split()}
-MOVED |= {"chunk": "trainer", "evaluation.choose": "trainer", "resources": "compute.resources trainer"}
-MOVED |= {"algos.digital_cousins": "memq.cousins memq.local", "algos.sparse_cooperation": "algos.mixed_memq"}
-MOVED |= {"evaluation.oracle": "oracles.network", "results.animation": "results.network_pictures"}
+from torchmemq.compat.paths import HOMES, PACKAGES
+
+_PREFIX = "torchmemq."
+_EXPORTS = {("algos", "LEARNER"): "algo", ("envs", "ENVIRONMENT"): "env"}
+"""What a module of these folders called its class."""
+_REPLACED: dict[tuple[str, str], tuple[ModuleType, Any]] = {}
+
+
+def _home_of(name: str, homes: tuple[str, ...]) -> ModuleType | None:
+    for home in () if name.startswith("__") else homes:
+        if name in vars(module := import_module(_PREFIX + home)):
+            return module
+    return None
 
 
 def forwarded(*homes: str) -> Callable[[str], Any]:
-    """A module's ``__getattr__`` that looks in these modules."""
+    """A module's ``__getattr__`` that looks in these modules, in order."""
 
     def find(name: str) -> Any:
-        for home in () if name.startswith("_") else homes:
-            if hasattr(module := import_module(f"torchmemq.{home}"), name):
-                return getattr(module, name)
-        raise AttributeError(name)
+        if (home := _home_of(name, homes)) is None:
+            raise AttributeError(name)
+        return getattr(home, name)
 
     return find
 
 
+def with_old_packages(find: Callable[[str], Any]) -> Callable[[str], Any]:
+    """The top package's ``__getattr__``, for ``torchmemq.results`` and the like, which used to be loaded by the way."""
+    return lambda name: import_module(_PREFIX + name) if name in PACKAGES else find(name)
+
+
+class _OldModule(ModuleType):
+    """Stands for a module that was split. Names are read from, and written to, the modules that have them now."""
+
+    def __getattr__(self, name: str) -> Any:
+        path = self.__name__.removeprefix(_PREFIX)
+        if f"{path}.{name}" in HOMES:
+            return import_module(f"{self.__name__}.{name}")
+        folder, _, choice = path.partition(".")
+        if (folder, name) in _EXPORTS and choice in forwarded("core.settings.registry")("names")(
+            _EXPORTS[folder, name]
+        ):
+            return forwarded("compat.adapters.registry")("find")(_EXPORTS[folder, name], choice)
+        if name == "__all__":
+            homes = (import_module(_PREFIX + home) for home in HOMES[path])
+            return sorted({known for home in homes for known in vars(home) if not known.startswith("_")})
+        if (home := _home_of(name, HOMES[path])) is None:
+            raise AttributeError(f"module {self.__name__!r} has no attribute {name!r}")
+        return getattr(home, name)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        path = self.__name__.removeprefix(_PREFIX)
+        if f"{path}.{name}" not in HOMES and (home := _home_of(name, HOMES[path])):
+            _REPLACED.setdefault((path, name), (home, getattr(home, name)))
+            setattr(home, name, value)
+        else:
+            super().__setattr__(name, value)
+
+    def __delattr__(self, name: str) -> None:
+        """This is how ``mock.patch`` and the like undo a write."""
+        if replaced := _REPLACED.pop((self.__name__.removeprefix(_PREFIX), name), None):
+            setattr(replaced[0], name, replaced[1])
+        else:
+            super().__delattr__(name)
+
+
 class OldPaths:
-    """Finds and loads the modules that have moved. One that was split forwards to its parts."""
+    """Finds and loads the modules that have moved. One that moved whole is the same object under both names."""
 
     def find_spec(self: Any, name: str, *_: Any) -> Any:
-        return spec_from_loader(name, self) if name.startswith("torchmemq.") and name[10:] in MOVED else None
+        path = name.removeprefix(_PREFIX)
+        return spec_from_loader(name, self, is_package=path in PACKAGES) if path != name and path in HOMES else None
 
-    def create_module(self, spec: Any) -> None:
-        return None
+    def create_module(self, spec: Any) -> ModuleType:
+        return _OldModule(spec.name)
 
-    def exec_module(self, module: Any) -> None:
-        homes = MOVED[module.__name__[10:]].split()
-        module.__getattr__ = forwarded(*homes)
-        sys.modules[module.__name__] = module if homes[1:] else import_module(f"torchmemq.{homes[0]}")
+    def exec_module(self, module: ModuleType) -> None:
+        path = module.__name__.removeprefix(_PREFIX)
+        if path not in PACKAGES and len(HOMES[path]) == 1:
+            sys.modules[module.__name__] = import_module(_PREFIX + HOMES[path][0])

@@ -1,4 +1,4 @@
-"""Keeps the arguments of release 0.1 working.
+"""Keeps the arguments of earlier releases working.
 
 Each public function below has the arguments that its namesake had, and gives today's: a list, which may end in a
 dict of keywords. It gives ``None`` where the call is already of today's form. Everything is imported late, since this
@@ -14,7 +14,7 @@ from torchmemq.compat import forwarded
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Today = list[Any] | None
-_find = forwarded("settings.config", "memq.schedules", "tables.dense", "evaluation.measures")
+_find = forwarded("core.settings.config", "runs.measures", "qlearning.memq.schedules", "qlearning.tables.dense")
 
 
 def also_called_as(released: Callable[..., Today]) -> Callable[[Function], Function]:
@@ -126,6 +126,10 @@ def rollout_evaluator(self: Any, env: Any, episodes: int, exact: Any = None) -> 
     if isinstance(episodes, _find("Scoring")):
         return None
     return [self, env, _plain_scoring(0.0, episodes=episodes), {"optimum": False, "exact": exact}]
+
+
+def of_a_ride(own: Any, split: Any, within_s: float) -> Today:
+    return [own, split, within_s]
 
 
 def scan(cost: Any, station: Any, valid: Any, limit: Any, found: Any, first: Any, totals: Any) -> Today:

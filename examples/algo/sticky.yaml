@@ -1,0 +1,3 @@
+name: sticky:Sticky
+margin_db: 6.0
+bonus_db: 3.0

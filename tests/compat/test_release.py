@@ -1,0 +1,195 @@
+"""What was written against an earlier release, and what it stored, keeps working.
+
+``release/`` was made by those releases. Never write it again: keep the old name, or migrate when reading. Their documented
+programs and commands run with those of today's docs.
+"""
+
+import csv
+import importlib
+import json
+import pkgutil
+import shutil
+import sys
+from pathlib import Path
+
+import interface
+import pytest
+import torch
+from helpers import QUICK, RELEASED, RELEASES, command
+from safetensors.torch import load_file
+
+import torchmemq
+from torchmemq.core.kernels.draws import uniform
+from torchmemq.core.settings.base import flatten
+from torchmemq.core.storage import files
+from torchmemq.runs.report.comparison import write_comparison
+
+RUNS = {f"{commit}/{run.name}": run for commit, folder in RELEASES.items() for run in sorted(folder.glob("runs/*"))}
+each_release = pytest.mark.parametrize("commit", RELEASES)
+HELPERS = """
+import importlib, sys
+from numba.core.registry import CPUDispatcher
+from torchmemq.kernels import fused
+modules = [importlib.import_module(name) for name in sys.argv[1:]]
+print(float(fused.draws.draw(1, 2, 3)))
+compiled = [own for module in modules for own in vars(module).values() if type(own) is CPUDispatcher]
+print([own for own in compiled if own.targetoptions.get("no_cpython_wrapper")])
+"""
+
+
+@each_release
+def test_public_names_take_the_arguments_that_they_took(commit):
+    now = interface.public_names()
+    assert sorted(RELEASED[commit]["names"].keys() - now.keys()) == []
+    for name, before in RELEASED[commit]["names"].items():
+        if before is not None:
+            by_place = [parameter for parameter in before if parameter[1] == "POSITIONAL_OR_KEYWORD"]
+            assert now[name][: len(by_place)] == by_place, name
+            assert all(parameter in now[name] for parameter in before), name
+            assert all(parameter in before or parameter[2] is not None for parameter in now[name]), name
+
+
+@each_release
+def test_a_users_subclass_needs_no_new_method(commit):
+    assert RELEASED[commit]["abstract"].items() <= interface.abstract_methods().items()
+
+
+@each_release
+def test_functions_classes_and_their_members_are_where_they_were(commit):
+    holders = RELEASED[commit]["modules"] | RELEASED[commit].get("members", {})
+    found = {holder: importlib.import_module(holder) for holder in RELEASED[commit]["modules"]}
+    missing = [
+        f"{holder}.{name}"
+        for holder, names in holders.items()
+        for name in names.split()
+        if not hasattr(found.get(holder) or pkgutil.resolve_name(holder), name)
+    ]
+    assert missing == []
+
+
+@each_release
+def test_they_take_the_arguments_that_they_took_or_name_a_translation(commit):
+    def takes(function, old):
+        new = interface.call_of(function).split()
+        kept = len(new) >= len(old) and all(now in (was, f"{was}=") for was, now in zip(old, new, strict=False))
+        return kept and all(added.endswith("=") for added in new[len(old) :])
+
+    broken = []
+    for name, before in json.loads((RELEASES[commit] / "arguments.json").read_text()).items():
+        function = pkgutil.resolve_name(name)
+        if not any(takes(form, before.split()) for form in (function, getattr(function, "released", function))):
+            broken.append(name)
+    assert broken == []
+
+
+@pytest.mark.parametrize("option", sorted({*RELEASED["ed6a66b"]["settings"], *RELEASED["e46d298"]["settings"]} - {""}))
+def test_an_option_of_a_group_keeps_its_settings(option):
+    now = set(interface.settings_of(option))
+    for settings in (released["settings"] for released in RELEASED.values() if option in released["settings"]):
+        assert sorted({*settings[""].split(), *settings[option].split()} - now) == []
+
+
+@each_release
+def test_commands_keep_their_options(commit):
+    now = interface.commands()
+    for name, flags in RELEASED[commit]["commands"].items():
+        assert [flag for flag in now[name] if flag in flags] == flags
+
+
+@pytest.mark.parametrize(
+    ("commit", "choice"),
+    [
+        ("ed6a66b", "algo=double_q"),
+        ("ed6a66b", "env=delay algo=factored_memq"),
+        ("ed6a66b", "env=queue algo=memq"),
+        ("e46d298", "env=channels algo=scq"),
+    ],
+)
+def test_its_examples_train(commit, choice, monkeypatch, q_star_by_rollouts):
+    examples = RELEASES[commit] / "examples"
+    monkeypatch.syspath_prepend(examples)
+    for module in examples.glob("*.py"):
+        monkeypatch.delitem(sys.modules, module.stem, raising=False)
+    settings = (f"hydra.searchpath=['file://{examples}']", *choice.split(), *QUICK, "trainer.streams=256", "gamma=0.3")
+    result = torchmemq.train(torchmemq.compose(*settings))
+    assert result.metrics["cost"]["mean"] < result.summary()["yardsticks"]["random"]["cost"]["mean"]
+
+
+@pytest.fixture(params=RUNS)
+def folder(request, tmp_path):
+    return Path(shutil.copytree(RUNS[request.param], tmp_path / "run"))
+
+
+def tensors_of(path):
+    return files.read_tensors(path, "policy")[0]
+
+
+def assert_holds(path, expected, fitted_again=False):
+    """Bit for bit, but for what PyTorch rounds by the processor: powers of ten, logarithms and the linear solver."""
+    found, tolerance = tensors_of(path), 1e-6 if fitted_again else 0.0
+    for name, tensor in expected.items():
+        rtol, atol = (1e-6, 0.0) if name.endswith("/edges_mw") else (tolerance, tolerance)
+        if "run0/step_s" in expected:
+            rtol, atol = 1e-5, 1e-5
+        torch.testing.assert_close({name: found[name]}, {name: tensor}, rtol=rtol, atol=atol)
+
+
+def columns_of(path):
+    return set(next(csv.reader(path.read_text().splitlines())))
+
+
+def test_a_stored_run_scores_and_exports_as_it_did(folder):
+    then, now = json.loads((folder / files.SUMMARY).read_text())["metrics"], torchmemq.evaluate(folder)
+    if (folder / files.YARDSTICKS).exists():
+        assert {"cost", "regret", "ape"} <= now.keys()
+        renamed = {name: name for name in now.keys() & then.keys()}
+    elif "online_regret" in then:
+        # The first release called regret what a leader who knew the true states would have had.
+        renamed = {"aqd": "aqd", "true_state_regret": "regret", "regret": "online_regret"}
+    else:
+        renamed = {"aqd": "aqd", "regret": "regret"}
+    for name, before in renamed.items():
+        assert now[name]["mean"] == pytest.approx(then[before]["mean"]), name
+    if (folder / "exported.csv").exists():
+        for path in torchmemq.export_csv(torchmemq.load_policy(folder), folder / "again" / "exported.csv"):
+            assert path.suffix == ".geojson" or path.read_text() == (folder / path.name).read_text()
+
+
+def test_a_stored_run_resumes_as_it_would_have_and_keeps_the_keys_of_its_measures(folder):
+    summary, policy = flatten(json.loads((folder / files.SUMMARY).read_text())), tensors_of(folder / files.POLICY)
+    columns = {table: columns_of(table) for table in folder.glob("*s.csv")}
+    torchmemq.resume(folder)
+    assert_holds(folder / files.POLICY, policy)
+    resumed = flatten(json.loads((folder / files.SUMMARY).read_text()))
+    assert sorted(summary.keys() - resumed.keys()) == []
+    assert all(before <= columns_of(table) for table, before in columns.items())
+    if "run0/step_s" in policy:
+        means = {name: mean for name, mean in summary.items() if name.endswith(".mean")}
+        assert {name: resumed[name] for name in means} == pytest.approx(means, abs=1e-6)
+    if (expected := folder / "after_30_steps.safetensors").exists():
+        torchmemq.resume(folder, trainer={"steps": 30})
+        assert_holds(folder / files.POLICY, load_file(expected), fitted_again="run0/pair" in policy)
+    elif "run0/step_s" not in policy or (folder / "checkpoints").exists():
+        steps = 3 if "run0/step_s" in policy else 80
+        assert torchmemq.resume(folder, trainer={"steps": steps}).config.trainer.steps == steps
+
+
+def test_stored_runs_can_be_compared(tmp_path):
+    names = ("ed6a66b/iq", "ed6a66b/scq", "ed6a66b/nearest", "e46d298/a3_map")
+    write_comparison([RUNS[name] for name in names], tmp_path)
+    table = (tmp_path / "comparison.csv").read_text()
+    assert "scq,regret" in table
+    assert "a3_map,cost" in table
+
+
+def test_its_compiled_helpers_can_be_called_from_python(tmp_path):
+    done = command("-c", HELPERS, *(name for name in RELEASED["e46d298"]["modules"] if ".fused." in name), cwd=tmp_path)
+    keys = torch.tensor([1])
+    assert (done.returncode, done.stdout.split()) == (0, [str(float(uniform(keys, 2, 1, 4)[0, 0, 3])), "[]"])
+
+
+def test_a_module_that_moved_is_loaded_once():
+    old, new = (importlib.import_module(f"torchmemq.{path}.wireless.scene") for path in ("envs", "qlearning.envs"))
+    assert old is new
+    assert importlib.import_module("torchmemq.algos.base").Learner is torchmemq.Learner
+    assert torchmemq.qlearning.algos.base.__name__ == "torchmemq.qlearning.algos.base"

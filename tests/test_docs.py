@@ -1,0 +1,109 @@
+"""The docs' examples run, and their tables of settings are whole."""
+
+import re
+import shlex
+
+import numpy as np
+import pytest
+from drive_logs import write_streets
+from helpers import FOREST, QUICK, RELEASED, ROOT
+
+import torchmemq
+from torchmemq.cli import main
+from torchmemq.cli.checking import check_arguments
+from torchmemq.cli.composing import config_folder
+from torchmemq.core.settings import registry
+from torchmemq.core.settings.base import flatten, merged
+from torchmemq.runs.cache import oracle_cache
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+TEXT = "\n".join(page.read_text(encoding="utf-8") for page in PAGES)
+BLOCKS = re.findall(r"```(\w+)\n(.*?)```", TEXT, re.DOTALL)
+COMMANDS = sorted({line for kind, block in BLOCKS if kind == "sh" for line in block.replace("\\\n", "").splitlines()})
+PROGRAMS = [block for kind, block in BLOCKS if kind == "python"]
+for released in RELEASED.values():
+    COMMANDS = sorted({*COMMANDS, *released["examples"]["sh"]})
+    PROGRAMS = sorted({*PROGRAMS, *released["examples"]["python"]})
+TINY_RUN = {"runs": 1, "trainer": {"steps": 8, "streams": 2, "report": False}, "wandb": {"mode": "disabled"}}
+TINY_RUN["evaluation"] = {"count": 1, "states": 4, "aqd_states": 2, "rollouts": 2, "episodes": 1}
+TINY_CITY = {"run": {"duration_s": 4.0, "warmup_s": 0.0}, "mobility": {"users": 4}, "radio": {"map_res_m": 20.0}}
+TINY_CITY = {"env": {"scenario": TINY_CITY, "train_minutes": 0.1}}
+
+
+def shrunk(config):
+    return torchmemq.configure(
+        **merged(config.to_dict(), TINY_RUN | (TINY_CITY if config.env.name == "cellular" else {}))
+    )
+
+
+@pytest.fixture
+def users_folder(tmp_path, monkeypatch, no_yardsticks, q_star_by_rollouts):
+    """A working folder with the files that the docs speak of."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(ROOT / "examples")
+    (tmp_path / "examples").symlink_to(ROOT / "examples")
+    (tmp_path / "sites.csv").write_text("lat,lon\n50,8\n50.001,8.001\n")
+    (tmp_path / "trace.csv").write_text(
+        "t,id,lat,lon\n" + "".join(f"{t},{i},50.000{t},8.000{i}\n" for t, i in np.ndindex(10, 6))
+    )
+    for name in ("trento-no-header.csv", "tartu.geojson", "san-francisco.csv"):
+        (tmp_path / name).write_text("radio,lat,lon\nLTE,50,8\nLTE,50.001,8.001\n")
+    write_streets(tmp_path / "drives")
+    np.savez(tmp_path / "forest.npz", **FOREST)
+    with oracle_cache(tmp_path.parent / "oracle_cache"):
+        yield
+
+
+def as_run(line):
+    """Launchers that are extras need not be installed, and resuming has tests of its own."""
+    words = shlex.split(line, comments=True)
+    return shlex.join(word for word in words if not word.lstrip("+").startswith(("hydra", "resume=")))
+
+
+@pytest.mark.parametrize(
+    "line", sorted({as_run(line) for line in COMMANDS if line.startswith(("python train.py", "torchmemq"))})
+)
+def test_a_documented_command_runs(line, users_folder):
+    words = shlex.split(line)
+    if words[0] == "torchmemq" and words[1] != "train":
+        assert main._parser().parse_args(words[1:]).command
+        return
+    del words[:2]
+    folder = words.pop(words.index("--config-dir") + 1) if "--config-dir" in words else None
+    arguments = [word for word in words if not word.startswith("-") and "interval(" not in word]
+    first_job = check_arguments(arguments, folder, sweeping="-m" in words)
+    config = torchmemq.compose(*first_job, *QUICK[:3], *[f"hydra.searchpath=[file://{ROOT}/examples]"] * bool(folder))
+    assert torchmemq.train(shrunk(config)).metrics
+
+
+@pytest.mark.parametrize("block", PROGRAMS, ids=lambda block: block[18:50])
+def test_a_documented_program_runs(block, users_folder, monkeypatch, capsys):
+    train, run = torchmemq.train, torchmemq.run
+    monkeypatch.setattr(torchmemq, "train", lambda config: train(shrunk(config)), raising=False)
+    monkeypatch.setattr(torchmemq, "run", lambda config, folder: run(shrunk(config), folder), raising=False)
+    exec(block, {"__name__": "__main__"})
+    assert capsys.readouterr().out
+
+
+def test_every_setting_and_public_name_is_documented():
+    names = {name for algo in registry.names("algo") for name in flatten(torchmemq.configure(algo).to_dict())}
+    names |= {
+        f"env.{name}" for env in registry.names("env") for name in registry.find("env", env).Settings.model_fields
+    }
+    assert [name for name in sorted(names) if f"`{name}`" not in TEXT] == []
+    assert [name for name in torchmemq.__all__ if f"`{name}" not in TEXT or not getattr(torchmemq, name)] == []
+
+
+def test_every_scenario_names_all_the_settings_of_its_environment():
+    from hydra import compose, initialize_config_dir
+
+    with initialize_config_dir(str(config_folder()), version_base="1.3"):
+        for path in (config_folder() / "env").glob("*.yaml"):
+            env = compose("config", [f"env={path.stem}"]).env
+            assert set(env) == set(registry.find("env", env.name).Settings.model_fields), path.stem
+
+
+def test_links_in_the_docs_lead_somewhere():
+    for page in PAGES:
+        for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8")):
+            assert (page.parent / target).exists(), f"{page.name}: {target}"

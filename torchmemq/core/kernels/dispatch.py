@@ -1,0 +1,118 @@
+"""Chooses between a primitive's torch form and its fused twin."""
+
+import functools
+import importlib
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any, Literal, TypeVar, cast
+
+import numpy as np
+import torch
+from torch import Tensor
+
+# For what it does when a process forks.
+import torchmemq.core.kernels.threads  # noqa: F401
+
+Backend = Literal["fused", "torch"]
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+_backend: ContextVar[Backend] = ContextVar("backend", default="fused")
+
+
+@contextmanager
+def backend(name: Backend) -> Iterator[None]:
+    """Use the named form of the primitives on the CPU. Other devices always use the torch form."""
+    token = _backend.set(name)
+    try:
+        yield
+    finally:
+        _backend.reset(token)
+
+
+def is_fused(tensor: Tensor) -> bool:
+    return tensor.is_cpu and _backend.get() == "fused"
+
+
+@functools.cache
+def _compiled(module: str, name: str) -> Callable[..., Any]:
+    return getattr(importlib.import_module(module), name)
+
+
+class _Memory(list[Any]):
+    """Holds a tensor's memory as an array. Asking torch for that takes longer than most kernels, so the tensor keeps it."""
+
+    __slots__ = ()
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        # A copied or saved tensor has other memory. An empty set is something that torch.load always accepts.
+        return set, ()
+
+
+def _call(function: Callable[..., Any], args: tuple[Any, ...]) -> Any:
+    """Call with each tensor's memory as an array, and give back arrays as tensors."""
+    arrays = list(args)
+    for place, arg in enumerate(args):
+        if type(arg) is Tensor:
+            if not (memory := getattr(arg, "_memory", None)):
+                memory = _Memory((arg.contiguous().numpy(),))
+                if arg.is_contiguous():
+                    arg.__dict__["_memory"] = memory
+            arrays[place] = memory[0]
+    result = function(*arrays)
+    return tuple(map(_as_tensor, result)) if type(result) is tuple else _as_tensor(result)
+
+
+def _as_tensor(result: Any) -> Any:
+    if type(result) is not np.ndarray:
+        return result
+    tensor = torch.from_numpy(result)
+    if result.flags.c_contiguous:
+        tensor.__dict__["_memory"] = _Memory((result,))
+    return tensor
+
+
+class Kernels:
+    """A module of Numba kernels, to call on CPU tensors. It is imported at the first call, since Numba is slow to import.
+
+    Tensors that a kernel changes must be contiguous, or it would change a copy.
+    """
+
+    def __init__(self, module: str) -> None:
+        self._module = module
+
+    def __getattr__(self, name: str) -> Callable[..., Any]:
+        kernel = _compiled(self._module, name)
+        vars(self)[name] = lambda *args: _call(kernel, args)
+        return vars(self)[name]
+
+
+def arithmetic(formula: Function) -> Function:
+    """Mark a function made of operators and primitives, which reads the same on arrays as on tensors.
+
+    On a CPU it runs on arrays, whose calls cost far less.
+    """
+
+    @functools.wraps(formula)
+    def dispatch(*args: Any, **named: Any) -> Any:
+        return (
+            _call(formula, args)
+            if not named and type(args[0]) is Tensor and is_fused(args[0])
+            else formula(*args, **named)
+        )
+
+    return cast(Function, dispatch)
+
+
+def primitive(portable: Function) -> Function:
+    """Mark a function, whose first argument is a tensor, as having a fused twin. Call it with positional arguments."""
+    package, _, file = portable.__module__.rpartition(".")
+    module, name = f"{package}.fused.{file}", portable.__name__
+
+    @functools.wraps(portable)
+    def dispatch(*args: Any) -> Any:
+        if type(args[0]) is np.ndarray:
+            return _compiled(module, name)(*args)
+        return _call(_compiled(module, name), args) if is_fused(args[0]) else portable(*args)
+
+    return cast(Function, dispatch)

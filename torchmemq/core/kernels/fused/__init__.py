@@ -1,0 +1,1 @@
+"""The Numba twins of ``core.kernels``, and how all kernels are compiled."""

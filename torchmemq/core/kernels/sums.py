@@ -1,0 +1,36 @@
+"""Sums in a fixed order, and the weights of an ensemble that follow from them."""
+
+import torch
+from torch import Tensor
+
+from torchmemq.core.kernels.dispatch import primitive
+
+
+@primitive
+def sum_in_order(terms: Tensor) -> Tensor:
+    """The sum over a short last dimension, from left to right, so that every backend rounds alike."""
+    total = torch.zeros_like(terms[..., 0])
+    for term in terms.unbind(-1):
+        total = total + term
+    return total
+
+
+@primitive
+def mean_squares(tables: Tensor, seen: Tensor) -> Tensor:
+    """The mean of (table − first table)² over the pairs that are ``seen``; see ``distance_weights``."""
+    squares = ((tables - tables[..., :1]).square() * seen).cumsum(1)[:, -1:]
+    return squares / seen.sum(1, keepdim=True).clamp(min=1)
+
+
+def distance_weights(tables: Tensor, seen: Tensor, tau: float) -> Tensor:
+    """wₙ ∝ 1 / (τ + RMS(Q⁽ⁿ⁾ − Q⁽¹⁾)).
+
+    Args:
+        tables: ``[run, pair, agent, environment]``, the real environment first.
+        seen: ``[run, pair, agent, 1]``, false for padding.
+
+    Returns:
+        ``[run, 1, agent, environment]``.
+    """
+    closeness = tau / (tau + mean_squares(tables, seen).sqrt())
+    return closeness / sum_in_order(closeness)[..., None]

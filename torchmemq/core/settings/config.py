@@ -1,0 +1,233 @@
+"""Typed settings and their checks. Algorithms and environments keep their own settings beside their code."""
+
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal
+
+from pydantic import Field, SerializeAsAny, field_validator, model_validator
+
+from torchmemq.core.settings import registry
+from torchmemq.core.settings.base import Named, Settings, parse
+from torchmemq.core.settings.errors import InputError
+
+GAMMA = 0.95
+AS_FIRST_RELEASED: dict[str, dict[str, Any]] = {
+    "learning": {"gamma": None, "ties": "first", "tuned_for": "auto"},
+    "cousins": {"grids_m": [], "shrink": 3.0},
+}
+"""Settings that stored runs may lack, with the values that those runs were made under."""
+ENVS_AS_FIRST_RELEASED: dict[str, dict[str, Any]] = {
+    "gym": {"mask_form": "joint", "seed_every": 1},
+    "pettingzoo": {"mask_form": "joint", "seed_every": 1},
+    "sites": {"time_unit": "auto", **dict.fromkeys(("columns", "sheet", "centre", "within_m", "where"))},
+}
+Auto = Literal["auto"]
+Order = Annotated[int, Field(le=64)]
+
+
+class LearningSettings(Settings):
+    """How tables are filled. A setting left at ``None`` takes the algorithm's tuned value, or else the default here.
+
+    The rate is ``rate·(1 + n/rate_scale)^−rate_power``, where n counts an entry's visits or the steps. ε, or the
+    temperature, is ``max(explore_end, explore_start·explore_decay^step)``.
+    """
+
+    rate: float = Field(1.0, gt=0, le=1)
+    rate_clock: Literal["visits", "steps"] = "visits"
+    rate_scale: float = Field(1.0, gt=0)
+    rate_power: float = Field(0.8, ge=0, le=1)
+    exploration: Literal["epsilon", "boltzmann"] = "epsilon"
+    explore_start: float = Field(1.0, ge=0)
+    explore_end: float = Field(0.5, ge=0)
+    explore_decay: Annotated[float, Field(gt=0, le=1)] | Auto = "auto"
+    initial_value: float | Literal["mean_cost"] = "mean_cost"
+    min_visits: int = Field(30, ge=1)
+    gamma: float | None = Field(None, ge=0, lt=1)
+    """The learner's own discount. Policies are scored at the experiment's ``gamma``, which is also the default."""
+    ties: Literal["random", "first"] = "random"
+    tuned_for: Literal["auto", "aggregate", "cochannel", "handover", "coordination", "paper_budget"] = "auto"
+
+    @model_validator(mode="after")
+    def _check(self) -> "LearningSettings":
+        for name in ("explore_start", "explore_end"):
+            if self.exploration == "epsilon" and getattr(self, name) > 1:
+                raise InputError(
+                    f"learning.{name}={getattr(self, name)}: ε is at most 1. "
+                    "Lower it, or set learning.exploration=boltzmann to make it a temperature."
+                )
+        return self
+
+
+class CousinSettings(Settings):
+    """MEMQ: the cousins, the planning on the buffer, and the ensemble."""
+
+    orders: list[list[Order]] | list[Order] = Field(default_factory=lambda: [[2], [3], [5]])
+    choose_from: list[Annotated[int, Field(ge=2, le=64)]] | None = None
+    pilot_share: float = Field(0.1, gt=0, le=1)
+    backup: Literal["expected", "sampled"] = "expected"
+    updates: float = Field(0.5, ge=0, le=1000)
+    replay: float = Field(0.5, ge=0, le=1000)
+    pool_actions: bool = True
+    common_buffer: bool = True
+    weighting: Literal["distance", "jensen_shannon"] = "distance"
+    tau: float = Field(1.0, gt=0)
+    tau_scale: Annotated[float, Field(gt=0)] | Literal["auto", "never"] = "auto"
+    ensemble_scale: Annotated[float, Field(gt=0)] | Auto = "auto"
+    grids_m: list[Annotated[float, Field(ge=0.01)]] = Field(default_factory=list, max_length=32)
+    """The squares of the coarse cousins."""
+    shrink: float = Field(3.0, gt=0)
+    """A square that has this many samples keeps half of what they say."""
+
+    @field_validator("orders")
+    @classmethod
+    def _check(cls, orders: Any) -> Any:
+        nested = _nested(orders)
+        if any(order < 2 for own in nested for order in own):
+            raise InputError(
+                f"cousins.orders={orders}: order 1 is the real environment, which is always there. "
+                "Use orders of 2 or more, or cousins=none."
+            )
+        if len({len(own) for own in nested}) > 1:
+            raise InputError(f"cousins.orders={orders}: the lists differ in length. Give every agent as many cousins.")
+        return orders
+
+    @model_validator(mode="after")
+    def _check_choice(self) -> "CousinSettings":
+        if self.choose_from is not None and not 0 < self.count <= len(set(self.choose_from)):
+            raise InputError(
+                f"cousins.choose_from={self.choose_from}: cousins.orders asks for {self.count} cousins. "
+                "Ask for at least one, and list at least as many different orders."
+            )
+        return self
+
+    @property
+    def count(self) -> int:
+        """How many cousins each agent has."""
+        return len(_nested(self.orders)[0])
+
+    def orders_by_agent(self, agents: int) -> list[list[int]]:
+        """A flat list is every agent's cousins; nested lists are dealt to the agents in turn."""
+        nested = _nested(self.orders)
+        return [nested[agent % len(nested)] for agent in range(agents)]
+
+
+def _nested(orders: Any) -> list[list[int]]:
+    return orders if orders and isinstance(orders[0], list) else [orders]
+
+
+class EstimatorSettings(Settings):
+    """How the leader comes to know the joint state."""
+
+    name: Literal["bayes", "reported"] = "bayes"
+    particles: int = Field(64, ge=1, le=16384)
+    restart_steps: int = Field(30, ge=1, le=1000)
+    start: Literal["guess", "distance", "uniform"] = "guess"
+    guess_radius_m: float = Field(10.0, ge=0)
+    spread_db: Annotated[float, Field(ge=0.1)] | Literal["running"] = "running"
+
+
+class TrainerSettings(Settings):
+    steps: int = Field(1000, ge=1, lt=2**31)
+    streams: int = Field(256, ge=1, le=2**16)
+    backend: Literal["fused", "torch"] = "fused"
+    memory_gb: float = Field(2.0, gt=0)
+    threads: int | None = Field(None, ge=1)
+    checkpoint_seconds: float | None = Field(60.0, ge=0)
+    progress: bool = True
+    report: bool = True
+    animation: bool = False
+
+
+class EvaluationSettings(Settings):
+    count: int = Field(20, ge=1, le=10_000)
+    states: int = Field(2048, ge=2, le=10**6)
+    aqd_states: int = Field(256, ge=2, le=10**5)
+    episodes: int = Field(16, ge=1, le=10**4)
+    rollouts: int = Field(16, ge=2, le=10**4)
+
+
+class WandbSettings(Settings):
+    mode: Literal["auto", "online", "offline", "disabled"] = "auto"
+    project: str = "torchmemq"
+    entity: str | None = None
+    group: str | None = None
+    tags: list[str] = Field(default_factory=list)
+
+
+class Config(Settings):
+    """All the settings of one experiment. Build it with ``configure``."""
+
+    algo: SerializeAsAny[Named]
+    env: SerializeAsAny[Named]
+    learning: LearningSettings
+    cousins: CousinSettings = CousinSettings()
+    estimator: EstimatorSettings = EstimatorSettings()
+    trainer: TrainerSettings = TrainerSettings()
+    evaluation: EvaluationSettings = EvaluationSettings()
+    wandb: WandbSettings = WandbSettings()
+    gamma: float = GAMMA
+    seed: int = 0
+    runs: int = Field(4, ge=1, le=100_000)
+    device: str = "cpu"
+    objective: str | None = None
+    """The measure that a job hands to Hydra's sweeper: by default ``regret``."""
+
+    @field_validator("gamma")
+    @classmethod
+    def _check(cls, gamma: float) -> float:
+        if not 0 <= gamma < 1:
+            raise InputError(f"gamma={gamma:g}: the discounted cost is finite only for 0 ≤ γ < 1. Try gamma=0.95.")
+        return gamma
+
+    @property
+    def discount(self) -> float:
+        """The discount that the learner uses."""
+        return self.gamma if self.learning.gamma is None else self.learning.gamma
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain data that ``configure`` turns back into these settings."""
+        return self.model_dump(mode="json")
+
+
+def configure(
+    algo: str | Mapping[str, Any] = "mixed_memq", env: str | Mapping[str, Any] = "wireless", **rest: Any
+) -> Config:
+    """Check settings, which are named as on the command line, and fill in the defaults.
+
+    >>> configure(algo="mixed_memq", env={"nt": 6}, trainer={"steps": 100}).env.nt
+    6
+
+    Raises:
+        InputError: naming the first setting that cannot be used.
+    """
+    algo_values, env_values = _named(algo, "mixed_memq"), _named(env, "wireless")
+    environment = registry.find("env", str(env_values["name"]))
+    learner = registry.find("algo", str(algo_values["name"]), environment.job)
+    env_settings, learning = parse(environment.Settings, env_values, "env"), rest.pop("learning", {})
+    for name, default in environment.defaults.items():
+        given = rest.get(name, default)
+        rest[name] = default | dict(given) if isinstance(given, Mapping) and isinstance(default, dict) else given
+    if isinstance(learning, Mapping):
+        given = {key: value for key, value in learning.items() if value is not None}
+        regime = environment.regime(env_settings) if given.get("tuned_for", "auto") == "auto" else given["tuned_for"]
+        tuned = environment.learning | learner.tuned.get(str(regime), {})
+        # A tuned discount goes with the tuned rates, and never looks further ahead than the experiment does.
+        gamma = rest.get("gamma", GAMMA)
+        if given.keys() & {"rate", "rate_power"} or (isinstance(gamma, int | float) and tuned.get("gamma", 0) > gamma):
+            tuned.pop("gamma", None)
+        tunable = {key for best in learner.tuned.values() for key in best if key in learner.Settings.model_fields}
+        chosen = {key: value for key, value in algo_values.items() if value is not None or key not in tunable}
+        algo_values = {key: tuned.pop(key) for key in tunable & tuned.keys()} | chosen
+        learning = tuned | given
+    algo_settings = parse(learner.Settings, algo_values, "algo")
+    config = parse(Config, {"algo": algo_settings, "env": env_settings, "learning": learning, **rest})
+    return config.model_copy(update={"runs": min(config.runs, environment.most_runs(env_settings) or config.runs)})
+
+
+def completed(stored: Mapping[str, Any]) -> dict[str, Any]:
+    """A stored run's settings, with those that were added since it was made."""
+    groups = AS_FIRST_RELEASED | {"env": ENVS_AS_FIRST_RELEASED.get(stored["env"]["name"], {})}
+    return {**stored, **{group: added | stored.get(group, {}) for group, added in groups.items()}}
+
+
+def _named(given: Any, default: str) -> dict[str, Any]:
+    return {"name": default, **given} if isinstance(given, Mapping) else {"name": given}

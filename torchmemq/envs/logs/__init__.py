@@ -1,5 +1,0 @@
-"""Handover on measurement logs."""
-
-from torchmemq.envs.logs.recorded import RecordedLogs
-
-ENVIRONMENT = RecordedLogs

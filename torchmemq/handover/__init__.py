@@ -1,0 +1,1 @@
+"""Handover learned from logs: logs → drives → rules → scoring → report → export."""

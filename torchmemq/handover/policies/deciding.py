@@ -1,0 +1,147 @@
+"""A fitted policy in the field: it decides from one measurement at a time."""
+
+import math
+from collections.abc import Mapping
+from numbers import Integral
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchmemq.core.inputs.names import name_of
+from torchmemq.core.inputs.places import plane_around
+from torchmemq.core.settings.errors import InputError
+from torchmemq.handover.kernels import SCANS
+from torchmemq.handover.logs.reports import WEAKEST_DBM
+from torchmemq.handover.policies.base import CausalPolicy, HandoverPolicy, Timers
+from torchmemq.handover.signs import Past
+from torchmemq.handover.splits import Frame
+
+_NO_FIX = (math.nan, math.nan)
+
+
+class Users:
+    """Users that measure at the same moments, and all that they remember."""
+
+    def __init__(self, policy: CausalPolicy, count: int, candidates: int) -> None:
+        self._policy, self._user = policy, torch.arange(count)
+        self._past, self._timers = Past(count, candidates), Timers(count, candidates)
+
+    def step(
+        self,
+        cell: Tensor,
+        rsrp_dbm: Tensor,
+        age: Tensor,
+        position_m: Tensor,
+        serving: Tensor | None,
+        price: Tensor | None = None,
+    ) -> Tensor:
+        """The slot that each should be on. The arguments are as in ``Signs``; ``serving`` is a cell, if it is told.
+
+        ``price`` is taken off each candidate's score.
+        """
+        signs = self._past.advance(self._user, cell, rsrp_dbm, age, position_m)
+        terms = self._policy.terms(signs)
+        if price is not None:
+            terms = terms._replace(score=terms.score - price)
+        return self._timers.follow(signs, terms, None if serving is None else SCANS.slots_of(cell, serving))
+
+
+class _Heard(NamedTuple):
+    rsrp_dbm: float
+    age: int
+    key: Any
+    """The cell as the caller wrote it."""
+
+
+class _User:
+    def __init__(self, policy: CausalPolicy, candidates: int) -> None:
+        self.users, self.fix_age, self.fix = Users(policy, 1, candidates), 0, _NO_FIX
+        self.heard: dict[str, _Heard] = {}
+
+
+class Decider:
+    """On the CPU. It expects a measurement every ``step_s``."""
+
+    silence_s = fix_lasts_s = 0.0
+    """For how long a cell's last RSRP, and the last fix, are kept. In the steps of ``Drives`` that is done already."""
+    uses_positions = True
+
+    def __init__(self, name: str, policy: HandoverPolicy | None, frame: Frame, candidates: int, step_s: float) -> None:
+        self.frame, self.candidates, self.step_s = frame, candidates, step_s
+        self._name, (self._causal, self.price) = name, policy.in_the_field() if policy else (None, None)
+        self._numbers = {cell: number for number, cell in enumerate(frame.cell_names)}
+        self._users: dict[Any, _User] = {}
+
+    @property
+    def causal(self) -> CausalPolicy:
+        if self._causal is None:
+            raise InputError(f"algo={self._name}: it reads a whole log, and cannot decide in the field.")
+        return self._causal
+
+    def number(self, name: str) -> int:
+        """A cell's number in the tables. One that training never met gets a new one."""
+        return self._numbers.setdefault(name, len(self._numbers))
+
+    def forget(self, user: Any = None) -> None:
+        """The user's next measurement starts a new path."""
+        self._users.pop(user, None)
+
+    def decide(
+        self,
+        rsrp_dbm: Mapping[Any, float],
+        position: Any = None,
+        serving: Any = None,
+        user: Any = None,
+        loads: Mapping[Any, int] | None = None,
+    ) -> Any:
+        """The cell to be on after this measurement, as a key of ``rsrp_dbm``. Call it once for each step.
+
+        Args:
+            rsrp_dbm: by cell, on the carrier of training. A cell that is left out is remembered as it was in training.
+            position: latitude and longitude, or x and y in metres, as in the logs. ``None`` if there is no fix.
+            serving: the cell that serves now; by default the last one decided on.
+            user: any key. Each user has its own past.
+            loads: under ``env.coupling=load``, how many other users each cell has. A cell that is left out has none.
+        """
+        self._check(rsrp_dbm, position, loads)
+        state = self._users.get(user) or self._users.setdefault(user, _User(self.causal, self.candidates))
+        hold, ages = int(self.silence_s / self.step_s + 1e-4), getattr(rsrp_dbm, "age", {})
+        state.heard = {name: old._replace(age=old.age + 1) for name, old in state.heard.items() if old.age < hold}
+        state.heard |= {name_of(key): _Heard(float(level), ages.get(key, 0), key) for key, level in rsrp_dbm.items()}
+        if not state.heard:
+            self.forget(user)
+            raise InputError("No cell has been measured lately, so there is none to be on. Give at least one.")
+        best = sorted(state.heard, key=lambda name: -state.heard[name].rsrp_dbm)[: self.candidates]
+        rows = [(self.number(name), *state.heard[name][:2]) for name in best]
+        cell, level, age = zip(*rows, *[(-1, -math.inf, 0)] * (self.candidates - len(best)), strict=True)
+        place = torch.tensor([self._place(state, position)], dtype=torch.float64)
+        told = None if serving is None else torch.tensor([self.number(name_of(serving))])
+        price = torch.zeros(1, self.candidates)
+        if self.price is not None and loads:
+            others = {name_of(key): load for key, load in loads.items()}
+            for slot, name in enumerate(best):
+                price[0, slot] = self.price[min(others.get(name, 0) + 1, len(self.price) - 1)]
+        measured = torch.tensor([cell]), torch.tensor([level]), torch.tensor([age], dtype=torch.int16)
+        return state.heard[best[int(state.users.step(*measured, place, told, price))]].key
+
+    def _check(self, rsrp_dbm: Mapping[Any, float], position: Any, loads: Mapping[Any, int] | None) -> None:
+        if (loads is None) != (self.price is None):
+            raise InputError(
+                "Give loads if the policy was trained with env.coupling=load and weighs them, and only then."
+            )
+        if not all(isinstance(load, Integral) and load >= 0 for load in (loads or {}).values()):
+            raise InputError(f"The loads {loads} are not all counts of users. Give whole numbers from 0.")
+        if wrong := [(cell, level) for cell, level in rsrp_dbm.items() if not WEAKEST_DBM <= level < -1]:
+            raise InputError(f"Cell {wrong[0][0]} has an RSRP of {wrong[0][1]}. Give dBm, and leave out sentinels.")
+        if position is not None and len(position) != 2:
+            raise InputError(f"The position {position} is not two numbers. Give two, or None.")
+
+    def _place(self, state: _User, position: Any) -> tuple[float, float]:
+        centre = self.frame.centre
+        state.fix_age += 1
+        if position is not None and self.uses_positions and (any(position) or not centre):
+            east, north = plane_around(centre)(position[1], position[0]) if centre else position
+            if math.isfinite(east + north):
+                state.fix, state.fix_age = (float(east), float(north)), 0
+        return state.fix if state.fix_age * self.step_s <= self.fix_lasts_s else _NO_FIX

@@ -1,1 +1,0 @@
-"""What surrounds training: a run's folder, checkpoints, signals, and scoring a stored run again."""

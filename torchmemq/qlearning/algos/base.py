@@ -1,0 +1,163 @@
+"""What the trainer asks of an algorithm."""
+
+from abc import abstractmethod
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+
+from torchmemq.compat import arguments as released
+from torchmemq.compat.attributes import ReleasedLearner
+from torchmemq.core.settings.config import Config
+from torchmemq.core.settings.errors import InputError
+from torchmemq.qlearning.coordination.ledger import Ledger
+from torchmemq.qlearning.envs.base import Environment, Observation, Spaces, Transition
+from torchmemq.qlearning.kernels import tables
+from torchmemq.qlearning.memq.rules import boltzmann_action
+from torchmemq.qlearning.memq.schedules import Schedules
+from torchmemq.qlearning.policies.base import Policy
+from torchmemq.qlearning.tables.dense import DenseTable
+from torchmemq.runs.interfaces import Algorithm, Need, Training, Tuned, check_pair
+
+WARM_UP_SAMPLES = 1024
+
+
+@released.also_called_as(released.tuned_for)
+def tuned_for(*own: str, **regimes: tuple[float | None, ...]) -> Tuned:
+    """For each regime: the discount (``None`` for the experiment's), the rate, its power, the last ε, and then ``own``."""
+    names = ("gamma", "rate", "rate_power", "explore_end", *own)
+    return {
+        regime: {name: value for name, value in zip(names, best, strict=True) if value is not None}
+        for regime, best in regimes.items()
+    }
+
+
+class Learner(ReleasedLearner, Algorithm, Training):
+    """An algorithm at work on one batch of runs. Name whatever changes in ``saved``, so that runs can be resumed."""
+
+    needs: ClassVar[tuple[Need, ...]] = (Need.ACTING,)
+    learns = True
+    loop = "torchmemq.trainer:train_steps"
+    saved: ClassVar[tuple[str, ...]] = ("ledger",)
+
+    def __init__(self, config: Config, env: Environment) -> None:
+        check_pair(config.algo.name, type(self), type(env), env.settings)
+        self.config, self.batch, self.spaces = config, env.batch, env.spaces
+        self.settings: Any = config.algo
+        self.action_mask, self.ledger = env.action_mask, Ledger(env.batch)
+
+    @classmethod
+    def bytes_per_run(cls, config: Config, spaces: Spaces) -> int:
+        """Roughly the memory that one run takes by its end. Raise an ``InputError`` for a problem that cannot be run."""
+        return 8 * spaces.agents * spaces.states * spaces.actions
+
+    @classmethod
+    def begin(cls, config: Config, env: Any) -> "Learner":
+        return cls(config, env)
+
+    @abstractmethod
+    def act(self, observation: Observation, step: int) -> Tensor:
+        """Valid actions ``[run, stream, agent]`` to take while training."""
+
+    @abstractmethod
+    def update(self, transition: Transition, step: int) -> None:
+        """Learn from the step that ``act`` was last asked about."""
+
+    @abstractmethod
+    def policy(self) -> Policy:
+        """The greedy policy as it stands. It may share the learner's tables."""
+
+    def train_fused(self, env: Environment, start: int, stop: int) -> bool:
+        """Take these steps in one call, if that equals the trainer's loop here. Returns whether it did."""
+        return False
+
+    def real_samples_at(self, step: int) -> int:
+        return step * self.batch.streams
+
+    def measures(self) -> dict[str, Tensor]:
+        """The ledger's measures and any of the algorithm's own, each ``[run]``."""
+        return self.ledger.measures() if self.spaces.agents > 1 else {}
+
+
+class TabularLearner(Learner):
+    """A learner with schedules, exploration, and tables that start at a chosen value.
+
+    With ``learning.initial_value=mean_cost`` the first steps are random and only their costs are kept: the tables then
+    start at each agent's mean cost over 1 − γ. These steps count as real samples.
+    """
+
+    saved: ClassVar[tuple[str, ...]] = ("_cost_sum", "_warm_up_steps")
+    boltzmann: ClassVar[bool] = True
+    """Whether each agent has a table to explore by Boltzmann's rule."""
+
+    def __init__(self, config: Config, env: Environment) -> None:
+        super().__init__(config, env)
+        if config.learning.exploration == "boltzmann" and not self.boltzmann:
+            raise InputError(
+                f"learning.exploration=boltzmann: {config.algo.name} has no local tables to draw from. Use epsilon."
+            )
+        self.gamma = config.discount
+        self.schedules = Schedules(config.learning, config.cousins, config.trainer.steps, env.batch.device)
+        self._exploring = env.batch.generator("exploration")
+        self._cost_sum = torch.zeros(env.batch.runs, env.spaces.agents, device=env.batch.device)
+        steps = min(-(-WARM_UP_SAMPLES // env.batch.streams), max(1, config.trainer.steps // 20))
+        self._warm_up_steps = steps if config.learning.initial_value == "mean_cost" else 0
+
+    @abstractmethod
+    def start(self, value: Tensor) -> None:
+        """Fill the tables with ``value[run, agent]``. Called once, before ``choose`` and ``learn``."""
+
+    @abstractmethod
+    def choose(self, observation: Observation, step: int) -> Tensor:
+        """As ``act``, once the tables have been started."""
+
+    @abstractmethod
+    def learn(self, transition: Transition, step: int) -> None:
+        """As ``update``, once the tables have been started."""
+
+    def new_table(self, counted: bool = True) -> DenseTable:
+        """A table for each agent, which breaks ties as ``learning.ties`` says."""
+        ties = self.batch.generator("ties").keys if self.config.learning.ties == "random" else None
+        return DenseTable(self.action_mask, self.spaces.agents, counted=counted, ties=ties)
+
+    def act(self, observation: Observation, step: int) -> Tensor:
+        state = observation.state
+        if step < self._warm_up_steps:
+            return tables.explore(self.action_mask, state, state, 1.0, self._exploring.keys, step)
+        if step == 0:
+            self.start(torch.full_like(self._cost_sum, float(self.config.learning.initial_value)))
+        return self.choose(observation, step)
+
+    def update(self, transition: Transition, step: int) -> None:
+        if step >= self._warm_up_steps:
+            self.ledger.steps += 1
+            self.learn(transition, step)
+            return
+        self._cost_sum += transition.cost.cumsum(1)[:, -1]
+        if step + 1 == self._warm_up_steps:
+            self.start(self._cost_sum / (self._warm_up_steps * self.batch.streams * (1 - self.gamma)))
+
+    def explore(self, state: Tensor, greedy: Tensor, step: int, table: DenseTable | None = None) -> Tensor:
+        """Each agent keeps its ``greedy`` action or explores. Boltzmann exploration draws from its own ``table``."""
+        level = self.schedules.exploration(step)
+        if self.config.learning.exploration == "epsilon":
+            return tables.explore(self.action_mask, state, greedy, level, self._exploring.keys, step)
+        assert table is not None, "Boltzmann exploration needs a table"
+        draws = self._exploring.uniform(step, *state.shape[1:])
+        return boltzmann_action(table.rows(state), tables.rows(self.action_mask, state), level, draws)
+
+
+class FixedRule(Learner):
+    """An algorithm that does not learn."""
+
+    learns = False
+
+    @classmethod
+    def bytes_per_run(cls, config: Config, spaces: Spaces) -> int:
+        return 0
+
+    def act(self, observation: Observation, step: int) -> Tensor:
+        return self.policy().act(observation)
+
+    def update(self, transition: Transition, step: int) -> None:
+        pass

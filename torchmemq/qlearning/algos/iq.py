@@ -1,0 +1,66 @@
+"""Independent Q-learning (Claus and Boutilier, 1998): each agent treats the others as part of the world."""
+
+from typing import ClassVar
+
+from torch import Tensor
+
+from torchmemq.core.settings.config import Config
+from torchmemq.qlearning.algos.base import TabularLearner, tuned_for
+from torchmemq.qlearning.envs.base import Environment, Observation, Transition
+from torchmemq.qlearning.envs.external.episodic import Episodic
+from torchmemq.qlearning.envs.mdp import FiniteMdp
+from torchmemq.qlearning.memq import rules
+from torchmemq.qlearning.memq.blocks import Blocks, possible
+from torchmemq.qlearning.policies.tabular import LocalPolicy
+
+
+class IndependentQ(TabularLearner):
+    saved: ClassVar[tuple[str, ...]] = ("table",)
+    tuned = tuned_for(
+        aggregate=(0, 1, 1, 0.5),
+        cochannel=(0.5, 1, 1, 0.5),
+        handover=(None, 0.1, 1, 0.5),
+        coordination=(0.5, 1, 0.5, 0.1),
+        paper_budget=(None, 1, 1, 0.5),
+    )
+    rising = 1.0
+    """A factor on the learning rate where a sample would raise the cost."""
+
+    def __init__(self, config: Config, env: Environment) -> None:
+        super().__init__(config, env)
+        self.table = self.new_table()
+
+    def start(self, value: Tensor) -> None:
+        self.table.fill(value)
+
+    def choose(self, observation: Observation, step: int) -> Tensor:
+        return self.explore(observation.state, self.table.least(observation.state)[1], step, self.table)
+
+    def learn(self, transition: Transition, step: int) -> None:
+        target = rules.q_learning_target(transition.cost, self.table.least_value(transition.next_state), self.gamma)
+        self.table.update(
+            transition.observation.state, transition.action, target, self.schedules.rates(step), self.rising
+        )
+
+    def train_fused(self, env: Environment, start: int, stop: int) -> bool:
+        unchanged = (type(self).choose, type(self).learn) == (IndependentQ.choose, IndependentQ.learn)
+        if not (unchanged and start > self._warm_up_steps and possible(env, self.schedules)):
+            return False
+        blocks = Blocks(self.table, self.table, self.schedules, self._exploring.keys, self.gamma, self.rising)
+        if type(env) is FiniteMdp:
+            blocks.on_mdp(env, start, stop)
+        elif isinstance(env, Episodic) and (type(env).advance, type(env).observe) == (
+            Episodic.advance,
+            Episodic.observe,
+        ):
+            blocks.on_copies(env, start, stop)
+        else:
+            return False
+        self.ledger.steps += stop - start
+        return True
+
+    def policy(self) -> LocalPolicy:
+        return LocalPolicy(self.table)
+
+
+LEARNER = IndependentQ

@@ -1,0 +1,65 @@
+"""MEMQ for one agent. With several, each runs it alone: ``mixed_memq`` without a leader."""
+
+from typing import ClassVar
+
+from torch import Tensor
+
+from torchmemq.core.settings.config import Config
+from torchmemq.qlearning.algos.base import TabularLearner, tuned_for
+from torchmemq.qlearning.algos.mixed_memq import MixedMemq
+from torchmemq.qlearning.envs.base import Environment, Observation, Spaces, Transition
+from torchmemq.qlearning.envs.mdp import FiniteMdp
+from torchmemq.qlearning.memq.blocks import Blocks, possible
+from torchmemq.qlearning.memq.local import buffer_units, local_memq, local_memq_bytes
+from torchmemq.qlearning.policies.tabular import LocalPolicy
+from torchmemq.runs.interfaces import Tuned
+
+
+class IndependentMemq(TabularLearner):
+    saved = ("memq",)
+    tuned: ClassVar[Tuned] = {**MixedMemq.tuned, **tuned_for(coordination=(0, 1, 0, 0))}
+
+    def __init__(self, config: Config, env: Environment) -> None:
+        super().__init__(config, env)
+        self.memq = local_memq(config.cousins, self.gamma, self.schedules, env, self.new_table)
+
+    @classmethod
+    def bytes_per_run(cls, config: Config, spaces: Spaces) -> int:
+        return local_memq_bytes(config.cousins, config.trainer, spaces)
+
+    def start(self, value: Tensor) -> None:
+        self.memq.fill(value)
+
+    def choose(self, observation: Observation, step: int) -> Tensor:
+        table = self.memq.acting
+        return self.explore(observation.state, table.least(observation.state)[1], step, table)
+
+    def learn(self, transition: Transition, step: int) -> None:
+        self.memq.learn(transition.observation.state, transition.action, transition.cost, transition.next_state, step)
+        self.ledger.send("buffer", buffer_units(self.config.cousins, self.spaces, self.batch.streams))
+
+    def train_fused(self, env: Environment, start: int, stop: int) -> bool:
+        """The table that is acted on changes only when it plans, so the real steps between two plans are one block."""
+        memq, unchanged = (
+            self.memq,
+            (type(self).choose, type(self).learn) == (IndependentMemq.choose, IndependentMemq.learn),
+        )
+        if not (type(env) is FiniteMdp and unchanged and start > self._warm_up_steps and possible(env, self.schedules)):
+            return False
+        blocks = Blocks(memq.tables[0], memq.acting, self.schedules, self._exploring.keys, self.gamma)
+        self.ledger.steps += stop - start
+        while start < stop:
+            end = min(stop, memq.next_plan(start) + 1)
+            memq.ptt.record(*env.samples(blocks.on_mdp(env, start, end, recorded=True)))
+            memq.plan(end - 1, end - start)
+            start = end
+        return True
+
+    def policy(self) -> LocalPolicy:
+        return LocalPolicy(self.memq.acting)
+
+    def measures(self) -> dict[str, Tensor]:
+        return super().measures() | self.memq.measures(self.ledger.steps + self._warm_up_steps)
+
+
+LEARNER = IndependentMemq

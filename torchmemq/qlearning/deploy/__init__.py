@@ -1,0 +1,1 @@
+"""Policies after training: loading, asking and exporting them."""

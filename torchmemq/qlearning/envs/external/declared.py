@@ -1,0 +1,165 @@
+"""Holds the model that an outside environment declares against the steps that it really takes.
+
+A walk is steered to every action in every state that can be reached. Each outcome must be in the model, and come about
+as often as the model says. A difference that is rarer than these trials can show stays unseen.
+"""
+
+from collections import Counter
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.sparse import csr_array
+from scipy.special import bdtr, bdtrc, chdtrc
+
+from torchmemq.core.settings.errors import InputError
+from torchmemq.qlearning.envs.external.episodic import Episodic
+from torchmemq.qlearning.tables.finite_model import FiniteModel
+
+CERTAIN_TRIALS, CHANCE_TRIALS, STARTS = 4, 30, 300
+"""For an action with one outcome, for one with several, and for ``reset``."""
+AIMLESS_STEPS, MAX_STEPS, STEPS_FOR_A_PLAN = 3000, 1_000_000, 200
+FALSE_ALARM = 1e-7
+Outcomes = dict[tuple[int, float], float]
+"""The chance of each next state and reward. The state after the last is the end."""
+
+
+class _MismatchError(Exception):
+    pass
+
+
+def _rounded(reward: float) -> float:
+    """So that a reward in float32 equals the same in float64."""
+    return float(np.float32(reward))
+
+
+class _Trial:
+    def __init__(self, table: dict[Any, Any], start: Any, env: Episodic, copy: Any) -> None:
+        (self._seat,), self._env, self._copy = env.seats, env, copy
+        self.end, self.actions = env.spaces[1:3]
+        self.start, self.cost = np.asarray(start, float).reshape(self.end), np.zeros((self.end + 1, self.actions))
+        self.outcomes: list[Outcomes] = [self._declared(table, *own) for own in np.ndindex(self.end, self.actions)]
+        self.listed = np.array([bool(own) for own in self.outcomes]).reshape(self.end, self.actions)
+        self.mask, self._seen = self.listed.copy(), np.zeros(self.end, bool)
+        self.moves = [
+            (row, state, chance) for row, own in enumerate(self.outcomes) for (state, _), chance in own.items()
+        ]
+        row, reached, chance = zip(*self.moves, strict=True)
+        self._matrix = csr_array((chance, (row, reached)), shape=(self.mask.size, self.end + 1))[:, : self.end]
+        self._lacking = np.array([CHANCE_TRIALS if len(own) > 1 else CERTAIN_TRIALS for own in self.outcomes]).reshape(
+            self.mask.shape
+        )
+        self._counts: list[Counter[Any]] = [Counter() for _ in self.outcomes]
+        self._starts: Counter[Any] = Counter()
+
+    def _declared(self, table: dict[Any, Any], state: int, action: int) -> Outcomes:
+        own, found = table.get(self._seat.states.decode(state), {}), dict[tuple[int, float], float]()
+        own = own if isinstance(own, dict) else dict(enumerate(own))
+        for chance, reached, reward, terminated in own.get(self._seat.actions.decode(action), ()):
+            outcome = self.end if terminated else self._seat.states.encode(reached), _rounded(reward)
+            found |= {outcome: found.get(outcome, 0.0) + chance} if chance else {}
+            self.cost[state, action] -= chance * reward
+        return found
+
+    def _where(self, row: int) -> str:
+        return f"action {self._seat.actions.decode(row % self.actions)} in state {self._seat.states.decode(row // self.actions)}"
+
+    def _arrive(self, state: int, given: Any) -> int:
+        if not self._seen[state]:
+            self._seen[state], self.mask[state] = True, True if given is None else self._seat.allowed(state, given)
+            if (absent := self.mask[state] & ~self.listed[state]).any():
+                raise _MismatchError(f"leaves out {self._where(state * self.actions + int(absent.argmax()))}")
+        return state
+
+    def _reset(self) -> int:
+        (seen,) = self._env.reset_copy(self._copy, self._starts.total()).seen
+        assert seen is not None
+        if not self.start[seen[0]] > 0:
+            raise _MismatchError(f"never starts in state {self._seat.states.decode(seen[0])}, as reset did")
+        self._starts[seen[0]] += 1
+        return self._arrive(*seen)
+
+    def _step(self, state: int, action: int) -> int:
+        (seen,), (reward,), (terminated,), (staying,), _ = self._env.step_copy(self._copy, [action])
+        assert seen is not None
+        row, outcome = state * self.actions + action, (self.end if terminated else seen[0], _rounded(reward))
+        if outcome not in self.outcomes[row]:
+            led = "the end" if terminated else f"state {self._seat.states.decode(seen[0])}"
+            raise _MismatchError(f"does not have what {self._where(row)} gave: {led}, and a reward of {reward:g}")
+        self._counts[row][outcome] += 1
+        self._lacking[state, action] -= 1
+        return self._arrive(*seen) if staying else self._reset()
+
+    def _plan(self) -> NDArray[np.float64]:
+        """For each state and action, about the chance of soon coming to one that lacks trials."""
+        lacking, value = (self._lacking > 0) & self.mask, np.zeros(self.end)
+        while True:
+            q = np.where(lacking, 1.0, 0.98 * (self._matrix @ value).reshape(lacking.shape)) * self.mask
+            if (q.max(-1) <= 1.01 * value).all():
+                return q
+            value = q.max(-1)
+
+    def walk(self) -> None:
+        random, state, steps = np.random.default_rng(0), self._reset(), 0
+        for _ in range(STARTS):
+            state = self._reset()
+        for steps in range(AIMLESS_STEPS):
+            state = self._step(state, int(random.choice(np.flatnonzero(self.mask[state]))))
+            state = state if (steps + 1) % self._env.settings.episode_steps else self._reset()
+        while (q := self._plan())[self.start > 0].any():
+            if steps > MAX_STEPS or self._lacking[q == 1].sum() > MAX_STEPS:
+                raise _MismatchError(f"has states that {MAX_STEPS:,} steps are too few to check")
+            for _ in range(STEPS_FOR_A_PLAN):
+                own = np.where(self._lacking[state] > 0, 2, q[state] % 1) * self.mask[state]
+                best = own.argmax() if own.any() else random.choice(np.flatnonzero(self.mask[state]))
+                state = self._step(state, int(best)) if q[state].any() and random.random() > 0.01 else self._reset()
+            steps += STEPS_FOR_A_PLAN
+
+    def compare_frequencies(self) -> None:
+        """Each outcome by its binomial tail, and all together by Pearson's test."""
+        groups: list[tuple[Any, Any, str]] = [(dict(enumerate(self.start)), self._starts, "the start")]
+        groups += [(own, self._counts[row], self._where(row)) for row, own in enumerate(self.outcomes) if len(own) > 1]
+        tests, statistic, freedom = sum(len(chances) for chances, *_ in groups), 0.0, 0
+        for chances, counts, what in groups:
+            total, chance = counts.total(), np.array([own for own in chances.values() if own > 0]).clip(max=1)
+            count = np.array([counts[outcome] for outcome, own in chances.items() if own > 0])
+            if (
+                total
+                and np.minimum(bdtr(count, total, chance), bdtrc(count - 1, total, chance)).min() < FALSE_ALARM / tests
+            ):
+                raise _MismatchError(f"has other chances for {what} than {total} trials showed")
+            if total * chance.min() >= 5:
+                statistic += float(((count - total * chance) ** 2 / (total * chance)).sum())
+                freedom += len(count) - 1
+        if freedom and chdtrc(freedom, statistic) < FALSE_ALARM:
+            raise _MismatchError("has other chances than its steps showed")
+
+    def model(self) -> FiniteModel:
+        """States that were never reached have no bearing. They, and the end, stay where they are for nothing."""
+        rows = self.actions * np.flatnonzero(~np.append(self._seen, False))[:, None] + np.arange(self.actions)
+        moves = [own for own in self.moves if self._seen[own[0] // self.actions]]
+        row, reached, chance = map(
+            np.array, zip(*moves, *((own, own // self.actions, 1.0) for own in rows.flat), strict=True)
+        )
+        seen = np.append(self._seen, False)[:, None]
+        mask, start = np.vstack([self.mask, self.mask[:1]]) | ~seen, np.append(self.start, 0)
+        return FiniteModel.build(
+            *divmod(row, self.actions), reached, chance, self.cost * seen, rewards=True, start=start, mask=mask
+        )
+
+
+def checked_model(table: dict[Any, Any], start: Any, env: Episodic, copy: Any) -> FiniteModel | str:
+    """The model, or why it cannot be trusted. Its last state is the end."""
+    try:
+        trial = _Trial(table, start, env, copy)
+    except (TypeError, ValueError):
+        return "its declared model P is not of the form of Gymnasium's toy-text environments"
+    try:
+        trial.walk()
+        trial.compare_frequencies()
+    except _MismatchError as mismatch:
+        return f"its declared model P {mismatch}"
+    try:
+        return trial.model()
+    except InputError as error:
+        return f"in its declared model, {error}".rstrip(".")

@@ -1,0 +1,99 @@
+"""What an outside environment shows one agent, checked and turned into numbers."""
+
+import functools
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from torchmemq.core.settings.errors import InputError
+from torchmemq.qlearning.envs.external.codec import Codec, element_of
+
+
+class Seat:
+    """One agent's spaces. An observation may be a dict of ``observation`` and ``action_mask``."""
+
+    def __init__(self, observation_space: Any, action_space: Any, owner: str, mask_form: str = "auto") -> None:
+        self._masked = set(getattr(observation_space, "keys", list)()) == {"observation", "action_mask"}
+        seen = observation_space["observation"] if self._masked else observation_space
+        self.states = Codec.of(seen, f"{owner}: the observation")
+        self.actions = Codec.of(action_space, f"{owner}: the action")
+        self.action = functools.cache(functools.partial(element_of, action_space, self.actions))
+        self._counted = self.states.size if self.states.starts == (0,) and not self._masked else 0
+        self._owner, self._mask_form, self._bits = owner, mask_form, type(action_space).__name__ == "MultiBinary"
+
+    def read(self, observation: Any, info: Any) -> tuple[int, Any]:
+        """The state, and the mask as it was given, if there is one."""
+        if type(observation) is int and type(info) is dict and 0 <= observation < self._counted:
+            return observation, info.get("action_mask")
+        try:
+            if self._masked:
+                return self.states.encode(observation["observation"]), observation["action_mask"]
+            return self.states.encode(observation), info.get("action_mask") if isinstance(info, dict) else None
+        except (InputError, TypeError, KeyError, IndexError) as error:
+            cause = error if isinstance(error, InputError) else "It is no element of the observation space."
+            raise InputError(f"{self._owner}: it gave the observation {brief(observation)}. {cause}") from None
+
+    def allowed(self, state: int, given: Any) -> NDArray[np.bool_]:
+        """A flag for each action, from one for each action or from a mask for each dimension."""
+        sizes, flags, readings = self.actions.sizes, _flags(given), {}
+        about = f"{self._owner}: the action mask at observation {self.states.decode(state)} is {brief(given)}."
+        if self._bits and len(flags) == len(sizes) and np.isin(flags, (0, 1, 2)).all():
+            # Gymnasium's form for bits: 0 or 1 fixes one, and 2 leaves it free.
+            flags = np.stack([flags != 1, flags != 0], axis=-1).ravel()
+            given = tuple(flags.reshape(-1, 2))
+        if np.isin(flags, (0, 1)).all():
+            nested = isinstance(given, tuple) and all(np.ndim(own) for own in given[:1])
+            if len(flags) == self.actions.size and not (nested and len(flags) == sum(sizes)):
+                readings["joint"] = flags != 0
+            if len(flags) == sum(sizes):
+                parts = np.split(flags != 0, np.cumsum(sizes)[:-1])
+                readings["by_dimension"] = functools.reduce(np.multiply.outer, parts).ravel()
+        found = [readings[self._mask_form]] if self._mask_form in readings else list(readings.values())
+        if found and not np.array_equal(found[0], found[-1]):
+            raise InputError(
+                f"{about} That may be a flag for each joint action, or the dimensions' masks end to end. "
+                "Set env.mask_form to joint or by_dimension."
+            )
+        if not found or not found[0].any():
+            raise InputError(
+                f"{about} It must have a 0 or 1 for each action, or a mask for each dimension, and allow one."
+            )
+        return found[0]
+
+
+def _flags(given: Any) -> NDArray[Any]:
+    if isinstance(given, tuple | list) and given and not np.isscalar(given[0]):
+        return np.concatenate([_flags(part) for part in given])
+    return np.ravel(given)
+
+
+def fingerprint(given: Any) -> bytes:
+    """Equal for equal masks, and quick."""
+    return given.tobytes() if type(given) is np.ndarray else _flags(given).tobytes()
+
+
+def brief(value: Any) -> str:
+    return " ".join(repr(value).split())[:80]
+
+
+def number(value: Any, what: str, owner: str) -> float:
+    """A reward or a flag, which may come as an array of one."""
+    try:
+        if not isinstance(value, str | bytes) and value is not None:
+            return float(np.asarray(value).item())
+    except (TypeError, ValueError, RuntimeError):
+        pass
+    raise InputError(f"{owner}: {what} is {brief(value)}. Return one number.")
+
+
+def parts_of(returned: Any, names: str, call: str, owner: str) -> Any:
+    """What ``reset`` or ``step`` returned, if it has these parts."""
+    if not isinstance(returned, tuple | list) or len(returned) != names.count(",") + 1:
+        raise InputError(
+            f"{owner}: {call} returned {brief(returned)}. Return ({names}), as Gymnasium has asked since 0.26."
+        )
+    return returned
+
+
+RESET, STEP = "observation, info", "observation, reward, terminated, truncated, info"

@@ -1,0 +1,83 @@
+"""Scores single-agent policies exactly, on a problem whose model is known."""
+
+import torch
+from torch import Tensor
+
+from torchmemq.compat import arguments as released
+from torchmemq.qlearning.envs.base import Environment, Observation
+from torchmemq.qlearning.oracles.solver import policy_values, sizes, solved
+from torchmemq.qlearning.policies.base import Policy
+from torchmemq.qlearning.tables.finite_model import FiniteModel
+from torchmemq.runs.measures import Evaluator, Measure, Scoring, missing
+
+TIE = 1e-7
+"""Q-values within this share of their state's size are equally good."""
+
+
+def reachable(model: FiniteModel) -> Tensor:
+    """The states that some policy can reach from the start."""
+    from scipy.sparse import csr_array
+    from scipy.sparse.csgraph import dijkstra
+
+    states, actions = model.cost.shape
+    if model.start.all():
+        return torch.ones(states, dtype=torch.bool)
+    # Older SciPy takes only 32-bit indices here.
+    indices = model.next_state.int().numpy(), model.first[::actions].int().numpy()
+    moves = csr_array((model.probability.numpy(), *indices), (states, states))
+    return torch.from_numpy(dijkstra(moves, indices=model.start.nonzero()[:, 0].numpy(), min_only=True)).isfinite()
+
+
+class FiniteEvaluator(Evaluator):
+    """APE and AQD are over the reachable states. A model may have one more state than the environment: the end."""
+
+    @released.also_called_as(released.finite_evaluator)
+    def __init__(self, env: Environment, scoring: Scoring, *, model: FiniteModel | None = None) -> None:
+        model, gamma = env.model() if model is None else model, scoring.gamma
+        assert model is not None
+        self._env, self._model, self._gamma, self._solution = env, model, gamma, solved(model, gamma)
+        self._tie = TIE * sizes(model, self._solution.policy, self._solution.values, gamma)
+        self._state = reachable(model)[: env.spaces.states].nonzero()[:, 0]
+        state = self._state.to(env.batch.device).repeat(env.batch.runs, 1)
+        self._observation = Observation(state[..., None], state < 0)
+
+    def best(self) -> dict[str, Measure]:
+        value = (self._solution.values @ self._model.start).expand(self._env.batch.runs)
+        return {"start_value": Measure(-value if self._model.rewards else value, "exact")}
+
+    def measure(self, policy: Policy) -> dict[str, Measure]:
+        """In a state that it has not yet seen, a policy would be shown the mask on arrival. So it is lent the model's."""
+        mask = self._env.action_mask
+        known = mask.clone()
+        mask &= self._model.mask[: mask.shape[2]].to(mask.device)
+        try:
+            return self._measures(policy)
+        finally:
+            mask.copy_(known)
+
+    def _measures(self, policy: Policy) -> dict[str, Measure]:
+        model, q, action = self._model, self._solution.q[self._state], policy.act(self._observation)
+        chosen, least = action[..., 0].cpu(), q.amin(-1)
+        wrong = q.T.gather(0, chosen) > least + self._tie[self._state]
+        followed = self._solution.policy.repeat(len(chosen), 1)
+        followed[:, self._state] = chosen
+        value = torch.stack([policy_values(model, own, self._gamma) @ model.start for own in followed])
+        best, ape = float(self._solution.values @ model.start), Measure(wrong.double().mean(-1), "exact")
+        rounding = self._tie @ model.start / 100
+        return {
+            "ape": ape,
+            "agent_ape": ape,
+            "aqd": self._q_difference(policy, q, action),
+            "regret": Measure((value - best) * (value - best > rounding) / abs(best), "exact")
+            if abs(best) > self._tie @ model.start
+            else missing("the optimal start value is 0"),
+            "start_value": Measure(-value if model.rewards else value),
+        }
+
+    def _q_difference(self, policy: Policy, q: Tensor, like: Tensor) -> Measure:
+        values = [policy.values(self._observation, torch.full_like(like, action)) for action in range(q.shape[1])]
+        if values[0] is None:
+            return missing("the policy has no Q-values")
+        squares = (torch.stack([value for value in values if value is not None], dim=-1).cpu().double() - q).square()
+        valid = self._env.action_mask[:, 0].cpu()[:, self._state]
+        return Measure(squares.masked_fill(~valid, 0).sum((1, 2)) / valid.sum((1, 2)), "exact")

@@ -1,0 +1,103 @@
+"""Scores policies on a network with handover, by running them along fixed paths."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchmemq.compat import arguments as released
+from torchmemq.qlearning.envs.wireless.network import WirelessNetwork
+from torchmemq.qlearning.evaluation.links import cost_measures, link_measures, policy_errors
+from torchmemq.qlearning.evaluation.states import Sample, along_paths
+from torchmemq.qlearning.oracles import handover
+from torchmemq.qlearning.oracles.optimum import TIE
+from torchmemq.qlearning.policies.base import Policy
+from torchmemq.runs.measures import Evaluator, Kind, Measure, Scoring, missing
+
+SETTLING_STEPS, SCORED_STEPS = 30, 120
+STATES_PER_PATH = 32
+"""Steps of a path are alike, so a path counts as only this many of ``evaluation.states``."""
+
+
+class Drive(NamedTuple):
+    """The scored steps of all paths, side by side as ``[run, state, …]``."""
+
+    sample: Sample
+    action: Tensor
+    changed: Tensor
+    cost: Tensor
+    """``[run]``, the mean for a step."""
+
+
+class PathEvaluator(Evaluator):
+    @released.also_called_as(released.network_evaluator)
+    def __init__(self, env: WirelessNetwork, scoring: Scoring) -> None:
+        self._scene, self._exact = env.scene, env.scene.exact()
+        paths = max(2, scoring.evaluation.states // STATES_PER_PATH)
+        self._steps = list(along_paths(env, paths, SETTLING_STEPS + SCORED_STEPS, scoring.make_estimator))
+        self._obstacle = handover.obstacle(env.scene)
+        self._kind: Kind = "bound" if self._obstacle else "exact"
+        if self._obstacle:
+            position = [step.observation.position for step in self._steps[SETTLING_STEPS:]]
+            self._least = handover.hindsight_bound(
+                self._exact, torch.stack([p for p in position if p is not None]).cpu()
+            )
+        else:
+            self._optimal = handover.DynamicProgramme(env.scene, scoring.gamma)
+            self._least = self._drive(self._optimal).cost
+
+    def _drive(self, policy: Policy, *, estimating: bool = False) -> Drive:
+        scene, serving, scored = self._scene, None, []
+        policy.forget()
+        for observation, estimate, error_m in self._steps:
+            assert observation.position is not None
+            if serving is not None:
+                state = scene.with_serving(observation.state, observation.position, serving)
+                observation = observation._replace(state=state)
+            estimate = scene.with_slots_of(estimate, observation.state) if estimating and estimate is not None else None
+            action = policy.act(observation, estimate)
+            assert observation.position is not None
+            serving = scene.joined(observation.position, action)
+            scored.append([*Sample(observation, estimate, error_m).parts(), action])
+        *parts, actions = [
+            None if own[0] is None else torch.cat(own, dim=1) for own in zip(*scored[SETTLING_STEPS:], strict=True)
+        ]
+        sample = Sample.of(parts)
+        assert actions is not None
+        assert sample.observation.position is not None
+        action, changed = actions.cpu(), scene.changes(sample.observation.state, actions).cpu()
+        cost = (
+            self._exact.costs(sample.observation.position.cpu(), action)
+            + changed.double() * scene.settings.handover_cost
+        )
+        return Drive(sample, action, changed, cost.sum(-1).mean(-1))
+
+    def _against_q_star(self, policy: Policy, drive: Drive) -> dict[str, Measure]:
+        """On the states that the policy itself reaches."""
+        observation, joint_actions = drive.sample.observation, self._optimal.joint_actions
+        q = self._optimal.q(observation)
+        least, agents = q.amin(-1, keepdim=True), drive.action.shape[-1]
+        apart = (drive.action[:, :, None] != joint_actions).sum(-1)
+        differing = apart.masked_fill(q > least + 100 * TIE * least.abs(), agents).amin(-1).double()
+        measures = policy_errors(differing, agents)
+        values = [
+            policy.values(observation, action.to(observation.state.device).expand_as(drive.action))
+            for action in joint_actions
+        ]
+        if values[0] is None:
+            return measures | {"aqd": missing("the policy has no Q-values")}
+        squares = (torch.stack([value for value in values if value is not None], dim=-1).cpu().double() - q).square()
+        return measures | {"aqd": Measure(squares.masked_fill(q.isinf(), torch.nan).nanmean(-1).mean(-1), "exact")}
+
+    def best(self) -> dict[str, Measure]:
+        return {"cost": Measure(self._least, self._kind)}
+
+    def measure(self, policy: Policy) -> dict[str, Measure]:
+        drive = self._drive(policy, estimating=True)
+        informed = drive if self._steps[0].estimate is None else self._drive(policy)
+        if self._obstacle:
+            measures = dict.fromkeys(("ape", "agent_ape", "aqd"), missing(self._obstacle))
+        else:
+            measures = self._against_q_star(policy, drive)
+        costs = cost_measures(drive.cost, informed.cost, self._least, self._kind)
+        return measures | costs | link_measures(self._exact, drive.sample, policy, drive.action, drive.changed)

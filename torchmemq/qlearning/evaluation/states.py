@@ -1,0 +1,70 @@
+"""The joint states that policies are scored on, and what the leader would believe in them."""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchmemq.qlearning.coordination.estimators import Bayesian
+from torchmemq.qlearning.envs.base import Observation
+from torchmemq.qlearning.envs.wireless.network import WirelessNetwork
+from torchmemq.runs.measures import MakeEstimator
+
+
+class Sample(NamedTuple):
+    observation: Observation
+    estimate: Tensor | None = None
+    """The joint states as the leader estimates them, if it has to."""
+    error_m: Tensor | None = None
+    """``[run, state]``: the distances between true and estimated positions, summed over the TXs."""
+
+    def parts(self) -> list[Tensor | None]:
+        return [*self.observation, self.estimate, self.error_m]
+
+    @classmethod
+    def of(cls, parts: Sequence[Tensor | None]) -> "Sample":
+        return cls(Observation._make(parts[:-2]), *parts[-2:])
+
+
+def position_error_m(estimated: Tensor, true: Tensor, step_m: float) -> Tensor:
+    """Summed over the TXs, from positions ``[..., TX, 2]``."""
+    x, y = (estimated - true).cpu().unbind(-1)
+    return (x * x + y * y).double().sqrt().sum(-1) * step_m
+
+
+def along_paths(
+    env: WirelessNetwork, paths: int, steps: int, make_estimator: MakeEstimator, blind: int = 0
+) -> Iterator[Sample]:
+    """Each step of the evaluation paths. The first ``blind`` steps have no estimate, but for a fresh guess in the last."""
+    twin = env.twin("evaluation", paths)
+    estimator = make_estimator(twin)
+    for step in range(steps):
+        if step:
+            twin.move()
+        if isinstance(estimator, Bayesian) and step >= blind - 1:
+            estimate = estimator.joint_state(twin.observe(), step * (step >= blind))
+            yield Sample(twin.observe(), estimate, position_error_m(estimator.position, twin.position, env.step_m))
+        else:
+            yield Sample(twin.observe())
+
+
+class Picker:
+    """Takes one step from each path: step ``period + i mod period`` of path i, and the step before it.
+
+    So the states are independent, each has a past, and beliefs that restart every ``period`` steps have all ages.
+    """
+
+    def __init__(self, period: int) -> None:
+        self._period, self.steps = period, 2 * period
+        self.now: list[Tensor | None] = []
+        self.before: list[Tensor | None] = []
+
+    def offer(self, step: int, parts: Sequence[Tensor | None]) -> None:
+        """``parts`` are ``[run, path, …]``."""
+        for kept, age in ((self.now, step - self._period), (self.before, step + 1 - self._period)):
+            if age == 0:
+                kept += [None if part is None else torch.empty_like(part) for part in parts]
+            for whole, part in zip(kept, parts, strict=False):
+                if whole is not None and part is not None and age < self._period:
+                    whole[:, age :: self._period] = part[:, age :: self._period]

@@ -1,0 +1,109 @@
+"""Recorded movement, resampled to equal steps."""
+
+import functools
+import logging
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from torchmemq.core.inputs.dialect import Dialect
+from torchmemq.core.inputs.finding import Stamped, files_at, stamped
+from torchmemq.core.inputs.names import name_of
+from torchmemq.core.inputs.places import (
+    DEGREES,
+    PLACE_NEEDS,
+    TRACE_ROLES,
+    Centre,
+    place_roles,
+    split_position,
+    to_metres,
+)
+from torchmemq.core.inputs.table import MAX_BYTES, Table
+from torchmemq.core.inputs.times import Times
+from torchmemq.core.settings.errors import InputError
+
+SLOWEST_M_S = 0.1
+MAX_POINTS = 20_000_000
+
+
+class Trace(NamedTuple):
+    position_m: NDArray[np.float64]
+    """``[step, mover, 2]``, in the frame of the sites. Before its first record and after its last, a mover stands."""
+    step_s: float
+
+
+def trace_files(path: Path) -> list[Path]:
+    return files_at(path, "trace", MAX_BYTES)
+
+
+def read_trace(path: Path, dialect: Dialect, centre: Centre | None, step_s: float | None) -> Trace:
+    """``centre`` is the sites'. Without ``step_s``, a step is the median time between a mover's records."""
+    return _read(path, stamped(trace_files(path)), dialect, centre, step_s)
+
+
+def _records(
+    path: Path, dialect: Dialect, centre: Centre | None
+) -> tuple[Table, list[str], NDArray[np.float64], NDArray[np.float64]]:
+    """Each row's mover, time and position. A file without a column of ids is one mover."""
+    wanted = "time, and x and y or latitude and longitude"
+    table = Table(path, TRACE_ROLES, [("time", *place) for place in PLACE_NEEDS], dialect, wanted=wanted)
+    split_position(table)
+    if (place_roles(table) == DEGREES) != (centre is not None):
+        raise InputError(
+            f"{path}: one of the trace and the sites is in degrees, the other in metres. Use one kind for both."
+        )
+    for role in ("time", "id"):
+        if "" in table.cells.get(role, ()):
+            raise table.fault(table.cells[role].index(""), role, "Fill it in, or remove the row.")
+    times = Times(table)
+    times.take(numbers := table.numbers([*place_roles(table), *times.roles()], small=DEGREES))
+    movers = table.cells.get("id", [str(path)] * len(table.lines))
+    return table, movers, times.seconds(), to_metres(table, numbers, centre)[0]
+
+
+def _numbered(path: Path, movers: list[str]) -> NDArray[np.int64]:
+    """Spellings that differ only in what cannot be seen, or in case, are one mover."""
+    first: dict[str, tuple[int, str]] = {}
+    numbers = {own: first.setdefault(name_of(own).casefold(), (len(first), own)) for own in sorted(set(movers))}
+    if merged := next(((own, known) for own, (_, known) in numbers.items() if own != known), None):
+        logging.getLogger("torchmemq").warning("%s: ids such as %r and %r are read as one.", path, *merged)
+    return np.array([numbers[own][0] for own in movers])
+
+
+@functools.lru_cache(maxsize=2)
+def _read(path: Path, files: Stamped, dialect: Dialect, centre: Centre | None, step_s: float | None) -> Trace:
+    tables, movers, times, positions = zip(*(_records(own, dialect, centre) for own, *_ in files), strict=True)
+    mover, time, position = (
+        _numbered(path, [own for part in movers for own in part]),
+        *map(np.concatenate, (times, positions)),
+    )
+    time, ids = time - time.min(), mover.max() + 1
+    order = np.lexsort((time, mover))
+    mover, time, position = mover[order], time[order], position[order]
+    same, gaps = np.diff(mover) == 0, np.diff(time)
+    if (clash := same & (gaps == 0) & np.diff(position, axis=0).any(-1)).any():
+        problem = "This id is somewhere else at the same time. Remove one row, or save the times with their seconds."
+        table, row = [(table, row) for table in tables for row in range(len(table.lines))][order[clash.argmax() + 1]]
+        raise table.fault(
+            row, "time", problem if "id" in table.cells else "There are two places at this time. Add a column id."
+        )
+    if not (same & (gaps > 0)).any():
+        raise InputError(f"{path}: no id has records at two times. Add some.")
+    moved_m = np.hypot(*np.diff(position, axis=0).T)[same & (gaps > 0)]
+    if dialect.time_unit == "auto" and 0 < (fastest := (moved_m / gaps[same & (gaps > 0)]).max()) < SLOWEST_M_S:
+        logging.getLogger("torchmemq").warning(
+            "%s: nobody moves faster than %.2g m/s. If its times are not seconds, set env.time_unit.", path, fastest
+        )
+    step_s = step_s or float(np.median(gaps[same & (gaps > 0)]))
+    steps = round(time.max() / step_s) + 1
+    if steps * ids > MAX_POINTS:
+        raise InputError(
+            f"{path}: {ids:,} ids over {steps:,} steps of {step_s:g} s exceed {MAX_POINTS:,} points. "
+            "Raise env.trace_step_s, or use a part of the trace."
+        )
+    at, starts = np.arange(steps) * step_s, np.flatnonzero(~same) + 1
+    tracks = zip(np.split(time, starts), np.split(position, starts), strict=True)
+    resampled = [np.stack([np.interp(at, times, axis) for axis in points.T], axis=-1) for times, points in tracks]
+    return Trace(np.stack(resampled, axis=1), step_s)

@@ -1,0 +1,205 @@
+"""MEMQ: Q-learning in the real environment and in its digital cousins, fused into one ensemble table.
+
+Each environment n has its own table Q⁽ⁿ⁾. The real one (n = 1) learns from real steps and from replay. A cousin
+learns from the buffer's mean costs and the transitions (P̂ₐ)ⁿ. The ensemble follows their weighted sum.
+"""
+
+import math
+from collections.abc import Callable
+from typing import ClassVar, Generic, Protocol, TypeVar
+
+import torch
+from torch import Tensor
+
+from torchmemq.compat import arguments as released
+from torchmemq.core.compute.batch import Batch
+from torchmemq.core.kernels.dispatch import arithmetic
+from torchmemq.core.kernels.sums import distance_weights
+from torchmemq.core.settings.config import CousinSettings
+from torchmemq.core.storage.stateful import Stateful
+from torchmemq.qlearning.kernels.tables import select
+from torchmemq.qlearning.memq import rules
+from torchmemq.qlearning.memq.coverage import best_orders
+from torchmemq.qlearning.memq.pooling import pooled_expectation
+from torchmemq.qlearning.memq.schedules import Schedules
+from torchmemq.qlearning.tables.ptt import EstimatedPTT
+
+FUSED_PAIRS_PER_SAMPLE = 1
+"""The ensemble is refreshed as often as this many table entries for each real sample pay for."""
+FUSED_PAIRS_PER_STEP = 256
+"""The same for each step, which has a fixed cost however few streams there are."""
+
+
+class Table(Protocol):
+    """What MEMQ needs of a Q-table; see ``DenseTable``."""
+
+    def fill(self, value: Tensor) -> None: ...
+    def least_value(self, state: Tensor) -> Tensor: ...
+    def read(self, state: Tensor, action: Tensor) -> Tensor: ...
+    def write(self, state: Tensor, action: Tensor, value: Tensor) -> None: ...
+    def update(self, state: Tensor, action: Tensor, target: Tensor, rates: Tensor) -> None: ...
+
+
+AnyTable = TypeVar("AnyTable", bound=Table)
+
+
+@arithmetic
+def _overridden(where: Tensor, override: Tensor, target: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
+    return select(where, override, target), (state + 1) * where - 1
+
+
+def ensemble_weights(settings: CousinSettings, values: Tensor, state: Tensor, tau: float) -> Tensor:
+    """By the configured rule; see ``rules.jensen_shannon_weights`` for the shapes."""
+    if settings.weighting == "distance":
+        return distance_weights(values, state >= 0, tau)
+    return rules.jensen_shannon_weights(values, state)
+
+
+def cousin_weight(weights: Tensor) -> Tensor:
+    """``[run]``: the share of ``ensemble_weights`` that is not the real environment's, as a mean over agents."""
+    return 1 - weights[:, 0, :, 0].cpu().double().mean(-1)
+
+
+class Memq(Stateful, Generic[AnyTable]):
+    """MEMQ for all agents of a batch at once. Arguments are ``[run, batch, agent]``."""
+
+    saved: ClassVar[tuple[str, ...]] = ("ptt", "tables", "ensemble", "orders", "_since_fused", "_credit")
+
+    @released.also_called_as(released.memq)
+    def __init__(
+        self,
+        settings: CousinSettings,
+        gamma: float,
+        schedules: Schedules,
+        batch: Batch,
+        ptt: EstimatedPTT,
+        make_table: Callable[[bool], AnyTable],
+        orders: Tensor,
+        pairs_at_most: Callable[[int], int],
+    ) -> None:
+        """
+        Args:
+            make_table: gives a table that counts visits, or not.
+            orders: ``[run, agent, cousin]``.
+            pairs_at_most: a bound on the pairs in the buffer after so many steps. Sweeps are timed by it and not by
+                the true number, so that a run does not depend on the others in its batch.
+        """
+        self.settings, self._gamma, self._streams = settings, gamma, batch.streams
+        self.schedules, self.ptt, self._pairs_at_most = schedules, ptt, pairs_at_most
+        self.orders = torch.cat([orders.new_ones(*orders.shape[:2], 1), orders], dim=-1)
+        environments = self.orders.shape[-1]
+        self.tables, self.ensemble = [make_table(True) for _ in range(environments)], make_table(False)
+        self.acting = self.ensemble
+        """The table that the agents act on."""
+        self._updates = [self.settings.replay] + [self.settings.updates] * (environments - 1)
+        self._generators = [(ptt.generator(2 * n), ptt.generator(2 * n + 1)) for n in range(environments)]
+        # Credit is in whole numbers of 1/1024 updates.
+        self._credit, self._since_fused = [0] * environments, 0
+
+    def fill(self, value: Tensor) -> None:
+        for table in (*self.tables, self.ensemble):
+            table.fill(value)
+
+    def learn(
+        self,
+        state: Tensor,
+        action: Tensor,
+        cost: Tensor,
+        next_state: Tensor,
+        step: int,
+        override: tuple[Tensor, Tensor] | None = None,
+    ) -> None:
+        """Learn from one real step, then plan.
+
+        Args:
+            override: a mask and targets. Where it is set, every environment's table takes that target instead.
+        """
+        real, rates = self.tables[0], self.schedules.rates(step)
+        self.ptt.record(state, action, cost, next_state)
+        target = rules.q_learning_target(cost, real.least_value(next_state), self._gamma)
+        if override is not None:
+            target, overridden = _overridden(*override, target, state)
+            for cousin in self.tables[1:]:
+                cousin.update(overridden, action, target, rates)
+        real.update(state, action, target, rates)
+        self.plan(step)
+
+    def next_plan(self, step: int) -> int:
+        """A step from this one on, before which ``plan`` would change no table."""
+        if self.settings.backup == "sampled" or self.settings.choose_from:
+            return step
+        pairs, horizon = self._pairs_at_most(step + 1), self.schedules.horizon
+        waits = [-(-pairs // (FUSED_PAIRS_PER_SAMPLE * self._streams + FUSED_PAIRS_PER_STEP)) - self._since_fused]
+        earned = (round(updates * self._streams * 1024) for updates in self._updates)
+        waits += [((pairs << 10) - credit) // own for credit, own in zip(self._credit, earned, strict=True) if own]
+        return max(step, min(step + min(waits) - 1, 2 ** step.bit_length() - 1, horizon - 1))
+
+    def plan(self, step: int, steps: int = 1) -> None:
+        """Spend the updates of the ``steps`` up to this one on the buffer, and refresh the ensemble if it is due."""
+        pairs, last = self._pairs_at_most(step + 1), step + 1 == self.schedules.horizon
+        if self.settings.choose_from and step + 1 == math.ceil(self.settings.pilot_share * self.schedules.horizon):
+            self._choose_orders()
+        # A buffer that grows faster than the updates pay for is still swept whenever the steps have doubled.
+        doubled = not step & (step + 1)
+        for n, updates in enumerate(self._updates):
+            self._credit[n] += steps * round(updates * self._streams * 1024)
+            due = self._credit[n] >> 10
+            if self.settings.backup == "sampled" and due:
+                self._credit[n] -= due << 10
+                self._sample(n, due, step)
+            elif self.settings.backup == "expected" and updates and (due >= pairs or doubled or last):
+                self._credit[n] = 0
+                self._sweep(n)
+        self._since_fused += steps
+        paid_for = self._since_fused * (FUSED_PAIRS_PER_SAMPLE * self._streams + FUSED_PAIRS_PER_STEP)
+        if paid_for >= pairs or last:
+            self._fuse(step)
+
+    def _choose_orders(self) -> None:
+        real, (state, action, _) = self.tables[0], self.ptt.seen()
+        greedy = real.read(state, action) == real.least_value(state)
+        self.orders[..., 1:] = best_orders(self.ptt, greedy, self._gamma, self.settings)
+
+    def measures(self, step: int | None = None) -> dict[str, Tensor]:
+        """The cousins' mean order where they are chosen, and their share of the ensemble at a given step."""
+        chosen = {"cousin_order": self.orders[..., 1:].cpu().double().mean((1, 2))} if self.settings.choose_from else {}
+        if step is None:
+            return chosen
+        return {"cousin_weight": cousin_weight(self._weighed(*self.ptt.seen()[:2], step)[1])} | chosen
+
+    def _sample(self, n: int, count: int, step: int) -> None:
+        """Q-learning on ``count`` transitions of environment n, from pairs drawn from the buffer."""
+        table, (drawing, walking) = self.tables[n], self._generators[n]
+        pairs = self.ptt.draw(count, drawing, step)
+        end = self.ptt.walk(pairs.state, pairs.action, self.orders[..., n], walking, step)
+        target = rules.q_learning_target(pairs.cost, table.least_value(end), self._gamma)
+        table.update(pairs.state, pairs.action, target, self.schedules.rates(step))
+
+    def _sweep(self, n: int) -> None:
+        """One expected backup of every pair in the buffer."""
+        table, pairs = self.tables[n], self.ptt.seen()
+        runs, agents, _ = self.orders.shape
+        every_state = torch.arange(self.ptt.states, device=self.orders.device)[:, None].expand(runs, -1, agents)
+        expect = pooled_expectation if self.settings.pool_actions else EstimatedPTT.expect
+        next_value = expect(self.ptt, table.least_value(every_state), self.orders[..., n])
+        table.write(pairs.state, pairs.action, rules.q_learning_target(pairs.cost, next_value, self._gamma))
+
+    def _weighed(self, state: Tensor, action: Tensor, step: int) -> tuple[Tensor, Tensor]:
+        """Each environment's values of the pairs in the buffer, and its weight."""
+        values = torch.stack([table.read(state, action) for table in self.tables], dim=-1)
+        return values, ensemble_weights(self.settings, values, state[..., None], self.schedules.tau(step))
+
+    def _fuse(self, step: int) -> None:
+        """Refresh the ensemble. Pairs that are not in the buffer are equal in all tables, and need nothing."""
+        state, action, _ = self.ptt.seen()
+        values, weights = self._weighed(state, action, step)
+        keep = self.schedules.kept(step + 1 - self._since_fused, step + 1)
+        self.ensemble.write(state, action, rules.ensemble(self.ensemble.read(state, action), values, weights, keep))
+        self._since_fused = 0
+
+
+@released.also_called_as(released.cousin_orders)
+def cousin_orders(settings: CousinSettings, batch: Batch, agents: int) -> Tensor:
+    """``[run, agent, cousin]``."""
+    orders = torch.tensor(settings.orders_by_agent(agents), dtype=torch.long, device=batch.device)
+    return orders.expand(batch.runs, -1, -1)

@@ -1,0 +1,72 @@
+"""MEMQ on each agent's own states and actions, with the cousins and the buffer that the settings ask for."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+from torchmemq.compat import arguments as released
+from torchmemq.core.settings.config import CousinSettings, TrainerSettings
+from torchmemq.core.settings.errors import InputError
+from torchmemq.qlearning.coordination.ledger import UNITS_PER_TRANSITION
+from torchmemq.qlearning.envs.base import Environment, Spaces
+from torchmemq.qlearning.envs.sensing import Places
+from torchmemq.qlearning.memq.coarse_cousins import CoarseMemq
+from torchmemq.qlearning.memq.cousins import Memq, cousin_orders
+from torchmemq.qlearning.memq.schedules import Schedules
+from torchmemq.qlearning.tables.dense import DenseTable
+from torchmemq.qlearning.tables.ptt import EstimatedPTT
+
+
+@released.also_called_as(released.pooled)
+def pooled(cousins: CousinSettings, spaces: Spaces) -> bool:
+    """Whether several agents feed one buffer."""
+    return cousins.common_buffer and spaces.interchangeable and spaces.agents > 1
+
+
+@released.also_called_as(released.buffer_units)
+def buffer_units(cousins: CousinSettings, spaces: Spaces, streams: int) -> int:
+    """What one step of all streams sends to the common buffer."""
+    return UNITS_PER_TRANSITION * spaces.agents * streams * pooled(cousins, spaces)
+
+
+@released.also_called_as(released.local_memq)
+def local_memq(
+    cousins: CousinSettings,
+    gamma: float,
+    schedules: Schedules,
+    env: Environment,
+    make_table: Callable[[bool], DenseTable],
+) -> Memq[DenseTable]:
+    spaces, batch, common = env.spaces, env.batch, pooled(cousins, env.spaces)
+    samples = batch.streams * (spaces.agents if common else 1)
+    parts: dict[str, Any] = {
+        "settings": cousins,
+        "gamma": gamma,
+        "schedules": schedules,
+        "batch": batch,
+        "ptt": EstimatedPTT(batch, spaces.agents, spaces.states, common=common),
+        "make_table": make_table,
+        "orders": cousin_orders(cousins, batch, spaces.agents),
+        "pairs_at_most": lambda steps: min(spaces.states * spaces.actions, steps * samples),
+    }
+    if not cousins.grids_m:
+        return Memq(**parts)
+    if not isinstance(env, Places):
+        raise InputError(f"cousins.grids_m: env={env.settings.name} has no places to coarsen. Use cousins=default.")
+    return CoarseMemq(env, **parts)
+
+
+@released.also_called_as(released.local_memq_bytes)
+def local_memq_bytes(cousins: CousinSettings, trainer: TrainerSettings, spaces: Spaces) -> int:
+    """Roughly what ``local_memq`` takes for one run, by the end of training."""
+    environments, entries = 1 + cousins.count, spaces.states * spaces.actions
+    samples = trainer.steps * trainer.streams * spaces.agents
+    buffers = 1 if pooled(cousins, spaces) else spaces.agents
+    pairs, successors = min(buffers * entries, samples), min(buffers * entries * spaces.successors, samples)
+    fusing = math.ceil(pairs / buffers) * spaces.agents * (24 + 16 * environments)
+    return (
+        spaces.agents * entries * (4 + 8 * environments + 8 * bool(cousins.grids_m))
+        + 8 * buffers * spaces.states
+        + 72 * (pairs + successors)
+        + fusing
+    )

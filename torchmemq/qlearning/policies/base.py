@@ -1,0 +1,41 @@
+"""What evaluation and storage ask of a policy."""
+
+from abc import ABC, abstractmethod
+from typing import ClassVar
+
+from torch import Tensor
+
+from torchmemq.qlearning.envs.base import Observation
+
+
+class Policy(ABC):
+    """Actions for a batch of runs. ``estimate`` is the joint state as the leader knows it; by default, the true one."""
+
+    kind: ClassVar[str] = ""
+    """The name under which it is stored."""
+    remembers: ClassVar[bool] = False
+    """Whether an action depends on earlier calls, which must then be successive steps of the same streams."""
+
+    @abstractmethod
+    def act(self, observation: Observation, estimate: Tensor | None = None) -> Tensor:
+        """Valid actions ``[run, batch, agent]``."""
+
+    def values(self, observation: Observation, action: Tensor) -> Tensor | None:
+        """The joint Q-values ``[run, batch]`` of these actions, if the policy has any."""
+        return None
+
+    def joint_hits(self, observation: Observation) -> Tensor | None:
+        """``[run, batch]``: where a joint table has a trusted entry, if the policy has one."""
+        return None
+
+    def partners(self, observation: Observation) -> Tensor | None:
+        """``[run, batch, agent, k]``: the agents that each coordinates with, padded with −1."""
+        return None
+
+    def forget(self) -> None:
+        """Start anew, on other streams."""
+        return None
+
+    def export(self, run: int) -> dict[str, Tensor]:
+        """The tensors that define one run's policy."""
+        return {}

@@ -1,0 +1,167 @@
+"""The study's page: the claims, the paper's four figures, and the ablations."""
+
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from statistics import median
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from torchmemq.qlearning.evaluation.belief_error import PositionErrors
+from torchmemq.qlearning.study import claims
+from torchmemq.qlearning.study.claims import Grid
+from torchmemq.qlearning.study.plan import ABLATION_SIZE, ALGOS, AQD_SIZE, BUDGET_SIZE, SETTINGS, Job
+from torchmemq.runs.report import figures
+from torchmemq.runs.report.collection import Experiment, read_experiment, with_rivals
+from torchmemq.runs.report.comparison import cell, colours_of, draw_across, final_table, write_table
+from torchmemq.runs.report.page import Section, write_page
+from torchmemq.runs.rows import LABELS, curve, last_rows
+
+_COLUMNS = ("ape", "aqd", "regret", "messages_per_step", "train_seconds", "cousin_order")
+
+
+def _side_by_side(draw: Callable[[Axes, str], None]) -> Figure:
+    figure, axes = figures.panels(len(SETTINGS), len(SETTINGS), size=(4.3, 4.2))
+    for panel, (part, title) in zip(axes, SETTINGS.items(), strict=True):
+        draw(panel, part)
+        panel.set_title(title)
+    figures.add_legend(figure)
+    return figure
+
+
+def _draw_ape(panel: Axes, grid: Grid) -> None:
+    draw_across(panel, grid, "ape")
+    panel.set_yscale("symlog", linthresh=1e-3, linscale=0.4)
+    panel.set(xlabel="TXs × stations", ylim=(-2e-4, 1.3))
+
+
+def _draw_convergence(panel: Axes, grid: Grid) -> None:
+    colours, drawn = {algo: colour for algo, colour in colours_of(grid).items() if algo in ALGOS}, False
+    for index, (algo, colour) in enumerate(colours.items()):
+        seconds = np.array([median(claims.convergence_seconds(experiment)) for experiment in claims.of(grid, algo)])
+        x, never = np.arange(len(grid)) + 0.6 * ((index + 0.5) / len(colours) - 0.5), np.isinf(seconds)
+        panel.plot(x, np.where(never, np.nan, seconds), "o-", markersize=4, color=colour, label=algo)
+        panel.plot(x[never], np.full(never.sum(), 0.93), "x", color=colour, transform=panel.get_xaxis_transform())
+        drawn |= not never.all()
+    panel.text(0.5, 0.99, "× never converged", ha="center", va="top", transform=panel.transAxes, fontsize=8)
+    panel.set_xticks(range(len(grid)), list(grid))
+    panel.set(xlabel="TXs × stations", ylabel="Seconds of training for each run", xlim=(-0.5, len(grid) - 0.5))
+    panel.set_ylim(0, panel.get_ylim()[1] * 1.2 if drawn else 1)
+
+
+def _draw_errors(panel: Axes, errors: PositionErrors) -> None:
+    for label, error in (("filtered", errors.filtered), ("no measurements", errors.prior)):
+        steps, mean, spread = range(1, error.shape[1] + 1), error.mean(0), error.std(0)
+        (line,) = panel.plot(steps, mean, label=label)
+        panel.fill_between(steps, mean - spread, mean + spread, color=line.get_color(), alpha=0.12, linewidth=0)
+    panel.set(xlabel="Steps since the first guess", ylabel="Summed position error (m)", ylim=(0, None))
+
+
+def _draw_by_transmitters(panel: Axes, grid: Grid, name: str, algos: tuple[str, ...]) -> None:
+    for algo in algos:
+        rows = [row | {"nt": own.settings["env.nt"]} for own in claims.of(grid, algo) for row in last_rows(own.rows)]
+        line = curve(rows, name, along="nt")
+        panel.plot(line.x, line.mean, "o-", markersize=4, color=colours_of(grid)[algo], label=algo)
+        panel.set_xticks(line.x)
+    panel.set(xlabel="TXs", ylabel=LABELS[name], ylim=(0, None))
+
+
+def _draw_share(panel: Axes, grid: Grid) -> None:
+    panel.plot([3, 4, 5, 6], [0.08, 0.10, 0.13, 0.16], "ks--", markersize=4, label="as printed in the paper")
+    _draw_by_transmitters(panel, grid, "coordinated_share", ("mixed_memq",))
+
+
+def _coordination(grid: Grid) -> list[Section]:
+    figure, axes = figures.panels(2, size=(5.5, 4.0))
+    for panel, name in zip(axes, ("regret", "joint_hit_rate"), strict=True):
+        draw_across(panel, grid, name)
+        panel.set_xlabel("TXs × stations")
+    axes[0].set_yscale("symlog", linthresh=1e-3, linscale=0.4)
+    axes[0].set_ylim(-2e-4, None)
+    figures.add_legend(figure)
+    table = [["Regret", *grid]] + [
+        [label, *(cell(own, "regret") for own in claims.of(grid, label))]
+        for label in colours_of(grid)
+        if len(claims.of(grid, label)) == len(grid)
+    ]
+    text = f"experiment=coordination, with more and more TXs. {claims.leader_pays(grid)}"
+    return [Section("Where the leader pays", text, table, figure, "coordination")]
+
+
+def write_study_report(
+    folder: Path, jobs: list[Job], errors: Mapping[str, PositionErrors]
+) -> tuple[list[Path], list[list[str]]]:
+    """Write ``study.html`` and its files. Returns the PNG files and the table of claims."""
+    grids: dict[str, dict[str, list[Experiment]]] = {}
+    for job in jobs:
+        experiment = read_experiment(folder / job.folder)
+        experiment.label = job.label
+        grids.setdefault(job.part, {}).setdefault(job.size, []).append(experiment)
+    whole = grids["default"][ABLATION_SIZE][0]
+    grids["ablation"][ABLATION_SIZE].insert(0, whole)
+    grids["coarse"][BUDGET_SIZE][:0] = grids["budget"].get(BUDGET_SIZE, [])[:1]
+    grids = {part: {size: with_rivals(group) for size, group in grid.items()} for part, grid in grids.items()}
+    last_errors = {part: [float(error[:, -1].mean()) for error in errors[part]] for part in SETTINGS}
+    table = claims.claims_table({part: claims.findings(grids[part], *last_errors[part]) for part in SETTINGS})
+
+    def draw_aqd(panel: Axes, part: str) -> None:
+        figures.draw_curves(panel, {own.label: own.rows for own in grids[part][AQD_SIZE]}, "aqd")
+
+    def draw_messages(panel: Axes, part: str) -> None:
+        _draw_by_transmitters(panel, grids[part], "messages_per_step", ("mixed_memq", "psaq", "scq", "central_memq"))
+
+    converged = (
+        f"A run has converged once its APE for each agent stays at or below {claims.CONVERGED_AGENT_APE}. Points are medians "
+        "over runs, of a batch's training time divided by its runs."
+    )
+    drawings: list[tuple[str, str, str, Callable[[Axes, str], None]]] = [
+        ("ape", "APE by network size", "Bars are 95% intervals.", lambda panel, part: _draw_ape(panel, grids[part])),
+        ("aqd", f"AQD while learning, at {AQD_SIZE}", "Bands are 95% intervals.", draw_aqd),
+        ("time", "Time to convergence", converged, lambda panel, part: _draw_convergence(panel, grids[part])),
+        (
+            "position_error",
+            "Position error",
+            "The first of three TXs estimates the other two. Bands are one standard deviation. Our default grid has steps "
+            "of 10 m, so TXs move ten times as far.",
+            lambda panel, part: _draw_errors(panel, errors[part]),
+        ),
+        ("messages", "Messages", "In the paper's units, without the common buffer.", draw_messages),
+        (
+            "coordinated",
+            "Coordinated states",
+            "At the printed threshold.",
+            lambda panel, part: _draw_share(panel, grids[part]),
+        ),
+    ]
+    sections = [
+        Section(
+            "The paper's claims",
+            "APE and time are means over sizes, against the best rival. The second column adds coarse cousins, and "
+            "the third expected backups and pooling across actions. These are ours, and the tables below show how much "
+            "rests on them. A policy no better than random supports no claim.",
+            table,
+        )
+    ]
+    sections += [Section(title, text, figure=_side_by_side(draw), file=file) for file, title, text, draw in drawings]
+    for part, title, text in (
+        ("default", "All algorithms", "Our defaults."),
+        ("ablation", "What each part buys", "Our defaults. All rows but the first use reported states."),
+        ("orders", "Choosing the cousin", "No pooling across actions, and a cousin that keeps about half the weight."),
+    ):
+        sections.append(
+            Section(f"{title}, at {ABLATION_SIZE}", text, final_table(grids[part][ABLATION_SIZE], _COLUMNS))
+        )
+    text = "experiment=paper_budget. The rows that change mixed_memq use reported states."
+    sections.append(
+        Section(f"Coarse cousins, at {BUDGET_SIZE}", text, final_table(grids["coarse"][BUDGET_SIZE], _COLUMNS))
+    )
+    sections += _coordination(grids["coordination"])
+    write_table(
+        folder / "study.csv", {f"{part} {size}": group for part, grid in grids.items() for size, group in grid.items()}
+    )
+    lead = (
+        f"{len(last_rows(whole.rows))} runs of each experiment, with {whole.rows[-1]['samples']:,} real steps at our defaults. "
+        "Brackets are 95% intervals, bootstrapped over runs. Differences are paired by layout. study.csv holds every measure."
+    )
+    return write_page(folder / "study.html", "The study of Bozkus and Mitra, measured", lead, sections, pdf=True), table

@@ -1,0 +1,66 @@
+"""A Q-table for each agent of each run."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchmemq.core.kernels.dispatch import arithmetic
+from torchmemq.core.storage.stateful import Stateful
+from torchmemq.qlearning.kernels import tables
+
+
+@arithmetic
+def _at_pairs(state: Tensor, action: Tensor, actions: int, primitive: Callable[..., Any], *arguments: Any) -> Any:
+    """Call a primitive on the places of pairs in a flattened ``[state, action]``, which are negative for state −1."""
+    return primitive(state * actions + action, *arguments)
+
+
+class DenseTable(Stateful):
+    """``values[run, agent, state, action]``, in costs. Arguments and results are ``[run, batch, agent]``.
+
+    Masked entries keep their finite starting value and are never read. State −1 is worth 0 and is never updated.
+    Ties between actions go to the first, or with the keys ``ties[run]`` to one drawn for each agent and state.
+    """
+
+    saved = ("values", "visits")
+
+    def __init__(self, action_mask: Tensor, agents: int, *, counted: bool = True, ties: Tensor | None = None) -> None:
+        runs, _, states, self.actions = action_mask.shape
+        self.action_mask, self.ties = action_mask, ties
+        self.values = torch.zeros(runs, agents, states, self.actions, device=action_mask.device)
+        self.visits = torch.zeros_like(self.values, dtype=torch.int32) if counted else None
+        self._flat = self.values.flatten(2)
+        self._flat_visits = None if self.visits is None else self.visits.flatten(2)
+
+    def fill(self, value: Tensor) -> None:
+        """Start every entry at ``value[run, agent]``."""
+        self._flat.copy_(value[..., None])
+
+    def least(self, state: Tensor) -> tuple[Tensor, Tensor]:
+        """The least value among the valid actions, and an action that has it."""
+        if self.ties is None:
+            return tables.least(self.values, self.action_mask, state)
+        return tables.least_at_random(self.values, self.action_mask, state, self.ties)
+
+    def least_value(self, state: Tensor) -> Tensor:
+        return tables.least(self.values, self.action_mask, state)[0]
+
+    def rows(self, state: Tensor) -> Tensor:
+        """``[run, batch, agent, action]``."""
+        return tables.rows(self.values, state)
+
+    def read(self, state: Tensor, action: Tensor) -> Tensor:
+        return _at_pairs(state, action, self.actions, tables.read, self._flat)
+
+    def write(self, state: Tensor, action: Tensor, value: Tensor) -> None:
+        """Set entries, which must be distinct."""
+        _at_pairs(state, action, self.actions, tables.write, self._flat, value)
+
+    def update(self, state: Tensor, action: Tensor, target: Tensor, rates: Tensor, rising: float = 1.0) -> None:
+        """Move entries towards their targets; see ``kernels.tables.move_towards``."""
+        assert self._flat_visits is not None, "a table that does not count visits can only be written"
+        _at_pairs(
+            state, action, self.actions, tables.move_towards, self._flat, self._flat_visits, target, rates, rising
+        )

@@ -1,0 +1,191 @@
+"""The probability transition tensor (PTT), estimated from counts and stored sparsely.
+
+The counts and the mean costs are all that MEMQ needs of the buffer, so they are the buffer. The cousin of order n
+has the transitions (P̂ₐ)ⁿ for each action a, where a hop from an unseen pair stays put.
+"""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchmemq.core.compute.batch import Batch, Generator
+from torchmemq.core.kernels.dispatch import arithmetic
+from torchmemq.core.storage.stateful import Stateful
+from torchmemq.qlearning.kernels import chains
+from torchmemq.qlearning.tables.sparse import SparseRows
+
+MAX_DENSE_ELEMENTS = 2**27
+_MEAN_WINDOW = 2**16
+"""Samples after which a mean cost becomes a moving average, before float32 would round its steps away."""
+
+
+class Pairs(NamedTuple):
+    """State-action pairs with their mean costs, each ``[run, batch, agent]``. State −1 is padding."""
+
+    state: Tensor
+    action: Tensor
+    cost: Tensor
+
+
+def _by_model(tensor: Tensor, common: bool) -> Tensor:
+    return tensor.reshape(tensor.shape[0], -1) if common else tensor.swapaxes(1, 2).reshape(-1, tensor.shape[1])
+
+
+@arithmetic
+def _as_samples(state: Tensor, action: Tensor, cost: Tensor, next_state: Tensor, common: bool) -> tuple[Tensor, ...]:
+    """``[model, sample]``, with one more dimension for those that serve as keys."""
+    state, action, cost, next_state = (_by_model(part, common) for part in (state, action, cost, next_state))
+    return state, action[..., None], cost, next_state[..., None]
+
+
+class EstimatedPTT(Stateful):
+    """One model for each run if the buffer is common, else one for each agent. Arguments are ``[run, batch, agent]``."""
+
+    saved = ("pairs", "successors")
+
+    def __init__(
+        self, batch: Batch, agents: int, states: int, *, common: bool = True, pairs: SparseRows | None = None
+    ) -> None:
+        """``pairs`` lets the counts be kept on the entries of another table."""
+        self._runs, self._agents, self.common = batch.runs, agents, common or agents == 1
+        owners, device = range(1 if self.common else agents), batch.device
+        self.pairs = pairs or SparseRows(batch.runs * len(owners), states, device)
+        for name, dtype in (("cost", torch.float32), ("visits", torch.int32), ("count", torch.long)):
+            self.pairs.add_field(name, dtype)
+        self.successors = SparseRows(batch.runs * len(owners), 1, device, count=torch.long)
+        self._mean_rates = 1 / torch.arange(1, _MEAN_WINDOW + 1, device=device)
+        self._keys = torch.stack([batch.generator(f"buffer {owner}").keys for owner in owners], dim=1).flatten()
+
+    @property
+    def states(self) -> int:
+        return self.pairs.head.shape[1]
+
+    def record(self, state: Tensor, action: Tensor, cost: Tensor, next_state: Tensor) -> None:
+        """Add transitions. A ``next_state`` of −1 is termination, and a ``state`` of −1 is skipped."""
+        state, action, cost, next_state = _as_samples(state, action, cost, next_state, self.common)
+        pair = self.pairs.insert(state, action)
+        self.pairs.move_towards("cost", "visits", pair, cost, self._mean_rates)
+        self.successors.allow_rows(self.pairs.capacity)
+        successor = self.successors.insert(pair, next_state)
+        chains.count(self.pairs.fields["count"], pair, self.successors.fields["count"], successor)
+        self.loaded()
+
+    def loaded(self) -> None:
+        for derived in ("_edges", "_next_pairs", "_continuing"):
+            vars(self).pop(derived, None)
+
+    def generator(self, purpose: int) -> Generator:
+        """One of many independent generators with a key for each model."""
+        return Generator(self._keys + (purpose << 8))
+
+    def draw(self, count: int, generator: Generator, step: int) -> Pairs:
+        """``count`` pairs for each agent, uniformly from those seen."""
+        pairs, draws = self.pairs, count * self._agents if self.common else count
+        drawn = chains.draw_entries(
+            pairs.owner, pairs.keys, pairs.fields["cost"], pairs.size, draws, generator.keys, step
+        )
+        return Pairs(*map(self._by_agent, drawn))
+
+    def walk(self, state: Tensor, action: Tensor, hops: Tensor, generator: Generator, step: int) -> Tensor:
+        """A draw from (P̂ₐ)ⁿ, made by n = ``hops[run, agent]`` single hops."""
+        pairs, successors = self.pairs, self.successors
+        state, action, hops = (_by_model(part, self.common) for part in (state, action, hops[:, None].expand_as(state)))
+        end = chains.walk(
+            *(pairs.head, pairs.link, pairs.keys, pairs.fields["count"]),
+            *(successors.head, successors.link, successors.keys, successors.fields["count"]),
+            *(state, action, hops),
+            *(generator.keys, step),
+        )
+        return self._by_agent(end)
+
+    def seen(self) -> Pairs:
+        """Every pair in the buffer, oldest first."""
+        pairs, length = self.pairs, max(1, self.pairs.longest())
+        parts = pairs.owner, pairs.keys[..., 0], pairs.fields["cost"]
+        return Pairs(*(self._from_channels(part[:, :length, None]) for part in parts))
+
+    def expect(self, values: Tensor, hops: Tensor) -> Tensor:
+        """``(P̂ₐ)ⁿ·values`` at the pairs of ``seen``, by n sparse products.
+
+        Args:
+            values: ``[run, state, agent]``. With a common buffer the last dimension may have any length.
+            hops: ``[run, agent]``.
+        """
+        values, hops = self._to_channels(values), self._to_channels(hops[:, None])
+        (pair, next_state, weight), size, length = self._edges, self.successors.size, max(1, self.pairs.longest())
+        result = chains.weighted_sums(values, next_state, weight, pair, size, length)
+        if (most := int(hops.max())) > 1:
+            next_pair, further = self._next_pairs, result
+            stuck = chains.weighted_sums(values, torch.where(next_pair < 0, next_state, -1), weight, pair, size, length)
+            for hop in range(2, most + 1):
+                further = stuck + chains.weighted_sums(further, next_pair, weight, pair, size, length)
+                result = torch.where(hops == hop, further, result)
+        return self._from_channels(result)
+
+    def carry(self, mass: Tensor, hops: int) -> Tensor:
+        """Where ``mass[run, pair, agent]``, on the pairs of ``seen``, is after so many hops: ``[run, state, agent]``."""
+        mass, (pair, next_state, weight), size = self._to_channels(mass), self._edges, self.successors.size
+        next_pair = self._next_pairs if hops > 1 else torch.full_like(pair, -1)
+        landed = mass.new_zeros(len(mass), self.states, mass.shape[2])
+        for hop in range(1, hops + 1):
+            goes_on = (next_pair >= 0) & (hop < hops)
+            stops = pair.masked_fill(goes_on | (next_state < 0), -1)
+            landed += chains.weighted_sums(mass, stops, weight, next_state, size, self.states)
+            mass = chains.weighted_sums(mass, pair.masked_fill(~goes_on, -1), weight, next_pair, size, mass.shape[1])
+        return self._from_channels(landed)
+
+    def counts(self) -> Tensor:
+        """How often each pair of ``seen`` was met."""
+        return self._from_channels(self.pairs.fields["count"][:, : max(1, self.pairs.longest()), None])
+
+    def continuing(self) -> Tensor:
+        """The chance that each pair of ``seen`` does not terminate."""
+        return self._from_channels(self._continuing)
+
+    @cached_property
+    def _continuing(self) -> Tensor:
+        (pair, next_state, weight), length = self._edges, max(1, self.pairs.longest())
+        ones = weight.new_ones(len(weight), self.states, 1)
+        return chains.weighted_sums(ones, next_state, weight, pair, self.successors.size, length)
+
+    @cached_property
+    def _edges(self) -> tuple[Tensor, Tensor, Tensor]:
+        """The pair, the next state and the probability of each counted transition, ``[model, transition]``."""
+        successors, used = self.successors, max(1, self.successors.longest())
+        pair, next_state = successors.owner[:, :used].contiguous(), successors.keys[:, :used, 0].contiguous()
+        return pair, next_state, successors.fields["count"][:, :used] / chains.follow(self.pairs.fields["count"], pair)
+
+    @cached_property
+    def _next_pairs(self) -> Tensor:
+        pair, next_state, _ = self._edges
+        return self.pairs.find(next_state, chains.follow(self.pairs.keys[..., 0], pair)[..., None])
+
+    def dense(self, actions: int, order: int = 1) -> Tensor:
+        """(P̂ₐ)ⁿ as ``[model, action, state, state]``, for small problems. Rows lack the chance of termination."""
+        pairs, successors = self.pairs, self.successors
+        models, states = pairs.head.shape
+        if models * actions * states**2 > MAX_DENSE_ELEMENTS:
+            raise ValueError(f"A dense PTT of {states} states would exceed {MAX_DENSE_ELEMENTS} elements. Use walk().")
+        tensor = torch.eye(states, device=pairs.head.device).repeat(models, actions, 1, 1)
+        model, entry = (successors.owner >= 0).nonzero(as_tuple=True)
+        pair, next_state = successors.owner[model, entry], successors.keys[model, entry, 0]
+        state, action = pairs.owner[model, pair], pairs.keys[model, pair, 0]
+        share = successors.fields["count"][model, entry] / pairs.fields["count"][model, pair]
+        tensor[model, action, state] = 0.0
+        tensor.index_put_((model, action, state, next_state), share * (next_state >= 0), accumulate=True)
+        return torch.linalg.matrix_power(tensor, order)
+
+    def _by_agent(self, tensor: Tensor) -> Tensor:
+        if self.common:
+            return tensor.view(self._runs, -1, self._agents)
+        return tensor.view(self._runs, self._agents, -1).mT
+
+    def _to_channels(self, tensor: Tensor) -> Tensor:
+        return tensor if self.common else tensor.mT.flatten(0, 1)[..., None]
+
+    def _from_channels(self, tensor: Tensor) -> Tensor:
+        if not self.common:
+            return self._by_agent(tensor[..., 0].contiguous())
+        return tensor.expand(-1, -1, self._agents) if tensor.shape[-1] == 1 else tensor

@@ -1,1 +1,0 @@
-"""What an experiment leaves: the run folder, W&B, figures and reports."""

@@ -1,0 +1,108 @@
+"""The files of a run's folder."""
+
+import hashlib
+import platform
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock, Timeout
+
+from torchmemq.core.settings import registry
+from torchmemq.core.settings.config import Config
+from torchmemq.core.settings.errors import InputError
+from torchmemq.core.storage import files
+from torchmemq.core.storage.files import CONFIG, METRICS, POLICY, SUMMARY
+from torchmemq.runs.result import Result
+from torchmemq.runs.rows import Row
+
+LIBRARIES = ("torchmemq", "torch", "tensordict", "numba", "numpy", "hydra-core", "wandb", "safetensors")
+_RECORD = {
+    "settings": dict,
+    "overrides": list,
+    "group": str,
+    "runs_per_chunk": int,
+    "inputs": dict,
+    "import_paths": list,
+}
+
+
+@contextmanager
+def claimed(folder: Path) -> Iterator[None]:
+    """Keep other processes out of the folder, and clear what a killed one left half written."""
+    lock = FileLock(folder / ".lock", timeout=0)
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        lock.acquire()
+    except Timeout:
+        raise InputError(f"{folder}: another process is training there. Wait for it, or stop it.") from None
+    except OSError as error:
+        raise files.unwritable(folder, error) from None
+    try:
+        for partial in (*folder.glob("*.partial"), *folder.glob("checkpoints/*.partial")):
+            partial.unlink()
+        yield
+    finally:
+        lock.release()
+
+
+def input_digests(config: Config) -> dict[str, str]:
+    """The SHA-256 of each file that the environment reads."""
+    digests = {}
+    for path in registry.find("env", config.env.name).input_files(config.env):
+        try:
+            with path.open("rb") as file:
+                digests[str(path)] = hashlib.file_digest(file, "sha256").hexdigest()
+        except OSError as error:
+            raise InputError(f"{path}: cannot be read ({error.strerror}). Put the file back.") from None
+    return digests
+
+
+def check_unused(folder: Path) -> None:
+    if any((folder / name).exists() for name in (CONFIG, SUMMARY, METRICS, POLICY, "checkpoints")):
+        raise InputError(
+            f"{folder}: it already holds a run, which is kept. Choose another folder, or use resume={folder}."
+        )
+
+
+def new_record(
+    config: Config, overrides: Sequence[str], group: str, chunk: int, import_paths: Sequence[str]
+) -> dict[str, Any]:
+    """The content of ``config.json``: the resolved settings, the versions, and what else resuming needs."""
+    return {
+        "settings": config.to_dict(),
+        "overrides": list(overrides),
+        "versions": {"python": platform.python_version(), **{name: version(name) for name in LIBRARIES}},
+        "group": group,
+        "runs_per_chunk": chunk,
+        "inputs": input_digests(config),
+        "import_paths": list(import_paths),
+    }
+
+
+def read_record(folder: Path) -> dict[str, Any]:
+    record = files.read_json(folder / CONFIG)
+    if not all(isinstance(record.get(name), kind) for name, kind in _RECORD.items()):
+        raise InputError(f"{folder / CONFIG}: this file was not written by torchmemq. Give the folder of a run.")
+    return record
+
+
+def write_metrics(folder: Path, rows: list[Row], file: str = METRICS) -> None:
+    header = list(dict.fromkeys(name for row in rows for name in row))
+    files.write_csv(folder / file, header, ([row.get(name) for name in header] for row in rows))
+
+
+def write_result(folder: Path, result: Result) -> None:
+    """The summary comes last: a folder that has one is complete."""
+    tensors = {
+        f"run{run}/{name}": own for run, stored in enumerate(result.policies) for name, own in stored.tensors.items()
+    }
+    first = result.policies[0]
+    files.write_tensors(folder / POLICY, tensors, "policy", {"kind": first.kind, "settings": result.config.to_dict()})
+    write_metrics(folder, result.rows)
+    write_metrics(folder, result.yardsticks, files.YARDSTICKS)
+    if write_more := registry.part(registry.find("env", result.config.env.name), "more_files"):
+        write_more(folder, result)
+    files.write_json(folder / SUMMARY, result.summary())

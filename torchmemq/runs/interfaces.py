@@ -1,0 +1,165 @@
+"""What an experiment asks of a problem and of an algorithm, in either job."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from enum import Enum
+from pathlib import Path
+from typing import Any, ClassVar
+
+from torch import Tensor
+
+from torchmemq.core.compute.batch import Batch
+from torchmemq.core.settings import registry
+from torchmemq.core.settings.base import Named
+from torchmemq.core.settings.config import Config
+from torchmemq.core.settings.errors import InputError
+from torchmemq.core.storage.stateful import Stateful
+
+Grid = dict[str, Sequence[Any]]
+Tuned = Mapping[str, Mapping[str, Any]]
+
+
+class Need(Enum):
+    """An algorithm runs on the problems that offer all that it needs."""
+
+    ACTING = "a problem to act in"
+    SEVERAL_AGENTS = "several agents"
+    ALIKE_AGENTS = "agents that face the same problem"
+    NETWORK = "a wireless network"
+    NEIGHBOURS = "stations and signal strengths"
+    OPTIMUM = "an oracle or a known model"
+    LOGS = "logs, as env=logs and env=cellular have"
+    LOAD = "users who share the cells, as env.coupling=load gives"
+    SERVING = "logs that say which cell served, in a column serving"
+
+
+class Problem(Stateful, ABC):
+    """A choice of ``env=``, for one batch of runs."""
+
+    job: ClassVar[str]
+    """The package whose algorithms are for it."""
+    Settings: ClassVar[type[Named]] = Named
+    learning: ClassVar[dict[str, Any]] = {}
+    """Defaults for the ``learning`` settings that suit this kind of problem."""
+    defaults: ClassVar[dict[str, Any]] = {}
+    """Defaults for other settings, as ``configure`` takes them. The problem's YAML file has the same."""
+    evaluator: ClassVar[Any]
+    """``(env, Scoring) -> Evaluator``. This and the next two may be given as ``module:name``."""
+    pictures: ClassVar[Any] = None
+    """``(Result) -> list[Section]``, for a run's report."""
+    more_files: ClassVar[Any] = None
+    """``(folder, Result)``, which writes what else a run's folder should hold."""
+    how_to_shrink: ClassVar[str]
+    """The advice when a run does not fit in memory."""
+
+    def __init__(self, settings: Any, batch: Batch) -> None:
+        self.settings, self.batch = settings, batch
+
+    @classmethod
+    @abstractmethod
+    def offers(cls, need: Need, settings: Any) -> bool: ...
+
+    @classmethod
+    @abstractmethod
+    def memory(cls, config: Config, algorithm: Any) -> tuple[int, str]:
+        """Roughly the bytes that one run takes in all, and its size in words."""
+
+    @classmethod
+    @abstractmethod
+    def yardsticks(cls, settings: Any) -> tuple[str, ...]:
+        """The simple algorithms that every result on this problem is set beside."""
+
+    @abstractmethod
+    def export(self, run: int) -> dict[str, Tensor]:
+        """What a stored policy needs to know of one run's problem."""
+
+    @classmethod
+    def regime(cls, settings: Any) -> str:
+        """Which of an algorithm's ``tuned`` defaults apply, if any."""
+        return ""
+
+    @classmethod
+    def most_runs(cls, settings: Any) -> int | None:
+        """How many different runs there are, if they are limited."""
+        return None
+
+    @classmethod
+    def input_files(cls, settings: Any) -> list[Path]:
+        """The files that must be unchanged when a run is resumed."""
+        return [value for _, value in settings if isinstance(value, Path)]
+
+    @classmethod
+    def announce(cls, settings: Any) -> str:
+        """A line for the user about what was read or chosen for them, if anything."""
+        return ""
+
+    def close(self) -> None:
+        """Release what it holds. It is not used after this."""
+        return None
+
+
+class Training(Stateful, ABC):
+    """An algorithm at work on one batch of runs."""
+
+    loop: ClassVar[Any] = None
+    """``(training, env, start, stop)``, which takes these steps, if the algorithm ``learns``. It may be ``module:name``."""
+
+    @abstractmethod
+    def policy(self) -> Any:
+        """As it stands, for the problem's evaluator. It has a ``kind``, and ``export(run)`` gives its tensors."""
+
+    def real_samples_at(self, step: int) -> int:
+        """The real samples that each run has learned from by this step."""
+        return 0
+
+    def estimator_for(self, env: Any) -> Any:
+        """A new estimator of the joint state, if the policy needs one in the field."""
+        return None
+
+    @abstractmethod
+    def measures(self) -> dict[str, Tensor]:
+        """Those that only the algorithm knows, each ``[run]``."""
+
+
+class Algorithm(ABC):
+    """A choice of ``algo=``."""
+
+    Settings: ClassVar[type[Named]] = Named
+    needs: ClassVar[tuple[Need, ...]]
+    learns: ClassVar[bool] = False
+    """Whether it trains for ``trainer.steps``, with a learning curve. Otherwise it is evaluated once."""
+    tuned: ClassVar[Tuned] = {}
+    """Its defaults for the ``learning`` settings and for its own, by regime, as ``torchmemq tune`` found them."""
+
+    @classmethod
+    @abstractmethod
+    def begin(cls, config: Config, env: Any) -> Training: ...
+
+    @classmethod
+    def grid(cls, shared: Grid) -> Grid:
+        """What ``torchmemq tune`` searches, given the ``learning`` settings that all learners share."""
+        return shared if cls.learns else {}
+
+
+def classes_of(config: Config) -> tuple[Any, Any]:
+    """Those of the problem and of the algorithm."""
+    problem = registry.find("env", config.env.name)
+    return problem, registry.find("algo", config.algo.name, problem.job)
+
+
+def unmet_need(algorithm: Any, problem: Any, settings: Any) -> Need | None:
+    return next((need for need in algorithm.needs if not problem.offers(need, settings)), None)
+
+
+def algorithms_for(problem: Any, settings: Any) -> list[str]:
+    """The built-in ones that run on a problem with these settings."""
+    names = registry.names("algo")
+    return [name for name in names if not unmet_need(registry.find("algo", name, problem.job), problem, settings)]
+
+
+def check_pair(name: str, algorithm: Any, problem: Any, settings: Any) -> None:
+    if need := unmet_need(algorithm, problem, settings):
+        raise InputError(
+            f"algo={name}: it needs {need.value}. Change env={settings.name}, "
+            f"or choose an algorithm that fits it: {', '.join(algorithms_for(problem, settings))}."
+        )

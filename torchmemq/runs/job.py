@@ -1,0 +1,145 @@
+"""One experiment with everything around it: its folder, checkpoints, W&B, the progress bar and the report."""
+
+import sys
+import time
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from torchmemq.core.compute.resources import computing, find_device
+from torchmemq.core.settings.base import merged
+from torchmemq.core.settings.config import Config, completed, configure
+from torchmemq.core.settings.errors import InputError, Interrupted
+from torchmemq.core.storage import files
+from torchmemq.runs import folder as run_folder
+from torchmemq.runs.cache import oracle_cache
+from torchmemq.runs.checkpoints import Checkpoints, check_same
+from torchmemq.runs.chunk import Chunk
+from torchmemq.runs.console import ProgressBar
+from torchmemq.runs.experiment import Listener, runs_per_chunk, train
+from torchmemq.runs.interrupts import Signals, deferred_signals
+from torchmemq.runs.result import Result
+from torchmemq.runs.rows import Row, unit_of
+from torchmemq.runs.tracking import Tracker
+
+
+class _Recorder(Listener):
+    def __init__(self, config: Config, folder: Path, tracker: Tracker, bar: ProgressBar, rows: list[Row]) -> None:
+        self._folder, self._tracker, self._bar, self._checkpoints = folder, tracker, bar, Checkpoints(folder, config)
+        self._rows = {(row["step"], *unit_of(row)): row for row in rows}
+        self._interval, self._saved_at = config.trainer.checkpoint_seconds, time.monotonic()
+        self.signals = Signals()
+
+    def started(self, chunk: Chunk) -> None:
+        self._checkpoints.load(chunk)
+
+    def progressed(self, chunk: Chunk, done: float) -> None:
+        self._bar.move_to(done)
+        if self.signals or (self._interval is not None and time.monotonic() - self._saved_at >= self._interval):
+            self._save(chunk)
+            self.stop_if_asked()
+
+    def evaluated(self, rows: list[Row]) -> None:
+        self._tracker.log(rows)
+        self._bar.show(rows)
+
+    def finished(self, chunk: Chunk) -> None:
+        if self._interval is not None and chunk.step:
+            self._save(chunk)
+
+    def _save(self, chunk: Chunk) -> None:
+        self._checkpoints.save(chunk)
+        self._rows |= {(row["step"], *unit_of(row)): row for row in chunk.rows}
+        # While a finished run is extended, its old results stay together until the new ones replace them.
+        if not (self._folder / files.SUMMARY).exists():
+            run_folder.write_metrics(self._folder, [self._rows[key] for key in sorted(self._rows)])
+        self._saved_at = time.monotonic()
+
+    def stop_if_asked(self) -> None:
+        if number := self.signals.stopping():
+            raise Interrupted(f"Stopped and saved. Go on with resume={self._folder}", number)
+
+
+def run_name(config: Config, overrides: Sequence[str]) -> str:
+    """The algorithm, and the overrides that bear on the result."""
+    routine = ("algo=", "wandb.", "hydra", "trainer.progress=", "trainer.threads=")
+    return " ".join(
+        [config.algo.name, *(override for override in overrides if not override.lstrip("+").startswith(routine))]
+    )
+
+
+def _execute(
+    config: Config, folder: Path, record: dict[str, Any], rows: list[Row], cache: Path | None, *, alone: bool
+) -> Result:
+    files.write_json(folder / files.CONFIG, record)
+    name, failed = run_name(config, record["overrides"]), True
+    tracker = Tracker(config.wandb, folder, name, record["group"], config, alone=alone)
+    bar = ProgressBar(name, enabled=config.trainer.progress)
+    recorder = _Recorder(config, folder, tracker, bar, rows)
+    try:
+        with deferred_signals() as recorder.signals, oracle_cache(cache):
+            result = train(config, recorder, chunk_size=record["runs_per_chunk"])
+            run_folder.write_result(folder, result)
+        (folder / files.FAILURE).unlink(missing_ok=True)
+        recorder.stop_if_asked()
+        if config.trainer.report:
+            from torchmemq.runs.report.run_report import write_run_report
+
+            with computing(config.trainer):
+                tracker.log_figures(write_run_report(folder, result, name))
+        failed = False
+    finally:
+        bar.close()
+        tracker.finish(failed=failed)
+    return result
+
+
+def run(
+    config: Config,
+    folder: str | Path,
+    *,
+    sweep: str | Path | None = None,
+    overrides: Sequence[str] = (),
+    import_paths: Sequence[str] = (),
+) -> Result:
+    """Train as ``train.py`` does: write the run's folder, which must be new, and log to W&B.
+
+    Args:
+        sweep: the folder of the sweep that the run belongs to. It names the W&B group and holds the oracle's cache.
+        overrides: the command line, which names the run.
+        import_paths: where the user's own modules are, for ``resume``.
+    """
+    folder, sweep = Path(folder).expanduser(), sweep and Path(sweep).expanduser()
+    chunk = runs_per_chunk(config, find_device(config.device))
+    run_folder.check_unused(folder)
+    with run_folder.claimed(folder):
+        run_folder.check_unused(folder)
+        record = run_folder.new_record(config, overrides, Path(sweep or folder).name, chunk, import_paths)
+        return _execute(config, folder, record, [], Path(sweep) / "oracle_cache" if sweep else None, alone=not sweep)
+
+
+def resume(folder: str | Path, **changes: Any) -> Result:
+    """Go on from a run's checkpoints, in its folder. ``trainer={"steps": …}`` extends it, also once it has finished."""
+    folder = Path(folder).expanduser()
+    record = run_folder.read_record(folder)
+    sys.path += [path for path in record["import_paths"] if path not in sys.path]
+    stored = completed(record["settings"])
+    wanted = merged(stored, changes)
+    check_same(stored, wanted, folder / files.CONFIG)
+    config = configure(**wanted)
+    if config.trainer.steps < stored["trainer"]["steps"]:
+        raise InputError(
+            f"trainer.steps={config.trainer.steps}: the run has {stored['trainer']['steps']}. Give as many or more."
+        )
+    digests = run_folder.input_digests(config)
+    for path in digests | record["inputs"]:
+        if record["inputs"].get(path) != digests.get(path):
+            raise InputError(f"{path}: it has changed since the run began. Put the old file back, or start a new run.")
+    runs_per_chunk(config, find_device(config.device))
+    with run_folder.claimed(folder):
+        rows = Checkpoints(folder, config).stored_rows()
+        if (folder / files.SUMMARY).exists() and files.read_json(folder / files.SUMMARY).get("samples") and not rows:
+            raise InputError(
+                f"{folder}: the run has finished and kept no checkpoint, so it cannot go on. Start a new run."
+            )
+        return _execute(config, folder, record | {"settings": config.to_dict()}, rows, None, alone=False)

@@ -1,0 +1,66 @@
+"""What an evaluator is given, and what it returns."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any, Literal, NamedTuple
+
+from torch import Tensor
+
+from torchmemq.core.settings.config import EvaluationSettings
+
+PLAN = "plan in hindsight"
+MakeEstimator = Callable[[Any], Any]
+Kind = Literal["exact", "estimated", "bound", "measured"]
+
+
+class Measure(NamedTuple):
+    """One value for each run, or the reason why there is none.
+
+    The kind describes the reference that the policy is held against: ``exact`` on the evaluation states, ``estimated``
+    from samples, or a lower ``bound`` on the optimum, so that the true gap is at most this. ``measured`` has none.
+    """
+
+    values: Tensor | None
+    kind: Kind | None = "measured"
+    reason: str | None = None
+
+
+def missing(reason: str) -> Measure:
+    return Measure(None, None, reason)
+
+
+class Scoring(NamedTuple):
+    """All that an evaluator is told."""
+
+    evaluation: EvaluationSettings
+    gamma: float
+    belief_steps: int
+    """After so many steps a belief starts anew."""
+    make_estimator: MakeEstimator
+    """Gives the learner's estimator of the joint state, if it has one, for a copy of the environment."""
+
+
+class Evaluator(ABC):
+    """Scores policies on fixed data, which is the same for every algorithm."""
+
+    @abstractmethod
+    def measure(self, policy: Any) -> dict[str, Measure]: ...
+
+    def best(self) -> dict[str, Measure]:
+        """What the optimum, or a bound on it, has of those measures that are not themselves a distance from it."""
+        return {}
+
+    def references(self) -> dict[str, dict[str, Measure]]:
+        """Where ``best`` is only a bound: the measures of a feasible ``PLAN``, if there is one."""
+        return {}
+
+    def close(self) -> None:
+        """Release what it holds."""
+        return None
+
+    def parts(self, run_ids: tuple[int, ...]) -> list[dict[str, Any]]:
+        """What each value of a measure is of: a run, or a ``drive`` of it.
+
+        Means over parts are weighted by ``weight``, or by ``weight/NAME`` for one measure, where these are given.
+        """
+        return [{"run": run} for run in run_ids]

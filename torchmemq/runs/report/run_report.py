@@ -1,0 +1,41 @@
+"""``report.html`` of one experiment."""
+
+import json
+from pathlib import Path
+
+from torchmemq.core.settings import registry
+from torchmemq.core.storage.files import REPORT
+from torchmemq.runs.report import figures
+from torchmemq.runs.report.page import Section, write_page
+from torchmemq.runs.result import Result
+from torchmemq.runs.rows import metrics_table, rivals
+from torchmemq.runs.verdict import headline_table
+
+
+def write_run_report(folder: Path, result: Result, name: str) -> list[Path]:
+    """Returns the PNG files."""
+    config = result.config
+    table = headline_table(config.algo.name, result.rows, result.yardsticks)
+    sections = [
+        Section(
+            "Result",
+            f"Means over {'held-out drives' if 'drive' in result.rows[0] else 'runs'}.",
+            table,
+            remarks=result.remarks(),
+        )
+    ]
+    if result.rows[-1]["step"]:
+        curves = figures.learning_curves({config.algo.name: result.rows} | rivals(result.yardsticks))
+        sections.append(
+            Section(
+                "Learning curves",
+                "The greedy policy, with 95% bands. Dashed levels are simple rules.",
+                figure=curves,
+                file="learning_curves",
+            )
+        )
+    if pictures := registry.part(registry.find("env", config.env.name), "pictures"):
+        sections += pictures(result)
+    sections.append(Section("All measures", "With bootstrapped intervals.", metrics_table(result.metrics)))
+    sections.append(Section("Settings", folded=json.dumps(config.to_dict(), indent=2, ensure_ascii=False)))
+    return write_page(folder / REPORT, name, f"{result.work()}.", sections)

@@ -1,0 +1,90 @@
+"""What a result says in words: whether it learned, how well, and which of its parts had no effect."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from torchmemq.runs.measures import PLAN
+from torchmemq.runs.rows import BOUND, HEADLINES, OPTIMUM, Row, by_rule, last_rows, rivals, saving, shown, summarise
+
+NEGLIGIBLE = 0.01
+"""A share of the weight, or of the coordinated states, below which a part is said to have had no effect."""
+
+
+def _cell(rows: list[Row], name: str, *, interval: bool = False) -> str:
+    entry, scale = summarise(rows, name), 100 if HEADLINES[name].endswith("%") else 1
+    if entry["mean"] is None:
+        return "–"
+    ends = " [{}, {}]".format(*(shown(end * scale) for end in entry["ci95"])) if interval and entry["ci95"] else ""
+    return shown(entry["mean"] * scale) + ends
+
+
+def headline_table(algo: str, rows: list[Row], yardsticks: list[Row]) -> list[list[str]]:
+    """The leading measures, beside the untrained policy, the best rule without learning, ``random`` and the optimum."""
+    last, rules = last_rows(rows), by_rule(yardsticks)
+    others = {"untrained": [row for row in rows if row["step"] == 0]} if last[0]["step"] else {}
+    ranked = rivals(yardsticks)
+    best = next((name for name in ranked if name != "random"), None)
+    others |= {f"best rule: {name}" if name == best else name: own for name, own in ranked.items()}
+    if PLAN in rules:
+        others[PLAN] = rules[PLAN]
+    if OPTIMUM in rules:
+        others[OPTIMUM] = [{"ape": 0, "agent_ape": 0, "regret": 0} | row for row in rules[OPTIMUM]]
+    if BOUND in rules:
+        others[BOUND] = [{"regret": 0} | row for row in rules[BOUND]]
+    table = [["", algo + " [95% interval]" * (len(last) > 1), *others]]
+    for name, words in HEADLINES.items():
+        repeats = name == "agent_ape" and all(row.get(name) == row.get("ape") for row in rows + yardsticks)
+        if last[0].get(name) is not None and not repeats:
+            label = words.replace(OPTIMUM, BOUND) if BOUND in rules else words
+            table.append(
+                [f"{label} ({name})", _cell(last, name, interval=True), *(_cell(own, name) for own in others.values())]
+            )
+    return table
+
+
+def against_rivals(rows: list[Row], yardsticks: list[Row]) -> list[str]:
+    """How the cost compares with each rule's."""
+    last, said = last_rows(rows), []
+    over = f"{len({row['drive'] for row in last})} held-out drives" if "drive" in last[0] else f"{len(last)} runs"
+    # A cost that is a logarithm has no natural zero, so only a share of the gap means anything.
+    measure = "cost_above_plan" if "cost_above_plan" in last[0] else "cost"
+    lead = "It costs" if measure == "cost" else "It lies above the plan in hindsight by"
+    for name, others in rivals(yardsticks).items():
+        if name != "random" and (found := saving(last, others, measure))["mean"] is not None:
+            sign = 1 if found["mean"] >= 0 else -1
+            ends = sorted(sign * end + 0.0 for end in found["ci95"] or ())
+            interval = f" (95% paired interval {ends[0]:.1%} to {ends[1]:.1%}, over {over})" if ends else ""
+            differs = f"{abs(found['mean']):.1%} {'less' if sign > 0 else 'more'} than {name}{interval}"
+            same = max(map(abs, (found["mean"], *ends))) < 0.0005
+            said.append(f"{lead} {f'the same as {name}, to within 0.05%' if same else differs}.")
+    return said
+
+
+def remarks(settings: Mapping[str, Any], rows: list[Row]) -> list[str]:
+    """For ``settings`` by their dotted names."""
+    last, said = last_rows(rows), []
+    hits, weight, coarse = (
+        summarise(last, name)["mean"] for name in ("joint_hit_rate", "cousin_weight", "coarse_weight")
+    )
+    discount = settings["gamma"] if settings["learning.gamma"] is None else settings["learning.gamma"]
+    if hits is not None and hits < NEGLIGIBLE:
+        estimated = summarise(last, "position_error")["mean"] is not None
+        said.append(
+            f"The joint table{' and the estimator' * estimated} had no effect: {hits:.1%} of the coordinated states had a "
+            "trusted entry. See the leader at work under experiment=coordination."
+        )
+    if weight is not None and settings["cousins.orders"] and (weight < NEGLIGIBLE or not discount):
+        cause = (
+            f"they ended with {weight:.2%} of the weight"
+            if discount
+            else "at a discount of 0 they equal the real table"
+        )
+        said.append(f"The paper's cousins had no effect: {cause}. Coarse ones have one under experiment=paper_budget.")
+    if weight is not None and settings["cousins.grids_m"] and coarse is None and "drive" not in last[0]:
+        said.append("The coarse cousins had no effect: only memq and mixed_memq have them.")
+    if last[0]["step"] and discount != settings["gamma"] and last[0].get("aqd") is not None:
+        said.append(
+            f"It learned with a discount of {discount:g} and is scored at {settings['gamma']:g}, so its values are not Q* "
+            f"and aqd is large. For values, set learning.gamma={settings['gamma']:g}."
+        )
+    return said

@@ -1,0 +1,1 @@
+"""TorchRL's view of both jobs: our problems as its environment, and its policies under our measures."""
