@@ -7,6 +7,7 @@ NAMES = (
     "q_learning",
     "one_agent",
     "training",
+    "leader",
     "network",
     "solver",
     "transmitters",

@@ -1,4 +1,4 @@
-"""Whole commands, as a user waits for them, beside the same commands of the first release. It needs git."""
+"""Whole commands, as a user waits for them, beside the same commands of the last release. It needs git."""
 
 import io
 import os
@@ -13,8 +13,9 @@ from tqdm import tqdm
 
 from benchmarks.harness import apart, seconds, show
 
-ROOT, RELEASE = Path(__file__).parents[1], "ed6a66b"
+ROOT, RELEASE = Path(__file__).parents[1], "e46d298"
 MAIN, START_UP = "algo=mixed_memq env.nt=6", "trainer.steps=20 trainer.streams=1 runs=1 evaluation.count=1 env.nt=6"
+COCHANNEL = "algo=mixed_memq env=cochannel network=6x4"
 
 
 def timed_command(arguments: str, root: Path = ROOT, cold: bool = False, at_once: int = 1) -> float:
@@ -40,10 +41,12 @@ def main() -> None:
             files.extractall(folder, filter="data")
         old = Path(folder)
         for root in (ROOT, old):
-            apart(timed_command, START_UP, root, threads=2)
+            for network in ("", "env=cochannel"):
+                apart(timed_command, f"{START_UP} {network}", root, threads=2)
         one_thread = f"{MAIN} trainer.threads=1"
         pairs: dict[str, tuple[int, tuple, tuple]] = {
-            f"`{MAIN}` | the release": (5, (MAIN,), (MAIN, old)),
+            f"`{MAIN}` | the release": (3, (MAIN,), (MAIN, old)),
+            f"`{COCHANNEL}` | the release": (3, (COCHANNEL,), (COCHANNEL, old)),
             "Its first run, compiling | the release": (3, (MAIN, ROOT, True), (MAIN, old, True)),
             "Two at once | two with `trainer.threads=1`": (3, (MAIN, ROOT, False, 2), (one_thread, ROOT, False, 2)),
         }

@@ -79,7 +79,7 @@ def _measure() -> list[list[str]]:
     }
     lines = []
     for name, pair in pairs.items():
-        times = turns(*pair, repeats=3 if "`memq` on F" in name else 41)
+        times = turns(*pair, repeats=15)
         low, middle, high = quantiles(theirs / ours for ours, theirs in times)
         rates = (f"{STEPS / median(own):,.0f}" for own in zip(*times, strict=True))
         lines.append([name, *rates, f"{middle:.2f}", f"{low:.2f} to {high:.2f}"])

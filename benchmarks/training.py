@@ -6,7 +6,7 @@ from typing import Any
 from benchmarks.harness import Measured, apart, fastest, show
 
 
-def _stepper(steps: int, *overrides: str) -> Callable[[], None]:
+def stepper(steps: int, *overrides: str) -> Callable[[], None]:
     """Each call trains for so many more steps, of a run that is past its warm-up."""
     from torchmemq import Batch, compose
     from torchmemq.core.compute.resources import computing
@@ -25,7 +25,7 @@ def _stepper(steps: int, *overrides: str) -> Callable[[], None]:
 
 
 def _pair(steps: int, first: list[str], second: list[str]) -> list[float]:
-    return [time / steps for time in fastest(_stepper(steps, *first), _stepper(steps, *second), repeats=5)]
+    return [time / steps for time in fastest(stepper(steps, *first), stepper(steps, *second), repeats=5)]
 
 
 def _ceiling() -> list[float]:
@@ -59,7 +59,7 @@ def _shares() -> list[list[str]]:
     import cProfile
     import pstats
 
-    train, profile = _stepper(400, "trainer.threads=1"), cProfile.Profile()
+    train, profile = stepper(400, "trainer.threads=1"), cProfile.Profile()
     profile.runcall(train)
     stats: Any = pstats.Stats(profile)
     kernels = {name: own[2] / stats.total_tt for (path, _, name), own in stats.stats.items() if "fused" in path}
@@ -79,7 +79,7 @@ def main() -> None:
         "111² grid points ÷ 11²": (90, [f"env.step_m={100 / 110}"], []),
     }
     measured = {name: apart(_pair, *arguments) for name, arguments in pairs.items()}
-    # Whole runs, as a scout would work ahead between turns. They have 1,000 steps.
+    # Whole runs, which have 1,000 steps.
     whole, peak_gb = apart(_whole, ["trainer.threads=1"], ["trainer.threads=2"], threads=2)
     measured["one thread ÷ two, default batch"] = Measured([own / 1000 for own in whole], peak_gb)
     table = [["", "ms for a step", "ratio", "peak GB"]]
@@ -88,7 +88,7 @@ def main() -> None:
     one_core, two_cores = apart(_ceiling, threads=2).value
     limit = "the machine's limit: one core ÷ two on a kernel with no serial part"
     table.append([limit, f"{one_core * 1e3:.2f} ÷ {two_cores * 1e3:.2f}", f"{one_core / two_cores:.2f}", ""])
-    show("mixed_memq at 6x4 with the Bayesian estimator, on one thread unless two are named", table)
+    show("mixed_memq at 6x4, on one thread unless two are named", table)
 
     base = ["trainer.steps=200", "runs=2"]
     one, steps, runs = apart(

@@ -26,6 +26,7 @@ learning:
   explore_end: null
   explore_decay: null
   initial_value: null
+  joint_table: null
   min_visits: null
   gamma: null
   ties: null
@@ -82,7 +83,7 @@ hydra:
         algo=mixed_memq env.nt=6                        the paper's algorithm with six transmitters
         experiment=paper network=6x4                    the paper's literal parameters
         experiment=paper_budget network=6x4             its budget, with coarse cousins and tuning
-        experiment=coordination                         a small network where its leader pays
+        algo=mixed_memq env=cochannel network=6x4       a network on which its leader pays
         algo=max_sinr env=cochannel network=6x4         the strongest rule without learning
         env=logs env.path=FOLDER                        learn handover from drive tests
         env=cellular                                    the same in a simulated city

@@ -26,6 +26,11 @@ FOREST = {
     "P": np.array([[[0.1, 0.9, 0], [0.1, 0, 0.9], [0.1, 0, 0.9]], [[1, 0, 0]] * 3]),
     "R": np.array([[0, 0], [0, 1], [4, 2]]),
 }
+AS_IN_THE_PAPER = {
+    "learning": {"joint_table": "exact"},
+    "estimator": {"merge": False},
+    "cousins": {"refresh_samples": 1},
+}
 QUICK = ["trainer.steps=40", "trainer.streams=8", "runs=2", "evaluation.count=2", "evaluation.states=64"]
 QUICK += ["evaluation.aqd_states=8", "evaluation.rollouts=2", "estimator.particles=8"]
 
@@ -54,7 +59,7 @@ def make_env(config, runs=1, streams=None):
 
 def make_learner(config, runs=1):
     env = make_env(config, runs)
-    return env, registry.find("algo", config.algo.name)(config, env)
+    return env, registry.find("algo", config.algo.name).begin(config, env)
 
 
 def run_steps(env, learner, steps):
@@ -88,3 +93,10 @@ def train_py(*arguments, cwd, **options):
 def written(tmp_path, content, name="file.csv"):
     (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
     return tmp_path / name
+
+
+def as_in_the_paper(algo="mixed_memq", env=None, **settings):
+    """``small``, with the exact joint table, the most confident estimate, and the ensemble refreshed at each step."""
+    for group, paper in AS_IN_THE_PAPER.items():
+        settings[group] = paper | settings.get(group, {})
+    return small(algo, env, **settings)

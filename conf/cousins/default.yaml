@@ -11,5 +11,6 @@ weighting: distance
 tau: 1.0
 tau_scale: auto
 ensemble_scale: auto
+refresh_samples: 128
 grids_m: []
 shrink: 3.0

@@ -8,3 +8,4 @@ updates: 1.0
 replay: 0.0
 pool_actions: false
 ensemble_scale: 1000.0
+refresh_samples: 1

@@ -1,4 +1,5 @@
 name: bayes
+merge: true
 particles: 64
 restart_steps: 30
 start: guess

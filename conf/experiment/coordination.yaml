@@ -1,5 +1,5 @@
 # @package _global_
-# Two TXs on three co-channel stations: small enough for the joint table to fill, so that Algorithm 1 is at work.
+# Two TXs on three co-channel stations: small enough for the paper's exact joint table to fill.
 defaults:
   - override /env: cochannel
 
@@ -9,5 +9,8 @@ env:
   stations: [[0, 0, 60], [40, 10, 60], [20, 40, 60]]
 trainer:
   streams: 256
+estimator:
+  merge: false
 learning:
+  joint_table: exact
   tuned_for: coordination

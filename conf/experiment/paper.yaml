@@ -6,6 +6,7 @@ defaults:
 env:
   step_m: 1.0
 estimator:
+  merge: false
   particles: 128
 trainer:
   steps: 5000
@@ -20,6 +21,7 @@ learning:
   explore_decay: 0.99
   explore_end: 0.01
   initial_value: 0.0
+  joint_table: exact
   min_visits: 1
 presets:
   psaq_budget: 3000

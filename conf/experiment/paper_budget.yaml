@@ -12,3 +12,5 @@ trainer:
   streams: 1
 learning:
   tuned_for: paper_budget
+cousins:
+  refresh_samples: 1

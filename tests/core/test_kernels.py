@@ -105,6 +105,8 @@ def test_results_do_not_depend_on_how_rows_are_dealt(algo, env, monkeypatch):
     [
         ("iq", {"name": "gym", "id": "FrozenLake-v1"}, {}),
         ("hysteretic", {"name": "gym", "id": "Corridor-v0"}, {"learning": {"ties": "first"}}),
+        ("memq", {"name": "gym", "id": "FrozenLake-v1"}, {}),
+        ("memq", {"name": "gym", "id": "Corridor-v0"}, {"cousins": {"backup": "sampled"}}),
         ("memq", {"name": "mdp", "states": 500, "episode_steps": 9}, {}),
         ("memq", {"name": "mdp", "states": 300}, {"cousins": {"updates": 30, "replay": 7}}),
         ("memq", {"name": "mdp", "states": 9}, {"cousins": {"backup": "sampled"}}),

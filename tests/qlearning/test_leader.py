@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from helpers import TINY, make_learner, run_steps, small
+from helpers import TINY, as_in_the_paper, make_learner, run_steps
 
 from torchmemq import compose, train
 from torchmemq.core.compute.batch import Batch
@@ -21,7 +21,9 @@ def table_of(*entries):
 
 
 def test_the_transmitters_do_what_the_leader_finds_best_for_the_estimated_state():
-    _, learner = make_learner(small(env=EVERYWHERE, learning=GREEDY | {"ties": "first"}, trainer={"streams": 1}))
+    _, learner = make_learner(
+        as_in_the_paper(env=EVERYWHERE, learning=GREEDY | {"ties": "first"}, trainer={"streams": 1})
+    )
     learner.joint = table_of(([5, 15], [1, 0], 1.0), ([5, 25], [0, 1], 1.0))
     learner.estimator.joint_state = lambda observation, step: torch.tensor([[[5, 25]]])
     true = torch.tensor([[[5, 15]]])
@@ -38,7 +40,7 @@ def test_the_leader_takes_the_estimate_with_the_least_doubt(each_backend):
 
 
 def test_the_estimator_hands_the_leader_its_most_certain_belief():
-    env, learner = make_learner(small(env={"nt": 3}))
+    env, learner = make_learner(as_in_the_paper(env={"nt": 3}))
     beliefs, step = [], learner.estimator.filter.step
     learner.estimator.filter.step = lambda *arguments: beliefs.append(step(*arguments)) or beliefs[-1]
     run_steps(env, learner, 5)
@@ -52,7 +54,9 @@ def test_the_estimator_hands_the_leader_its_most_certain_belief():
 @pytest.mark.parametrize("handover_cost", [0, 0.5])
 def test_a_policy_is_scored_on_the_leaders_estimates(handover_cost):
     """The estimates are made to be one state, the only one for which the leader has an order: share station 0."""
-    chunk = Chunk(small(env=EVERYWHERE | {"threshold_db": -59, "handover_cost": handover_cost}), Batch(streams=8))
+    chunk = Chunk(
+        as_in_the_paper(env=EVERYWHERE | {"threshold_db": -59, "handover_cost": handover_cost}), Batch(streams=8)
+    )
     evaluator, learner, slots = chunk.evaluator, chunk.learner, chunk.env.serving_slots
     learner.local.values[0, 0, :, 1] = learner.local.values[0, 1, :, 0] = 1
     state = torch.cartesian_prod(torch.arange(slots), torch.arange(slots))
@@ -72,7 +76,7 @@ def test_a_policy_is_scored_on_the_leaders_estimates(handover_cost):
 
 
 def test_scq_takes_its_share_of_the_joint_value_when_the_agents_meet():
-    _, learner = make_learner(small("scq", EVERYWHERE, gamma=0.5, learning=GREEDY, trainer={"streams": 1}))
+    _, learner = make_learner(as_in_the_paper("scq", EVERYWHERE, gamma=0.5, learning=GREEDY, trainer={"streams": 1}))
     learner.joint = table_of(([5, 15], [1, 0], 8.0))
     apart = Observation(torch.tensor([[[0, 80]]]), torch.tensor([[False]]))
     together = Observation(torch.tensor([[[5, 15]]]), torch.tensor([[True]]))
@@ -83,7 +87,9 @@ def test_scq_takes_its_share_of_the_joint_value_when_the_agents_meet():
 
 def test_the_ensemble_keeps_the_product_of_the_us_since_it_was_last_refreshed():
     cousins = {"orders": [], "ensemble_scale": 20, "replay": 0}
-    config = small("memq", TINY | {"step_m": 1}, cousins=cousins, learning=GREEDY, trainer={"streams": 1, "steps": 99})
+    config = as_in_the_paper(
+        "memq", TINY | {"step_m": 1}, cousins=cousins, learning=GREEDY, trainer={"streams": 1, "steps": 99}
+    )
     _, learner = make_learner(config)
     learner.start(torch.full((1, 2), 10.0))
     memq, state = learner.memq, torch.zeros(1, 1, 2, dtype=torch.long)

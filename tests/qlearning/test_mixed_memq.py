@@ -4,7 +4,7 @@ from collections import Counter, defaultdict
 import numpy as np
 import pytest
 import torch
-from helpers import TINY, make_learner, run_steps, schedules_of, small
+from helpers import TINY, as_in_the_paper, make_learner, run_steps, schedules_of
 
 from torchmemq import configure
 from torchmemq.core.compute.batch import Batch
@@ -91,7 +91,7 @@ class PlainLoop:
 
 @pytest.mark.parametrize("estimator", ["reported", "bayes"])
 def test_the_batched_learner_equals_a_plain_loop_fed_the_same_samples(each_backend, estimator):
-    config = small(
+    config = as_in_the_paper(
         env=TINY | {"coupling": "cochannel", "threshold_db": -38, "arss_bins": 3},
         gamma=0.9,
         trainer={"streams": 3, "steps": 150},
@@ -169,7 +169,7 @@ def test_the_ensemble_stays_biased_while_cousins_keep_their_weight(cousins):
 
 @pytest.mark.parametrize("nt", [2, 3, 6, 9])
 def test_message_counts_follow_the_supplement_and_are_linear_in_the_transmitters(nt):
-    env, learner = make_learner(small(env={"nt": nt, "threshold_db": -40}, learning={"initial_value": 0}))
+    env, learner = make_learner(as_in_the_paper(env={"nt": nt, "threshold_db": -40}, learning={"initial_value": 0}))
     kinds = Counter()
     for transition in run_steps(env, learner, 50):
         kinds.update(
@@ -196,7 +196,7 @@ def test_a_transmitter_told_a_masked_action_keeps_its_own_best():
 
 
 def test_the_joint_table_holds_estimated_states_and_no_others():
-    env, learner = make_learner(small(env={"nt": 4}, learning={"initial_value": 0, "min_visits": 1}))
+    env, learner = make_learner(as_in_the_paper(env={"nt": 4}, learning={"initial_value": 0, "min_visits": 1}))
     estimated, true = set(), set()
     for step in range(40):
         observation = env.observe()

@@ -96,13 +96,13 @@ def test_every_result_and_comparison_has_the_best_rule_and_random_beside_it(tmp_
     assert stored["max_sinr"]["regret"]["mean"] == rule["regret"]["mean"]
     assert stored["optimum"]["cost"]["mean"] == train(small("exact", COCHANNEL)).metrics["cost"]["mean"]
     header, *_, regret, _ = headline_table("iq", result.rows, result.yardsticks)
-    assert header[2:] == ["untrained", "best rule: max_sinr", "random", "optimum"]
+    assert header[2:] == ["untrained", "best rule: max_sinr", "leader_max_sinr", "random", "optimum"]
     assert float(regret[3]) == pytest.approx(100 * rule["regret"]["mean"], rel=0.01)
     assert [result.metrics[name]["kind"] for name in ("regret", "cost", "rate_mean")] == ["exact", *["measured"] * 2]
     write_comparison([tmp_path], tmp_path / "report")
     table = csv.DictReader((tmp_path / "report/comparison.csv").read_text().splitlines())
     regrets = {row["series"]: float(row["mean"]) for row in table if row["measure"] == "regret"}
-    assert list(regrets) == ["iq", "max_sinr", "random"]
+    assert list(regrets) == ["iq", "max_sinr", "leader_max_sinr", "random"]
     assert regrets["max_sinr"] == pytest.approx(rule["regret"]["mean"])
 
 
@@ -111,8 +111,10 @@ def test_a_part_without_effect_is_named_with_the_preset_in_which_it_has_one():
         result = train(small(**settings))
         return " ".join(remarks(flatten(result.config.to_dict()), result.rows))
 
-    idle = said(env={"nt": 4})
-    assert "experiment=coordination" in idle
+    assert "No leader can gain on this network" in said(env={"nt": 4})
+    assert "python train.py algo=mixed_memq env=cochannel network=6x4" in said(env={"nt": 4})
+    idle = said(env=COCHANNEL, learning={"joint_table": "exact"})
+    assert "learning.joint_table=general" in idle
     assert "experiment=paper_budget" in idle
-    assert said(learning={"min_visits": 1, "gamma": 0.95}, cousins={"tau_scale": "never"}) == ""
+    assert said(env=COCHANNEL, learning={"gamma": 0.95}, cousins={"tau_scale": "never"}) == ""
     assert "set learning.gamma=0.95" in said(algo="iq")

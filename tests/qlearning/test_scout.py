@@ -1,7 +1,7 @@
 """A scout on another thread saves time, and changes nothing."""
 
 import pytest
-from helpers import TINY, make_learner, small
+from helpers import TINY, as_in_the_paper, make_learner
 
 from torchmemq.core.kernels.threads import threads
 from torchmemq.qlearning.coordination import scout
@@ -43,7 +43,7 @@ def states(config, count, meddle=lambda step, env, learner: None):
     ],
 )
 def test_a_scout_changes_no_state(env, estimator, handed_out):
-    config = small(env=TINY | {"nt": 3} | env, estimator=estimator)
+    config = as_in_the_paper(env=TINY | {"nt": 3} | env, estimator=estimator)
     assert states(config, 2) == states(config, 1)
     assert handed_out == [True] * 71
 
@@ -53,7 +53,7 @@ def test_a_scout_that_went_another_way_is_dropped(handed_out):
         if step == 33:
             env.take_streams(env.twin("other", 8), env.observe().coordinated | True)
 
-    assert states(small(), 2, move) == states(small(), 1, move)
+    assert states(as_in_the_paper(), 2, move) == states(as_in_the_paper(), 1, move)
     assert handed_out == [True] * 34 + [False]
 
 
@@ -62,7 +62,7 @@ def test_after_loading_a_new_scout_begins_at_the_next_restart(handed_out):
         if step == 40:
             learner.load_state_dict({name: own.clone() for name, own in learner.state_dict().items()})
 
-    assert states(small(), 2, load) == states(small(), 1)
+    assert states(as_in_the_paper(), 2, load) == states(as_in_the_paper(), 1)
     assert handed_out == [True] * (41 + 11)
 
 
@@ -70,5 +70,5 @@ def test_a_users_network_is_not_copied_to_another_thread():
     class Own(WirelessNetwork):
         pass
 
-    env, _ = make_learner(small())
+    env, _ = make_learner(as_in_the_paper())
     assert Own(env.settings, env.batch).foreseen() is None

@@ -53,6 +53,7 @@ REST = st.fixed_dictionaries(
         "estimator": st.fixed_dictionaries(
             {
                 "name": one_of(["bayes", "reported"]),
+                "merge": st.booleans(),
                 "particles": one_of([1, 5]),
                 "restart_steps": one_of([1, 4]),
                 "start": one_of(["guess", "distance", "uniform"]),
@@ -65,6 +66,7 @@ REST = st.fixed_dictionaries(
                 "rate_clock": one_of(["visits", "steps"]),
                 "initial_value": one_of(["mean_cost", 0]),
                 "explore_end": one_of([0, 1]),
+                "joint_table": one_of(["auto", "exact"]),
                 "min_visits": one_of([1, 3]),
             }
         ),

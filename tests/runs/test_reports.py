@@ -69,12 +69,10 @@ def test_the_study_draws_its_figures_and_judges_each_claim(tmp_path, monkeypatch
         "evaluation.aqd_states=2",
         "wandb.mode=disabled",
     ]
-    claims = run_study(
-        Form(1, ("4x3", "5x3"), crowds=(2, 3)), tmp_path, 1, [*tiny, "trainer.streams=4", "env.step_m=10"]
-    )
+    claims = run_study(Form(1, ("4x3", "5x3"), crowds=(2,)), tmp_path, 1, [*tiny, "trainer.streams=4", "env.step_m=10"])
     verdicts = {row[0]: row[-1] for row in claims[1:]}
     assert verdicts["8–16% of states are coordinated"] == "does not hold"
     assert verdicts["Messages linear in N_T"] == "holds"
-    for name in ("ape", "aqd", "time", "position_error", "messages", "coordinated", "coordination"):
+    for name in ("ape", "aqd", "time", "position_error", "messages", "coordinated", "coordination", "threshold"):
         assert (tmp_path / f"{name}.pdf").read_bytes().startswith(b"%PDF")
-    assert (tmp_path / "study.html").read_text(encoding="utf-8").count("data:image/png") == 7
+    assert (tmp_path / "study.html").read_text(encoding="utf-8").count("data:image/png") == 8

@@ -9,7 +9,7 @@ import time
 
 import pytest
 import torch
-from helpers import QUICK, ROOT, STEPPED, TINY, command, small
+from helpers import QUICK, ROOT, STEPPED, TINY, as_in_the_paper, command, small
 from safetensors.torch import load_file, save_file
 from wandb_files import read_run
 
@@ -55,6 +55,7 @@ def test_runs_killed_at_any_moment_end_bit_identical_to_unbroken_ones(tmp_path):
         small("memq", CROWDED, cousins={"grids_m": [20, 7]}, **shared),
         small("memq", {"name": "gym", "id": "FrozenLake-v1"}, cousins={"orders": [2], "choose_from": [3, 4]}, **shared),
         small("memq", {"name": "mdp", "states": 9}, **shared | {"trainer": TRAINER | {"memory_gb": 1e-9}}),
+        *(as_in_the_paper(algo, CROWDED, **shared) for algo in ("mixed_memq", "central_memq")),
     ]
     (tmp_path / "experiments.json").write_text(json.dumps([config.to_dict() for config in configs]))
     done = command(ROOT / "tests/killing.py", cwd=tmp_path)

@@ -8,7 +8,7 @@ _MOVED_WHOLE = {
     ("inputs", "qlearning.inputs"): "npz sites traces",
     ("kernels", "core.kernels"): "coarse draws threads fused.coarse fused.draws fused.jit",
     ("kernels", "qlearning.kernels"): "chains mdp particles radio",
-    ("kernels.fused", "qlearning.kernels.fused"): "chains groups lanes mdp particles radio regression search",
+    ("kernels.fused", "qlearning.kernels.fused"): "chains groups lanes particles radio regression search",
     ("kernels.fused", "handover.kernels"): "keys load",
     ("algos", "qlearning.algos"): (
         "central_memq exact factored_memq hysteresis hysteretic iq max_sinr memq mixed_memq nearest psaq random scq"
@@ -57,6 +57,7 @@ _RENAMED_OR_SPLIT = {
     "jobs.scoring": "scoring",
     "kernels.dispatch": f"core.kernels.dispatch {_RUNS}",
     "kernels.fused.handover": "handover.kernels.scans",
+    "kernels.fused.mdp": "qlearning.kernels.fused.mdp compat.adapters.kernels",
     "kernels.fused.tables": "qlearning.kernels.fused.tables core.kernels.fused.sums",
     "kernels.keys": "handover.kernels.layout core.kernels.coarse",
     "kernels.tables": "qlearning.kernels.tables core.kernels.sums",

@@ -114,7 +114,11 @@ def rivals(yardsticks: list[Row]) -> dict[str, list[Row]]:
     """The simple rule that has the least mean cost, and then those that readers always ask for."""
     rules = {name: rows for name, rows in by_rule(yardsticks).items() if name not in (OPTIMUM, BOUND, PLAN)}
     best = sorted(rules.keys() - {"random"}, key=lambda name: (summarise(rules[name], "cost")["mean"] or 0, name))[:1]
-    return {name: rules[name] for name in (*best, "best_response", "a3", "logged", "random") if name in rules}
+    return {
+        name: rules[name]
+        for name in (*best, "leader_max_sinr", "best_response", "a3", "logged", "random")
+        if name in rules
+    }
 
 
 def summarise(rows: list[Row], name: str) -> dict[str, Any]:

@@ -67,12 +67,20 @@ def remarks(settings: Mapping[str, Any], rows: list[Row]) -> list[str]:
         summarise(last, name)["mean"] for name in ("joint_hit_rate", "cousin_weight", "coarse_weight")
     )
     discount = settings["gamma"] if settings["learning.gamma"] is None else settings["learning.gamma"]
+    if hits is not None and settings.get("env.coupling") == "aggregate":
+        said.append(
+            "No leader can gain on this network, since no TX's cost depends on the others' choices; one does with "
+            "python train.py algo=mixed_memq env=cochannel network=6x4"
+        )
     if hits is not None and hits < NEGLIGIBLE:
-        estimated = summarise(last, "position_error")["mean"] is not None
+        estimated = bool(summarise(last, "position_error")["mean"])
+        can_generalise = settings.get("learning.joint_table") == "exact" and "env.coupling" in settings
         said.append(
             f"The joint table{' and the estimator' * estimated} had no effect: {hits:.1%} of the coordinated states had a "
-            "trusted entry. See the leader at work under experiment=coordination."
+            f"trusted entry.{' With learning.joint_table=general it needs no state twice.' * can_generalise}"
         )
+    if summarise(last, "approximate_search")["mean"]:
+        said.append("There are too many joint actions to try them all, so the leader's search is approximate.")
     if weight is not None and settings["cousins.orders"] and (weight < NEGLIGIBLE or not discount):
         cause = (
             f"they ended with {weight:.2%} of the weight"

@@ -11,14 +11,16 @@ from torchmemq.core.settings.errors import InputError
 
 GAMMA = 0.95
 AS_FIRST_RELEASED: dict[str, dict[str, Any]] = {
-    "learning": {"gamma": None, "ties": "first", "tuned_for": "auto"},
-    "cousins": {"grids_m": [], "shrink": 3.0},
+    "learning": {"gamma": None, "ties": "first", "tuned_for": "auto", "joint_table": "exact"},
+    "cousins": {"grids_m": [], "shrink": 3.0, "refresh_samples": 1},
+    "estimator": {"merge": False},
 }
 """Settings that stored runs may lack, with the values that those runs were made under."""
 ENVS_AS_FIRST_RELEASED: dict[str, dict[str, Any]] = {
     "gym": {"mask_form": "joint", "seed_every": 1},
     "pettingzoo": {"mask_form": "joint", "seed_every": 1},
-    "sites": {"time_unit": "auto", **dict.fromkeys(("columns", "sheet", "centre", "within_m", "where"))},
+    "sites": {"time_unit": "auto", **dict.fromkeys(("columns", "sheet", "centre", "within_m", "where", "alert_db"))},
+    "wireless": {"alert_db": None},
 }
 Auto = Literal["auto"]
 Order = Annotated[int, Field(le=64)]
@@ -40,6 +42,8 @@ class LearningSettings(Settings):
     explore_end: float = Field(0.5, ge=0)
     explore_decay: Annotated[float, Field(gt=0, le=1)] | Auto = "auto"
     initial_value: float | Literal["mean_cost"] = "mean_cost"
+    joint_table: Literal["auto", "general", "exact"] = "auto"
+    """``auto`` is the table that generalises on a network, and the paper's exact one elsewhere."""
     min_visits: int = Field(30, ge=1)
     gamma: float | None = Field(None, ge=0, lt=1)
     """The learner's own discount. Policies are scored at the experiment's ``gamma``, which is also the default."""
@@ -72,6 +76,8 @@ class CousinSettings(Settings):
     tau: float = Field(1.0, gt=0)
     tau_scale: Annotated[float, Field(gt=0)] | Literal["auto", "never"] = "auto"
     ensemble_scale: Annotated[float, Field(gt=0)] | Auto = "auto"
+    refresh_samples: int = Field(128, ge=1)
+    """The least number of real samples between two refreshes of the ensemble."""
     grids_m: list[Annotated[float, Field(ge=0.01)]] = Field(default_factory=list, max_length=32)
     """The squares of the coarse cousins."""
     shrink: float = Field(3.0, gt=0)
@@ -118,6 +124,8 @@ class EstimatorSettings(Settings):
     """How the leader comes to know the joint state."""
 
     name: Literal["bayes", "reported"] = "bayes"
+    merge: bool = True
+    """Whether the leader takes each TX's own state from its estimate, or the most confident estimate whole."""
     particles: int = Field(64, ge=1, le=16384)
     restart_steps: int = Field(30, ge=1, le=1000)
     start: Literal["guess", "distance", "uniform"] = "guess"

@@ -1,36 +1,55 @@
 """Centralised MEMQ: all the agents as one, on the true joint state and the joint action."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
 from torchmemq.core.kernels.sums import sum_in_order
 from torchmemq.core.settings.config import Config
-from torchmemq.qlearning.algos.base import TabularLearner, tuned_for
-from torchmemq.qlearning.algos.mixed_memq import joint_table_bytes
+from torchmemq.qlearning.algos.base import Learner, TabularLearner, tuned_for
+from torchmemq.qlearning.algos.mixed_memq import joint_table_bytes, leaders_bytes
+from torchmemq.qlearning.coordination.leader import generalises
+from torchmemq.qlearning.coordination.reports import Reports
 from torchmemq.qlearning.envs.base import Environment, Observation, Spaces, Transition
+from torchmemq.qlearning.envs.wireless.network import require_network
 from torchmemq.qlearning.kernels import tables
+from torchmemq.qlearning.memq.afterstates import AfterstateValues
 from torchmemq.qlearning.memq.cousins import Memq, cousin_orders
-from torchmemq.qlearning.policies.tabular import CentralPolicy
+from torchmemq.qlearning.policies.tabular import CentralPolicy, LedPolicy
 from torchmemq.qlearning.tables.central import CentralTable
 from torchmemq.qlearning.tables.joint import JointTable
+from torchmemq.qlearning.tables.leader import LeaderTable
 from torchmemq.qlearning.tables.ptt import EstimatedPTT
+from torchmemq.runs.interfaces import classes_of
 
 UNITS_PER_FOLLOWER = 3
 """A state and a cost up, and an action down."""
 
 
 class CentralMemq(TabularLearner):
-    """The ensemble is the joint table's own ``value``, and the PTT counts on the same entries."""
+    """With the paper's exact table. The ensemble is that table's own ``value``, and the PTT counts on the same entries."""
 
     saved = ("memq", "index", "untried")
     tuned = tuned_for(
         aggregate=(None, 1, 1, 0.5),
-        cochannel=(None, 1, 1, 0.5),
-        handover=(None, 1, 1, 0.5),
+        cochannel=(None, 1, 1, 1),
+        handover=(0.5, 1, 1, 1),
         coordination=(None, 1, 1, 1),
         paper_budget=(None, 1, 1, 0.5),
     )
     boltzmann = False
+
+    @classmethod
+    def _is_by_terms(cls, config: Config) -> bool:
+        """A subclass builds on the exact table, and so keeps it unless it is told otherwise."""
+        joint_table = config.learning.joint_table
+        asked = cls is CentralMemq or joint_table != "auto"
+        return asked and generalises(joint_table, classes_of(config)[0], config.env)
+
+    @classmethod
+    def begin(cls, config: Config, env: Any) -> Learner:
+        return CentralByTerms(config, env) if cls._is_by_terms(config) else cls(config, env)
 
     def __init__(self, config: Config, env: Environment) -> None:
         super().__init__(config, env)
@@ -53,6 +72,8 @@ class CentralMemq(TabularLearner):
 
     @classmethod
     def bytes_per_run(cls, config: Config, spaces: Spaces) -> int:
+        if cls._is_by_terms(config):
+            return super().bytes_per_run(config, spaces) + leaders_bytes(config, spaces)
         return (
             super().bytes_per_run(config, spaces)
             + joint_table_bytes(config.trainer, spaces) * (4 + config.cousins.count) * 3 // 4
@@ -86,6 +107,51 @@ class CentralMemq(TabularLearner):
 
     def measures(self) -> dict[str, Tensor]:
         return super().measures() | self.memq.measures(self.ledger.steps + self._warm_up_steps)
+
+
+class CentralByTerms(TabularLearner):
+    """With the leader's table that generalises, in every state. Its future terms are a MEMQ ensemble over the moves."""
+
+    saved = ("joint", "reports", "afterstates", "untried")
+    boltzmann = False
+
+    def __init__(self, config: Config, env: Environment) -> None:
+        super().__init__(config, env)
+        plan = require_network(env, "learning.joint_table=general").scene.plan()
+        self.joint, self.untried = LeaderTable(plan), self.new_table(counted=False)
+        self.reports = Reports(self.joint, config.cousins, 1, config.trainer.steps)
+        self.afterstates = AfterstateValues(
+            config.cousins,
+            self.gamma,
+            self.schedules,
+            env.batch,
+            plan.station,
+            plan.valid,
+            handover=plan.serving_slots > 1,
+        )
+
+    def start(self, value: Tensor) -> None:
+        self.untried.fill(value)
+        self.afterstates.fill(sum_in_order(value) / self.spaces.agents)
+
+    def choose(self, observation: Observation, step: int) -> Tensor:
+        return self.explore(observation.state, self.policy().act(observation), step)
+
+    def learn(self, transition: Transition, step: int) -> None:
+        state, everywhere = transition.observation.state, self.policy().leads(transition.observation)
+        self.reports.record(state, transition.action, transition.cost, None, everywhere)
+        self.afterstates.record(self.joint.cells(state)[0], self.joint.cells(transition.next.state)[0])
+        if self.reports.is_due(step):
+            self.reports.refit()
+            self.afterstates.sweep(self.reports.usual_costs(), self.joint.handover, step)
+            self.joint.ahead.copy_(self.afterstates.ahead())
+        self.ledger.send("protocol", UNITS_PER_FOLLOWER * (self.spaces.agents - 1) * self.batch.streams)
+
+    def policy(self) -> LedPolicy:
+        return LedPolicy(self.untried, self.joint, always=True)
+
+    def measures(self) -> dict[str, Tensor]:
+        return super().measures() | self.afterstates.measures() | self.joint.measures(self.spaces.agents)
 
 
 LEARNER = CentralMemq

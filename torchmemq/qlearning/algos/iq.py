@@ -7,10 +7,9 @@ from torch import Tensor
 from torchmemq.core.settings.config import Config
 from torchmemq.qlearning.algos.base import TabularLearner, tuned_for
 from torchmemq.qlearning.envs.base import Environment, Observation, Transition
-from torchmemq.qlearning.envs.external.episodic import Episodic
 from torchmemq.qlearning.envs.mdp import FiniteMdp
 from torchmemq.qlearning.memq import rules
-from torchmemq.qlearning.memq.blocks import Blocks, possible
+from torchmemq.qlearning.memq.blocks import Blocks, possible, steps_as_ours
 from torchmemq.qlearning.policies.tabular import LocalPolicy
 
 
@@ -49,10 +48,7 @@ class IndependentQ(TabularLearner):
         blocks = Blocks(self.table, self.table, self.schedules, self._exploring.keys, self.gamma, self.rising)
         if type(env) is FiniteMdp:
             blocks.on_mdp(env, start, stop)
-        elif isinstance(env, Episodic) and (type(env).advance, type(env).observe) == (
-            Episodic.advance,
-            Episodic.observe,
-        ):
+        elif steps_as_ours(env):
             blocks.on_copies(env, start, stop)
         else:
             return False

@@ -9,7 +9,7 @@ from torchmemq.qlearning.algos.base import TabularLearner, tuned_for
 from torchmemq.qlearning.algos.mixed_memq import MixedMemq
 from torchmemq.qlearning.envs.base import Environment, Observation, Spaces, Transition
 from torchmemq.qlearning.envs.mdp import FiniteMdp
-from torchmemq.qlearning.memq.blocks import Blocks, possible
+from torchmemq.qlearning.memq.blocks import Blocks, possible, steps_as_ours
 from torchmemq.qlearning.memq.local import buffer_units, local_memq, local_memq_bytes
 from torchmemq.qlearning.policies.tabular import LocalPolicy
 from torchmemq.runs.interfaces import Tuned
@@ -17,7 +17,10 @@ from torchmemq.runs.interfaces import Tuned
 
 class IndependentMemq(TabularLearner):
     saved = ("memq",)
-    tuned: ClassVar[Tuned] = {**MixedMemq.tuned, **tuned_for(coordination=(0, 1, 0, 0))}
+    tuned: ClassVar[Tuned] = {
+        **MixedMemq.tuned,
+        **tuned_for(cochannel=(0, 1, 0, 0), handover=(None, 1, 1, 0.5), coordination=(0, 1, 0, 0)),
+    }
 
     def __init__(self, config: Config, env: Environment) -> None:
         super().__init__(config, env)
@@ -44,13 +47,17 @@ class IndependentMemq(TabularLearner):
             self.memq,
             (type(self).choose, type(self).learn) == (IndependentMemq.choose, IndependentMemq.learn),
         )
-        if not (type(env) is FiniteMdp and unchanged and start > self._warm_up_steps and possible(env, self.schedules)):
+        has_blocks = type(env) is FiniteMdp or steps_as_ours(env)
+        if not (has_blocks and unchanged and start > self._warm_up_steps and possible(env, self.schedules)):
             return False
         blocks = Blocks(memq.tables[0], memq.acting, self.schedules, self._exploring.keys, self.gamma)
         self.ledger.steps += stop - start
         while start < stop:
             end = min(stop, memq.next_plan(start) + 1)
-            memq.ptt.record(*env.samples(blocks.on_mdp(env, start, end, recorded=True)))
+            if type(env) is FiniteMdp:
+                memq.ptt.record(*env.samples(blocks.on_mdp(env, start, end, recorded=True)))
+            elif steps_as_ours(env):
+                memq.ptt.record(*blocks.on_copies(env, start, end, recorded=True))
             memq.plan(end - 1, end - start)
             start = end
         return True

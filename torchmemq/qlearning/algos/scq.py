@@ -4,7 +4,7 @@ from torch import Tensor
 
 from torchmemq.core.settings.config import Config
 from torchmemq.qlearning.algos.base import tuned_for
-from torchmemq.qlearning.algos.mixed_memq import SparseCooperation, joint_table_bytes
+from torchmemq.qlearning.algos.mixed_memq import SparseCooperation, leaders_bytes
 from torchmemq.qlearning.coordination.estimators import Estimator, Reported
 from torchmemq.qlearning.envs.base import Environment, Spaces, Transition
 from torchmemq.qlearning.kernels.tables import select
@@ -18,8 +18,8 @@ class SparseCooperativeQ(SparseCooperation):
     tuned = tuned_for(
         "min_visits",
         aggregate=(0, 1, 1, 0.5, 30),
-        cochannel=(0, 1, 0.5, 0.5, 30),
-        handover=(0.5, 0.01, 1, 0.5, 30),
+        cochannel=(0.5, 1, 0.5, 0.5, 30),
+        handover=(0.5, 1, 1, 0.5, 30),
         coordination=(0, 1, 0.5, 0, 1),
         paper_budget=(None, 1, 1, 0.5, 30),
     )
@@ -30,7 +30,7 @@ class SparseCooperativeQ(SparseCooperation):
 
     @classmethod
     def bytes_per_run(cls, config: Config, spaces: Spaces) -> int:
-        return super().bytes_per_run(config, spaces) + joint_table_bytes(config.trainer, spaces)
+        return super().bytes_per_run(config, spaces) + leaders_bytes(config, spaces)
 
     def estimator_for(self, env: Environment) -> Estimator:
         return Reported()

@@ -33,18 +33,34 @@ class Reported(Estimator):
         return observation.state
 
 
+def _sensing(env: Environment) -> Sensing:
+    if not isinstance(env, Sensing):
+        raise InputError(f"estimator=bayes: env={env.settings.name} has no signal strengths. Use estimator=reported.")
+    return env
+
+
+class Merged(Estimator):
+    """Each TX sends its estimate and its confidence, and the leader takes from each estimate the sender's own state.
+
+    A TX knows its own state, so the result is exact. Its belief about the others is never read, and is not worked out.
+    """
+
+    def __init__(self, env: Environment) -> None:
+        _sensing(env)
+
+    def joint_state(self, observation: Observation, step: int) -> Tensor:
+        return observation.state
+
+
 class Bayesian(Estimator):
     """Each TX sends its estimate and its confidence, and the leader takes the most confident."""
 
     saved = ("filter", "position", "_state", "_step")
 
     def __init__(self, settings: EstimatorSettings, env: Environment) -> None:
-        if not isinstance(env, Sensing):
-            raise InputError(
-                f"estimator=bayes: env={env.settings.name} has no signal strengths. Use estimator=reported."
-            )
+        sensing = _sensing(env)
         agents, batch = env.spaces.agents, env.batch
-        self._sensing, self.filter = env, BeliefFilter(settings, env, batch, agents)
+        self._sensing, self.filter = sensing, BeliefFilter(settings, sensing, batch, agents)
         long = self.filter.particles.numel() >= scout.WORTH_IT and settings.restart_steps <= scout.LONGEST_PERIOD
         self._foreseen = env if long and batch.phase == "training" and isinstance(env, Foreseen) else None
         self._scout: scout.Scout | None = None
@@ -90,4 +106,6 @@ class Bayesian(Estimator):
 
 
 def make_estimator(settings: EstimatorSettings, env: Environment) -> Estimator:
-    return Reported() if settings.name == "reported" else Bayesian(settings, env)
+    if settings.name == "reported":
+        return Reported()
+    return Merged(env) if settings.merge else Bayesian(settings, env)

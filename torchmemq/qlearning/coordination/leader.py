@@ -1,14 +1,19 @@
 """The leader's side of Algorithm 1: it holds the joint table, and knows only what it is sent."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchmemq.core.kernels.dispatch import arithmetic
 from torchmemq.core.kernels.sums import sum_in_order
+from torchmemq.core.settings.errors import InputError
+from torchmemq.qlearning.envs.base import Environment
+from torchmemq.qlearning.envs.wireless.network import require_network
 from torchmemq.qlearning.tables.dense import DenseTable
 from torchmemq.qlearning.tables.joint import JointTable
+from torchmemq.qlearning.tables.leader import LeaderTable, Orders
+from torchmemq.runs.interfaces import Need
 
 
 class Decision(NamedTuple):
@@ -46,3 +51,27 @@ def decide(joint: JointTable, local: DenseTable, own_state: Tensor, estimate: Te
         joint_value[run, stream], told = joint.least(run, number[run, stream], rows, action[run, stream])
         action[run, stream] = torch.where(valid.gather(-1, told[..., None])[..., 0], told, action[run, stream])
     return Decision(action, value, joint_value, trusted)
+
+
+def carried_out(orders: Orders, local: DenseTable, own_state: Tensor) -> Tensor:
+    """The actions: the leader's where it gave any, unless a TX cannot take that. Each other TX follows its own table."""
+    entry = torch.add(orders.action, own_state, alpha=local.actions)
+    can_take = local.action_mask.flatten(1).gather(1, entry.flatten(1)).view_as(entry)
+    return torch.where(orders.given[..., None] & can_take, orders.action, local.least(own_state)[1])
+
+
+def leaders_table(joint_table: str, env: Environment) -> LeaderTable | None:
+    """The table that generalises, unless the setting ``learning.joint_table`` asks for the paper's."""
+    if not generalises(joint_table, type(env), env.settings):
+        return None
+    return LeaderTable(require_network(env, "learning.joint_table=general").scene.plan())
+
+
+def generalises(joint_table: str, problem: type[Environment], settings: Any) -> bool:
+    has_positions = problem.offers(Need.NETWORK, settings)
+    if joint_table == "general" and not has_positions:
+        raise InputError(
+            f"learning.joint_table=general: it predicts interference from positions, and env={settings.name} has none. "
+            "Use learning.joint_table=exact."
+        )
+    return has_positions and joint_table != "exact"

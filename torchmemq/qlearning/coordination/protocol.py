@@ -15,7 +15,10 @@ def _count(totals: Tensor, by_kind: Tensor, coordinated: Tensor, next_coordinate
 class Protocol:
     """Transitions are numbered U→U, U→C, C→U, C→C, and then again for a next state with a trusted entry."""
 
-    def __init__(self, agents: int, actions: int, estimated: bool, device: torch.device) -> None:
+    def __init__(
+        self, agents: int, actions: int, estimated: bool, device: torch.device, *, stand_ins: bool = True
+    ) -> None:
+        """With ``stand_ins`` the leader needs local values for the entries that its table lacks."""
         # Each message is one unit; the value is how many numbers it holds.
         report = {"estimate": agents, "confidence": 1} if estimated else {"state": 1}
         staying = {**report, "action": 1, "cost": 1, "notice": 1}
@@ -27,7 +30,10 @@ class Protocol:
         followers, by_kind = agents - 1, []
         for row in (0, actions):
             for messages, alert, values in zip(by_follower, alerts, local_values, strict=True):
-                units = {"protocol": followers * len(messages) + alert, "local_values": followers * (values + row)}
+                units = {
+                    "protocol": followers * len(messages) + alert,
+                    "local_values": followers * (values + row) * stand_ins,
+                }
                 numbers = followers * sum(messages.values()) + alert + units["local_values"]
                 by_kind.append([*(units.get(line, 0) for line in LINES), numbers])
         self._by_kind = torch.tensor(by_kind, device=device)

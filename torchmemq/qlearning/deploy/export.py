@@ -10,7 +10,8 @@ from torchmemq.core.settings.errors import InputError
 from torchmemq.core.storage.files import write_csv
 from torchmemq.qlearning.deploy.trained import TrainedPolicy
 from torchmemq.qlearning.policies.factored import FactoredPolicy
-from torchmemq.qlearning.policies.tabular import LocalPolicy
+from torchmemq.qlearning.policies.tabular import LedPolicy, LocalPolicy
+from torchmemq.qlearning.tables.leader import LeaderTable
 from torchmemq.runs.result import Result
 
 MAX_ROWS = 10_000_000
@@ -50,6 +51,18 @@ def _factored_rows(trained: TrainedPolicy) -> Iterator[list[Any]]:
         yield [*places[cell], action, station, names[station], value]
 
 
+def _leaders_rows(trained: TrainedPolicy, table: LeaderTable) -> Iterator[list[Any]]:
+    """A TX's term of the joint value, for each place, station and bin of what it would hear there."""
+    names, places, valid = [*trained.station_names, ""], _places(trained), table.plan.valid[0]
+    from_dbm = ["", *(10 * table.edges_mw.double().log10()).round(decimals=2).tolist()]
+    terms = (table.cost[0] + table.ahead[0, ..., None])[valid].tolist()
+    for (cell, action), station, by_bin in zip(
+        valid.nonzero().tolist(), table.plan.station[0, valid].tolist(), terms, strict=True
+    ):
+        for edge, term in zip(from_dbm, by_bin, strict=True):
+            yield [*places[cell], action, station, names[station], edge, term, float(table.handover[0])]
+
+
 def export_tables(trained: TrainedPolicy, path: Path) -> list[Path]:
     tensors = trained.tensors
     second = path.with_stem(path.stem + ("_pairs" if isinstance(trained.policy, FactoredPolicy) else "_joint"))
@@ -61,7 +74,7 @@ def export_tables(trained: TrainedPolicy, path: Path) -> list[Path]:
         return [path, second]
     if not isinstance(trained.policy, LocalPolicy):
         raise InputError(f"algo={trained.settings['algo']['name']}: it follows a rule, and has no table to export.")
-    if tensors["q"][..., 0].numel() > MAX_ROWS:
+    if max(tensors["q"][..., 0].numel(), tensors.get("leader.cost", torch.zeros(0)).numel()) > MAX_ROWS:
         raise InputError(f"{path}: it would have more than {MAX_ROWS:,} rows. Read policy.safetensors instead.")
     if trained.scene:
         columns = "agent state x_m y_m arss_bin serving_slot action station station_name value"
@@ -69,6 +82,10 @@ def export_tables(trained: TrainedPolicy, path: Path) -> list[Path]:
     else:
         alone = trained.agents == 1
         write_csv(path, ["agent", "state", "action", "value"][alone:], (row[alone:] for row in _local_rows(trained)))
+    if isinstance(trained.policy, LedPolicy):
+        columns = "x_m y_m action station station_name from_dbm value handover_cost"
+        write_csv(second, columns.split(), _leaders_rows(trained, trained.policy.joint))
+        return [path, second]
     if not len(tensors.get("joint_q", ())):
         return [path]
     header = [f"{kind}_{agent}" for kind in ("state", "action") for agent in range(trained.agents)]

@@ -20,12 +20,18 @@ from torchmemq.qlearning.envs.wireless.settings import PatchySettings
 from torchmemq.qlearning.oracles.network import optimal_association
 from torchmemq.qlearning.policies.base import Policy
 from torchmemq.qlearning.policies.factored import FactoredPolicy
-from torchmemq.qlearning.policies.rules import HysteresisPolicy, MaxSinrPolicy, NearestPolicy, RandomPolicy
-from torchmemq.qlearning.policies.tabular import CentralPolicy, LocalPolicy, MixedPolicy
+from torchmemq.qlearning.policies.rules import (
+    HysteresisPolicy,
+    LeaderMaxSinrPolicy,
+    MaxSinrPolicy,
+    NearestPolicy,
+    RandomPolicy,
+)
+from torchmemq.qlearning.policies.tabular import CentralPolicy, LedPolicy, LocalPolicy, MixedPolicy
 from torchmemq.runs.stored import StoredPolicy
 
 _TABULAR: dict[str, Any] = {policy.kind: policy for policy in (LocalPolicy, MixedPolicy, CentralPolicy, FactoredPolicy)}
-KINDS = (*_TABULAR, "random", "nearest", "hysteresis", "max_sinr", "exact")
+KINDS = (*_TABULAR, "random", "nearest", "hysteresis", "max_sinr", "leader_max_sinr", "exact", LedPolicy.kind)
 
 
 class TrainedPolicy:
@@ -63,6 +69,10 @@ class TrainedPolicy:
             )
         assert self.scene is not None
         own = self.settings["algo"]
+        if kind == LedPolicy.kind:
+            return LedPolicy.on_network(self.tensors, self.scene.plan())
+        if kind == "leader_max_sinr":
+            return LeaderMaxSinrPolicy(self.scene, own["passes"], own["margin_db"])
         if kind == "hysteresis":
             return HysteresisPolicy(self.scene, own["margin_db"], own["trigger_steps"])
         if kind == "max_sinr":

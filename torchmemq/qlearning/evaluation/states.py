@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchmemq.qlearning.coordination.estimators import Bayesian
+from torchmemq.qlearning.coordination.estimators import Bayesian, Merged
 from torchmemq.qlearning.envs.base import Observation
 from torchmemq.qlearning.envs.wireless.network import WirelessNetwork
 from torchmemq.runs.measures import MakeEstimator
@@ -45,6 +45,8 @@ def along_paths(
         if isinstance(estimator, Bayesian) and step >= blind - 1:
             estimate = estimator.joint_state(twin.observe(), step * (step >= blind))
             yield Sample(twin.observe(), estimate, position_error_m(estimator.position, twin.position, env.step_m))
+        elif isinstance(estimator, Merged):
+            yield Sample(twin.observe(), error_m=torch.zeros(twin.position.shape[:2], dtype=torch.float64))
         else:
             yield Sample(twin.observe())
 

@@ -8,6 +8,8 @@ from torchmemq.core.kernels.draws import uniform
 from torchmemq.core.kernels.sums import sum_in_order
 
 POWER_AT_ONE_METRE_MW = 0.1
+FLOOR_EXPONENT, BINS = -22, 21
+"""The leader's bins of ARSS. The first is for less than 2⁻²² mW, or −66 dBm, and each of the others is 3 dB wide."""
 MOVES = ((0, 1), (1, 0), (0, -1), (-1, 0), (0, 0))
 
 

@@ -1,5 +1,7 @@
 """Many steps of one agent's ε-greedy Q-learning with little Python between them. Tests hold them equal to the loop."""
 
+from typing import TypeGuard
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -45,22 +47,25 @@ class Blocks:
         MDP.q_learning(*world, *self._tables(), *self._rule, *acting, record, start, stop)
         return record
 
-    def on_copies(self, env: Episodic, start: int, stop: int) -> None:
-        from torchmemq.qlearning.kernels.fused.mdp import q_step
+    def on_copies(self, env: Episodic, start: int, stop: int, *, recorded: bool = False) -> list[Tensor]:
+        """Returns, if ``recorded``, the states, actions, costs and next states, each ``[run, sample, 1]``."""
+        from torchmemq.qlearning.kernels.fused.mdp import between_steps
 
         epsilon, arrays = self._schedules.exploration, env.arrays
         state, action = np.full_like(arrays.state, -1), np.zeros_like(arrays.state)
-        fixed = (
-            state,
-            action,
-            arrays.cost,
-            arrays.ahead,
-            arrays.state,
-            *(own.numpy() for own in self._tables()),
-            *self._rule,
-        )
-        chosen = action.reshape(-1, 1)
+        sample = state, action, arrays.cost, arrays.ahead
+        tables = (table.numpy() for table in self._tables())
+        fixed = *sample, arrays.state, *tables, *self._rule, self._acting.values.numpy()
+        chosen, record = action.reshape(-1, 1), []
         for step in range(start, stop):
-            q_step(*fixed, epsilon(step), step)
+            between_steps(*fixed, epsilon(step), step)
             env.step_all(chosen.tolist())
-        q_step(*fixed, 0.0, stop)
+            if recorded:
+                record.append([part.copy() for part in sample])
+        between_steps(*fixed, 0.0, stop)
+        return [torch.from_numpy(np.concatenate(steps, axis=1)) for steps in zip(*record, strict=True)]
+
+
+def steps_as_ours(env: Environment) -> TypeGuard[Episodic]:
+    """Whether ``on_copies`` does what the environment's own methods would."""
+    return isinstance(env, Episodic) and (type(env).advance, type(env).observe) == (Episodic.advance, Episodic.observe)

@@ -28,6 +28,7 @@ FUSED_PAIRS_PER_SAMPLE = 1
 """The ensemble is refreshed as often as this many table entries for each real sample pay for."""
 FUSED_PAIRS_PER_STEP = 256
 """The same for each step, which has a fixed cost however few streams there are."""
+LEAST_FUSINGS = 50
 
 
 class Table(Protocol):
@@ -93,6 +94,10 @@ class Memq(Stateful, Generic[AnyTable]):
         """The table that the agents act on."""
         self._updates = [self.settings.replay] + [self.settings.updates] * (environments - 1)
         self._generators = [(ptt.generator(2 * n), ptt.generator(2 * n + 1)) for n in range(environments)]
+        # A refresh costs as much as many steps of one stream. Still, a short run gets its share of them.
+        self._steps_between_fusing = min(
+            -(-settings.refresh_samples // batch.streams), schedules.horizon // LEAST_FUSINGS
+        )
         # Credit is in whole numbers of 1/1024 updates.
         self._credit, self._since_fused = [0] * environments, 0
 
@@ -129,7 +134,7 @@ class Memq(Stateful, Generic[AnyTable]):
         if self.settings.backup == "sampled" or self.settings.choose_from:
             return step
         pairs, horizon = self._pairs_at_most(step + 1), self.schedules.horizon
-        waits = [-(-pairs // (FUSED_PAIRS_PER_SAMPLE * self._streams + FUSED_PAIRS_PER_STEP)) - self._since_fused]
+        waits = [self._fusing_interval(pairs) - self._since_fused]
         earned = (round(updates * self._streams * 1024) for updates in self._updates)
         waits += [((pairs << 10) - credit) // own for credit, own in zip(self._credit, earned, strict=True) if own]
         return max(step, min(step + min(waits) - 1, 2 ** step.bit_length() - 1, horizon - 1))
@@ -151,9 +156,13 @@ class Memq(Stateful, Generic[AnyTable]):
                 self._credit[n] = 0
                 self._sweep(n)
         self._since_fused += steps
-        paid_for = self._since_fused * (FUSED_PAIRS_PER_SAMPLE * self._streams + FUSED_PAIRS_PER_STEP)
-        if paid_for >= pairs or last:
+        if self._since_fused >= self._fusing_interval(pairs) or last:
             self._fuse(step)
+
+    def _fusing_interval(self, pairs: int) -> int:
+        """In steps."""
+        paid_for = FUSED_PAIRS_PER_SAMPLE * self._streams + FUSED_PAIRS_PER_STEP
+        return max(-(-pairs // paid_for), self._steps_between_fusing)
 
     def _choose_orders(self) -> None:
         real, (state, action, _) = self.tables[0], self.ptt.seen()

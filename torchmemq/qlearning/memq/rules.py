@@ -60,6 +60,17 @@ def cooperation_targets(
 
 
 @arithmetic
+def future_shares(together: Tensor, next_terms: Tensor, next_local_values: Tensor, gamma: float) -> Tensor:
+    """Each agent's part of the future in the joint table's target (Table II), where the joint value is a sum of terms.
+
+    Args:
+        together: ``[...]``, whether the next state is coordinated.
+        next_terms: ``[..., agent]``, of the joint table's least value there.
+    """
+    return select(together[..., None], next_terms, next_local_values) * gamma
+
+
+@arithmetic
 def ensemble(previous: Tensor, tables: Tensor, weights: Tensor, keep: float) -> Tensor:
     """Qᵉ ← u·Qᵉ + (1 − u)·Σₙ wₙ·Q⁽ⁿ⁾ (equation 4). The last dimension of ``tables`` and ``weights`` is n."""
     return previous * keep + sum_in_order(tables * weights) * (1 - keep)

@@ -1,5 +1,7 @@
 """Policies that follow a rule and have no values."""
 
+import copy
+
 import torch
 from torch import Tensor
 
@@ -63,7 +65,7 @@ class MaxSinrPolicy(Policy):
         if scene.serving_slots > 1:
             serves = ~scene.changes(observation.state[..., None], torch.arange(favour.shape[-1], device=favour.device))
             favour, first = torch.where(serves, favour * self._bonus, favour), first + serves * favour * 2
-        if scene.settings.coupling == "aggregate":
+        if scene.settings.coupling == "aggregate" or not self._neighbours:
             return (favour / distance_m.square()).argmax(-1)
         assert observation.neighbour is not None
         assert observation.neighbour_mw is not None
@@ -78,6 +80,25 @@ class MaxSinrPolicy(Policy):
             best = (snr(distance_m[:, :, agent], interference_mw, scene.settings) * favour[:, :, agent]).argmax(-1)
             action[..., agent], joined[..., agent] = best, station[:, :, agent].gather(-1, best[..., None])[..., 0]
         return action
+
+
+class LeaderMaxSinrPolicy(Policy):
+    """In coordinated states a leader runs ``max_sinr`` on the TXs' positions. Elsewhere each TX takes its nearest station.
+
+    With handover, the serving station counts as ``margin_db`` better in both.
+    """
+
+    kind = "leader_max_sinr"
+
+    def __init__(self, scene: Scene, passes: int, margin_db: float) -> None:
+        self._scene, silent = copy.copy(scene), copy.copy(scene)
+        self._scene.neighbours, silent.neighbours = scene.settings.nt - 1, 0
+        self._led, self._alone = MaxSinrPolicy(self._scene, passes, margin_db), MaxSinrPolicy(silent, 1, margin_db)
+
+    def act(self, observation: Observation, estimate: Tensor | None = None) -> Tensor:
+        assert observation.position is not None
+        predicted = self._scene.sense_now(observation.position.contiguous())._replace(state=observation.state)
+        return torch.where(observation.coordinated[..., None], self._led.act(predicted), self._alone.act(predicted))
 
 
 class HysteresisPolicy(Policy):

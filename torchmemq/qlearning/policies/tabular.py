@@ -5,11 +5,13 @@ from collections.abc import Mapping
 import torch
 from torch import Tensor
 
-from torchmemq.qlearning.coordination.leader import decide
+from torchmemq.qlearning.coordination.leader import carried_out, decide
 from torchmemq.qlearning.envs.base import Observation
+from torchmemq.qlearning.envs.sensing import RadioPlan
 from torchmemq.qlearning.policies.base import Policy
 from torchmemq.qlearning.tables.dense import DenseTable
 from torchmemq.qlearning.tables.joint import JointTable
+from torchmemq.qlearning.tables.leader import LeaderTable
 
 
 class LocalPolicy(Policy):
@@ -58,7 +60,7 @@ class MixedPolicy(LocalPolicy):
         return self.joint.read(observation.state, action, super().values(observation, action), self.leads(observation))
 
     def partners(self, observation: Observation) -> Tensor:
-        return (self.leads(observation).long() - 1)[..., None, None].expand(*observation.state.shape, 1)
+        return _all_with_the_leader(self.leads(observation), observation)
 
     def joint_hits(self, observation: Observation) -> Tensor:
         return self.joint.trusted(observation.state, self.leads(observation)) >= 0
@@ -81,3 +83,42 @@ class CentralPolicy(MixedPolicy):
 
     def leads(self, observation: Observation) -> Tensor:
         return torch.ones_like(observation.coordinated)
+
+
+class LedPolicy(LocalPolicy):
+    """Local tables, and in coordinated states a leader whose table generalises."""
+
+    kind = "led"
+
+    def __init__(self, local: DenseTable, joint: LeaderTable, *, always: bool = False) -> None:
+        """A leader that decides ``always`` is a central controller."""
+        super().__init__(local)
+        self.joint, self.always = joint, always
+
+    def leads(self, observation: Observation) -> Tensor:
+        return observation.coordinated | self.always
+
+    def act(self, observation: Observation, estimate: Tensor | None = None) -> Tensor:
+        orders = self.joint.orders(observation.state if estimate is None else estimate, self.leads(observation))
+        return carried_out(orders, self.local, observation.state)
+
+    def values(self, observation: Observation, action: Tensor) -> Tensor:
+        return self.joint.read(observation.state, action, super().values(observation, action), self.leads(observation))
+
+    def partners(self, observation: Observation) -> Tensor:
+        return _all_with_the_leader(self.leads(observation), observation)
+
+    def joint_hits(self, observation: Observation) -> Tensor:
+        return self.leads(observation) & self.joint.ready[:, None]
+
+    def export(self, run: int) -> dict[str, Tensor]:
+        return super().export(run) | self.joint.export(run) | {"leads_always": torch.tensor(self.always)}
+
+    @classmethod
+    def on_network(cls, tensors: Mapping[str, Tensor], plan: RadioPlan) -> "LedPolicy":
+        local = LocalPolicy.restore(tensors).local
+        return cls(local, LeaderTable.restore(tensors, plan), always=bool(tensors["leads_always"]))
+
+
+def _all_with_the_leader(leads: Tensor, observation: Observation) -> Tensor:
+    return (leads.long() - 1)[..., None, None].expand(*observation.state.shape, 1)

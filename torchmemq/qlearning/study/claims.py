@@ -7,11 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from torchmemq.compat import arguments as released
-from torchmemq.qlearning.study.plan import DECENTRALISED, SETTINGS
+from torchmemq.qlearning.study.plan import LEADERLESS, SETTINGS
 from torchmemq.runs.report.collection import Experiment
 from torchmemq.runs.report.comparison import paired_difference
 
 CONVERGED_AGENT_APE = 0.05
+CONVERGED_REGRET = 0.05
+"""The bar on a co-channel network, where many joint actions are almost as good as the best."""
 Grid = Mapping[str, list[Experiment]]
 """The experiments of one setting, by network size."""
 
@@ -22,10 +24,12 @@ class Finding(NamedTuple):
 
 
 def convergence_seconds(experiment: Experiment) -> list[float]:
-    """For each run, the training time after which ``agent_ape`` stays at or below the bar; infinite if it never does."""
+    """For each run, the training time after which it stays at or below the bar; infinite if it never does."""
     reached: dict[int, float] = {}
+    cochannel = experiment.settings.get("env.coupling") == "cochannel"
+    measure, bar = ("regret", CONVERGED_REGRET) if cochannel else ("agent_ape", CONVERGED_AGENT_APE)
     for row in sorted(experiment.rows, key=lambda row: row["step"]):
-        good = row["agent_ape"] <= CONVERGED_AGENT_APE
+        good = row[measure] <= bar
         reached[row["run"]] = min(reached.get(row["run"], np.inf), row["train_seconds"]) if good else np.inf
     return list(reached.values())
 
@@ -81,8 +85,10 @@ def _messages(grid: Grid) -> Finding:
 def findings(grid: Grid, error_m: float, prior_m: float) -> dict[str, Finding]:
     """By claim. APE and time are means over the network sizes, against the best of the rivals."""
     return {
-        "40% less APE than the decentralised baselines": _less_ape(grid, DECENTRALISED, 0.6),
-        "25% less time than the decentralised baselines": _less_time(grid, DECENTRALISED, 0.75),
+        "40% less APE than the decentralised baselines": _less_ape(grid, LEADERLESS, 0.6),
+        "40% less APE than sparse cooperative Q-learning": _less_ape(grid, ("scq",), 0.6),
+        "25% less time than the decentralised baselines": _less_time(grid, LEADERLESS, 0.75),
+        "25% less time than sparse cooperative Q-learning": _less_time(grid, ("scq",), 0.75),
         "APE within 20% of centralised MEMQ": _less_ape(grid, ("central_memq",), 1.2),
         "Half the time of centralised MEMQ": _less_time(grid, ("central_memq",), 0.5),
         "8–16% of states are coordinated": _share(grid),
@@ -115,4 +121,4 @@ def leader_pays(grid: Grid) -> str:
     sizes = {
         verdict: ", ".join(size for size in pays if pays[size] == verdict) or "no size" for verdict in (True, False)
     }
-    return f"With estimated states the joint table beats both memq and iq at {sizes[True]}, and does not at {sizes[False]}."
+    return f"The paper's joint table beats both memq and iq at {sizes[True]}, and does not at {sizes[False]}."

@@ -4,22 +4,35 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 SIZES = ("3x2", "3x3", "4x2", "4x3", "5x3", "5x4", "6x4")
-DECENTRALISED = ("iq", "hysteretic", "psaq", "scq")
+LEADERLESS = ("iq", "hysteretic", "psaq")
+DECENTRALISED = (*LEADERLESS, "scq")
 ALGOS = ("mixed_memq", *DECENTRALISED, "central_memq")
-SETTINGS = {"paper": "The paper's settings", "budget": "The paper's budget, tuned", "default": "Our defaults"}
-PRESETS = {"paper": ("experiment=paper",), "budget": ("experiment=paper_budget",), "default": ()}
+SETTINGS = {
+    "paper": "The paper's settings",
+    "budget": "The paper's budget, tuned",
+    "default": "Our defaults",
+    "cochannel_budget": "Co-channel, the paper's budget",
+    "cochannel": "Co-channel, our defaults",
+}
+PRESETS = {
+    "paper": ("experiment=paper",),
+    "budget": ("experiment=paper_budget",),
+    "default": (),
+    "cochannel_budget": ("env=cochannel", "experiment=paper_budget", "learning.tuned_for=cochannel"),
+    "cochannel": ("env=cochannel",),
+}
 AQD_SIZE, ABLATION_SIZE, BUDGET_SIZE = "5x3", "4x3", "6x4"
 
-_REPORTED = "estimator=reported"
-_UNPOOLED = (_REPORTED, "cousins.pool_actions=false")
-_SAMPLED = (_REPORTED, "cousins.backup=sampled")
+_LOCAL = "learning.joint_table=exact"
+"""That table is never used at these sizes, so the TXs' own tables decide, and a change to them shows."""
+_UNPOOLED = (_LOCAL, "cousins.pool_actions=false")
+_SAMPLED = (_LOCAL, "cousins.backup=sampled")
 _QUICK_RATE = ("learning.rate=1.0", "learning.rate_power=0.8")
 _LASTING = ("cousins.tau_scale=never", "cousins.tau=100")
 ABLATIONS = {
-    "reported states": (_REPORTED,),
-    "no joint table": (_REPORTED, "learning.min_visits=1000000000"),
-    "no cousins": (_REPORTED, "cousins=none"),
-    "no common buffer": (_REPORTED, "cousins.common_buffer=false"),
+    "the paper's exact joint table": (_LOCAL,),
+    "no cousins": (_LOCAL, "cousins=none"),
+    "no common buffer": (_LOCAL, "cousins.common_buffer=false"),
     "one shared table of mean costs": ("algo=memq", "cousins=none", "learning.gamma=0"),
     "no pooling across actions": _UNPOOLED,
     "no pooling, no cousins": (*_UNPOOLED, "cousins=none"),
@@ -29,22 +42,38 @@ ABLATIONS = {
     "sampled, rate 1, a cousin of lasting weight": (*_SAMPLED, *_QUICK_RATE, *_LASTING),
     "sampled, rate 1, replay in its place": (*_SAMPLED, *_QUICK_RATE, "cousins=none", "cousins.replay=1.0"),
 }
-"""Changes to ``mixed_memq``. Reported states make the others quick, and the first row shows what they change."""
+"""Changes to ``mixed_memq``."""
 COARSE = {
-    "no cousins": (_REPORTED, "cousins=none"),
-    "the paper's cousins": (_REPORTED, "cousins=default"),
-    "one coarse grid alone": (_REPORTED, "cousins.grids_m=[13]"),
-    "no common buffer": (_REPORTED, "cousins.common_buffer=false"),
+    "the paper's exact joint table": (_LOCAL,),
+    "no cousins": (_LOCAL, "cousins=none"),
+    "the paper's cousins": (_LOCAL, "cousins=default"),
+    "one coarse grid alone": (_LOCAL, "cousins.grids_m=[13]"),
+    "no common buffer": (_LOCAL, "cousins.common_buffer=false"),
 }
 """Changes to ``mixed_memq`` on the paper's budget."""
 LEADERS = {
     "mixed_memq": ("algo=mixed_memq",),
-    "mixed_memq, reported states": ("algo=mixed_memq", _REPORTED),
+    "mixed_memq, reported states": ("algo=mixed_memq", "estimator=reported"),
+    "mixed_memq, our table": ("algo=mixed_memq", "learning.joint_table=general", "estimator.merge=true"),
     "memq": ("algo=memq",),
     "iq": ("algo=iq",),
     "factored_memq": ("algo=factored_memq",),
 }
 """The algorithms under ``experiment=coordination``."""
+ALERTS_DB = (0, -30, -38, -45, -50, -100)
+"""From never coordinated to always."""
+THRESHOLDS = {f"alert at {alert_db} dB": (f"env.alert_db={alert_db}",) for alert_db in ALERTS_DB} | {
+    "factored_memq": ("algo=factored_memq",),
+    "most confident estimate": ("estimator.merge=false",),
+    "the paper's exact table": (
+        _LOCAL,
+        "learning.gamma=0",
+        "learning.rate=1",
+        "learning.rate_power=0",
+        "learning.explore_end=0",
+    ),
+}
+"""On the co-channel network, at the largest size. The exact table has the learning settings that are best for it."""
 _WEIGHTY = (*_UNPOOLED, *_LASTING)
 ORDERS = {f"order {n}": (*_WEIGHTY, f"cousins.orders=[{n}]") for n in range(2, 7)} | {
     "auto": (*_WEIGHTY, "cousins=auto")
@@ -57,7 +86,7 @@ class Form(NamedTuple):
     sizes: tuple[str, ...] = SIZES
     overrides: tuple[str, ...] = ()
     default_overrides: tuple[str, ...] = ()
-    """For the jobs that do not have the paper's budget."""
+    """For the jobs that have our default of 256,000 real steps."""
     crowds: tuple[int, ...] = (2, 3, 4, 5)
     """The numbers of TXs under ``experiment=coordination``."""
 
@@ -71,7 +100,7 @@ FORMS = {
 
 class Job(NamedTuple):
     part: str
-    """One of ``SETTINGS``, or ``ablation``, ``orders``, ``coarse`` or ``coordination``."""
+    """One of ``SETTINGS``, or ``ablation``, ``orders``, ``coarse``, ``threshold`` or ``coordination``."""
     size: str
     label: str
     overrides: tuple[str, ...]
@@ -90,6 +119,7 @@ def jobs(form: Form) -> list[Job]:
         ("ablation", "default", ABLATION_SIZE, ABLATIONS),
         ("orders", "default", ABLATION_SIZE, ORDERS),
         ("coarse", "budget", BUDGET_SIZE, COARSE),
+        ("threshold", "cochannel", form.sizes[-1], THRESHOLDS),
     ):
         parts.append((part, size, (*presets[setting], f"network={size}"), variants))
     for nt in form.crowds:

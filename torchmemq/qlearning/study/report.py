@@ -12,6 +12,7 @@ from torchmemq.qlearning.evaluation.belief_error import PositionErrors
 from torchmemq.qlearning.study import claims
 from torchmemq.qlearning.study.claims import Grid
 from torchmemq.qlearning.study.plan import ABLATION_SIZE, ALGOS, AQD_SIZE, BUDGET_SIZE, SETTINGS, Job
+from torchmemq.qlearning.study.threshold import threshold_section
 from torchmemq.runs.report import figures
 from torchmemq.runs.report.collection import Experiment, read_experiment, with_rivals
 from torchmemq.runs.report.comparison import cell, colours_of, draw_across, final_table, write_table
@@ -22,7 +23,7 @@ _COLUMNS = ("ape", "aqd", "regret", "messages_per_step", "train_seconds", "cousi
 
 
 def _side_by_side(draw: Callable[[Axes, str], None]) -> Figure:
-    figure, axes = figures.panels(len(SETTINGS), len(SETTINGS), size=(4.3, 4.2))
+    figure, axes = figures.panels(len(SETTINGS), 3, size=(4.3, 3.8))
     for panel, (part, title) in zip(axes, SETTINGS.items(), strict=True):
         draw(panel, part)
         panel.set_title(title)
@@ -32,6 +33,9 @@ def _side_by_side(draw: Callable[[Axes, str], None]) -> Figure:
 
 def _draw_ape(panel: Axes, grid: Grid) -> None:
     draw_across(panel, grid, "ape")
+    if next(iter(grid.values()))[0].settings["env.coupling"] == "cochannel":
+        panel.set(xlabel="TXs × stations", ylim=(0, 1))
+        return
     panel.set_yscale("symlog", linthresh=1e-3, linscale=0.4)
     panel.set(xlabel="TXs × stations", ylim=(-2e-4, 1.3))
 
@@ -101,6 +105,8 @@ def write_study_report(
     whole = grids["default"][ABLATION_SIZE][0]
     grids["ablation"][ABLATION_SIZE].insert(0, whole)
     grids["coarse"][BUDGET_SIZE][:0] = grids["budget"].get(BUDGET_SIZE, [])[:1]
+    ((size, swept),) = grids["threshold"].items()
+    threshold = threshold_section(size, swept, grids["cochannel"][size])
     grids = {part: {size: with_rivals(group) for size, group in grid.items()} for part, grid in grids.items()}
     last_errors = {part: [float(error[:, -1].mean()) for error in errors[part]] for part in SETTINGS}
     table = claims.claims_table({part: claims.findings(grids[part], *last_errors[part]) for part in SETTINGS})
@@ -112,8 +118,9 @@ def write_study_report(
         _draw_by_transmitters(panel, grids[part], "messages_per_step", ("mixed_memq", "psaq", "scq", "central_memq"))
 
     converged = (
-        f"A run has converged once its APE for each agent stays at or below {claims.CONVERGED_AGENT_APE}. Points are medians "
-        "over runs, of a batch's training time divided by its runs."
+        f"A run has converged once its APE for each agent stays at or below {claims.CONVERGED_AGENT_APE}, or on the "
+        f"co-channel network its regret at or below {claims.CONVERGED_REGRET}. Points are medians over runs, of a batch's "
+        "training time divided by its runs."
     )
     drawings: list[tuple[str, str, str, Callable[[Axes, str], None]]] = [
         ("ape", "APE by network size", "Bars are 95% intervals.", lambda panel, part: _draw_ape(panel, grids[part])),
@@ -137,22 +144,27 @@ def write_study_report(
     sections = [
         Section(
             "The paper's claims",
-            "APE and time are means over sizes, against the best rival. The second column adds coarse cousins, and "
-            "the third expected backups and pooling across actions. These are ours, and the tables below show how much "
-            "rests on them. A policy no better than random supports no claim.",
+            "APE and time are means over sizes, against the best rival. The first three columns are on the paper's "
+            "network. All but the first have steps of ours: a joint table that generalises, and coarse cousins or "
+            "expected backups. scq and central_memq have that table too. A policy no better than random supports no claim.",
             table,
         )
     ]
+    sections.append(threshold)
     sections += [Section(title, text, figure=_side_by_side(draw), file=file) for file, title, text, draw in drawings]
     for part, title, text in (
         ("default", "All algorithms", "Our defaults."),
-        ("ablation", "What each part buys", "Our defaults. All rows but the first use reported states."),
+        (
+            "ablation",
+            "What each part buys",
+            "Our defaults. All rows but the first have the paper's exact joint table, so that the TXs' own tables decide.",
+        ),
         ("orders", "Choosing the cousin", "No pooling across actions, and a cousin that keeps about half the weight."),
     ):
         sections.append(
             Section(f"{title}, at {ABLATION_SIZE}", text, final_table(grids[part][ABLATION_SIZE], _COLUMNS))
         )
-    text = "experiment=paper_budget. The rows that change mixed_memq use reported states."
+    text = "experiment=paper_budget. The rows that change mixed_memq have the paper's exact joint table."
     sections.append(
         Section(f"Coarse cousins, at {BUDGET_SIZE}", text, final_table(grids["coarse"][BUDGET_SIZE], _COLUMNS))
     )

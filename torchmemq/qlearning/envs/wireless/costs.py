@@ -15,7 +15,7 @@ _LOG_2, _ROOT_2 = math.log(2), math.sqrt(2)
 
 
 def threshold_mw(settings: RadioSettings) -> float:
-    """The ARSS above which a state is coordinated. Like the bins, it rises with the number of other TXs."""
+    """I_thr, which by default also makes a state coordinated. Like the bins, it rises with the number of other TXs."""
     return (settings.nt - 1) * 10 ** (settings.threshold_db / 10)
 
 

@@ -81,7 +81,13 @@ class WirelessNetwork(Environment):
     @classmethod
     def yardsticks(cls, settings: Any) -> tuple[str, ...]:
         shared, sticky = settings.coupling == "cochannel", bool(settings.handover_cost)
-        return ("random", "nearest", *["max_sinr"] * (shared or sticky), *["hysteresis"] * sticky)
+        return (
+            "random",
+            "nearest",
+            *["max_sinr"] * (shared or sticky),
+            *["leader_max_sinr"] * shared,
+            *["hysteresis"] * sticky,
+        )
 
     @classmethod
     def describe(cls, settings: Any) -> Spaces:

@@ -11,7 +11,8 @@ from torchmemq.core.compute.batch import Generator
 from torchmemq.core.settings.errors import InputError
 from torchmemq.core.settings.registry import imported
 from torchmemq.qlearning.envs.base import Observation
-from torchmemq.qlearning.envs.wireless.costs import paper_cost, threshold_mw
+from torchmemq.qlearning.envs.sensing import RadioPlan
+from torchmemq.qlearning.envs.wireless.costs import paper_cost
 from torchmemq.qlearning.envs.wireless.grid import Grid
 from torchmemq.qlearning.envs.wireless.layout import coverage
 from torchmemq.qlearning.envs.wireless.settings import PatchySettings, RadioSettings
@@ -19,11 +20,12 @@ from torchmemq.qlearning.kernels import radio
 
 
 def bin_edges_mw(settings: RadioSettings) -> tuple[Tensor, int]:
-    """The edges between ARSS bins, and which of them is the threshold. The nearest edge is moved onto it."""
+    """The edges between ARSS bins, and the one above which a TX raises an alert. The nearest edge is moved there."""
     edges_db = torch.linspace(-60, -10, settings.arss_bins + 1, dtype=torch.float64)[1:-1]
     edges = (settings.nt - 1) * 10 ** (edges_db / 10)
-    nearest = int((edges_db - settings.threshold_db).abs().argmin())
-    edges[nearest] = threshold_mw(settings)
+    alert_db = settings.threshold_db if settings.alert_db is None else settings.alert_db
+    nearest = int((edges_db - alert_db).abs().argmin())
+    edges[nearest] = (settings.nt - 1) * 10 ** (alert_db / 10)
     return edges, nearest
 
 
@@ -80,8 +82,14 @@ class Scene:
         """Some of the runs, in float64 on the CPU, for scoring."""
         return Scene(self.settings, self.grid, self.stations[runs], torch.device("cpu"), torch.float64)
 
+    def plan(self) -> RadioPlan:
+        one_channel, points_m = self.settings.coupling == "aggregate", self.grid.points_m().to(self.valid.device)
+        return RadioPlan(
+            self.station, self.valid, one_channel, self.gain_mw, points_m, self.states_per_cell, self.serving_slots
+        )
+
     def cache_key(self) -> tuple[str, Grid, Tensor]:
-        return self.settings.model_dump_json(), self.grid, self.stations
+        return self.settings.model_dump_json(exclude={"alert_db"}), self.grid, self.stations
 
     def action_mask(self) -> Tensor:
         """``[run, 1, state, action]``."""

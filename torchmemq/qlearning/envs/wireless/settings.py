@@ -20,6 +20,8 @@ class RadioSettings(Named):
     mobility: str = "walk"
     candidates: int | None = Field(None, ge=1, le=64)
     threshold_db: float = Field(-45.0, gt=-60, lt=-10)
+    alert_db: float | None = Field(None, ge=-200, le=0)
+    """In place of ``threshold_db``, for coordination alone. The cost keeps its threshold."""
     arss_bins: int = Field(10, ge=2, le=100)
     ranging_noise_m: NonNegative = 2.0
     path_loss_exponent: float = Field(2.5, ge=1, le=6)

@@ -43,7 +43,7 @@ def _choose(table: Array, valid: Array, state: int, bits: int, threshold: int, t
 
 
 @kernel
-def q_step(
+def between_steps(
     state: Array,
     action: Array,
     cost: Array,
@@ -57,12 +57,13 @@ def q_step(
     rates: Array,
     rising: float,
     gamma: float,
+    acting: Array,
     epsilon: float,
     step: int,
 ) -> None:
     """Between two steps of an outside environment: learn from the last, unless ``state`` is −1, and choose in ``now``.
 
-    The first five are ``[run, stream, 1]``. It overwrites ``state``, ``action`` and ``cost``.
+    The first five are ``[run, stream, 1]``. It overwrites ``state``, ``action`` and ``cost``, and acts on the table ``acting``.
     """
     for run in range(len(q)):
         table, valid, flat, counts = q[run, 0], mask[run, 0], q[run, 0].reshape(-1), visits[run, 0].reshape(-1)
@@ -76,7 +77,7 @@ def q_step(
         for stream in range(state.shape[1]):
             state[run, stream, 0], bits = now[run, stream, 0], random_bits(explore_keys[run], step, stream)
             action[run, stream, 0] = _choose(
-                table, valid, now[run, stream, 0], bits, int(epsilon * 2**24), tie_keys[run]
+                acting[run, 0], valid, now[run, stream, 0], bits, int(epsilon * 2**24), tie_keys[run]
             )
 
 

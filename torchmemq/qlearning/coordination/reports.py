@@ -1,0 +1,135 @@
+"""What the TXs have reported to the leader in coordinated states, and the fit of its table to that.
+
+Summed over the TXs, a report's cost and future are Table II's target. Each of the two is fitted by coarse tables:
+
+    log cost ≈ term(bin) + term(cell, action) + a shrunk rest(cell, action, bin)
+    future   ≈ term(measured ARSS bin) + term(cell) + term(cell, action)
+
+The last term is there only with handover, as no action changes the future otherwise. Coarse cousins add their squares.
+"""
+
+import torch
+from torch import Tensor
+
+from torchmemq.core.coarse import CoarseFit, square
+from torchmemq.core.settings.config import CousinSettings
+from torchmemq.core.storage.stateful import Stateful
+from torchmemq.qlearning.kernels.radio import BINS
+from torchmemq.qlearning.tables.leader import LeaderTable
+
+REFITS, PASSES = 20, 6
+_UNSHRUNK, LINK_SHRINK, REST_SHRINK, FUTURE_SHRINK = 1e-3, 0.1, 10.0, 30.0
+FUTURE_KEPT = 0.25
+"""Of the weight of a reported future, at each refit. Old ones rest on tables that are gone."""
+
+
+class Reports(Stateful):
+    """Running sums, which are all that the fit needs."""
+
+    saved = ("_count", "_cost", "_handovers", "_handover_cost", "_weight", "_future")
+
+    def __init__(self, table: LeaderTable, cousins: CousinSettings, min_reports: int, horizon: int) -> None:
+        self._table, self._min_reports, self._horizon, self._square_shrink = table, min_reports, horizon, cousins.shrink
+        plan = table.plan
+        self._has_handover = plan.serving_slots > 1
+        self._count, self._cost = torch.zeros_like(table.cost), torch.zeros_like(table.cost)
+        self._handovers, self._handover_cost = (
+            torch.zeros_like(table.cost) if self._has_handover else None for _ in range(2)
+        )
+        self._measured_bins = table.lingering.shape[-1]
+        self._weight, self._future = (table.ahead.new_zeros(*table.ahead.shape, self._measured_bins) for _ in range(2))
+        self._first_entry = torch.arange(len(table.ahead), device=table.ahead.device) * table.ahead[0].numel()
+        self._squares = [square(plan.points_m, side_m) for side_m in sorted(cousins.grids_m, reverse=True)]
+
+    def record(self, state: Tensor, action: Tensor, cost: Tensor, future: Tensor | None, where: Tensor) -> None:
+        """``where[run, batch]`` are the steps that were reported. The others are ``[run, batch, agent]``."""
+        entry, level, changes = self._table.keys(state, action)
+        entry = (entry + self._first_entry[:, None, None]).flatten()
+        key, sent = entry * BINS + level.flatten(), where[..., None].expand_as(cost).to(cost.dtype)
+        sums = [(self._count, key, sent), (self._cost, key, sent * cost)]
+        if self._handovers is not None and self._handover_cost is not None:
+            sums += [(self._handovers, key, sent * changes), (self._handover_cost, key, sent * changes * cost)]
+        if future is not None:
+            key = entry * self._measured_bins + self._table.measured_bin(state).flatten()
+            sums += [(self._weight, key, sent), (self._future, key, sent * future)]
+        for total, index, added in sums:
+            total.view(-1).index_add_(0, index, added.flatten())
+
+    def is_due(self, step: int) -> bool:
+        """Whenever the steps have doubled, and at equal times through the run."""
+        return not step & (step + 1) or (step + 1) * REFITS // self._horizon > step * REFITS // self._horizon
+
+    def refit(self) -> None:
+        table = self._table
+        for run, count in enumerate(self._count):
+            if float(count.sum()) >= self._min_reports:
+                table.handover[run] = self._handover(run)
+                table.cost[run] = self._fitted_costs(run)
+                self._fit_future(run)
+                table.ready[run] = True
+        self._weight *= FUTURE_KEPT
+        self._future *= FUTURE_KEPT
+
+    def usual_costs(self) -> Tensor:
+        """``[run, cell, action]``: the table's costs, averaged over the bins as often as each was reported."""
+        reports = self._count.sum((1, 2))
+        share = reports / reports.sum(-1, keepdim=True).clamp(min=1)
+        return torch.stack([cost @ bins for cost, bins in zip(self._table.cost, share, strict=True)])
+
+    def _handover(self, run: int) -> Tensor | float:
+        """How much more a report costs with a handover than without, among those that are otherwise alike."""
+        if self._handovers is None or self._handover_cost is None:
+            return 0.0
+        count, handovers = self._count[run], self._handovers[run]
+        share = handovers / count.clamp(min=1)
+        covariance = (self._handover_cost[run] - share * self._cost[run]).sum()
+        variance = (handovers * (1 - share)).sum()
+        return (covariance / variance.clamp(min=1e-6)).clamp(min=0)
+
+    def _places(self, run: int, *, by_station: bool) -> list[Tensor]:
+        """The keys ``[cell, action]`` of the coarse cousins."""
+        station = self._table.plan.station[run] + 1
+        return [squares[:, None] * (int(station.max()) + 1) + station * by_station for squares in self._squares]
+
+    def _fitted_costs(self, run: int) -> Tensor:
+        key = self._count[run].flatten().nonzero()[:, 0]
+        entry, level, count = key // BINS, key % BINS, self._count[run].flatten()[key]
+        total = self._cost[run].flatten()[key]
+        if self._handovers is not None:
+            total = total - self._table.handover[run] * self._handovers[run].flatten()[key]
+        # Costs are closer to a product of terms than to a sum. This is their logarithm, for either sign.
+        unit = total.abs().sum() / count.sum() / 100 + 1e-30
+        target = (total / count / unit).asinh()
+
+        entries = torch.arange(self._table.ahead[run].numel(), device=key.device)
+        links = [*(place.flatten() for place in self._places(run, by_station=True)), entries]
+        shrinks = [_UNSHRUNK, *[self._square_shrink] * len(self._squares), LINK_SHRINK]
+        fit = CoarseFit([level, *(link[entry] for link in links)], shrinks, count)
+        rest = target - fit.fit(target, PASSES)
+        of_link = torch.stack([table.read(link) for table, link in zip(fit.tables[1:], links, strict=True)]).sum(0)
+        # A bin that nobody has reported from takes the term of the next one that has.
+        seen_bins, bin_terms = fit.tables[0]
+        every_bin = torch.arange(BINS, device=key.device)
+        of_bin = bin_terms[torch.searchsorted(seen_bins, every_bin).clamp(max=len(seen_bins) - 1)]
+
+        fitted = of_link[:, None] + of_bin
+        fitted.view(-1)[key] += rest * count / (count + REST_SHRINK)
+        return (fitted.sinh() * unit).view_as(self._count[run])
+
+    def _fit_future(self, run: int) -> None:
+        table, weight = self._table, self._weight[run].flatten()
+        if not len(key := (weight > 1e-6).nonzero()[:, 0]):
+            return
+        entry, level, count = key // self._measured_bins, key % self._measured_bins, weight[key]
+        target = self._future[run].flatten()[key] / count
+        cells, actions = table.ahead[run].shape
+        entries = torch.arange(cells * actions, device=key.device)
+        links = [*(place.flatten() for place in self._places(run, by_station=False)), entries // actions]
+        if self._has_handover:
+            links += [*(place.flatten() for place in self._places(run, by_station=True)), entries]
+        mean = (target * count).sum() / count.sum()
+        fit = CoarseFit([level, *(link[entry] for link in links)], [FUTURE_SHRINK] * (1 + len(links)), count)
+        fit.fit(target - mean, PASSES)
+        terms = [coarse.read(link) for coarse, link in zip(fit.tables[1:], links, strict=True)]
+        table.ahead[run] = (mean + torch.stack(terms).sum(0)).view(cells, actions)
+        table.lingering[run] = fit.tables[0].read(torch.arange(self._measured_bins, device=key.device))

@@ -1,0 +1,187 @@
+"""Finds the joint action that a ``LeaderTable`` values least. It branches too much for tensors, and runs on the CPU.
+
+Within one joint state:
+
+- ``term[agent, action, bin]`` is a TX's term of the joint value, and is infinite where the action is masked;
+- ``station[agent, action]`` is the station that an action joins, or −1 for none;
+- ``gain[agent, other]`` is what one TX would hear of another on its station, in mW.
+"""
+
+import numpy as np
+
+from torchmemq.core.kernels.fused.jit import Array, helper, kernel, loop
+from torchmemq.core.kernels.threads import dealt
+from torchmemq.qlearning.kernels.radio import BINS, FLOOR_EXPONENT
+
+MAX_PASSES = 20
+_GAIN = 1e-6
+
+
+@loop
+def _bin(heard_mw: float) -> int:
+    """From the exponent of the float, since each edge is a power of two."""
+    exponent = (np.float32(heard_mw).view(np.int32) >> 23) - 127
+    return min(max(exponent - FLOOR_EXPONENT + 1, 0), BINS - 1)
+
+
+@loop
+def _heard(agent: int, joined: int, among: int, choice: Array, station: Array, gain: Array) -> float:
+    """On the station ``joined``, of the first ``among`` TXs."""
+    total = np.float32(0)
+    for other in range(among):
+        total += gain[agent, other] * (station[other, choice[other]] == joined >= 0)
+    return total
+
+
+@loop
+def _added(
+    agent: int,
+    action: int,
+    among: int,
+    choice: Array,
+    term: Array,
+    station: Array,
+    gain: Array,
+    heard: Array,
+) -> float:
+    """What an action adds to the terms of the agent and of the first ``among`` TXs. ``heard`` is without the agent."""
+    joined, own_mw, added = station[agent, action], np.float32(0), 0.0
+    for other in range(among):
+        if other != agent and station[other, choice[other]] == joined >= 0:
+            own_mw += gain[agent, other]
+            curve = term[other, choice[other]]
+            added += curve[_bin(heard[other] + gain[agent, other])] - curve[_bin(heard[other])]
+    return added + term[agent, action, _bin(own_mw)]
+
+
+@loop
+def _listen(agent: int, joined: int, among: int, choice: Array, station: Array, gain: Array, heard: Array) -> None:
+    """Sum anew what the TXs on one station hear, as if ``agent`` were silent. Taking a term off would leave a rest."""
+    for other in range(among):
+        if station[other, choice[other]] == joined:
+            heard[other] = 0
+            for third in range(among):
+                heard[other] += gain[other, third] * (third != agent and station[third, choice[third]] == joined >= 0)
+
+
+@helper
+def _descend(choice: Array, term: Array, station: Array, gain: Array, heard: Array) -> None:
+    """The TXs take turns at the action that is best for all: first as they arrive, and then until none moves."""
+    agents = len(choice)
+    for turn in range(MAX_PASSES):
+        moved = False
+        for agent in range(agents):
+            among, best, least = agents if turn else agent, -1, np.inf
+            if turn:
+                _listen(agent, station[agent, choice[agent]], among, choice, station, gain, heard)
+            for action in range(term.shape[1]):
+                if term[agent, action, 0] < np.inf:
+                    added = _added(agent, action, among, choice, term, station, gain, heard)
+                    added -= _GAIN * (turn > 0 and action == choice[agent])
+                    if added < least:
+                        best, least = action, added
+            moved, choice[agent] = moved or turn == 0 or best != choice[agent], best
+            _listen(-1, station[agent, best], max(among, agent + 1), choice, station, gain, heard)
+        if not moved:
+            return
+
+
+@helper
+def _branch_and_bound(
+    choice: Array, least: float, term: Array, station: Array, gain: Array, floor: Array, heard: Array
+) -> None:
+    """Replaces ``choice``, whose value is ``least``, by the best of all.
+
+    Later TXs only add to what earlier ones hear. So ``floor``, the least term from a bin upward, bounds a branch.
+    """
+    agents, actions, bins = term.shape
+    rest, tried = np.zeros(agents + 1), np.full(agents, -1)
+    for agent in range(agents - 1, -1, -1):
+        alone = np.inf
+        for action in range(actions):
+            lowest = np.inf
+            for level in range(bins - 1, -1, -1):
+                floor[agent, action, level] = lowest = min(lowest, term[agent, action, level])
+            alone = min(alone, lowest)
+        rest[agent] = rest[agent + 1] + alone
+    depth = 0
+    while depth >= 0:
+        tried[depth] += 1
+        if tried[depth] == actions:
+            tried[depth] = -1
+            depth -= 1
+        elif floor[depth, tried[depth], 0] < np.inf:
+            joined, is_last = station[depth, tried[depth]], depth + 1 == agents
+            table, value, own_mw = term if is_last else floor, rest[depth + 1], np.float32(0)
+            for other in range(depth):
+                added_mw = gain[depth, other] * (station[other, tried[other]] == joined >= 0)
+                heard[depth, other] = heard[depth - 1, other] + added_mw
+                value += table[other, tried[other], _bin(heard[depth, other])]
+                own_mw += added_mw
+            heard[depth, depth] = own_mw
+            value += table[depth, tried[depth], _bin(own_mw)]
+            if value < least - _GAIN and is_last:
+                least = value
+                for agent in range(agents):
+                    choice[agent] = tried[agent]
+            elif value < least - _GAIN:
+                depth += 1
+
+
+@dealt(0, 1, 2, 3, 4, 5, 6, 7, work=lambda cell, *_: 1000 * cell.size)
+@kernel
+def least_terms(
+    cell: Array,
+    staying: Array,
+    where: Array,
+    cost: Array,
+    ahead: Array,
+    handover: Array,
+    stations: Array,
+    valid: Array,
+    gain_mw: Array,
+    one_channel: bool,
+    exact: bool,
+) -> tuple[Array, Array]:
+    """The actions and their terms, ``[run, batch, agent]``, in the states ``where``. The tables are a ``LeaderTable``'s."""
+    runs, batch, agents = cell.shape
+    actions, bins, height = cost.shape[2], cost.shape[3], gain_mw.shape[1]
+    chosen, terms = np.zeros(cell.shape, np.int64), np.zeros(cell.shape, np.float32)
+    term, floor = np.empty((agents, actions, bins), np.float32), np.empty((agents, actions, bins), np.float32)
+    gain, heard = np.zeros((agents, agents), np.float32), np.zeros((agents, agents), np.float32)
+    station, x, y = np.empty((agents, actions), np.int64), np.empty(agents, np.int64), np.empty(agents, np.int64)
+    for job in range(runs * batch):
+        run, state = divmod(job, batch)
+        if not where[run, state]:
+            continue
+        choice, found = chosen[run, state], terms[run, state]
+        for agent in range(agents):
+            x[agent], y[agent] = divmod(cell[run, state, agent], height)
+            for other in range(agent):
+                gain[agent, other] = gain[other, agent] = gain_mw[abs(x[agent] - x[other]), abs(y[agent] - y[other])]
+        for agent in range(agents):
+            here, first, stop, total_mw = cell[run, state, agent], 0, bins, np.float32(0)
+            if one_channel:
+                for other in range(agents):
+                    total_mw += gain[agent, other]
+                first = _bin(total_mw)
+                stop, found[agent] = first + 1, np.inf
+            for action in range(actions):
+                station[agent, action] = stations[run, here, action]
+                fixed = ahead[run, here, action] + handover[run] * (action != staying[run, state, agent])
+                for level in range(first, stop):
+                    term[agent, action, level] = (
+                        cost[run, here, action, level] + fixed if valid[run, here, action] else np.inf
+                    )
+                # On one channel no choice changes what anyone hears, so each TX has a best action of its own.
+                if one_channel and term[agent, action, first] < found[agent]:
+                    choice[agent], found[agent] = action, term[agent, action, first]
+        for stage in range(0 if one_channel else 1 + exact):
+            if stage:
+                _branch_and_bound(choice, np.float64(found.sum()), term, station, gain, floor, heard)
+            else:
+                _descend(choice, term, station, gain, heard[0])
+            for agent in range(agents):
+                heard_mw = _heard(agent, station[agent, choice[agent]], agents, choice, station, gain)
+                found[agent] = term[agent, choice[agent], _bin(heard_mw)]
+    return chosen, terms

@@ -1,0 +1,114 @@
+"""A joint table that generalises. A TX's cost depends on the others only through what it hears on its own channel, so
+
+    Q̄(s, a) = Σᵢ cost[cellᵢ, aᵢ, bin of the ARSS that a would leave on TX i's channel]
+                 + handover·[aᵢ leaves the serving station] + ahead[cellᵢ, aᵢ] + lingering[bin of the ARSS that TX i measures]
+
+That ARSS is predicted from the positions in s, by the law of propagation that the belief filter assumes too. The
+last two terms are the discounted future. No action changes ``lingering``: TXs that are close now will be so for a while.
+"""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchmemq.core.kernels.dispatch import arithmetic
+from torchmemq.core.storage.stateful import Stateful
+from torchmemq.qlearning.envs.sensing import RadioPlan
+from torchmemq.qlearning.kernels import JOINT_ACTIONS, radio
+from torchmemq.qlearning.kernels.radio import BINS, FLOOR_EXPONENT
+
+MAX_EXACT_JOINT_ACTIONS = 4**7
+"""With more, the search is local."""
+
+
+class Orders(NamedTuple):
+    """The leader's best joint action and each TX's term of its value, ``[run, batch, agent]``, where it is ``given``."""
+
+    action: Tensor
+    terms: Tensor
+    given: Tensor
+
+
+def searches_exactly(plan: RadioPlan, agents: int) -> bool:
+    return plan.one_channel or plan.valid.shape[-1] ** agents <= MAX_EXACT_JOINT_ACTIONS
+
+
+class LeaderTable(Stateful):
+    """Joint states and actions are ``[run, batch, agent]``, and ``where`` is ``[run, batch]``."""
+
+    saved = ("cost", "ahead", "lingering", "handover", "ready")
+
+    def __init__(self, plan: RadioPlan) -> None:
+        self.plan, shape, device = plan, plan.valid.shape, plan.valid.device
+        self.cost, self.ahead = torch.zeros(*shape, BINS, device=device), torch.zeros(shape, device=device)
+        self.lingering = torch.zeros(shape[0], plan.states_per_cell // plan.serving_slots, device=device)
+        self.handover = torch.zeros(shape[0], device=device)
+        self.ready = torch.zeros(shape[0], dtype=torch.bool, device=device)
+        """``[run]``: whether it has been fitted to enough samples to be used."""
+        self.edges_mw = torch.tensor([2.0 ** (FLOOR_EXPONENT + edge) for edge in range(BINS - 1)], device=device)
+        width, height = plan.gain_mw.shape
+        self._positions = torch.cartesian_prod(torch.arange(width), torch.arange(height)).to(device)
+
+    def cells(self, state: Tensor) -> tuple[Tensor, Tensor]:
+        """Each TX's cell, and the action that would keep its serving station."""
+        return _cells(state, self.plan.states_per_cell, self.plan.serving_slots)
+
+    def measured_bin(self, state: Tensor) -> Tensor:
+        """Each TX's ARSS bin."""
+        return _measured_bin(state, self.plan.states_per_cell, self.plan.serving_slots)
+
+    def keys(self, state: Tensor, action: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Each TX's ``cell·actions + action``, its bin, and whether it hands over."""
+        plan, (cell, staying) = self.plan, self.cells(state)
+        entry = torch.add(action, cell, alpha=plan.valid.shape[-1])
+        position = self._positions.index_select(0, cell.flatten()).view(*cell.shape, 2)
+        channel = torch.zeros_like(cell) if plan.one_channel else _at(plan.station, entry)
+        level = torch.bucketize(radio.interference(position, plan.gain_mw, channel), self.edges_mw, right=True)
+        return entry, level, (action != staying) & (plan.serving_slots > 1)
+
+    def read(self, state: Tensor, action: Tensor, absent: Tensor, where: Tensor) -> Tensor:
+        """The joint values where the table is consulted and ready, and ``absent`` elsewhere."""
+        entry, level, changes = self.keys(state, action)
+        terms = _at(self.cost, entry * BINS + level) + _at(self.ahead, entry) + changes * self.handover[:, None, None]
+        terms += _at(self.lingering, self.measured_bin(state))
+        return torch.where(where & self.ready[:, None], terms.sum(-1), absent)
+
+    def orders(self, state: Tensor, where: Tensor) -> Orders:
+        plan, given = self.plan, where & self.ready[:, None]
+        tensors = *self.cells(state), given, self.cost, self.ahead, self.handover, plan.station, plan.valid
+        action, terms = JOINT_ACTIONS.least_terms(
+            *(tensor.cpu() for tensor in (*tensors, plan.gain_mw)),
+            plan.one_channel,
+            searches_exactly(plan, state.shape[-1]),
+        )
+        terms = terms.to(state.device) + _at(self.lingering, self.measured_bin(state))
+        return Orders(action.to(state.device), terms, given)
+
+    def measures(self, agents: int) -> dict[str, Tensor]:
+        return {} if searches_exactly(self.plan, agents) else {"approximate_search": torch.ones(len(self.ready))}
+
+    def export(self, run: int) -> dict[str, Tensor]:
+        return {f"leader.{name}": getattr(self, name)[run] for name in self.saved}
+
+    @classmethod
+    def restore(cls, tensors: Mapping[str, Tensor], plan: RadioPlan) -> "LeaderTable":
+        table = cls(plan)
+        table.load_state_dict({name: tensors[f"leader.{name}"][None] for name in cls.saved})
+        return table
+
+
+@arithmetic
+def _cells(state: Tensor, states_per_cell: int, serving_slots: int) -> tuple[Tensor, Tensor]:
+    return state // states_per_cell, state - state // serving_slots * serving_slots
+
+
+@arithmetic
+def _measured_bin(state: Tensor, states_per_cell: int, serving_slots: int) -> Tensor:
+    return (state - state // states_per_cell * states_per_cell) // serving_slots
+
+
+def _at(table: Tensor, entry: Tensor) -> Tensor:
+    """``table[run]``, flattened, at ``entry[run, batch, agent]``."""
+    return table.flatten(1).gather(1, entry.flatten(1)).view_as(entry)
