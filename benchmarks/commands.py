@@ -47,8 +47,8 @@ def main() -> None:
         pairs: dict[str, tuple[int, tuple, tuple]] = {
             f"`{MAIN}` | the release": (3, (MAIN,), (MAIN, old)),
             f"`{COCHANNEL}` | the release": (3, (COCHANNEL,), (COCHANNEL, old)),
-            "Its first run, compiling | the release": (3, (MAIN, ROOT, True), (MAIN, old, True)),
-            "Two at once | two with `trainer.threads=1`": (3, (MAIN, ROOT, False, 2), (one_thread, ROOT, False, 2)),
+            "Its first run, compiling | the release": (1, (MAIN, ROOT, True), (MAIN, old, True)),
+            "Two at once | two with `trainer.threads=1`": (1, (MAIN, ROOT, False, 2), (one_thread, ROOT, False, 2)),
         }
         table = [["ours", "beside", "our seconds", "its seconds", "times as fast", "least and most", "our peak GB"]]
         for name, (turns, *sides) in pairs.items():

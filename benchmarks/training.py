@@ -5,6 +5,9 @@ from typing import Any
 
 from benchmarks.harness import Measured, apart, fastest, show
 
+AS_IN_THE_PAPER = ("learning.joint_table=exact", "estimator.merge=false")
+"""The heaviest form, with the particle filter and the sparse table."""
+
 
 def stepper(steps: int, *overrides: str) -> Callable[[], None]:
     """Each call trains for so many more steps, of a run that is past its warm-up."""
@@ -25,7 +28,8 @@ def stepper(steps: int, *overrides: str) -> Callable[[], None]:
 
 
 def _pair(steps: int, first: list[str], second: list[str]) -> list[float]:
-    return [time / steps for time in fastest(stepper(steps, *first), stepper(steps, *second), repeats=5)]
+    steppers = (stepper(steps, *AS_IN_THE_PAPER, *overrides) for overrides in (first, second))
+    return [time / steps for time in fastest(*steppers, repeats=5)]
 
 
 def _ceiling() -> list[float]:
@@ -50,7 +54,7 @@ def _whole(*variants: list[str]) -> list[float]:
 
     def seconds(overrides: list[str]) -> float:
         quiet = "evaluation.count=1", "evaluation.states=2", "evaluation.aqd_states=2"
-        return train(compose("network=6x4", *quiet, *overrides)).train_seconds
+        return train(compose("network=6x4", *AS_IN_THE_PAPER, *quiet, *overrides)).train_seconds
 
     return list(map(min, *([seconds(overrides) for overrides in variants] for _ in range(2))))
 
@@ -59,7 +63,7 @@ def _shares() -> list[list[str]]:
     import cProfile
     import pstats
 
-    train, profile = stepper(400, "trainer.threads=1"), cProfile.Profile()
+    train, profile = stepper(400, *AS_IN_THE_PAPER, "trainer.threads=1"), cProfile.Profile()
     profile.runcall(train)
     stats: Any = pstats.Stats(profile)
     kernels = {name: own[2] / stats.total_tt for (path, _, name), own in stats.stats.items() if "fused" in path}
@@ -88,7 +92,7 @@ def main() -> None:
     one_core, two_cores = apart(_ceiling, threads=2).value
     limit = "the machine's limit: one core ÷ two on a kernel with no serial part"
     table.append([limit, f"{one_core * 1e3:.2f} ÷ {two_cores * 1e3:.2f}", f"{one_core / two_cores:.2f}", ""])
-    show("mixed_memq at 6x4, on one thread unless two are named", table)
+    show("mixed_memq at 6x4 with the paper's table and estimate, on one thread unless two are named", table)
 
     base = ["trainer.steps=200", "runs=2"]
     one, steps, runs = apart(

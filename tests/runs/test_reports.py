@@ -1,4 +1,5 @@
 import csv
+import itertools
 import math
 
 import pytest
@@ -62,6 +63,8 @@ def test_jobs_of_a_sweep_share_the_oracles_answers(tmp_path, monkeypatch):
 
 def test_the_study_draws_its_figures_and_judges_each_claim(tmp_path, monkeypatch):
     monkeypatch.setattr("torchmemq.cli.study.BELIEF_PATHS", 100)
+    for module, size in itertools.product(("plan", "report"), ("AQD_SIZE", "ABLATION_SIZE", "BUDGET_SIZE")):
+        monkeypatch.setattr(f"torchmemq.qlearning.study.{module}.{size}", "4x3")
     tiny = [
         "trainer.steps=20",
         "evaluation.states=16",
@@ -69,7 +72,7 @@ def test_the_study_draws_its_figures_and_judges_each_claim(tmp_path, monkeypatch
         "evaluation.aqd_states=2",
         "wandb.mode=disabled",
     ]
-    claims = run_study(Form(1, ("4x3", "5x3"), crowds=(2,)), tmp_path, 1, [*tiny, "trainer.streams=4", "env.step_m=10"])
+    claims = run_study(Form(1, ("4x3",), crowds=(2, 3)), tmp_path, 1, [*tiny, "trainer.streams=4", "env.step_m=10"])
     verdicts = {row[0]: row[-1] for row in claims[1:]}
     assert verdicts["8–16% of states are coordinated"] == "does not hold"
     assert verdicts["Messages linear in N_T"] == "holds"

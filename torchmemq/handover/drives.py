@@ -141,7 +141,9 @@ class Drives:
     def select(self, drive_names: Iterable[str]) -> "Drives":
         """These drives, with nothing left of the others: not even their names, or the cells that only they heard."""
         wanted = set(drive_names)
-        if unknown := wanted - set(self.drive_names) or ({"(none)"} if not wanted else None):
+        if not wanted:
+            raise InputError("No drive was selected. Choose some of drive_names.")
+        if unknown := wanted - set(self.drive_names):
             raise InputError(f"There is no drive {min(map(str, unknown))}. Choose some of drive_names.")
         is_wanted = torch.tensor([name in wanted for name in self.drive_names])
         part = self.part(is_wanted[self.drive])

@@ -103,7 +103,8 @@ class Reports(Stateful):
 
         entries = torch.arange(self._table.ahead[run].numel(), device=key.device)
         links = [*(place.flatten() for place in self._places(run, by_station=True)), entries]
-        shrinks = [_UNSHRUNK, *[self._square_shrink] * len(self._squares), LINK_SHRINK]
+        # Without squares to fall back on, a link's own term has to be taken almost whole.
+        shrinks = [_UNSHRUNK, *[self._square_shrink if self._squares else LINK_SHRINK] * len(links)]
         fit = CoarseFit([level, *(link[entry] for link in links)], shrinks, count)
         rest = target - fit.fit(target, PASSES)
         of_link = torch.stack([table.read(link) for table, link in zip(fit.tables[1:], links, strict=True)]).sum(0)

@@ -60,7 +60,7 @@ LEADERS = {
     "factored_memq": ("algo=factored_memq",),
 }
 """The algorithms under ``experiment=coordination``."""
-ALERTS_DB = (0, -30, -38, -45, -50, -100)
+ALERTS_DB = (0, -30, -42, -45, -50, -100)
 """From never coordinated to always."""
 THRESHOLDS = {f"alert at {alert_db} dB": (f"env.alert_db={alert_db}",) for alert_db in ALERTS_DB} | {
     "factored_memq": ("algo=factored_memq",),

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from statistics import median
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -31,8 +32,8 @@ def _side_by_side(draw: Callable[[Axes, str], None]) -> Figure:
     return figure
 
 
-def _draw_ape(panel: Axes, grid: Grid) -> None:
-    draw_across(panel, grid, "ape")
+def _draw_ape(panel: Axes, grid: Grid, colours: Mapping[str, Any]) -> None:
+    draw_across(panel, grid, "ape", colours)
     if next(iter(grid.values()))[0].settings["env.coupling"] == "cochannel":
         panel.set(xlabel="TXs × stations", ylim=(0, 1))
         return
@@ -111,6 +112,10 @@ def write_study_report(
     last_errors = {part: [float(error[:, -1].mean()) for error in errors[part]] for part in SETTINGS}
     table = claims.claims_table({part: claims.findings(grids[part], *last_errors[part]) for part in SETTINGS})
 
+    def draw_ape(panel: Axes, part: str) -> None:
+        everything = {f"{setting} {size}": group for setting in SETTINGS for size, group in grids[setting].items()}
+        _draw_ape(panel, grids[part], colours_of(everything))
+
     def draw_aqd(panel: Axes, part: str) -> None:
         figures.draw_curves(panel, {own.label: own.rows for own in grids[part][AQD_SIZE]}, "aqd")
 
@@ -123,7 +128,7 @@ def write_study_report(
         "training time divided by its runs."
     )
     drawings: list[tuple[str, str, str, Callable[[Axes, str], None]]] = [
-        ("ape", "APE by network size", "Bars are 95% intervals.", lambda panel, part: _draw_ape(panel, grids[part])),
+        ("ape", "APE by network size", "Bars are 95% intervals.", draw_ape),
         ("aqd", f"AQD while learning, at {AQD_SIZE}", "Bands are 95% intervals.", draw_aqd),
         ("time", "Time to convergence", converged, lambda panel, part: _draw_convergence(panel, grids[part])),
         (

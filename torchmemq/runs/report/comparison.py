@@ -112,9 +112,9 @@ def colours_of(problems: Problems) -> dict[str, Any]:
     return {label: figures.colour(index) for index, label in enumerate(labels)}
 
 
-def draw_across(panel: Axes, problems: Problems, name: str) -> None:
-    """One final measure by problem, with a line and 95% bars for each series."""
-    colours = colours_of(problems)
+def draw_across(panel: Axes, problems: Problems, name: str, colours: Mapping[str, Any] | None = None) -> None:
+    """One final measure by problem, with a line and 95% bars for each series. Panels may share their ``colours``."""
+    colours = colours or colours_of(problems)
     for index, (label, colour) in enumerate(colours.items()):
         points = [
             (place + 0.3 * ((index + 0.5) / len(colours) - 0.5), summarise(last_rows(experiment.rows), name))
