@@ -24,7 +24,7 @@ from torchmemq.core.settings import registry
         ("device=cuda:99", "device=cuda:99:", "device=cpu"),
         ("device=toaster", "device=toaster:", "device=cpu"),
         ("env.step_m=0.025 env.nt=20", "algo=mixed_memq: one run with 20 agents", "Raise env.step_m"),
-        ("env.nt=40 env.nb=4", "env.nt=40:", "Lower env.nt"),
+        ("env.nt=40 env.nb=4 learning.joint_table=exact", "env.nt=40:", "Lower env.nt"),
         ("learning.initial_value=1e300", "learning.initial_value=1e+300:", "less than or equal"),
         ("env.sigma=1e300", "env.sigma=1e+300:", "less than or equal"),
         ("env.cost=math:sqrt", "env.cost=math:sqrt:", "distance_m"),

@@ -88,7 +88,8 @@ def test_coverage_coefficients_follow_their_formula(each_backend):
 
 @pytest.mark.parametrize("algo", ["mixed_memq", "central_memq"])
 def test_cousins_are_chosen_when_the_pilot_ends(algo):
-    env, learner = make_learner(small(algo, cousins={"orders": [2, 3], "choose_from": [4, 6, 9], "pilot_share": 0.5}))
+    cousins = {"orders": [2, 3], "choose_from": [4, 6, 9], "pilot_share": 0.5}
+    env, learner = make_learner(small(algo, cousins=cousins, learning={"joint_table": "exact"}))
     run_steps(env, learner, 30)
     for own in learner.memq.orders[0].tolist():
         assert own[0] == 1

@@ -207,8 +207,9 @@ def test_central_memq_is_near_the_optimum_and_a_lower_alert_brings_the_leader_ne
 def test_with_a_discount_its_values_are_the_costs_to_come(no_yardsticks):
     env = TINY | {"stations": [[0, 3, 40], [20, 16, 40]], "coupling": "cochannel", "alert_db": -100, "handover_cost": 1}
     # The central future terms rest on the costs of the exploring policy, which are a little too high.
+    learning = {"gamma": 0.7, "explore_end": 0.05}
     for algo, fall in (("mixed_memq", 100), ("central_memq", 20)):
-        config = small(algo, env, gamma=0.7, runs=1, learning={"gamma": 0.7}, trainer={"steps": 200, "streams": 50})
+        config = small(algo, env, gamma=0.7, runs=1, learning=learning, trainer={"steps": 200, "streams": 50})
         untrained, *_, trained = (row["aqd"] for row in train(config).rows)
         assert trained < untrained / fall, algo
 

@@ -51,7 +51,8 @@ def test_ties_are_broken_evenly_among_the_valid_actions_and_stay_as_drawn(each_b
 
 def test_a_learner_that_has_seen_nothing_is_as_good_as_random():
     def regrets(ties):
-        result = train(small("central_memq", COCHANNEL, learning={"ties": ties}, evaluation={"states": 2048}))
+        learning = {"ties": ties, "joint_table": "exact"}
+        result = train(small("central_memq", COCHANNEL, learning=learning, evaluation={"states": 2048}))
         return result.metrics["regret"]["mean"], result.summary()["yardsticks"]["random"]["regret"]["mean"]
 
     drawn, chance = regrets("random")

@@ -67,7 +67,7 @@ def test_the_study_draws_its_figures_and_judges_each_claim(tmp_path, monkeypatch
         monkeypatch.setattr(f"torchmemq.qlearning.study.{module}.{size}", "4x3")
     tiny = [
         "trainer.steps=20",
-        "evaluation.states=16",
+        "evaluation.states=64",
         "evaluation.count=1",
         "evaluation.aqd_states=2",
         "wandb.mode=disabled",

@@ -6,8 +6,9 @@ import pytest
 from helpers import command
 
 PROGRAM = """
-import torchmemq
+import torchmemq, wandb
 from torchmemq.runs import tracking
+wandb.setup()  # On a busy machine, W&B's own start would use up the patience.
 tracking.PATIENCE_SECONDS = 4.0
 torchmemq.run(torchmemq.configure("nearest", runs=1, trainer={"report": False}), "run")
 """

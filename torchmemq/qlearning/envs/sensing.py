@@ -1,6 +1,6 @@
 """What an environment must offer for its joint state to be estimated from signal strength."""
 
-from typing import Any, NamedTuple, Protocol, runtime_checkable
+from typing import Any, Protocol, runtime_checkable
 
 from torch import Tensor
 
@@ -65,18 +65,3 @@ class Places(Neighbourhood, Protocol):
     @property
     def points_m(self) -> Tensor:
         """``[cell, 2]``."""
-
-
-class RadioPlan(NamedTuple):
-    """All that a leader knows of a network before it learns. It holds no cost, and no station's position."""
-
-    station: Tensor
-    """``[run, cell, action]``: the station that an action joins, or −1 for none."""
-    valid: Tensor
-    one_channel: bool
-    """Whether all stations share one channel. Otherwise each has its own."""
-    gain_mw: Tensor
-    """``[|Δx|, |Δy|]``: what one TX hears of another. Its shape is the grid's."""
-    points_m: Tensor
-    states_per_cell: int
-    serving_slots: int

@@ -7,11 +7,10 @@ from torch import Tensor
 
 from torchmemq.qlearning.coordination.leader import carried_out, decide
 from torchmemq.qlearning.envs.base import Observation
-from torchmemq.qlearning.envs.sensing import RadioPlan
 from torchmemq.qlearning.policies.base import Policy
 from torchmemq.qlearning.tables.dense import DenseTable
 from torchmemq.qlearning.tables.joint import JointTable
-from torchmemq.qlearning.tables.leader import LeaderTable
+from torchmemq.qlearning.tables.leader import LeaderTable, RadioPlan
 
 
 class LocalPolicy(Policy):

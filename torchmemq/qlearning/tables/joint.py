@@ -35,7 +35,7 @@ class ActionCodes:
         if actions**agents >= 2**63:
             raise InputError(
                 f"env.nt={agents}: a joint table cannot number the {actions}^{agents} joint actions (the limit is 2^63). "
-                "Lower env.nt, or use algo=factored_memq or algo=iq."
+                "Lower env.nt, or use algo=factored_memq, algo=iq or, on a network, learning.joint_table=general."
             )
 
     def encode(self, action: Tensor) -> Tensor:

@@ -15,12 +15,26 @@ from torch import Tensor
 
 from torchmemq.core.kernels.dispatch import arithmetic
 from torchmemq.core.storage.stateful import Stateful
-from torchmemq.qlearning.envs.sensing import RadioPlan
 from torchmemq.qlearning.kernels import JOINT_ACTIONS, radio
 from torchmemq.qlearning.kernels.radio import BINS, FLOOR_EXPONENT
 
 MAX_EXACT_JOINT_ACTIONS = 4**7
 """With more, the search is local."""
+
+
+class RadioPlan(NamedTuple):
+    """All that a leader knows of a network before it learns. It holds no cost, and no station's position."""
+
+    station: Tensor
+    """``[run, cell, action]``: the station that an action joins, or −1 for none."""
+    valid: Tensor
+    one_channel: bool
+    """Whether all stations share one channel. Otherwise each has its own."""
+    gain_mw: Tensor
+    """``[|Δx|, |Δy|]``: what one TX hears of another. Its shape is the grid's."""
+    points_m: Tensor
+    states_per_cell: int
+    serving_slots: int
 
 
 class Orders(NamedTuple):

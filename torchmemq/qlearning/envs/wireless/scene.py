@@ -11,12 +11,12 @@ from torchmemq.core.compute.batch import Generator
 from torchmemq.core.settings.errors import InputError
 from torchmemq.core.settings.registry import imported
 from torchmemq.qlearning.envs.base import Observation
-from torchmemq.qlearning.envs.sensing import RadioPlan
 from torchmemq.qlearning.envs.wireless.costs import paper_cost
 from torchmemq.qlearning.envs.wireless.grid import Grid
 from torchmemq.qlearning.envs.wireless.layout import coverage
 from torchmemq.qlearning.envs.wireless.settings import PatchySettings, RadioSettings
 from torchmemq.qlearning.kernels import radio
+from torchmemq.qlearning.tables.leader import RadioPlan
 
 
 def bin_edges_mw(settings: RadioSettings) -> tuple[Tensor, int]:
