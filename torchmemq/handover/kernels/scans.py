@@ -150,7 +150,7 @@ def totals(user: Array, before: Array, score: Array, cost: Array, margins: Array
                 now_at[step, before[step, slot]] = slot
     found, waited, led = np.zeros((len(margins), 2)), np.zeros(slots, np.int64), np.zeros(slots, np.int64)
     for n in range(len(margins)):
-        serving, paid, handovers, waiting = 0, 0.0, 0, False
+        serving, paid, handovers, waiting = np.int64(0), 0.0, 0, False
         for step in range(steps):
             serving = stay = np.int64(now_at[step, serving])
             if stay >= 0 and best_score[step] <= score[step, stay] + margins[n]:

@@ -20,7 +20,7 @@ _GAIN = 1e-6
 @loop
 def _bin(heard_mw: float) -> int:
     """From the exponent of the float, since each edge is a power of two."""
-    exponent = (np.float32(heard_mw).view(np.int32) >> 23) - 127
+    exponent = int(np.float32(heard_mw).view(np.int32) >> 23) - 127
     return min(max(exponent - FLOOR_EXPONENT + 1, 0), BINS - 1)
 
 
@@ -30,7 +30,7 @@ def _heard(agent: int, joined: int, among: int, choice: Array, station: Array, g
     total = np.float32(0)
     for other in range(among):
         total += gain[agent, other] * (station[other, choice[other]] == joined >= 0)
-    return total
+    return float(total)
 
 
 @loop
