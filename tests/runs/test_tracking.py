@@ -15,7 +15,9 @@ torchmemq.run(torchmemq.configure("nearest", runs=1, trainer={"report": False}),
 
 
 @pytest.mark.parametrize("behaviour", ["down", "silent"])
-def test_training_goes_on_when_wandb_fails_or_never_answers(tmp_path, behaviour):
+def test_training_goes_on_when_wandb_fails_or_never_answers(tmp_path, monkeypatch, behaviour):
+    # A run in this process leaves the address of its service, which the child would use in place of its own.
+    monkeypatch.delenv("WANDB_SERVICE", raising=False)
     requests, release = [], threading.Event()
 
     class Mock(http.server.BaseHTTPRequestHandler):
