@@ -138,7 +138,7 @@ class CentralByTerms(TabularLearner):
         return self.explore(observation.state, self.policy().act(observation), step)
 
     def learn(self, transition: Transition, step: int) -> None:
-        state, everywhere = transition.observation.state, self.policy().leads(transition.observation)
+        state, everywhere = transition.observation.state, torch.ones_like(transition.observation.coordinated)
         self.reports.record(state, transition.action, transition.cost, None, everywhere)
         self.afterstates.record(self.joint.cells(state)[0], self.joint.cells(transition.next.state)[0])
         if self.reports.is_due(step):

@@ -12,7 +12,7 @@ from torchmemq.qlearning.envs.base import Environment
 from torchmemq.qlearning.envs.wireless.network import require_network
 from torchmemq.qlearning.tables.dense import DenseTable
 from torchmemq.qlearning.tables.joint import JointTable
-from torchmemq.qlearning.tables.leader import LeaderTable, Orders
+from torchmemq.qlearning.tables.leader import LeaderTable, Orders, at_entries
 from torchmemq.runs.interfaces import Need
 
 
@@ -56,7 +56,7 @@ def decide(joint: JointTable, local: DenseTable, own_state: Tensor, estimate: Te
 def carried_out(orders: Orders, local: DenseTable, own_state: Tensor) -> Tensor:
     """The actions: the leader's where it gave any, unless a TX cannot take that. Each other TX follows its own table."""
     entry = torch.add(orders.action, own_state, alpha=local.actions)
-    can_take = local.action_mask.flatten(1).gather(1, entry.flatten(1)).view_as(entry)
+    can_take = at_entries(local.action_mask, entry)
     return torch.where(orders.given[..., None] & can_take, orders.action, local.least(own_state)[1])
 
 

@@ -107,7 +107,7 @@ class Reports(Stateful):
         shrinks = [_UNSHRUNK, *[self._square_shrink if self._squares else LINK_SHRINK] * len(links)]
         fit = CoarseFit([level, *(link[entry] for link in links)], shrinks, count)
         rest = target - fit.fit(target, PASSES)
-        of_link = torch.stack([table.read(link) for table, link in zip(fit.tables[1:], links, strict=True)]).sum(0)
+        of_link = _link_terms(fit, links)
         # A bin that nobody has reported from takes the term of the next one that has.
         seen_bins, bin_terms = fit.tables[0]
         every_bin = torch.arange(BINS, device=key.device)
@@ -131,6 +131,10 @@ class Reports(Stateful):
         mean = (target * count).sum() / count.sum()
         fit = CoarseFit([level, *(link[entry] for link in links)], [FUTURE_SHRINK] * (1 + len(links)), count)
         fit.fit(target - mean, PASSES)
-        terms = [coarse.read(link) for coarse, link in zip(fit.tables[1:], links, strict=True)]
-        table.ahead[run] = (mean + torch.stack(terms).sum(0)).view(cells, actions)
+        table.ahead[run] = (mean + _link_terms(fit, links)).view(cells, actions)
         table.lingering[run] = fit.tables[0].read(torch.arange(self._measured_bins, device=key.device))
+
+
+def _link_terms(fit: CoarseFit, links: list[Tensor]) -> Tensor:
+    """For each cell and action, the sum of the fit's terms but the first, which is the bin's."""
+    return torch.stack([coarse.read(link) for coarse, link in zip(fit.tables[1:], links, strict=True)]).sum(0)

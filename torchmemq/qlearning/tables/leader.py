@@ -78,15 +78,19 @@ class LeaderTable(Stateful):
         plan, (cell, staying) = self.plan, self.cells(state)
         entry = torch.add(action, cell, alpha=plan.valid.shape[-1])
         position = self._positions.index_select(0, cell.flatten()).view(*cell.shape, 2)
-        channel = torch.zeros_like(cell) if plan.one_channel else _at(plan.station, entry)
+        channel = torch.zeros_like(cell) if plan.one_channel else at_entries(plan.station, entry)
         level = torch.bucketize(radio.interference(position, plan.gain_mw, channel), self.edges_mw, right=True)
         return entry, level, (action != staying) & (plan.serving_slots > 1)
 
     def read(self, state: Tensor, action: Tensor, absent: Tensor, where: Tensor) -> Tensor:
         """The joint values where the table is consulted and ready, and ``absent`` elsewhere."""
         entry, level, changes = self.keys(state, action)
-        terms = _at(self.cost, entry * BINS + level) + _at(self.ahead, entry) + changes * self.handover[:, None, None]
-        terms += _at(self.lingering, self.measured_bin(state))
+        terms = (
+            at_entries(self.cost, entry * BINS + level)
+            + at_entries(self.ahead, entry)
+            + changes * self.handover[:, None, None]
+        )
+        terms += at_entries(self.lingering, self.measured_bin(state))
         return torch.where(where & self.ready[:, None], terms.sum(-1), absent)
 
     def orders(self, state: Tensor, where: Tensor) -> Orders:
@@ -97,7 +101,7 @@ class LeaderTable(Stateful):
             plan.one_channel,
             searches_exactly(plan, state.shape[-1]),
         )
-        terms = terms.to(state.device) + _at(self.lingering, self.measured_bin(state))
+        terms = terms.to(state.device) + at_entries(self.lingering, self.measured_bin(state))
         return Orders(action.to(state.device), terms, given)
 
     def measures(self, agents: int) -> dict[str, Tensor]:
@@ -123,6 +127,6 @@ def _measured_bin(state: Tensor, states_per_cell: int, serving_slots: int) -> Te
     return (state - state // states_per_cell * states_per_cell) // serving_slots
 
 
-def _at(table: Tensor, entry: Tensor) -> Tensor:
+def at_entries(table: Tensor, entry: Tensor) -> Tensor:
     """``table[run]``, flattened, at ``entry[run, batch, agent]``."""
     return table.flatten(1).gather(1, entry.flatten(1)).view_as(entry)
