@@ -6,6 +6,8 @@ import subprocess
 import sys
 import tarfile
 import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from statistics import median
 
@@ -34,12 +36,17 @@ def timed_command(arguments: str, root: Path = ROOT, cold: bool = False, at_once
         return seconds(run)
 
 
-def main() -> None:
+@contextmanager
+def the_release() -> Iterator[Path]:
     with tempfile.TemporaryDirectory() as folder:
         archive = subprocess.run(["git", "archive", RELEASE], cwd=ROOT, check=True, capture_output=True).stdout
         with tarfile.open(fileobj=io.BytesIO(archive)) as files:
             files.extractall(folder, filter="data")
-        old = Path(folder)
+        yield Path(folder)
+
+
+def main() -> None:
+    with the_release() as old:
         for root in (ROOT, old):
             for network in ("", "env=cochannel"):
                 apart(timed_command, f"{START_UP} {network}", root, threads=2)

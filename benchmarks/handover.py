@@ -26,7 +26,7 @@ def _rates() -> list[list[str]]:
         paths = [Path(folder, f"{copy}.csv") for copy in range(COPIES)]
         for path in paths:
             np.savetxt(path, columns, "%g", ",", header="time,user,x,y,cell,rsrp", comments="")
-        config = compose("env=logs", f"env.path='{folder}'", *QUIET)
+        config = compose("env=logs", f"env.path='{folder}'", "env.keep_apart=false", *QUIET)
 
         def read() -> None:
             recorded._read.cache_clear()

@@ -38,6 +38,8 @@ _LAYOUT = (
     "arss_bins",
     "card",
     "frequency",
+    "technology",
+    "operator",
 )
 
 
@@ -94,23 +96,36 @@ def _changed(settings: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[st
     return merged(settings, changes)
 
 
-def evaluate(folder: str | Path, **changes: Any) -> Metrics:
-    """Score every stored run again, as ``summary.json`` has it, or under changes such as ``env={"mobility": "waypoint"}``."""
+def rescored(folder: str | Path, changes: Mapping[str, Any]) -> tuple[Metrics, str]:
+    """As ``evaluate``, with what was read for it in words."""
     stored = completed(read_stored(folder, 0)[1])
+    changed = _changed(stored, changes)
     # The algorithm may be a user's own, and need not be importable any more.
-    config = configure(**_changed(stored, changes) | {"algo": "iq", "device": "cpu"})
+    config = configure(**changed | {"algo": "iq", "device": "cpu"})
+    # Training on named test logs has one run, but every stored run can be scored on them.
+    runs = changed["runs"] if getattr(config.env, "test_path", None) else config.runs
     rows: list[Row] = []
     settings: dict[str, Any] = stored | {"env": config.to_dict()["env"], "gamma": config.gamma}
     estimates = settings["algo"]["name"] == "mixed_memq"
     with computing(config.trainer):
-        for run in range(config.runs):
-            env, policy = restore(read_stored(folder, run)[0], settings, run).on(config)
+        for run in range(runs):
+            trained = restore(read_stored(folder, run)[0], settings, run)
+            env, policy = getattr(trained, "scored_on", trained.on)(config)
             evaluator = evaluator_for(
                 config, env, lambda env: make_estimator(config.estimator, env) if estimates else None
             )
             with closing(env), closing(evaluator):
-                measures = evaluator.measure(policy)
+                measures = evaluator.measure(policy) | env.novelty()
             rows += [
                 {"step": 0, **part, **values_of(measures, place)} for place, part in enumerate(evaluator.parts((run,)))
             ]
-    return Result(config, rows, notes_of(measures)).metrics
+    metrics, said = Result(config, rows, notes_of(measures)).metrics, env.described()
+    shares = {what: metrics.get(f"new_{what}_share", {}).get("mean") for what in ("cell", "place")}
+    if new := " and ".join(f"{share:.0%} of the {what}s" for what, share in shares.items() if share is not None):
+        said += f"\nMeans over {'all ' * (runs > 1)}{runs} stored run{'s' * (runs > 1)}. Training never saw {new}."
+    return metrics, said
+
+
+def evaluate(folder: str | Path, **changes: Any) -> Metrics:
+    """Score every stored run again, as ``summary.json`` has it, or under changes such as ``env={"mobility": "waypoint"}``."""
+    return rescored(folder, changes)[0]

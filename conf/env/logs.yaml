@@ -12,9 +12,15 @@ env:
   path: null
   test_path: null
   held_out: 0.25
+  # null takes the one with the most reports.
   frequency: null
+  technology: null
+  operator: null
+  keep_apart: true
+  reuse_m: 5000.0
   step_s: 0.5
-  silence_s: 1.0
+  # null follows the log's pace.
+  silence_s: null
   shortest_path_s: 20.0
   noise_dbm: -125.0
   rsrp_unit: dbm

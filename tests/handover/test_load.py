@@ -107,7 +107,9 @@ def test_measures_worked_out_by_hand(tmp_path):
     files = {name: write(tmp_path / f"{name}.csv", rows, "time,user,cell,rsrp") for name in ("path", "test_path")}
     found = {
         name: own["mean"]
-        for name, own in train(on_logs("strongest", LOAD | files | {"noise_dbm": -300})).metrics.items()
+        for name, own in train(
+            on_logs("strongest", LOAD | files | {"noise_dbm": -300, "keep_apart": False})
+        ).metrics.items()
     }
     rate = math.log2(11) / 2
     expected = {"cost": 2 / 40 - math.log(rate), "swings_per_minute": 3, "messages_per_step": 4 / 40}
@@ -171,7 +173,7 @@ def test_a_rule_is_stored_whole_and_does_not_depend_on_chunks(algo, tmp_path, mo
 
 def test_users_are_together_by_their_clocks_and_are_held_out_together(tmp_path):
     for file, users in enumerate([{"u": 0, "v": 30, "w": 500}, {"u": 0, "v": 0}]):
-        rows = [(t + late, user, *rest) for user, late in users.items() for t, *rest in street(0)]
+        rows = [(t + late, user, *rest) for user, late in users.items() for t, *rest in street(file)]
         write(tmp_path / f"{file}.csv", rows, "time,user,x,y,cell,rsrp")
     (split,) = problem(on_logs(env=LOAD | {"path": tmp_path, "held_out": 0.34})).splits
     drives = [side.part(side.drive == drive) for side in (split.training, split.test) for drive in side.drive.unique()]

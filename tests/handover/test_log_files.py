@@ -9,6 +9,7 @@ from drive_logs import on_logs, street, write, write_streets
 import torchmemq
 from torchmemq import InputError
 from torchmemq.core.inputs import table
+from torchmemq.core.inputs.names import name_of
 from torchmemq.handover.logs import reports as logs
 from torchmemq.handover.problems.logs import RecordedLogs, read
 
@@ -34,7 +35,8 @@ EXPECTED = [{cell: level for *_, cell, level in ROWS[step : step + 3]} for step 
 def test_steps_follow_their_definition(tmp_path):
     rows = [(0, "a", -80), (0.2, "a", -90), (0.3, "b", -70), (0.3, "c", -99), (0.5, "a", -60), (1.4, "a", -61)]
     rows += [(1.6, "a", -62), (2.7, "b", -50), (3.2, "b", -51), (9, "a", -40)]
-    path, env = write(tmp_path / "log.csv", rows, "time,cell,rsrp"), {"shortest_path_s": 1, "candidates": 2}
+    path = write(tmp_path / "log.csv", rows, "time,cell,rsrp")
+    env = {"shortest_path_s": 1, "silence_s": 1, "candidates": 2}
     assert [list(step.items()) for step in seen(path, **env)] == [
         [("b", -70), ("a", -85)],
         [("a", -60), ("b", -70)],
@@ -68,9 +70,7 @@ def test_every_form_of_a_log_gives_the_same_steps(tmp_path, form):
 
 
 def test_names_that_only_look_different_are_one():
-    assert {logs.name_of(own) for own in (9720, "09720", "9720.0", "9720,0", "9 720", "9\u00a0720", '="9720"')} == {
-        "9720"
-    }
+    assert {name_of(own) for own in (9720, "09720", "9720.0", "9720,0", "9 720", "9\u00a0720", '="9720"')} == {"9720"}
 
 
 def test_packed_files_semicolons_and_blocks_change_nothing(tmp_path, monkeypatch):
@@ -93,7 +93,7 @@ def test_what_is_mended_or_left_out_is_counted(tmp_path):
     assert seen(path) == EXPECTED
     assert reading(path).drives.position[9:13, 0].tolist() == [34.00045] * 3 + [34.0006]
     assert RecordedLogs.announce(on_logs(env={"path": path}).env).endswith(
-        "6 rows without a fix, 1 repeated headers, 4 reports with a blank or a sentinel, 1 reports on other carriers, "
+        "6 rows without a fix, 4 reports with a blank or a sentinel, 1 repeated headers, 1 reports on other carriers, "
         "1 rows out of order."
     )
 
@@ -117,13 +117,13 @@ def test_users_are_drives_and_the_serving_cell_is_read(tmp_path, header, row):
 @pytest.mark.parametrize(
     ("header", "rows", "env", "message"),
     [
-        (*FORMS["index"][:2], {}, "an index, set env.rsrp_unit=lte_index"),
+        (*FORMS["index"][:2], {}, "an index of LTE, set env.rsrp_unit=lte_index"),
         (*FORMS["mW"][:2], {}, "in mW, set env.rsrp_unit=mw"),
         (*FORMS["ms by setting"][:2], {}, "Check env.time_unit"),
         ("time,x,y,cell,rsrp", ROWS[::3], {}, "no step has more than one cell"),
         ("time,x,y,cell,rsrp", ROWS, {}, "that share of 1 drive is less than one"),
         ("time,x,y,cell,rsrp", ROWS, {"frequency": 3}, "no such carrier"),
-        ("time,x,y,cell,level", ROWS, {}, "it has no RSRP"),
+        ("time,x,y,cell,sinr", ROWS, {}, "it has no RSRP"),
         ("time,lat,lon,cell,rsrp", [(0, -118, 34, "a", -80)], {}, "swapped"),
         ("time,x,y,cell,rsrp", [(0, 1, 1, "a", -999)], {}, "no RSRP lies between"),
     ],

@@ -79,6 +79,7 @@ def test_measures_worked_out_by_hand(tmp_path):
     leads = [-4] * 10 + [4] * 2 + [-4] * 12 + [20] * 16
     rows = [(n / 2, 25 * n, 0, *own) for n, lead in enumerate(leads) for own in (("a", -80), ("b", -80 + lead))]
     env = {"path": write(tmp_path / "train.csv", rows), "test_path": write(tmp_path / "test.csv", rows)}
+    env["keep_apart"] = False
     result = train(on_logs("strongest", env))
     found = {name: entry["mean"] for name, entry in result.metrics.items()}
     expected = {"cost": 90 / 40, "regret": 90 / 38 - 1, "ape": 2 / 40, "handovers_per_km": 3 / 0.975}
@@ -105,7 +106,8 @@ def streets(tmp_path_factory):
 def test_a3_is_tuned_to_the_least_cost_on_the_training_drives(streets):
     def cost(**fixed):
         copy = write_streets(streets.with_name("copy"))
-        return train(on_logs({"name": "a3", **fixed}, {"path": streets, "test_path": copy})).metrics["cost"]["mean"]
+        env = {"path": streets, "test_path": copy, "keep_apart": False}
+        return train(on_logs({"name": "a3", **fixed}, env)).metrics["cost"]["mean"]
 
     tried = [cost(margin_db=margin, trigger_steps=steps, filter_weight=1) for margin in (0, 3, 12) for steps in (1, 6)]
     assert cost() <= min(tried) < max(tried)
@@ -196,9 +198,8 @@ def test_memory_follows_the_places_visited(tmp_path):
                 tmp_path / f"{apart_m}/{drive}.csv",
                 [(t, x, apart_m * drive, *rest) for t, x, _, *rest in street(drive)],
             )
-        return sum(
-            own.numel() for own in train(on_logs(env={"path": tmp_path / str(apart_m)})).policies[0].tensors.values()
-        )
+        (policy, *_) = train(on_logs(env={"path": tmp_path / str(apart_m), "reuse_m": None})).policies
+        return sum(own.numel() for own in policy.tensors.values())
 
     assert size(1000) == size(100_000)
 
@@ -208,7 +209,7 @@ def test_one_measurement_at_a_time_gives_the_decisions_that_were_scored(tmp_path
     rows = [(t, 34 + x / 1e5, -118.0, c, r) for n, (t, x, _, c, r) in enumerate(street(40)) if n % 7]
     for name, own in [
         ("test", rows),
-        *((f"train/{n}", [(*row[:4], row[4] + n % 3) for row in rows]) for n in range(3)),
+        *((f"train/{n}", [(*row[:4], row[4] + 1 + n) for row in rows]) for n in range(3)),
     ]:
         write(tmp_path / f"{name}.csv", own, "time,lat,lon,cell,rsrp")
     config = on_logs(algo, {"path": tmp_path / "train", "test_path": tmp_path / "test.csv", "handover_cost": 8})

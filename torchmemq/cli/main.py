@@ -54,11 +54,27 @@ def _evaluate(arguments: argparse.Namespace) -> None:
     from torchmemq.cli.composing import allow_imports, parse_changes
     from torchmemq.runs.console import aligned
     from torchmemq.runs.rows import metrics_table
-    from torchmemq.scoring import evaluate
+    from torchmemq.scoring import rescored
 
     allow_imports(arguments.config_dir)
-    metrics = evaluate(arguments.folder, **parse_changes(arguments.settings))
+    metrics, notice = rescored(arguments.folder, parse_changes(arguments.settings))
+    if notice and arguments.json:
+        print(notice, file=sys.stderr)
+    elif notice:
+        say(notice, "", sep="\n")
     say(json.dumps(metrics, indent=1) if arguments.json else aligned(metrics_table(metrics)))
+
+
+def _inspect(arguments: argparse.Namespace) -> None:
+    from torchmemq.cli.composing import parse_changes
+    from torchmemq.handover.inspection import as_text, inspected, write_inspection
+
+    account = inspected(arguments.path, parse_changes(arguments.settings))
+    say(as_text(account))
+    if arguments.html is not None:
+        page = _path(arguments.html) if arguments.html else _new_folder("inspect") / "inspect.html"
+        write_inspection(page, account, str(arguments.path))
+        say(f"\nSaved in {page}")
 
 
 def _export(arguments: argparse.Namespace) -> None:
@@ -75,6 +91,12 @@ def _parser() -> argparse.ArgumentParser:
     )
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
     commands.add_parser("train", help="train and evaluate, with the arguments of train.py; see torchmemq train --help")
+
+    inspect = commands.add_parser("inspect", help="say how drive tests are read, and train nothing")
+    inspect.add_argument("path", type=_path, metavar="PATH", help="a log, a folder of them, or a pattern")
+    inspect.add_argument("settings", nargs="*", metavar="SETTING=VALUE", help="such as env.frequency=1300")
+    inspect.add_argument("--html", nargs="?", const="", metavar="FILE", help="also draw the routes and the cells heard")
+    inspect.set_defaults(command=_inspect)
 
     evaluate = commands.add_parser("evaluate", help="score a stored policy again, or under changed settings")
     evaluate.add_argument("folder", type=_path, metavar="FOLDER")

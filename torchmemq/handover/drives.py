@@ -3,8 +3,8 @@
 import copy
 import hashlib
 import math
-from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, fields, replace
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from itertools import groupby
 from typing import Any, NamedTuple
@@ -93,6 +93,11 @@ class Drives:
     pricing: Pricing = Pricing()  # noqa: RUF009 - a tuple
     seed: int = 0
     """Of the order in which ``rank`` puts the drives."""
+    time_s: Tensor | None = None
+    """When a step began, by the log's own clock."""
+    height_m: Tensor | None = None
+    twin_of: Mapping[str, str] = field(default_factory=dict)
+    """Drives that were recorded side by side count as one. For each of those, the name that stands for them all."""
 
     def __len__(self) -> int:
         return len(self.drive)
@@ -127,7 +132,7 @@ class Drives:
                 yield Step(self.drive_names[drive], user, place_in_path, candidates, fix, names[logged])
 
     def tensors(self) -> dict[str, Tensor]:
-        named = {field.name: getattr(self, field.name) for field in fields(self)}
+        named = {part.name: getattr(self, part.name) for part in fields(self)}
         return {name: value for name, value in named.items() if isinstance(value, Tensor)}
 
     def part(self, steps: Tensor | slice) -> "Drives":
@@ -152,7 +157,8 @@ class Drives:
         cell_names = [name for name, named in zip(self.cell_names, is_named.tolist(), strict=False) if named]
         drive = (is_wanted.cumsum(0) - 1)[part.drive]
         kept = [name for name in self.drive_names if name in wanted]
-        return replace(part, drive=drive, drive_names=kept)._renumbered(cell_names)
+        twin_of = {name: first for name, first in self.twin_of.items() if name in wanted}
+        return replace(part, drive=drive, drive_names=kept, twin_of=twin_of)._renumbered(cell_names)
 
     def numbered_as(self, cell_names: Sequence[str]) -> "Drives":
         """With these cells first, so that their numbers do not depend on any others."""
@@ -251,8 +257,8 @@ def digest(*parts: Any) -> int:
 
 
 def ranks(drives: Drives, seed: int) -> Tensor:
-    """``[step]``: its drive's place, from 0, in an order that the seed and the drives' names fix."""
-    present = sorted(drives.drive.unique().tolist(), key=lambda drive: digest(seed, drives.drive_names[drive]))
-    rank = torch.zeros(len(drives.drive_names), dtype=torch.long)
-    rank[present] = torch.arange(len(present))
-    return rank[drives.drive]
+    """``[step]``: its drive's place, from 0, in an order that the seed and the drives' names fix. Twins share one."""
+    names = [drives.twin_of.get(name, name) for name in drives.drive_names]
+    present = sorted({names[drive] for drive in drives.drive.unique().tolist()}, key=lambda name: digest(seed, name))
+    places = {name: place for place, name in enumerate(present)}
+    return torch.tensor([places.get(name, 0) for name in names])[drives.drive]

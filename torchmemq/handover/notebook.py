@@ -2,6 +2,7 @@
 
 import copy
 import html
+import os
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from pathlib import Path
@@ -14,7 +15,8 @@ from torchmemq.core.settings.base import parse, suggestion
 from torchmemq.core.settings.config import TrainerSettings
 from torchmemq.core.settings.errors import InputError
 from torchmemq.handover.drives import Drives
-from torchmemq.handover.problems.logs import LogSettings, RecordedLogs, read
+from torchmemq.handover.logs.reading import read_logs
+from torchmemq.handover.problems.logs import LogSettings, RecordedLogs, account_of, reading_of, warned
 from torchmemq.handover.rule import Folds, HandoverRule
 from torchmemq.handover.scoring.crowds import evaluator
 from torchmemq.handover.splits import Frame, Source, fold, fold_count, prepared
@@ -26,16 +28,29 @@ from torchmemq.runs.rows import HEADLINES, Row, is_measure, saving, shown, shown
 _OF_A_VALIDATION = ("held_out", "train_share", "position_noise_m", "positions", "ping_pong_s")
 
 
-def load_drives(path: str | Path | None = None, **settings: Any) -> Drives:
+def _tables(given: Any) -> dict[Path, Any]:
+    if isinstance(given, Mapping):
+        return {Path(str(name).replace("/", " ")): table for name, table in given.items()}
+    listed = given if isinstance(given, list | tuple) else [given]
+    return {Path(f"table {number}"): table for number, table in enumerate(listed, 1)}
+
+
+def load_drives(path: Any = None, **settings: Any) -> Drives:
     """The logs of a file, a folder or a pattern; without one, the made-up log. ``settings`` are those of ``env=logs``.
+
+    In place of a path, give a pandas, Polars or Arrow table, or a list or dict of them. Each counts as a file.
 
     >>> load_drives(handover_cost=10)
     <24 drives: 10 cells, 24 paths, 9,600 steps of 0.5 s>
     """
     if misplaced := settings.keys() & {"test_path", "train_share", "position_noise_m", "ping_pong_s"}:
         raise InputError(f"{min(misplaced)}: it has no bearing on loading. See what cross_validate takes.")
-    checked = parse(LogSettings, {"path": path, **settings}, "env")
-    drives, degrees, *_ = read(checked)
+    is_in_memory = path is not None and not isinstance(path, str | os.PathLike)
+    checked = parse(LogSettings, {"path": None if is_in_memory else path, **settings}, "env")
+    if is_in_memory and not (tables := _tables(path)):
+        raise InputError("There is no table in that. Give one or more.")
+    account = warned(read_logs(tables, checked.choices(), "the tables")) if is_in_memory else account_of(checked)
+    drives, degrees, *_ = reading_of(account, checked)
     return prepared(drives, Frame.of(drives, degrees), checked, 0, degrees, checked.noise_dbm)
 
 

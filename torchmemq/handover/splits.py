@@ -62,6 +62,8 @@ def fold(drives: Drives, held_out: float, number: int, seed: int) -> tuple[Drive
         raise InputError(
             f"env.held_out={held_out:g}: that share of {count} drive{'s' * (count > 1)} is less than one. "
             "Add drives (a file, or a user in a file, is one), raise it, or give env.test_path."
+            + " Drives that were recorded side by side count as one, unless env.keep_apart=false."
+            * bool(drives.twin_of)
         )
     held = (rank >= low) & (rank < high)
     return drives.part(~held), drives.part(held)
@@ -78,6 +80,13 @@ def split_of(source: Source, settings: Any, seed: int, frame: Frame | None = Non
         prepared(side, frame, settings, seed, source.degrees, source.noise_dbm) for side in (training, test)
     )
     return Split(training, test, frame, true_m)
+
+
+def scored_alone(test: Drives, frame: Frame, settings: Any, seed: int, *, degrees: bool) -> Split:
+    """For a stored policy, which needs no drives to learn from."""
+    true_m = in_metres(test, frame.centre or _centre(test)) if degrees else test.position
+    test = prepared(test, frame, settings, seed, degrees, settings.noise_dbm)
+    return Split(test.part(slice(0)), test, frame, true_m)
 
 
 def prepared(drives: Drives, frame: Frame, settings: Any, seed: int, degrees: bool, noise_dbm: float) -> Drives:

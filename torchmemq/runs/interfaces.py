@@ -93,6 +93,14 @@ class Problem(Stateful, ABC):
         """A line for the user about what was read or chosen for them, if anything."""
         return ""
 
+    def described(self) -> str:
+        """As ``announce``, for a stored policy that is scored on something new."""
+        return ""
+
+    def novelty(self) -> dict[str, Any]:
+        """Measures of how much of the problem is new to that policy."""
+        return {}
+
     def close(self) -> None:
         """Release what it holds. It is not used after this."""
         return None

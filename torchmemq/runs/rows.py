@@ -9,7 +9,8 @@ from torchmemq.runs.measures import PLAN
 
 Row = dict[str, Any]
 
-SHARES = ("ape", "agent_ape", "coordinated_share", "joint_hit_rate", "handover_rate", "outage_share")
+SHARES: tuple[str, ...] = ("ape", "agent_ape", "coordinated_share", "joint_hit_rate", "handover_rate", "outage_share")
+SHARES += ("new_cell_share", "new_place_share")
 GAINS = ("reward", "episode_reward", "rate_mean", "rate_geometric_mean", "rate_p5")
 """The measures of which more is better."""
 LABELS = {

@@ -12,14 +12,26 @@ MAX_FILES = 100_000
 Stamped = tuple[tuple[Path, int, int], ...]
 
 
-def files_at(path: Path, what: str, max_bytes: int) -> list[Path]:
+def files_below(folder: Path) -> list[Path]:
+    """Without hidden files, and those with which Office marks an open one."""
+    return sorted(path for path in folder.rglob("*") if not path.name.startswith((".", "~$")) and not path.is_dir())
+
+
+def files_at(path: Path, what: str, max_bytes: int, suffixes: tuple[str, ...] = SUFFIXES) -> list[Path]:
     """Too many or too large ones are refused before anything is read. ``what`` is ``log`` or ``trace``."""
+    present = []
     if os.path.isdir(path):
-        named = (own for own in path.rglob("*") if own.name.lower().removesuffix(".gz").endswith(SUFFIXES))
-        found = [own for own in named if not own.name.startswith((".", "~$"))]
+        present = files_below(path)
+        found = [file for file in present if file.name.lower().removesuffix(".gz").endswith(suffixes)]
     else:
-        found = [path] if os.path.exists(path) else list(map(Path, glob.glob(str(path), recursive=True)))
-    if not (found := sorted(own for own in found if not own.is_dir())):
+        named = [path] if os.path.exists(path) else map(Path, glob.glob(str(path), recursive=True))
+        found = sorted(file for file in named if not file.is_dir())
+    if not found and (endings := sorted({file.suffix for file in present} - {""})):
+        raise InputError(
+            f"{path}: there is no {what} there, only files that end in {', '.join(endings[:8])}. "
+            f"Export them as CSV, or name them by a pattern, as {path / ('*' + endings[0])}."
+        )
+    if not found:
         raise InputError(f"{path}: there is no {what} there. Give a file, a folder of them, or a pattern.")
     try:
         if len(found) > MAX_FILES or sum(map(unpacked_size, found)) > max_bytes:

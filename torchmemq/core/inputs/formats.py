@@ -15,22 +15,23 @@ from pathlib import Path
 from typing import Any, NamedTuple
 from xml.etree import ElementTree
 
+from torchmemq.core.inputs.columnar import READERS, as_csv
 from torchmemq.core.inputs.text import decoded, read_content, too_large
-from torchmemq.core.settings.errors import InputError, missing_extra
+from torchmemq.core.settings.errors import InputError, OtherFile, missing_extra
 
 MAX_CONVERTED_BYTES = 200 * 10**6
 """For the formats that are held in memory many times over while they are converted."""
 SUFFIXES = (".csv", ".tsv", ".txt", ".log", ".geojson", ".gpx", ".kml", ".kmz", ".xlsx", ".xml")
+COLUMNAR_SUFFIXES = (".parquet", ".pq", ".arrow", ".feather", ".jsonl", ".ndjson", ".json", ".mat")
+_COLUMNAR = {b"PAR1": "Parquet", b"ARROW1": "Arrow", b"MATLAB 5": "MATLAB"}
+_JSON_LINES = re.compile(r"\s*\{[^\n]*\}[ \t\r]*\n\s*\{")
 _OTHERS = {
     b"\xd0\xcf\x11\xe0": "an old Excel workbook or another Office file",
     b"%PDF": "a PDF document",
-    b"PAR1": "a Parquet file",
-    b"ARROW1": "an Arrow file",
     b"SQLite format 3": "a GeoPackage or another SQLite database",
     b"\x00\x00\x27\x0a": "a shapefile",
     b"\x89HDF": "an HDF5 file",
-    b"MATLAB 5": "a MATLAB file",
-    b"MATLAB 7": "a MATLAB file",
+    b"MATLAB 7": "a MATLAB file of version 7.3",
     b"\x93NUMPY": "a NumPy array",
     b"\x80\x04\x95": "a pickle",
     b"\x80\x05\x95": "a pickle",
@@ -54,8 +55,31 @@ class Sheet(NamedTuple):
     """What errors call a line of the text. Features and records are counted from the line after the header."""
 
 
-def _other(path: Path, kind: str) -> InputError:
-    return InputError(f"{path}: this is {kind}, which is not read. Save it as CSV, xlsx, GeoJSON, KML or GPX.")
+def _other(path: Path, kind: str) -> OtherFile:
+    way_out = "Save it as CSV, Parquet, xlsx, GeoJSON, KML or GPX."
+    return OtherFile(f"{path}: this is {kind}, which is not read. {way_out}", f"it is {kind}")
+
+
+def _columnar(path: Path, kind: str, content: bytes, max_bytes: int) -> list[Sheet]:
+    try:
+        text = as_csv(READERS[kind](content, max_bytes))
+    except MemoryError:
+        raise too_large(path, max_bytes) from None
+    except Exception as error:  # SciPy has no one kind of error for a broken file.
+        cause = " ".join(str(error).split())[:200]
+        raise InputError(f"{path}: it is no whole {kind} file ({cause}). Export it again.") from None
+    return [Sheet(text, unit="record")]
+
+
+def sheets_in_memory(name: Path, table: Any) -> list[Sheet]:
+    """From a table of pandas, Polars or Arrow."""
+    try:
+        return [Sheet(as_csv(table), unit="record")]
+    except (TypeError, ValueError, AttributeError, NotImplementedError) as error:
+        cause = " ".join(str(error).split())[:200]
+        raise InputError(
+            f"{name}: it is no table ({cause}). Give a path, or a pandas, Polars or Arrow table."
+        ) from None
 
 
 def _as_csv(rows: Iterable[Iterable[Any]]) -> str:
@@ -141,7 +165,7 @@ def _geojson(path: Path, text: str) -> list[Sheet]:
     try:
         top = json.loads(text, object_hook=check)
     except (json.JSONDecodeError, RecursionError) as error:
-        raise _other(path, f"JSON that is broken, or one record to a line ({error})") from None
+        raise _other(path, f"JSON that is broken ({error})") from None
     if not isinstance(top, dict) or top["type"] not in ("FeatureCollection", "Feature"):
         raise _other(path, "JSON without GeoJSON's features")
     for number, own in enumerate(top["features"] if isinstance(top["features"], list) else (), 1):
@@ -154,7 +178,8 @@ def _geojson(path: Path, text: str) -> list[Sheet]:
 def _gpx(path: Path, content: bytes, moving: bool) -> list[Sheet]:
     records = _features(path, content, "gpx", ("track_points" if moving else "waypoints",))
     if not records:
-        raise InputError(f"{path}: this GPX file has no {'tracks' if moving else 'waypoints'}. Give one that has.")
+        lacks = f"has no {'tracks' if moving else 'waypoints'}"
+        raise OtherFile(f"{path}: this GPX file {lacks}. Give one that has.", f"it {lacks}")
     return _of_records(
         [own | {"user": own["track_fid"], "id": own["track_fid"]} for own in records] if moving else records, "point"
     )
@@ -212,6 +237,8 @@ def _of_text(path: Path, text: str, moving: bool) -> list[Sheet]:
         return [Sheet(text)]
     if len(text) > MAX_CONVERTED_BYTES:
         raise too_large(path, MAX_CONVERTED_BYTES)
+    if not root and _JSON_LINES.match(text[: 2**20]):
+        return _columnar(path, "JSON Lines", text.encode(), MAX_CONVERTED_BYTES)
     if not root:
         return _geojson(path, text)
     kind, text = (
@@ -227,7 +254,12 @@ def _of_text(path: Path, text: str, moving: bool) -> list[Sheet]:
 
 def read_sheets(path: Path, encoding: str | None, max_bytes: int, *, moving: bool) -> list[Sheet]:
     """``moving`` asks for tracks, where a format also holds fixed points."""
-    content = read_content(path, max_bytes)
+    try:
+        content = read_content(path, max_bytes)
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read ({error.strerror}). Check the path.") from None
+    if kind := next((kind for mark, kind in _COLUMNAR.items() if content.startswith(mark)), None):
+        return _columnar(path, kind, content, max_bytes)
     if content.startswith(b"PK\x03\x04"):
         return _archive(path, content, encoding, min(max_bytes, MAX_CONVERTED_BYTES), moving)
     if kind := next((kind for mark, kind in _OTHERS.items() if content.startswith(mark)), None):

@@ -3,7 +3,7 @@
 import csv
 import io
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from itertools import islice
 from pathlib import Path
@@ -12,7 +12,7 @@ from typing import NamedTuple
 from torchmemq.core.inputs.dialect import Dialect
 from torchmemq.core.inputs.formats import Sheet
 from torchmemq.core.inputs.names import key_of
-from torchmemq.core.settings.errors import InputError
+from torchmemq.core.settings.errors import InputError, OtherFile
 
 WITHIN_ROWS = 50
 SEPARATORS = ",;\t| "
@@ -20,6 +20,7 @@ OPENCELLID = "radio mcc net area cell unit lon lat range samples changeable crea
 _RADIOS = ("GSM", "UMTS", "LTE", "NR", "CDMA", "NBIOT")
 _UNPRINTED = re.compile(r"\x1b\[[\d;]*m|[\x00-\x08\x0e-\x1f\ufeff]")
 Roles = Mapping[str, Sequence[str]]
+Found = tuple[list[str], dict[str, str]]
 
 
 class Header(NamedTuple):
@@ -47,9 +48,12 @@ def rows_of(path: Path, text: str, separator: str, before: int = 0) -> Iterator[
 
 
 def _first_rows(path: Path, sheet: Sheet) -> Iterator[tuple[str, int, list[str]]]:
+    # Most lines are short, and a search through a megabyte would take longer than parsing a small file.
+    enough = next(islice(re.finditer("\n", sheet.text[: 2**20]), 4 * WITHIN_ROWS, None), None)
+    beginning = sheet.text[: enough.end() if enough else 2**20]
     for separator in SEPARATORS if sheet.unit == "line" else ",":
         with suppress(InputError):
-            for line, cells in islice(rows_of(path, sheet.text[: 2**20], separator), WITHIN_ROWS):
+            for line, cells in islice(rows_of(path, beginning, separator), WITHIN_ROWS):
                 # Words within a cell of another kind of table are no headings.
                 if len(cells) > 1 and not (separator == " " and re.search(r"[{};]|,\S", " ".join(cells))):
                     yield separator, line, cells
@@ -57,8 +61,10 @@ def _first_rows(path: Path, sheet: Sheet) -> Iterator[tuple[str, int, list[str]]
 
 def _candidates(path: Path, sheet: Sheet, dialect: Dialect) -> Iterator[tuple[str, int, list[str]]]:
     """The file's own rows, and then the headings that a file without any may be given."""
-    rows = list(_first_rows(path, sheet))
-    yield from rows
+    rows = []
+    for row in _first_rows(path, sheet):
+        rows.append(row)
+        yield row
     for separator, line, cells in rows:
         if len(cells) == len(OPENCELLID.split()) and cells[0].upper() in _RADIOS:
             yield separator, line - 1, OPENCELLID.split()
@@ -67,42 +73,52 @@ def _candidates(path: Path, sheet: Sheet, dialect: Dialect) -> Iterator[tuple[st
             yield separator, line - any(re.search(r"^\W?\d", cell) for cell in cells), list(dialect.columns)
 
 
-def _header_of(
-    path: Path, sheet: Sheet, roles: Roles, needs: Sequence[Sequence[str]], dialect: Dialect
+def header_where(
+    path: Path, sheets: list[Sheet], dialect: Dialect, recognise: Callable[[list[str]], Found | None]
 ) -> Header | None:
-    renamed = {key_of(own): key_of(usual) for usual, own in dialect.renamed}
-    for separator, line, headings in _candidates(path, sheet, dialect):
-        keys = list(map(key_of, headings))
-        chosen = [renamed[key] for key in keys if key in renamed]
-        keys = [renamed.get(key) or ("" if key in chosen else key) for key in keys]
-        found = {
-            role: min((own for own in names if own in keys), key=lambda own: own not in chosen, default="")
-            for role, names in roles.items()
-        }
-        if any(all(found[role] for role in needed) for needed in needs):
-            return Header(sheet, separator, line, headings, keys, {role: key for role, key in found.items() if key})
-    return None
+    """The first row that ``recognise`` takes for a header. It gives the columns' keys, and the key of each role."""
+    if dialect.sheet is not None and any(sheet.name for sheet in sheets):
+        names = ", ".join(sheet.name for sheet in sheets)
+        if not (sheets := [sheet for sheet in sheets if sheet.name == dialect.sheet or len(sheets) == 1]):
+            raise InputError(f"env.sheet={dialect.sheet}: {path} has no such sheet. Choose from {names}.")
+    headers = []
+    for sheet in sheets:
+        for separator, line, headings in _candidates(path, sheet, dialect):
+            if found := recognise(headings):
+                headers.append(Header(sheet, separator, line, headings, *found))
+                break
+    if headers[1:]:
+        names = ", ".join(header.sheet.name for header in headers)
+        raise InputError(f"{path}: several sheets have the columns. Set env.sheet to one of {names}.")
+    return headers[0] if headers else None
+
+
+def no_header(path: Path, sheets: list[Sheet], wanted: str, in_order: str, usual: str) -> OtherFile:
+    """``in_order`` and ``usual`` are examples for the two forms of ``env.columns``."""
+    rows = [row for sheet in sheets for row in _first_rows(path, sheet)]
+    widest = max((cells for separator, _, cells in rows if separator == rows[0][0]), key=len, default=[])
+    begins = f" It has {len(widest)} columns: {', '.join(widest)[:200]}." if widest else ""
+    return OtherFile(
+        f"{path}: no header in the first {WITHIN_ROWS} rows names the columns {wanted}.{begins} Name them in order, "
+        f"as env.columns=[{in_order},other], or by heading, as env.columns={{{usual}:HEADING}}.",
+        f"it has no column of {usual}",
+    )
 
 
 def find_header(
     path: Path, sheets: list[Sheet], roles: Roles, needs: Sequence[Sequence[str]], dialect: Dialect, wanted: str
 ) -> Header:
     """The first row that has all the roles of one of ``needs``."""
-    if dialect.sheet is not None and any(sheet.name for sheet in sheets):
-        names = ", ".join(sheet.name for sheet in sheets)
-        if not (sheets := [sheet for sheet in sheets if sheet.name == dialect.sheet or len(sheets) == 1]):
-            raise InputError(f"env.sheet={dialect.sheet}: {path} has no such sheet. Choose from {names}.")
-    found = [own for sheet in sheets if (own := _header_of(path, sheet, roles, needs, dialect))]
-    if found[1:]:
-        names = ", ".join(own.sheet.name for own in found)
-        raise InputError(f"{path}: several sheets have the columns. Set env.sheet to one of {names}.")
-    if found:
-        return found[0]
-    rows = [own for sheet in sheets for own in _first_rows(path, sheet)]
-    widest = max((cells for separator, _, cells in rows if separator == rows[0][0]), key=len, default=[])
-    begins = f" It has {len(widest)} columns: {', '.join(widest)[:200]}." if widest else ""
-    usual = key_of(roles[needs[-1][-1]][0])
-    raise InputError(
-        f"{path}: no header in the first {WITHIN_ROWS} rows names the columns {wanted}.{begins} Name them in order, "
-        f"as env.columns=[{','.join(needs[-1])},other], or by heading, as env.columns={{{usual}:HEADING}}."
-    )
+    renamed = {key_of(heading): key_of(usual) for usual, heading in dialect.renamed}
+
+    def recognise(headings: list[str]) -> Found | None:
+        keys = list(map(key_of, headings))
+        chosen = [renamed[key] for key in keys if key in renamed]
+        keys = [renamed.get(key) or ("" if key in chosen else key) for key in keys]
+        present = {role: [name for name in names if name in keys] for role, names in roles.items()}
+        found = {role: min(names, key=lambda name: name not in chosen) for role, names in present.items() if names}
+        return (keys, found) if any(set(needed) <= found.keys() for needed in needs) else None
+
+    if header := header_where(path, sheets, dialect, recognise):
+        return header
+    raise no_header(path, sheets, wanted, ",".join(needs[-1]), key_of(roles[needs[-1][-1]][0]))

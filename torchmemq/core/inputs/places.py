@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from torchmemq.core.inputs.column import Column
 from torchmemq.core.inputs.table import Table
 from torchmemq.core.inputs.times import TIME_HEADINGS
-from torchmemq.core.settings.errors import InputError, missing_extra
+from torchmemq.core.settings.errors import InputError
 
 MAX_REACH_M = 250_000
 PLACE_ROLES = {
@@ -66,7 +67,8 @@ def split_position(table: Table, *, optional: bool = False) -> None:
         way_out = f"If it is latitude and then longitude, set env.columns={{lat_lon:{heading}}}; for the other order, lon_lat."
         raise table.fault(pairs.index(None), role, f"The columns are {', '.join(table.all_headings)[:200]}. {way_out}")
     for place, name in enumerate(DEGREES):
-        table.cells[name], table.headings[name] = [own[place] for own in pairs if own], table.headings[role]
+        table.cells[name] = Column([pair[place] for pair in pairs if pair])
+        table.headings[name] = table.headings[role]
 
 
 def place_roles(table: Table) -> tuple[str, str]:
@@ -110,8 +112,6 @@ def project(latitude: NDArray[np.float64], longitude: NDArray[np.float64], centr
 
 @functools.lru_cache(maxsize=8)
 def plane_around(centre: Centre) -> Any:
-    try:
-        from pyproj import Proj
-    except ImportError:
-        raise missing_extra("Reading latitude and longitude", "pyproj", "sites") from None
+    from pyproj import Proj
+
     return Proj(proj="aeqd", lat_0=centre.latitude, lon_0=centre.longitude, ellps="WGS84")

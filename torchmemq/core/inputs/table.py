@@ -3,38 +3,27 @@
 import re
 import unicodedata
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import suppress
 from itertools import compress, islice
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 from numpy.typing import NDArray
 
+from torchmemq.core.inputs.blocks import LINE_END, Block, block_end, block_of_rows, regular_block
+from torchmemq.core.inputs.column import BLANKS, Column
 from torchmemq.core.inputs.dialect import Dialect
 from torchmemq.core.inputs.formats import read_sheets
-from torchmemq.core.inputs.header import find_header, rows_of
+from torchmemq.core.inputs.header import Header, find_header, rows_of
 from torchmemq.core.inputs.names import key_of
-from torchmemq.core.settings.errors import InputError
+from torchmemq.core.settings.errors import InputError, OtherFile
 
 MAX_BYTES, BLOCK_CHARACTERS = 100 * 10**6, 2**23
+FOOTER_LINES = 50
 _GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(?:[{mark} '’]\d{{3}})+(?=$|[^\d{mark}])") for mark in ".,"}
 _TOTALS = ("total", "totals", "grandtotal", "sum")
-_PLAIN = bytes(set(range(33, 127)) - set(b'"#')) + b"\n"
-_DIGITS = b"0123456789+-.eE"
-_BLANKS = ("", "-", "--", "nan", "na", "n/a", "#n/a", "null", "none", "inf", "-inf")
-_LINE_END = re.compile(r"\r\n?|\n|\Z")
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
-
-
-def _block_end(text: str, start: int) -> int:
-    """The end of a line, outside quotation marks unless one is never closed."""
-    end = start + BLOCK_CHARACTERS
-    for _ in range(100):
-        end = next(_LINE_END.finditer(text, min(end, len(text)))).end()
-        if text.count('"', start, end) % 2 == 0:
-            break
-    return end
 
 
 class Table:
@@ -46,6 +35,7 @@ class Table:
         also: says which other headings are wanted, each as a role of its own.
         wanted: the columns in words, where ``needs`` does not say it all.
         in_blocks: for large files. ``cells`` then holds one block at a time, while ``blocks`` is gone through.
+        header: for a caller that has found the header in its own way. It then gives the roles with ``assign``.
     """
 
     def __init__(
@@ -59,30 +49,61 @@ class Table:
         wanted: str = "",
         in_blocks: bool = False,
         max_bytes: int = MAX_BYTES,
+        header: Header | None = None,
     ) -> None:
         self.path, self.dialect, self.repeated_headers = path, dialect, 0
-        try:
+        if header is None:
             sheets = read_sheets(path, dialect.encoding, max_bytes, moving="time" in roles)
-        except OSError as error:
-            raise InputError(f"{path}: cannot be read ({error.strerror}). Check the path.") from None
-        wanted = wanted or ", or ".join(" and ".join(needed) for needed in needs)
-        found = find_header(path, sheets, roles, needs, dialect, wanted)
-        (self._text, _, self._unit), self.separator, self._header_line, self._header, keys, names = found
-        self.others = [
-            own for own, key in zip(self._header, keys, strict=True) if key not in names.values() and also(own)
-        ]
-        names |= {f"column {own}": key_of(own) for own in self.others}
-        if twice := next((name for name in names.values() if keys.count(name) > 1), None):
-            raise InputError(f"{self.path}: two columns are named {twice}. Remove or rename one.")
-        self._places = {role: keys.index(name) for role, name in names.items()}
-        self.headings = {role: self._header[place] for role, place in self._places.items()}
+            wanted = wanted or ", or ".join(" and ".join(needed) for needed in needs)
+            header = find_header(path, sheets, roles, needs, dialect, wanted)
+        (self._text, _, self._unit), self.separator, self._before, self.all_headings, self._keys, names = header
+        self._start = next(islice(LINE_END.finditer(self._text), self._before - 1, None)).end() if self._before else 0
+        self._first: list[Block] = []
+        self._later = self._parsed()
+        unused = (
+            heading for heading, key in zip(header.headings, header.keys, strict=True) if key not in names.values()
+        )
+        self.others = [heading for heading in unused if also(heading)]
+        names |= {f"column {heading}": key_of(heading) for heading in self.others}
+        self.assign({role: self._keys.index(name) for role, name in names.items()})
         self.lines: Sequence[int] = []
-        self.cells: dict[str, list[str]] = {}
-        self.all_headings = self._header
+        self.cells: dict[str, Column] = {}
         if not in_blocks:
             parts = [(self.lines, self.cells) for _ in self.blocks()]
             self.lines = [line for lines, _ in parts for line in lines]
-            self.cells = {role: [cell for _, cells in parts for cell in cells[role]] for role in self._places}
+            self.cells = {
+                role: Column(pa.concat_arrays([cells[role].array for _, cells in parts])) for role in self._places
+            }
+
+    def assign(self, places: Mapping[str, int]) -> None:
+        """Say which column, counted from 0, has each role."""
+        for key in (self._keys[place] for place in places.values()):
+            if self._keys.count(key) > 1:
+                raise InputError(f"{self.path}: two columns are named {key}. Remove or rename one.")
+        self._places = dict(places)
+        self.headings = {role: self.all_headings[place] for role, place in places.items()}
+
+    def skip_remarks(self) -> tuple[list[str], int]:
+        """For tables with a number in every row. Returns a row of units below the header, and the lines of a footer."""
+
+        def cells_of(line: str) -> list[str]:
+            return next((cells for _, cells in rows_of(self.path, line, self.separator)), [])
+
+        def has_number(line: str) -> bool:
+            return any(_NUMBER.fullmatch(_clean(cell).replace(",", ".")) for cell in cells_of(line))
+
+        second_end = next(LINE_END.finditer(self._text, self._start)).end()
+        second_line, units = self._text[self._start : second_end], []
+        if not re.search(r"\d", second_line) and cells_of(second_line) != self.all_headings:
+            units, self._start, self._before = cells_of(second_line), second_end, self._before + 1
+        last_lines = self._text[max(self._start, len(self._text) - 2**14) :].splitlines(keepends=True)[-FOOTER_LINES:]
+        footer: list[str] = []
+        while last_lines and not has_number(last_lines[-1]):
+            footer.append(last_lines.pop())
+        if footer and last_lines:
+            self._text = self._text[: -sum(map(len, footer))]
+            return units, sum(bool(cells_of(line)) for line in footer)
+        return units, 0
 
     def where(self, line: int) -> str:
         return f"{self.path}, {self._unit} {line - (self._unit not in ('line', 'row'))}"
@@ -90,58 +111,59 @@ class Table:
     def keep(self, wanted: Sequence[bool] | NDArray[np.bool_]) -> None:
         """Forget the other rows."""
         self.lines = list(compress(self.lines, wanted))
-        self.cells = {role: list(compress(cells, wanted)) for role, cells in self.cells.items()}
+        self.cells = {role: Column(cells).part(wanted) for role, cells in self.cells.items()}
+
+    def first_columns(self) -> list[Column]:
+        """All the columns of the first block, for a look at their values before ``assign``."""
+        if not self._first:
+            self._first = list(islice(self._later, 1))
+        if not self._first:
+            raise OtherFile(f"{self.path}: there are no rows below the header. Add some.", "it has no rows")
+        return self._first[0].columns
 
     def blocks(self) -> Iterator[None]:
         """Puts each block of rows into ``cells`` and ``lines`` in turn."""
-        text, before, empty = self._text, self._header_line, True
-        start = next(islice(_LINE_END.finditer(text), before - 1, None)).end() if before else 0
+        self.first_columns()
+        block: Block | None = self._first.pop()
+        while block:
+            self.lines = block.lines
+            self.cells = {role: block.columns[place] for role, place in self._places.items()}
+            yield
+            block = next(self._later, None)
+        self._later = self._parsed()
+
+    def _parsed(self) -> Iterator[Block]:
+        text, start, before = self._text, self._start, self._before
         while start < len(text):
-            end = _block_end(text, start)
-            block = text[start:end].replace("\r\n", "\n").replace("\r", "\n")
-            if not self._take_plain(block, before):
-                self._take(rows_of(self.path, block, self.separator, before), last=end == len(text))
-            start, before, empty = end, before + block.count("\n"), empty and not self.lines
-            if self.lines:
-                yield
-        if empty:
-            raise InputError(f"{self.path}: there are no rows below the header. Add some.")
+            end = block_end(text, start + BLOCK_CHARACTERS, start)
+            part = text[start:end]
+            if "\r" in part:
+                part = part.replace("\r\n", "\n").replace("\r", "\n")
+            block = regular_block(part, self.separator, self.all_headings, before)
+            block = block or block_of_rows(self._checked_rows(part, before), self.all_headings)
+            self.repeated_headers += block.repeated_headers
+            if block.lines and end == len(text):
+                self._refuse_totals(block)
+            if block.lines:
+                yield block
+            start, before = end, before + (part.count("\n") if end < len(text) else 0)
 
-    def _take_plain(self, block: str, before: int) -> bool:
-        """As ``_take`` but many times faster, for what programs write: whole rows, with no quotes, spaces or remarks."""
-        separator, width = self.separator, len(self._header)
-        if separator == " " or not block.isascii() or block.encode().translate(None, _PLAIN + separator.encode()):
-            return False
-        lines = block.removesuffix("\n").split("\n")
-        odd = {separator.join(self._header), separator * (width - 1)}
-        if {line.count(separator) for line in lines} != {width - 1} or not odd.isdisjoint(lines):
-            return False
-        cells = separator.join(lines).split(separator)
-        if key_of(next(filter(None, cells[-width:]))) in _TOTALS:
-            return False
-        self.lines = range(before + 1, before + 1 + len(lines))
-        self.cells = {role: cells[place::width] for role, place in self._places.items()}
-        return True
-
-    def _take(self, rows: Iterator[tuple[int, list[str]]], *, last: bool) -> None:
-        header, lines = self._header, []
-        self.cells = {role: [] for role in self._places}
+    def _checked_rows(self, text: str, before: int) -> Iterator[tuple[int, list[str]]]:
+        header = self.all_headings
         width = max(place for place, heading in enumerate(header) if heading) + 1
-        for line, cells in rows:
-            if cells == header:
-                self.repeated_headers += 1
-                continue
-            if any(cells[len(header) :]) or (self.separator == " " and len(list(filter(None, cells))) != width):
+        for line, cells in rows_of(self.path, text, self.separator, before):
+            is_misaligned = self.separator == " " and len(list(filter(None, cells))) != width
+            if cells != header and (any(cells[len(header) :]) or is_misaligned):
                 raise InputError(
                     f"{self.where(line)}: it has {len(cells)} cells, and the header {len(header)}. "
                     f"Put quotation marks around text or numbers that hold a {self.separator!r}."
                 )
-            lines.append(line)
-            for role, place in self._places.items():
-                self.cells[role].append(cells[place] if place < len(cells) else "")
-        self.lines = lines
-        if last and lines and key_of(next(filter(None, cells))) in _TOTALS:
-            raise InputError(f"{self.where(line)}: this is a row of totals. Remove it.")
+            yield line, cells
+
+    def _refuse_totals(self, block: Block) -> None:
+        first_cell = next((column[-1] for column in block.columns if column[-1]), "")
+        if key_of(first_cell) in _TOTALS:
+            raise InputError(f"{self.where(block.lines[-1])}: this is a row of totals. Remove it.")
 
     def fault(self, row: int, role: str, problem: str) -> InputError:
         cell = self.cells[role][row]
@@ -151,63 +173,61 @@ class Table:
     def numbers(
         self, roles: Sequence[str], small: Sequence[str] = (), optional: Sequence[str] = ()
     ) -> dict[str, NDArray[np.float64]]:
-        """These columns, which share one decimal mark.
+        """These columns. One that does not show its own decimal mark has that of the others.
 
         Those that are ``small`` cannot reach a thousand. Those that are ``optional`` may have blanks, which become NaN.
         """
-        if self.separator == "," and self.dialect.decimal != ",":
-            with suppress(ValueError):
-                return {role: _plain_numbers(self.cells[role], role in optional) for role in roles}
-        cleaned = {role: [_clean(cell) for cell in self.cells[role]] for role in roles}
-        decimal = self.dialect.decimal or self._decimal_mark(cleaned, small)
-        grouped, columns = _GROUPED["." if decimal == "," else ","], {}
-        for role, cells in cleaned.items():
-            columns[role] = np.full(len(cells), np.nan)
-            for row, cell in enumerate(cells):
-                if role in optional and cell.casefold() in _BLANKS:
-                    continue
-                if whole := grouped.match(cell):
-                    cell = re.sub(r"[^-\d]", "", whole.group()) + cell[whole.end() :]
-                plain = cell.replace(".", "?").replace(",", ".") if decimal == "," else cell
-                if not _NUMBER.fullmatch(plain) or not np.isfinite(value := float(plain)):
-                    raise self.fault(
-                        row, role, f"Give a number, with {decimal!r} as the decimal mark, or remove the row."
-                    )
-                columns[role][row] = value
-        return columns
+        columns, found = {role: Column(self.cells[role]) for role in roles}, {}
+        for role, column in columns.items():
+            point_is_decimal = self.dialect.decimal != "," and (self.separator == "," or role in small)
+            values = column.plain_numbers(optional=role in optional) if point_is_decimal else None
+            if values is None:
+                decimal = self.dialect.decimal or self._decimal_mark(role, columns, small)
+                values = self._written_numbers(role, column, decimal, optional=role in optional)
+            found[role] = values
+        return found
 
-    def _decimal_mark(self, columns: Mapping[str, list[str]], small: Sequence[str]) -> str:
-        unclear = None
-        for role, cells in columns.items():
-            for row, cell in enumerate(cells):
-                marks = [letter for letter in cell if letter in ".,"]
-                if not marks:
-                    continue
-                if len(marks) > 1 and len(set(marks)) == 1:
-                    return "." if marks[0] == "," else ","
-                if len(marks) > 1 or role in small or not _GROUPED[marks[0]].fullmatch(cell):
-                    return marks[-1]
-                # Where commas separate the cells, a point is not a mark of thousands.
-                if marks[0] == "." and self.separator == ",":
-                    return "."
-                unclear = unclear or (row, role)
-        if unclear:
-            raise self.fault(
-                *unclear, "Its mark may set off decimals or thousands. Set env.decimal=point or env.decimal=comma."
-            )
+    def _written_numbers(self, role: str, column: Column, decimal: str, *, optional: bool) -> NDArray[np.float64]:
+        grouped = _GROUPED["." if decimal == "," else ","]
+
+        def number(written: str) -> float:
+            cell = _clean(written)
+            if optional and cell.casefold() in BLANKS:
+                return np.nan
+            if whole := grouped.match(cell):
+                cell = re.sub(r"[^-\d]", "", whole.group()) + cell[whole.end() :]
+            plain = cell.replace(".", "?").replace(",", ".") if decimal == "," else cell
+            if not _NUMBER.fullmatch(plain) or not np.isfinite(value := float(plain)):
+                problem = f"Give a number, with {decimal!r} as the decimal mark, or remove the row."
+                raise self.fault(column.index(written), role, problem)
+            return value
+
+        return column.mapped(number, np.float64)
+
+    def _decimal_mark(self, role: str, columns: Mapping[str, Column], small: Sequence[str]) -> str:
+        marked = [cell for cell in columns[role].distinct if "." in cell or "," in cell]
+        for other in dict.fromkeys([role, *columns] if marked else []):
+            marks = (self._mark_shown_by(_clean(cell), is_small=other in small) for cell in columns[other].distinct)
+            if mark := next(filter(None, marks), None):
+                return mark
+        if marked:
+            problem = "Its mark may set off decimals or thousands. Set env.decimal=point or env.decimal=comma."
+            raise self.fault(columns[role].index(marked[0]), role, problem)
         return "."
 
-
-def _plain_numbers(cells: list[str], optional: bool) -> NDArray[np.float64]:
-    """Raises a ``ValueError`` unless all are written as a program would."""
-    if "".join(cells).encode().translate(None, _DIGITS):
-        raise ValueError
-    values = np.array([cell or "nan" for cell in cells] if optional and "" in cells else cells, dtype=float)
-    if np.isinf(values).any():
-        raise ValueError
-    return values
+    def _mark_shown_by(self, cell: str, *, is_small: bool) -> str | None:
+        marks = [letter for letter in cell if letter in ".,"]
+        if not marks:
+            return None
+        if len(marks) > 1 and len(set(marks)) == 1:
+            return "." if marks[0] == "," else ","
+        if len(marks) > 1 or is_small or not _GROUPED[marks[0]].fullmatch(cell):
+            return marks[-1]
+        # Where commas separate the cells, a point is not a mark of thousands.
+        return "." if marks[0] == "." and self.separator == "," else None
 
 
 def _clean(cell: str) -> str:
     """Without what spreadsheets add to keep a number as text."""
-    return unicodedata.normalize("NFKC", cell).replace("−", "-").removeprefix("=").strip("'\" ").removesuffix("°")
+    text = unicodedata.normalize("NFKC", cell).replace("−", "-").removeprefix("=").strip("'\" ")
+    return text.removesuffix("°").removesuffix("dBm").rstrip()

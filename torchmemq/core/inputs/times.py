@@ -11,17 +11,23 @@ import numpy as np
 from dateutil import parser
 from numpy.typing import NDArray
 
+from torchmemq.core.inputs.column import Column
 from torchmemq.core.inputs.names import key_of
 from torchmemq.core.inputs.table import Table
 from torchmemq.core.settings.errors import InputError
 
 _NUMERIC_DATE = re.compile(r"(\d{1,2})([-./])(\d{1,2})\2(\d{4}|\d{2})(?!\d)\.?,?(.*)")
 _PLAIN_NUMBER = re.compile(r"[-+−'=\"]*[\d\s'’]*([.,]\d{3})*([.,]\d*)?([eE][-+]?\d+)?\"?")
+_CLOCK = re.compile(r"(\d{1,2}):(\d\d:\d\d(?:[.,]\d+)?)")
+_YEAR_FIRST = re.compile(r"(\d{4})[-./_]?(\d\d)[-./_]?(\d\d)[-_ T](\d\d)[-.:_]?(\d\d)[-.:_]?(\d\d)(?:[.,:_](\d+))?")
+_HAS_DATE = re.compile(r"\d{1,4}([-./])\d\d?\1\d{2,4}[ T_]\d")
 _NO_DATE = datetime(2000, 1, 1)
+NO_DATE_S = _NO_DATE.replace(tzinfo=UTC).timestamp()
+"""The midnight from which a clock without a date is counted."""
 DAY_S = 86_400
 UNITS_S = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "min": 60.0, "h": 3600.0}
 _SPELLINGS = {"sec": "s", "seconds": "s", "millis": "ms", "milliseconds": "ms", "minutes": "min", "hours": "h"}
-_SPELLINGS |= {unit: unit for unit in (*UNITS_S, "hhmmss")}
+_SPELLINGS |= {"msec": "ms", "micros": "us", "nanos": "ns"} | {unit: unit for unit in (*UNITS_S, "hhmmss")}
 TIME_HEADINGS: tuple[str, ...] = ("time", "timestamp", "datetime", "times", "timesec", "t", "seconds")
 TIME_HEADINGS += (*(name + unit for name in ("time", "timestamp") for unit in _SPELLINGS), "unixtime", "epoch", "date")
 _EPOCH_S = (3e8, 4.2e9)
@@ -33,10 +39,14 @@ def is_numeric(table: Table, role: str) -> bool:
 
 
 def _moment(cell: str, day_first: bool) -> datetime:
-    if date := _NUMERIC_DATE.fullmatch(cell):
-        first, _, second, year, clock = date.groups()
+    if clock := _CLOCK.fullmatch(cell):
+        cell = f"{_NO_DATE.date()} {clock[1]:0>2}:{clock[2]}"
+    elif parts := _YEAR_FIRST.fullmatch(cell):
+        cell = "{}-{}-{} {}:{}:{}.{}".format(*parts.groups("0"))
+    elif date := _NUMERIC_DATE.fullmatch(cell):
+        first, _, second, year, rest = date.groups()
         day, month = (first, second) if day_first else (second, first)
-        cell = f"{datetime(int(year) + 2000 * (len(year) == 2), int(month), int(day)):%Y-%m-%d} {clock.strip()}".strip()
+        cell = f"{datetime(int(year) + 2000 * (len(year) == 2), int(month), int(day)):%Y-%m-%d} {rest.strip()}".strip()
     try:
         return datetime.fromisoformat(cell)
     except ValueError:
@@ -47,28 +57,27 @@ def _moment(cell: str, day_first: bool) -> datetime:
 
 
 def _seconds(table: Table, role: str, day_first: bool) -> NDArray[np.float64]:
-    known: dict[str, float] = {}
-    zoned = None
-    for row, cell in enumerate(table.cells[role]):
-        if cell not in known:
-            try:
-                if _PLAIN_NUMBER.fullmatch(cell):
-                    raise ValueError("a number among dates")
-                moment = _moment(" ".join(cell.split()), day_first)
-            except (ValueError, OverflowError, Warning):
-                raise table.fault(
-                    row, role, "Give a time such as 2024-03-01 12:00:05, or seconds in every row."
-                ) from None
-            if zoned not in (None, moment.tzinfo is not None):
-                raise table.fault(row, role, "Only some times have a zone. Give it for all or for none.")
-            zoned = moment.tzinfo is not None
-            known[cell] = (moment if zoned else moment.replace(tzinfo=UTC)).timestamp()
-    return np.array([known[cell] for cell in table.cells[role]])
+    column, have_zones = Column(table.cells[role]), set()
+
+    def seconds_of(cell: str) -> float:
+        try:
+            if _PLAIN_NUMBER.fullmatch(cell):
+                raise ValueError("a number among dates")
+            moment = _moment(" ".join(cell.split()), day_first)
+        except (ValueError, OverflowError, Warning):
+            problem = "Give a time such as 2024-03-01 12:00:05, or seconds in every row."
+            raise table.fault(column.index(cell), role, problem) from None
+        have_zones.add(moment.tzinfo is not None)
+        if len(have_zones) > 1:
+            raise table.fault(column.index(cell), role, "Only some times have a zone. Give it for all or for none.")
+        return (moment if moment.tzinfo else moment.replace(tzinfo=UTC)).timestamp()
+
+    return column.mapped(seconds_of, np.float64)
 
 
 def read_dates(table: Table, role: str) -> NDArray[np.float64]:
     """Seconds since 1970. Day and month may come in either order, if only one works or both give the same intervals."""
-    if table.dialect.day_first is not None or not any(map(_NUMERIC_DATE.fullmatch, table.cells[role])):
+    if table.dialect.day_first is not None or not any(map(_NUMERIC_DATE.fullmatch, Column(table.cells[role]).distinct)):
         return _seconds(table, role, bool(table.dialect.day_first))
     readings, faults = [], []
     for day_first in (True, False):
@@ -114,6 +123,12 @@ def _clock_s(times: NDArray[np.float64]) -> NDArray[np.float64] | None:
     return hours * 3600 + minutes * 60 + seconds if possible else None
 
 
+def _unit_in(heading: str) -> str:
+    words = re.findall(r"[^\W\d_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", heading).casefold())
+    after_time = re.sub("^time(stamp)?", "", key_of(heading))
+    return _SPELLINGS.get(after_time) or _SPELLINGS.get(words[-1] if words[1:] else "", "auto")
+
+
 class Times:
     """A table's times, block by block. What a number means is decided from the whole column."""
 
@@ -132,7 +147,9 @@ class Times:
             self._dates += cells["date"] if self._dated else []
             self._padded |= bool(re.fullmatch(r"0\d{5}(\.\d*)?", cells["time"][int(numbers["time"].argmax())]))
         elif self._dated:
-            cells["time"] = [f"{date} {time}" for date, time in zip(cells["date"], cells["time"], strict=True)]
+            dated = zip(cells["date"], cells["time"], strict=True)
+            # A time that has a date of its own needs no second one.
+            cells["time"] = Column([time if _HAS_DATE.match(time) else f"{date} {time}" for date, time in dated])
         self._parts.append(numbers["time"] if "time" in numbers else read_dates(table, "time"))
         self._numeric, self.rows = "time" in numbers, self.rows + len(table.lines)
 
@@ -157,7 +174,7 @@ class Times:
     def _in_seconds(self, times: NDArray[np.float64]) -> NDArray[np.float64]:
         path, heading, unit = self._table.path, self._table.headings["time"], self._table.dialect.time_unit
         if unit == "auto":
-            unit = _SPELLINGS.get(re.sub("^time(stamp)?", "", key_of(heading)), "auto")
+            unit = _unit_in(heading)
             if unit not in ("auto", "s") and 1e9 < times.min() <= times.max() < 2.2e9:
                 raise InputError(f"{path}: {heading} has numbers that look like seconds since 1970. Set env.time_unit.")
         if unit == "hhmmss":

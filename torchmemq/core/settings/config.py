@@ -21,6 +21,7 @@ ENVS_AS_FIRST_RELEASED: dict[str, dict[str, Any]] = {
     "pettingzoo": {"mask_form": "joint", "seed_every": 1},
     "sites": {"time_unit": "auto", **dict.fromkeys(("columns", "sheet", "centre", "within_m", "where", "alert_db"))},
     "wireless": {"alert_db": None},
+    "logs": {"technology": None, "operator": None, "keep_apart": False, "reuse_m": None},
 }
 Auto = Literal["auto"]
 Order = Annotated[int, Field(le=64)]

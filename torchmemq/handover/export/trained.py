@@ -9,12 +9,16 @@ from torchmemq.core.settings import registry
 from torchmemq.core.settings.config import Config
 from torchmemq.core.settings.errors import InputError
 from torchmemq.core.storage.packing import tensor_text, unpack
-from torchmemq.handover.logs.steps import FIX_LASTS_S
+from torchmemq.handover.logs.reports import FIX_LASTS_S
+from torchmemq.handover.logs.sites import KnownSites
 from torchmemq.handover.policies.base import A3Policy, EachRun, HandoverPolicy, LoggedPolicy
 from torchmemq.handover.policies.deciding import Decider
 from torchmemq.handover.policies.load import LoadPolicy, LoadValuePolicy, RatePolicy
 from torchmemq.handover.policies.values import MapPolicy, ValuePolicy
 from torchmemq.handover.problems.base import LogProblem
+from torchmemq.handover.problems.known import Known
+from torchmemq.handover.problems.logs import LogSettings
+from torchmemq.handover.problems.new_logs import NewLogs
 from torchmemq.handover.scoring.hindsight import HindsightPolicy
 from torchmemq.handover.splits import Frame
 from torchmemq.runs.stored import StoredPolicy
@@ -38,11 +42,14 @@ class TrainedHandover(Decider):
                 f"algo={name}: its own kind of policy cannot be restored. Read the tensors, or train it with env.test_path."
             )
         self.kind, self.settings, self.run, self.tensors = stored.kind, settings, run, unpack(stored.tensors)
-        self.silence_s, self.uses_positions = settings["env"].get("silence_s", 0), settings["env"]["positions"]
+        self.known, self.uses_positions = Known.restore(self.tensors), settings["env"]["positions"]
+        self.silence_s = self.known.silence_s if self.known else settings["env"].get("silence_s") or 0
         self._policy = self._restored()
         centre = self.tensors["centre_degrees"].tolist()
         frame = Frame(tensor_text(self.tensors["cell_names"]), Centre(*centre) if centre else None)
         super().__init__(name, self._policy, frame, int(self.tensors["spaces"][2]), float(self.tensors["step_s"]))
+        if self.known and (reuse_m := settings["env"].get("reuse_m")):
+            self.sites = KnownSites(frame.cell_names, self.known.cell_boxes, reuse_m)
 
     def _restored(self) -> HandoverPolicy | None:
         """``None`` for the plan in hindsight, which is made anew for any drives."""
@@ -55,7 +62,16 @@ class TrainedHandover(Decider):
 
     def on(self, config: Config) -> tuple[LogProblem, EachRun]:
         """The problem that ``config`` describes, and this policy for it."""
-        env = registry.find("env", config.env.name)(config.env, Batch(config.seed, (self.run,)), self.frame)
+        batch = Batch(config.seed, (self.run,))
+        return self._for(registry.find("env", config.env.name)(config.env, batch, self.frame), config)
+
+    def scored_on(self, config: Config) -> tuple[LogProblem, EachRun]:
+        """As ``on``. New logs are read alone, so the problem has nothing to learn from."""
+        if config.env.name != "logs" or not (isinstance(config.env, LogSettings) and config.env.test_path):
+            return self.on(config)
+        return self._for(NewLogs(config.env, Batch(config.seed, (self.run,)), self.frame, self.known), config)
+
+    def _for(self, env: LogProblem, config: Config) -> tuple[LogProblem, EachRun]:
         test, trained_on = env.splits[0].test, set(tensor_text(self.tensors["trained_on"]))
         seen = any(test.drive_names[drive] in trained_on for drive in test.drive.unique().tolist())
         if config.seed != self.settings["seed"] or (seen and not getattr(config.env, "test_path", None)):

@@ -1,7 +1,6 @@
 """From reports at any times to paths of equal steps."""
 
 from collections import Counter
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,10 +10,10 @@ from numpy.typing import NDArray
 from torchmemq.core.settings.errors import InputError
 from torchmemq.handover.drives import Drives
 from torchmemq.handover.logs.crowds import TICKS_OF_A_CLOCK
-from torchmemq.handover.logs.reports import Reports
+from torchmemq.handover.logs.reports import FIX_LASTS_S, Reports, in_order
 
 MAX_STEPS = 5_000_000
-FIX_LASTS_S = 5.0
+IN_SHORT_PATHS, OUT_OF_ORDER = "reports in those paths", "rows out of order"
 _ROUNDING = 1e-4
 """Of a step: a report on a step's edge belongs to it, whatever the rounding of its time."""
 
@@ -57,41 +56,43 @@ def _candidates(step: NDArray[Any], reports: Reports, end: NDArray[Any], hold: i
     return tables
 
 
-def to_drives(
-    reports: Reports, users: dict[str, int], cells: list[str], stepping: Stepping, counts: Counter[str]
-) -> Drives:
-    """``reports`` are of one carrier, and ``users`` have their clocks. What is sorted or dropped is added to ``counts``."""
-    step_s, silence_s, shortest_s, candidates, shared = stepping
-    by_user = np.argsort(reports.user, kind="stable")
-    counts["rows out of order"] += int(
-        ((np.diff(reports.time_s[by_user]) < 0) & (np.diff(reports.user[by_user]) == 0)).sum()
-    )
-    order = np.lexsort((reports.time_s, reports.user))
-    time, user = reports.time_s[order], reports.user[order]
-    begins = np.append(True, (np.diff(user) != 0) | (np.diff(time) > silence_s + _ROUNDING * step_s))
-    path = np.cumsum(begins) - 1
-    clock = np.array(list(users.values()))[user] if shared else path
-    zero = np.full(clock.max() + 1, np.inf)
-    np.minimum.at(zero, clock, time)
-    tick = ((time - zero[clock]) / step_s + _ROUNDING).clip(max=TICKS_OF_A_CLOCK - 2).astype(np.int64)
-    within = tick - tick[begins][path]
+class _Paths(NamedTuple):
+    """Of some users' sorted reports."""
+
+    path: NDArray[np.int64]
+    """``[report]``."""
+    within: NDArray[np.int64]
+    """``[report]``: its step in its path."""
+    first: NDArray[np.int64]
+    """``[path]``: its first report."""
+    first_tick: NDArray[np.int64]
+    first_s: NDArray[np.float64]
+    """When its first step begins."""
+    lengths: NDArray[np.int64]
+    """In steps; 0 if it is too short."""
+
+
+def _paths(reports: Reports, zero_s: NDArray[np.float64] | None, stepping: Stepping) -> _Paths:
+    """``zero_s[user]`` is where the steps of its clock begin. Without it, they begin with each path."""
+    step_s, time_s, user = stepping.step_s, reports.time_s, reports.user
+    begins = np.append(True, (np.diff(user) != 0) | (np.diff(time_s) > stepping.silence_s + _ROUNDING * step_s))
+    path, first = np.cumsum(begins) - 1, np.flatnonzero(begins)
+    origin_s = time_s[first] if zero_s is None else zero_s[user[first]]
+    tick = ((time_s - origin_s[path]) / step_s + _ROUNDING).clip(max=TICKS_OF_A_CLOCK - 2).astype(np.int64)
+    within = tick - tick[first][path]
     lengths = within[np.append(begins[1:], True)] + 1
-    short = lengths < max(2, shortest_s / step_s - _ROUNDING)
-    counts[f"paths under {shortest_s:g} s"] += int(short.sum())
-    if short.all():
-        raise InputError(
-            f"env.shortest_path_s={shortest_s:g}: no path is that long without a silence of over {silence_s:g} s. "
-            "Check env.time_unit, or raise env.silence_s."
-        )
-    if (lengths := lengths * ~short).sum() > MAX_STEPS:
-        raise InputError(
-            f"env.step_s={step_s:g}: the logs have more than {MAX_STEPS:,} steps. Raise it, or use a part of them."
-        )
-    ends, kept = np.cumsum(lengths), ~short[path]
-    step, reports = ((ends - lengths)[path] + within)[kept], reports.part(order[kept])
+    is_long = lengths >= max(2, stepping.shortest_path_s / step_s - _ROUNDING)
+    return _Paths(path, within, first, tick[first], origin_s + tick[first] * step_s, lengths * is_long)
+
+
+def _steps(reports: Reports, paths: _Paths, clocks: NDArray[Any], stepping: Stepping) -> dict[str, NDArray[Any]]:
+    """The tensors of ``Drives``, as arrays."""
+    lengths, user = paths.lengths, reports.user[paths.first]
+    ends, kept = np.cumsum(lengths), lengths[paths.path] > 0
+    step, reports = ((ends - lengths)[paths.path] + paths.within)[kept], reports.part(kept)
     start, steps = np.repeat(ends - lengths, lengths), int(ends[-1])
-    hold = int(silence_s / step_s + _ROUNDING)
-    cell, rsrp_dbm, age = _candidates(step, reports, np.repeat(ends, lengths), hold, candidates)
+    hold = int(stepping.silence_s / stepping.step_s + _ROUNDING)
+    cell, rsrp_dbm, age = _candidates(step, reports, np.repeat(ends, lengths), hold, stepping.candidates)
 
     def latest(values: NDArray[Any], has: NDArray[np.bool_], none: float, steps_ago: float) -> NDArray[Any]:
         """Each step's value from the last report that has one."""
@@ -100,10 +101,64 @@ def to_drives(
         last = _last_seen(source >= 0, start, steps_ago)
         return np.where(last >= 0, values[source[last]].T, none).T.copy()
 
-    position = latest(reports.place, ~np.isnan(reports.place[:, 0]), np.nan, FIX_LASTS_S / step_s)
-    logged = latest(reports.cell.astype(np.int64), reports.serves, -1, hold)
-    drive = np.repeat(user[begins], lengths).astype(np.int64)
-    parts: Any = map(torch.from_numpy, (drive, start == np.arange(steps), cell, rsrp_dbm, age, position, logged))
-    ticks = np.repeat((clock * TICKS_OF_A_CLOCK + tick)[begins], lengths) + np.arange(steps) - start
-    drives = Drives(list(users), cells, step_s, *parts)
-    return replace(drives, tick=torch.from_numpy(ticks)) if shared else drives
+    place, fix_steps = reports.place, FIX_LASTS_S / stepping.step_s
+    within = np.arange(steps) - start
+    found = {
+        "drive": np.repeat(user, lengths).astype(np.int64),
+        "starts": within == 0,
+        "cell": cell,
+        "rsrp_dbm": rsrp_dbm,
+        "age": age,
+        "position": latest(place[:, :2], ~np.isnan(place[:, 0]), np.nan, fix_steps),
+        "logged": latest(reports.cell.astype(np.int64), reports.serves, -1, hold),
+        "time_s": np.repeat(paths.first_s, lengths) + within * stepping.step_s,
+    }
+    if place.shape[1] > 2:
+        found["height_m"] = latest(place[:, 2], ~np.isnan(place[:, 2]), np.nan, fix_steps)
+    if stepping.shared:
+        found["tick"] = np.repeat(clocks[user] * TICKS_OF_A_CLOCK + paths.first_tick, lengths) + within
+    return found
+
+
+def count_disorder(reports: Reports) -> int:
+    """How many reports have an earlier time than the same user's last."""
+    by_user = np.argsort(reports.user, kind="stable")
+    return int(((np.diff(reports.time_s[by_user]) < 0) & (np.diff(reports.user[by_user]) == 0)).sum())
+
+
+def cut_into_steps(
+    parts: list[Reports], users: dict[str, int], cells: list[str], stepping: Stepping, counts: Counter[str]
+) -> Drives:
+    """As ``to_drives``, for reports that are sorted, in parts with whole users. Each part is let go once it is cut."""
+    clocks, zero_s = np.array(list(users.values())), None
+    if stepping.shared:
+        zero_by_clock_s = np.full(clocks.max() + 1, np.inf)
+        for reports in parts:
+            np.minimum.at(zero_by_clock_s, clocks[reports.user], reports.time_s)
+        zero_s = zero_by_clock_s[clocks]
+    found, steps = [], 0
+    while parts:
+        paths = _paths(reports := parts.pop(0), zero_s, stepping)
+        counts[f"paths under {stepping.shortest_path_s:g} s"] += int((paths.lengths == 0).sum())
+        counts[IN_SHORT_PATHS] += int((paths.lengths[paths.path] == 0).sum())
+        if (steps := steps + int(paths.lengths.sum())) > MAX_STEPS:
+            raise InputError(
+                f"env.step_s={stepping.step_s:g}: the logs have more than {MAX_STEPS:,} steps. Raise it, or use a part of them."
+            )
+        if paths.lengths.any():
+            found.append(_steps(reports, paths, clocks, stepping))
+    if not found:
+        raise InputError(
+            f"env.shortest_path_s={stepping.shortest_path_s:g}: no path is that long without a silence of over "
+            f"{stepping.silence_s:g} s. Check env.time_unit, or raise env.silence_s."
+        )
+    tensors: Any = {name: torch.from_numpy(np.concatenate([part[name] for part in found])) for name in found[0]}
+    return Drives(list(users), cells, stepping.step_s, **tensors)
+
+
+def to_drives(
+    reports: Reports, users: dict[str, int], cells: list[str], stepping: Stepping, counts: Counter[str]
+) -> Drives:
+    """``reports`` are of one carrier, and ``users`` have their clocks. What is sorted or dropped is added to ``counts``."""
+    counts[OUT_OF_ORDER] += count_disorder(reports)
+    return cut_into_steps([reports.part(in_order(reports.user, reports.time_s))], users, cells, stepping, counts)

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from numbers import Integral
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -12,12 +13,23 @@ from torchmemq.core.inputs.names import name_of
 from torchmemq.core.inputs.places import plane_around
 from torchmemq.core.settings.errors import InputError
 from torchmemq.handover.kernels import SCANS
-from torchmemq.handover.logs.reports import WEAKEST_DBM
+from torchmemq.handover.logs.sites import KnownSites, in_space
+from torchmemq.handover.logs.values import is_level, known_name
 from torchmemq.handover.policies.base import CausalPolicy, HandoverPolicy, Timers
 from torchmemq.handover.signs import Past
 from torchmemq.handover.splits import Frame
 
 _NO_FIX = (math.nan, math.nan)
+
+
+def _number(value: Any) -> float:
+    """NaN for what is missing."""
+    try:
+        return float(value)
+    except (TypeError, ValueError):
+        if known_name(value) in ("", "<NA>"):
+            return math.nan
+        raise InputError(f"{value!r} is no number. Give levels in dBm and positions as numbers, or None.") from None
 
 
 class Users:
@@ -58,6 +70,10 @@ class _User:
     def __init__(self, policy: CausalPolicy, candidates: int) -> None:
         self.users, self.fix_age, self.fix = Users(policy, 1, candidates), 0, _NO_FIX
         self.heard: dict[str, _Heard] = {}
+        self.position: Any = None
+        """The last fix, as it was given."""
+        self.numbers: dict[str, int] = {}
+        """Of the cells that are heard."""
 
 
 class Decider:
@@ -66,6 +82,8 @@ class Decider:
     silence_s = fix_lasts_s = 0.0
     """For how long a cell's last RSRP, and the last fix, are kept. In the steps of ``Drives`` that is done already."""
     uses_positions = True
+    sites: KnownSites | None = None
+    """Tells apart the cells that have one PCI, by where the user is."""
 
     def __init__(self, name: str, policy: HandoverPolicy | None, frame: Frame, candidates: int, step_s: float) -> None:
         self.frame, self.candidates, self.step_s = frame, candidates, step_s
@@ -99,6 +117,7 @@ class Decider:
 
         Args:
             rsrp_dbm: by cell, on the carrier of training. A cell that is left out is remembered as it was in training.
+                Sentinels and missing values count as left out, as they do in logs.
             position: latitude and longitude, or x and y in metres, as in the logs. ``None`` if there is no fix.
             serving: the cell that serves now; by default the last one decided on.
             user: any key. Each user has its own past.
@@ -108,15 +127,18 @@ class Decider:
         state = self._users.get(user) or self._users.setdefault(user, _User(self.causal, self.candidates))
         hold, ages = int(self.silence_s / self.step_s + 1e-4), getattr(rsrp_dbm, "age", {})
         state.heard = {name: old._replace(age=old.age + 1) for name, old in state.heard.items() if old.age < hold}
-        state.heard |= {name_of(key): _Heard(float(level), ages.get(key, 0), key) for key, level in rsrp_dbm.items()}
+        for key, given in rsrp_dbm.items():
+            if (name := known_name(key)) and is_level(dbm := _number(given)):
+                state.heard[name] = _Heard(dbm, ages.get(key, 0), key)
         if not state.heard:
             self.forget(user)
             raise InputError("No cell has been measured lately, so there is none to be on. Give at least one.")
         best = sorted(state.heard, key=lambda name: -state.heard[name].rsrp_dbm)[: self.candidates]
-        rows = [(self.number(name), *state.heard[name][:2]) for name in best]
-        cell, level, age = zip(*rows, *[(-1, -math.inf, 0)] * (self.candidates - len(best)), strict=True)
         place = torch.tensor([self._place(state, position)], dtype=torch.float64)
-        told = None if serving is None else torch.tensor([self.number(name_of(serving))])
+        state.numbers = {name: self._number_for(state, name) for name in state.heard}
+        rows = [(state.numbers[name], *state.heard[name][:2]) for name in best]
+        cell, level, age = zip(*rows, *[(-1, -math.inf, 0)] * (self.candidates - len(best)), strict=True)
+        told = torch.tensor([state.numbers.get(known_name(serving), -1)]) if known_name(serving) else None
         price = torch.zeros(1, self.candidates)
         if self.price is not None and loads:
             others = {name_of(key): load for key, load in loads.items()}
@@ -132,16 +154,33 @@ class Decider:
             )
         if not all(isinstance(load, Integral) and load >= 0 for load in (loads or {}).values()):
             raise InputError(f"The loads {loads} are not all counts of users. Give whole numbers from 0.")
-        if wrong := [(cell, level) for cell, level in rsrp_dbm.items() if not WEAKEST_DBM <= level < -1]:
-            raise InputError(f"Cell {wrong[0][0]} has an RSRP of {wrong[0][1]}. Give dBm, and leave out sentinels.")
+        numbers = {cell: _number(level) for cell, level in rsrp_dbm.items()}
+        in_other_unit = [(cell, level) for cell, level in numbers.items() if 0 < level < 127]
+        if in_other_unit and not any(map(is_level, numbers.values())):
+            raise InputError("Cell {} has an RSRP of {:g}. Give dBm, which are negative.".format(*in_other_unit[0]))
         if position is not None and len(position) != 2:
             raise InputError(f"The position {position} is not two numbers. Give two, or None.")
+
+    def _number_for(self, state: _User, name: str) -> int:
+        """A cell keeps its number for as long as it is heard."""
+        if name in state.numbers:
+            return state.numbers[name]
+        if self.sites:
+            point_m = (
+                np.zeros(3)
+                if state.position is None
+                else in_space(np.array(state.position), degrees=bool(self.frame.centre))
+            )
+            name = self.sites.name_at(name, np.stack([point_m, point_m]))
+        return self.number(name)
 
     def _place(self, state: _User, position: Any) -> tuple[float, float]:
         centre = self.frame.centre
         state.fix_age += 1
+        position = None if position is None else tuple(map(_number, position))
         if position is not None and self.uses_positions and (any(position) or not centre):
             east, north = plane_around(centre)(position[1], position[0]) if centre else position
             if math.isfinite(east + north):
                 state.fix, state.fix_age = (float(east), float(north)), 0
+                state.position = position
         return state.fix if state.fix_age * self.step_s <= self.fix_lasts_s else _NO_FIX

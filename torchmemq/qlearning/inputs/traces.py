@@ -59,7 +59,7 @@ def _records(
             raise table.fault(table.cells[role].index(""), role, "Fill it in, or remove the row.")
     times = Times(table)
     times.take(numbers := table.numbers([*place_roles(table), *times.roles()], small=DEGREES))
-    movers = table.cells.get("id", [str(path)] * len(table.lines))
+    movers = list(table.cells.get("id", [str(path)] * len(table.lines)))
     return table, movers, times.seconds(), to_metres(table, numbers, centre)[0]
 
 

@@ -1,0 +1,306 @@
+"""Which column of a log holds what, from the meanings of the headings and the values below them.
+
+All three layouts are read as *groups* of columns, each of which reports one cell in a row: one group where a row is a
+cell, one for each rank where a row is a scan, and one for each cell where the heading names it.
+"""
+
+import re
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from torchmemq.core.inputs.column import Column
+from torchmemq.core.inputs.names import key_of
+from torchmemq.core.settings.errors import InputError, OtherFile
+from torchmemq.handover.logs.headings import RSSI_PREFERENCE, SERVING, Meaning, cell_in, meaning_of, technology_of
+from torchmemq.handover.logs.values import is_flag, known_name, says_serving
+
+BY_ROW, BY_RANK, BY_COLUMN = "a row for each cell", "a row for each scan", "a column for each cell"
+ROLES = (
+    "time, date, cell, rsrp, carrier, technology, operator, sim, user, serving, serving_cell, neighbour_cell, "
+    "neighbour_rsrp, neighbour_carrier, lat, lon, x, y, lat_lon, lon_lat, height and ignore"
+)
+_GIVEN = -1000
+"""The preference of a column that ``env.columns`` names."""
+_IDS = ("pci", "bssid", "cell")
+_PLACES = ("latitude", "longitude", "x", "y", "lat_lon", "lon_lat", "position", "height")
+
+
+class Field(NamedTuple):
+    """One column of the file."""
+
+    place: int
+    heading: str
+    meaning: Meaning
+    cell: str | None
+    """Whose levels it would hold, if there were a column for each cell."""
+    given_as: str = ""
+
+    @property
+    def quantity(self) -> str:
+        return self.meaning.quantity
+
+
+class Group(NamedTuple):
+    level: Field
+    cell: Field | None = None
+    """``None`` where the level's heading names the cell."""
+    global_id: Field | None = None
+    carrier: Field | None = None
+    kind: Field | None = None
+    """The column that names the technology, if the headings do not."""
+    technology: str = ""
+    serves: bool = False
+
+
+@dataclass
+class Layout:
+    name: str
+    groups: list[Group]
+    fields: dict[str, Field]
+    """What holds for a whole row, by role."""
+    may_be_ranks: bool = False
+    """Whether columns that are taken for cells are numbered in turn, and always in order of strength."""
+
+    def described(self) -> dict[str, str]:
+        """The headings by role, in words."""
+        found: dict[str, list[str]] = {role.partition(" ")[0]: [] for role in self.fields}
+        for role, field in self.fields.items():
+            found[role.partition(" ")[0]].append(field.heading)
+        for group in self.groups:
+            prefix = "" if self.name != BY_RANK else "serving_" if group.serves else "neighbour_"
+            roles = {"cell": group.cell, "rsrp": group.level, "carrier": group.carrier, "technology": group.kind}
+            for role, used in (roles | {"global id": group.global_id}).items():
+                if used and used.heading not in found.setdefault(prefix + role, []):
+                    found[prefix + role].append(used.heading)
+        return {role: f"{names[0]}, and the like" if names[2:] else ", ".join(names) for role, names in found.items()}
+
+
+def _is_ignored(role: str) -> bool:
+    return key_of(role).startswith(("ignore", "other"))
+
+
+def check_roles(renamed: Iterable[tuple[str, str]]) -> None:
+    for role, _ in renamed:
+        if not (meaning_of(role).quantity or cell_in(role) or _is_ignored(role)):
+            raise InputError(f"env.columns: there is no role {role}. The roles are {ROLES}.")
+
+
+def _field(place: int, heading: str, renamed: Sequence[tuple[str, str]]) -> Field:
+    """In ``env.columns``, a star stands for the rank, or for the cell."""
+    for role, pattern in renamed:
+        starred = re.fullmatch("(.+)".join(map(re.escape, pattern.split("*", 1))), heading, re.I)
+        if starred or ("*" not in pattern and key_of(pattern) == key_of(heading)):
+            if _is_ignored(role):
+                return Field(place, heading, Meaning(), None, pattern)
+            meaning = meaning_of(role)._replace(preference=_GIVEN)
+            if not (starred and starred.groups()):
+                return Field(place, heading, meaning, cell_in(role), pattern)
+            cell = starred[1] if meaning.quantity == "level" and not meaning.side else None
+            return Field(place, heading, meaning._replace(rank=known_name(starred[1])), cell, pattern)
+    return Field(place, heading, meaning_of(heading), cell_in(heading))
+
+
+def fields_of(headings: Sequence[str], renamed: Sequence[tuple[str, str]]) -> list[Field]:
+    return [_field(place, heading, renamed) for place, heading in enumerate(headings)]
+
+
+def has_time(fields: Sequence[Field]) -> bool:
+    return any(field.quantity in ("time", "date") for field in fields)
+
+
+def has_levels(fields: Sequence[Field]) -> bool:
+    return any(field.quantity == "level" or field.cell for field in fields)
+
+
+class _Chooser:
+    def __init__(self, path: Path, fields: list[Field], columns: list[Column], wanted_carrier: str | None) -> None:
+        self.path, self.fields, self.columns, self.wanted_carrier = path, fields, columns, wanted_carrier
+
+    def of(self, *quantities: str) -> list[Field]:
+        """The best first."""
+        found = (field for field in self.fields if field.quantity in quantities)
+        return sorted(found, key=lambda field: field.meaning.preference)
+
+    def names(self, field: Field) -> list[str]:
+        """The first of its distinct values, without blanks and sentinels."""
+        return [name for name in map(known_name, self.columns[field.place].distinct[:200]) if name]
+
+    def filled(self, fields: list[Field]) -> list[Field]:
+        """Those that have values, if any has."""
+        if len(fields) < 2 or fields[0].given_as:
+            return fields
+        return [field for field in fields if self.names(field)] or fields
+
+    def only(self, fields: list[Field], role: str) -> Field:
+        """The best, unless another is as good and says something else."""
+        best, *others = self.filled(fields)
+        for other in others:
+            is_as_good = other.meaning == best.meaning
+            if is_as_good and not self.columns[other.place].array.equals(self.columns[best.place].array):
+                raise InputError(
+                    f"{self.path}: both {best.heading} and {other.heading} may be the {role}. "
+                    f"Choose one, as env.columns={{{role}:'{best.heading}'}}."
+                )
+        return best
+
+    def partners(self, level: Field, *quantities: str) -> list[Field]:
+        """The columns that speak of the same cell as the level. Those that name the same side come alone, if any do."""
+        _, _, side, rank, technology = level.meaning
+        fields = [field for field in self.of(*quantities) if field.meaning.rank == rank]
+        fields = [field for field in fields if not technology or field.meaning.technology in ("", technology)]
+        fields.sort(key=lambda field: (not field.given_as, field.meaning.technology != technology))
+        if same_side := [field for field in fields if field.meaning.side == side]:
+            return same_side
+        return [field for field in fields if rank or {side, field.meaning.side} == {"", SERVING}]
+
+    def of_the_row(self, level: Field, quantity: str) -> list[Field]:
+        """Its partners, or else the serving cell's."""
+        as_serving = level._replace(meaning=level.meaning._replace(side=SERVING, rank=""))
+        return self.partners(level, quantity) or self.partners(as_serving, quantity)
+
+    def is_numeric(self, field: Field) -> bool:
+        return all(re.fullmatch(r"[\d.,]+", name) for name in self.names(field))
+
+    def carrier(self, level: Field) -> Field | None:
+        def preference(field: Field) -> tuple[bool, ...]:
+            return not field.given_as, self.wanted_carrier not in self.names(field), not self.is_numeric(field)
+
+        return min(self.filled(self.of_the_row(level, "carrier")), key=preference, default=None)
+
+    def first_that(self, fields: list[Field], fits: Callable[[list[str]], bool]) -> Field | None:
+        return next((field for field in fields if fits(self.names(field))), None)
+
+    def group(self, level: Field, ids: list[Field]) -> Group:
+        kinds = self.of_the_row(level, "kind")
+        kind = self.first_that(kinds, lambda names: 2 * sum(map(bool, map(technology_of, names))) > len(names))
+        kind = next((field for field in kinds if field.given_as and not self.is_a_flag(field)), kind)
+        if not ids:
+            return Group(level, None, None, self.carrier(level), kind)
+        ids = [field for field in ids if not self.is_a_flag(field)] or ids
+        local = [field for field in self.filled(ids) if field.quantity != "cell"]
+        cell = ids[0] if ids[0].given_as else self.only(local or ids, "cell")
+        others = [field for field in self.filled(ids) if field.quantity == "cell" and local and not cell.given_as]
+        technology = level.meaning.technology or cell.meaning.technology
+        return Group(level, cell, next(iter(others), None), self.carrier(level), kind, technology)
+
+    def is_a_flag(self, field: Field) -> bool:
+        """Whether it marks the serving cell's rows."""
+        names = self.names(field)
+        if field.quantity == "kind":
+            has_other_codes = any(name.isdecimal() and int(name) > 2 for name in names)
+            return any(map(says_serving, names)) and not has_other_codes and names != ["1"]
+        if field.meaning.side != SERVING or not names or not all(map(is_flag, names)):
+            return False
+        plain_ids = [other for other in self.of(*_IDS) if not other.meaning.side]
+        cells_are_0_and_1 = bool(plain_ids) and set(self.names(plain_ids[0])) == {"0", "1"}
+        return field.quantity == "flag" or (bool(plain_ids) and not cells_are_0_and_1)
+
+    def groups_with_ids(self) -> list[Group]:
+        by_cell: dict[tuple[str, ...], list[Field]] = {}
+        for level in self.of("level"):
+            if self.partners(level, *_IDS):
+                by_cell.setdefault(level.meaning[2:], []).append(level)
+        levels = [self.only(rivals, "rsrp") for rivals in by_cell.values()]
+        if any(level.given_as and not level.meaning.side for level in levels):
+            levels = [level for level in levels if level.given_as or level.meaning.rank]
+        groups = [self.group(level, self.partners(level, *_IDS)) for level in levels]
+
+        def is_rssi(group: Group) -> bool:
+            is_wifi = group.cell is not None and group.cell.quantity == "bssid"
+            return group.level.meaning.preference >= RSSI_PREFERENCE and not is_wifi
+
+        groups = [group for group in groups if not is_rssi(group)] or groups
+        has_neighbours = any(
+            group.level.meaning.rank or group.level.meaning.side not in ("", SERVING) for group in groups
+        )
+        return [group._replace(serves=self._serves(group, has_neighbours)) for group in _with_technologies(groups)]
+
+    def _serves(self, group: Group, has_neighbours: bool) -> bool:
+        assert group.cell
+        sides = {group.level.meaning.side, group.cell.meaning.side}
+        return SERVING in sides or (has_neighbours and sides == {""} and not group.level.meaning.rank)
+
+    def serving(self, groups: list[Group], name: str) -> dict[str, Field]:
+        """A column that flags the serving cell's rows, or one that names it."""
+        if any(group.serves for group in groups):
+            return {}
+        sided = [field for field in self.of("flag", *_IDS) if field.meaning.side == SERVING and not field.meaning.rank]
+        fields = sorted(sided + self.of("kind"), key=lambda field: not field.given_as)
+        if name == BY_ROW and (flag := next(filter(self.is_a_flag, fields), None)):
+            return {"serving": flag}
+        cells = {
+            name
+            for group in groups
+            for name in (self.names(group.cell) if group.cell else [known_name(group.level.cell)])
+        }
+        named = self.first_that(sided, lambda names: not cells.isdisjoint(names))
+        return {"serving_cell": named} if named else {}
+
+    def of_rows(self, groups: list[Group]) -> dict[str, Field]:
+        found = {quantity: fields[0] for quantity in _PLACES if (fields := self.filled(self.of(quantity)))}
+        if "x" in found and found["x"].given_as:
+            found = {role: field for role, field in found.items() if role in ("x", "y", "height")}
+        dates = self.of("date")
+        found["time"] = (self.of("time") or dates)[0]
+        if dates and dates[0] is not found["time"]:
+            found["date"] = dates[0]
+        carriers = [group.carrier for group in groups]
+        in_words = [
+            field for field in self.of("carrier") if "carrier" in key_of(field.heading) and field not in carriers
+        ]
+        operators = self.of("operator") + [field for field in in_words if not self.is_numeric(field)]
+        for role, fields in (("operator", operators), ("sim", self.of("sim"))):
+            if field := self.first_that(fields, lambda names: bool(names) and not all(map(technology_of, names))):
+                found[role] = field
+        users = [field for field in self.of("user", "drive", "rnti") if field.given_as]
+        users = (
+            users
+            or [field for field in self.of("user") if self.names(field)]
+            or self.of("drive")[:1] + self.of("rnti")[:1]
+        )
+        return found | {f"user {number}": field for number, field in enumerate(users)}
+
+    def are_sorted(self, levels: list[Field]) -> bool:
+        names = [known_name(level.cell) for level in levels]
+        in_turn = names in ([str(first + rank) for rank in range(len(names))] for first in (0, 1))
+        columns = [self.columns[level.place].plain_numbers(optional=True) for level in levels] if in_turn else []
+        numbers = [column for column in columns if column is not None]
+        return len(numbers) > 1 and not levels[0].given_as and not (np.diff(numbers, axis=0) > 0).any()
+
+
+def _with_technologies(groups: list[Group]) -> list[Group]:
+    """A plain RSRP beside NR's own is LTE's. Otherwise, what some headings say of the technology holds for the rest."""
+    named = {group.technology for group in groups} - {""}
+    places = {group.level.meaning[2:4] for group in groups if group.technology == "NR"}
+    is_beside_nr = any(not group.technology and group.level.meaning[2:4] in places for group in groups)
+    usual = "LTE" if is_beside_nr else named.pop() if len(named) == 1 else ""
+    return [group if group.technology or group.kind else group._replace(technology=usual) for group in groups]
+
+
+def layout_of(path: Path, fields: list[Field], columns: list[Column], wanted_carrier: str | None = None) -> Layout:
+    """``columns`` are the first rows' values. Of several columns of carriers, one that has the wanted one is taken."""
+    chooser = _Chooser(path, fields, columns, wanted_carrier)
+    by_heading = [field for field in fields if field.cell is not None]
+    by_heading = [field for field in by_heading if field.given_as] or by_heading
+    ids = [cell for level in chooser.of("level") for cell in chooser.partners(level, *_IDS)]
+    if by_heading and all(cell.meaning.side == SERVING for cell in ids):
+        unnumbered = [level._replace(meaning=Meaning("level")) for level in by_heading]
+        shared = chooser.group(unnumbered[0], [])
+        name, groups = BY_COLUMN, [shared._replace(level=level) for level in unnumbered]
+    else:
+        groups = chooser.groups_with_ids()
+        is_by_rank = any(group.level.meaning.rank or group.serves for group in groups)
+        name = BY_RANK if is_by_rank else BY_ROW
+    if not groups:
+        lacks, role = ("names no cell", "cell") if chooser.of("level") else ("has no RSRP", "rsrp")
+        headings = ", ".join(field.heading for field in fields)[:200]
+        raise OtherFile(
+            f"{path}: it {lacks}. Its columns are {headings}. Name one, as env.columns={{{role}:HEADING}}.",
+            f"it {lacks}",
+        )
+    may_be_ranks = name == BY_COLUMN and chooser.are_sorted(by_heading)
+    return Layout(name, groups, chooser.of_rows(groups) | chooser.serving(groups, name), may_be_ranks)

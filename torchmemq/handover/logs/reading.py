@@ -1,0 +1,265 @@
+"""From a user's logs to drives, with an account of every choice on the way."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from torchmemq.core.inputs.dialect import Dialect
+from torchmemq.core.settings.errors import InputError
+from torchmemq.handover.logs.account import (
+    IN_COPIES,
+    OTHER_LAYERS,
+    PLACEHOLDERS,
+    REPEATS,
+    TOLERATED_LOSS,
+    Account,
+    listed,
+)
+from torchmemq.handover.logs.files import Log
+from torchmemq.handover.logs.layers import Layer, choose_layer, count_layers, layers_in
+from torchmemq.handover.logs.mending import UNKNOWN
+from torchmemq.handover.logs.reports import Reports, in_order
+from torchmemq.handover.logs.sample import RATE_HZ, sample_reports
+from torchmemq.handover.logs.scans import Scans, name_hashes, placeholders, spike_dbm
+from torchmemq.handover.logs.sites import in_space, split_reused
+from torchmemq.handover.logs.steps import OUT_OF_ORDER, Stepping, count_disorder, cut_into_steps, to_drives
+from torchmemq.handover.logs.twins import side_by_side, tracks_of, twin_groups
+
+MAX_CELLS = 200_000
+SHORTEST_SILENCE_S, SLOWEST_PACE_S = 1.0, 30.0
+SLOWEST_M_S, FASTEST_M_S = 0.002, 10_000.0
+"""Beyond these, positions are not in the unit that their headings say."""
+
+
+class Choices(NamedTuple):
+    """The settings that bear on reading."""
+
+    dialect: Dialect
+    rsrp_unit: str
+    stepping: Stepping
+    """A silence of 0 follows the log's pace."""
+    layer: Layer
+    keep_apart: bool
+    reuse_m: float | None
+    trained: bool = False
+    """Whether the layer is that of training, and these are logs to test on."""
+
+
+def silence_for(pace_s: float, step_s: float) -> float:
+    """Two scans, in whole steps, so that one missed scan or some jitter ends no path."""
+    return max(SHORTEST_SILENCE_S, round(max(1, round(2 * pace_s / step_s)) * step_s, 9))
+
+
+def read_sample(choices: Choices) -> Account:
+    stepping = choices.stepping
+    stepping = stepping._replace(silence_s=stepping.silence_s or silence_for(1 / RATE_HZ, stepping.step_s))
+    return Account(to_drives(*sample_reports(), stepping, Counter()), pace_s=1 / RATE_HZ, silence_s=stepping.silence_s)
+
+
+class _Chosen(NamedTuple):
+    """One file's reports of the chosen layer, sorted."""
+
+    reports: Reports
+    global_id: Any
+
+
+def _take_layer(log: Log, layer: Layer) -> list[_Chosen]:
+    """The log's files are let go one by one."""
+    has_heights, chosen = any(not np.isnan(file.height_m).all() for file in log.files), []
+    while log.files:
+        file = log.files.pop(0)
+        layers, number = layers_in(log, file)
+        for other, count in zip(layers, np.bincount(number).tolist(), strict=True):
+            if not layer.holds(other):
+                part = next(part for part in OTHER_LAYERS if getattr(other, part) != getattr(layer, part))
+                log.counts[OTHER_LAYERS[part]] += count
+        kept = np.flatnonzero(np.array(list(map(layer.holds, layers)))[number])
+        if len(kept):
+            user, time_s = file.reports.user[kept], file.reports.time_s[kept]
+            order = in_order(user, time_s)
+            if not isinstance(order, slice):
+                log.counts[OUT_OF_ORDER] += count_disorder(file.reports.part(kept))
+            reports = file.reports.part(kept[order])
+            if has_heights:
+                reports = reports._replace(place=np.column_stack([reports.place, file.height_m[kept[order]]]))
+            chosen.append(_Chosen(reports, file.global_id[kept[order]] if file.global_id.any() else None))
+    return chosen
+
+
+def _ids_by_cell(chosen: Sequence[_Chosen]) -> set[tuple[int, int]]:
+    """Each PCI with each global id that it was logged with."""
+    keys = (
+        part.reports.cell.astype(np.int64) * 2**32 + part.global_id for part in chosen if part.global_id is not None
+    )
+    return {divmod(key, 2**32) for part in keys for key in np.unique(part).tolist()}
+
+
+def _all_have_global_ids(chosen: Sequence[_Chosen], pairs: set[tuple[int, int]]) -> bool:
+    """Then those are the better names. A value that stands beside several PCIs, as 0 may, names no cell."""
+    ids = [global_id for _, global_id in pairs]
+    return all(part.global_id is not None for part in chosen) and UNKNOWN not in ids and len(set(ids)) == len(ids)
+
+
+def _without(parts: list[Reports], column: str, numbers: Sequence[int]) -> tuple[list[Reports], int]:
+    """Also how many reports that leaves out."""
+    if not numbers:
+        return parts, 0
+    kept = [reports.part(~np.isin(getattr(reports, column), numbers)) for reports in parts]
+    lost = sum(len(before.cell) - len(after.cell) for before, after in zip(parts, kept, strict=True))
+    return [reports for reports in kept if len(reports.cell)], lost
+
+
+def _scans_of(parts: Sequence[Reports], cells: Sequence[str]) -> Scans:
+    scans, hashes = Scans(), name_hashes(cells)
+    for reports in parts:
+        scans.take(reports, hashes)
+    return scans
+
+
+def _alike(parts: Sequence[Reports], scans: Scans, names: Sequence[str]) -> list[tuple[int, int]]:
+    """Each user that measured just what one in another file did, with that one. The shorter name is the original's."""
+    file_of = {user: file for file, reports in enumerate(parts) for user in np.unique(reports.user).tolist()}
+    first: dict[int, int] = {}
+    by_name = sorted(scans.digests, key=lambda user: (len(names[user]), names[user]))
+    pairs = [(user, first.setdefault(scans.digests[user], user)) for user in by_name]
+    return [(user, original) for user, original in pairs if file_of[user] != file_of[original]]
+
+
+def _stepping(choices: Choices, scans: Scans, source: str) -> Stepping:
+    pace_s, stepping = scans.pace_s(), choices.stepping
+    if not stepping.silence_s and pace_s > SLOWEST_PACE_S:
+        raise InputError(
+            f"{source}: its scans are {pace_s:g} apart. Check env.time_unit, which is ms if these are milliseconds. "
+            "If they are seconds, set env.silence_s and env.step_s."
+        )
+    if not scans.has_neighbours():
+        raise InputError(
+            f"{source}: the logs have no neighbours: apart from handovers, no step has more than one cell. "
+            "Log the neighbours too, or name their columns, as env.columns={neighbour_cell:'N*_id',neighbour_rsrp:'N*_dbm'}."
+        )
+    return stepping._replace(silence_s=stepping.silence_s or silence_for(pace_s, stepping.step_s))
+
+
+def _doubts(scans: Scans, parts: Sequence[Reports]) -> list[str]:
+    counts, said = scans.counts, []
+    if counts["repeats"] > TOLERATED_LOSS * counts["scans"]:
+        said.append(
+            f"{counts['repeats'] / counts['scans']:.0%} of the scans repeat the last one although the user moved. The "
+            "tool may log cached values, which make every rule look better. Log fresh scans, or raise env.step_s."
+        )
+    if counts["serving weakest"] > 0.6 * counts["serving among several"]:
+        said.append("The serving cell is mostly the weakest. Check env.rsrp_unit, which may turn the order round.")
+    if spike := spike_dbm(parts):
+        said.append(f"{spike[1]:,} reports have just {spike[0]} dBm. If that is a placeholder, remove these rows.")
+    return said
+
+
+def _check_positions(account: Account, headings: Mapping[str, str], choices: Choices, source: str) -> None:
+    """Degrees under the headings x and y, or metres under latitude and longitude."""
+    position = account.drives.position.numpy()
+    fixes = position[~np.isnan(position[:, 0])]
+    if len(fixes) < 2 or any(
+        heading in (headings.get("x"), headings.get("latitude")) for _, heading in choices.dialect.renamed
+    ):
+        return
+    moves_m = np.linalg.norm(np.diff(in_space(fixes, degrees=account.degrees), axis=0), axis=1)
+    if not moves_m.any():
+        return
+    speed_m_s = np.median(moves_m[moves_m > 0]) / max(account.pace_s, account.drives.step_s)
+    if account.degrees and speed_m_s > FASTEST_M_S:
+        north, east = headings.get("latitude"), headings.get("longitude")
+        raise InputError(
+            f"{source}: as degrees, the positions move by {speed_m_s / 1000:,.0f} km a second. "
+            f"If they are metres, set env.columns={{x:'{east}',y:'{north}'}}."
+        )
+    if not account.degrees and np.abs(fixes).max() <= 180 and speed_m_s < SLOWEST_M_S:
+        x, y = headings.get("x"), headings.get("y")
+        raise InputError(
+            f"{source}: {x} and {y} may be degrees, since as metres they hardly move. For degrees, set "
+            f"env.columns={{lon:'{x}',lat:'{y}'}}; for metres, env.columns={{x:'{x}',y:'{y}'}}."
+        )
+
+
+def read_logs(sources: Sequence[Path] | Mapping[Path, Any], choices: Choices, source: str) -> Account:
+    """``sources`` are files, or tables by name. ``source`` is what messages call them all."""
+    log = Log(sources, choices.dialect, choices.rsrp_unit, choices.layer.carrier or None)
+    if len(log.cells) > MAX_CELLS:
+        raise InputError(f"{source}: logs are limited to {MAX_CELLS:,} cells. Check the column of cells.")
+    files, counts, users = [file.path for file in log.files], log.counts, list(log.users)
+    columns = Counter((file.layout.name, tuple(file.layout.described().items())) for file in log.files)
+    layers = count_layers(log)
+    layer = choose_layer(layers, choices.layer, source, trained=choices.trained)
+    tracks = tracks_of(log)
+    chosen = _take_layer(log, layer)
+
+    id_pairs = _ids_by_cell(chosen)
+    by_global_id = _all_have_global_ids(chosen, id_pairs)
+    cells = list(log.global_ids if by_global_id else log.cells)
+    parts = [part.reports._replace(cell=part.global_id) if by_global_id else part.reports for part in chosen]
+    del chosen
+    constant = placeholders(parts, len(cells))
+    parts, counts[PLACEHOLDERS] = _without(parts, "cell", list(constant))
+
+    scans = _scans_of(parts, cells)
+    alike = _alike(parts, scans, users) if choices.keep_apart else []
+    copies = {user: first for user, first in alike if abs(scans.first_s[user] - scans.first_s[first]) < 1}
+    if copies:
+        parts, counts[IN_COPIES] = _without(parts, "user", list(copies))
+        scans = _scans_of(parts, cells)
+    stepping = _stepping(choices, scans, source)
+    counts[REPEATS] = scans.counts["repeats"]
+    doubts = _doubts(scans, parts)
+    doubts += [
+        f"Cell {cells[cell]} always has {dbm:g} dBm, and is left out as a placeholder."
+        for cell, dbm in constant.items()
+    ]
+
+    degrees = bool(log.degrees)
+    drives = cut_into_steps(parts, dict(zip(users, log.clocks, strict=True)), cells, stepping, counts)
+    if choices.keep_apart and not stepping.shared:
+        kept = {users[user] for user in drives.drive.unique().tolist()}
+        pairs = [(one, other) for (_, one), (_, other) in side_by_side([tracks]) if {one, other} <= kept]
+        pairs += [(users[user], users[first]) for user, first in alike if user not in copies]
+        drives = replace(drives, twin_of=twin_groups(pairs))
+    if choices.reuse_m and not by_global_id:
+        drives = split_reused(drives, degrees=degrees, apart_m=choices.reuse_m)
+    account = Account(
+        drives,
+        degrees,
+        counts,
+        files=files,
+        skipped={path.name: other.reason for path, other in log.skipped.items()},
+        columns=columns,
+        layers=layers,
+        layer=layer,
+        by_global_id=by_global_id,
+        pace_s=scans.pace_s(),
+        silence_s=stepping.silence_s,
+        recorded_s=scans.recorded_s,
+        copies={users[user]: users[first] for user, first in copies.items()},
+        digests={users[user]: digest for user, digest in scans.digests.items()},
+        tracks=tracks,
+        doubts=doubts,
+    )
+    _check_positions(account, dict(columns.most_common(1)[0][0][1]), choices, source)
+    if not by_global_id:
+        real_ids = Counter(cell for cell, global_id in id_pairs if global_id not in (UNKNOWN, log.global_ids.get("0")))
+        if shared := sorted({cells[cell] for cell, ids in real_ids.items() if ids > 1} - set(account.reused())):
+            account.doubts.append(
+                f"These PCIs each have several global ids, and count as one cell: {listed(shared, 8)}. Lower env.reuse_m."
+            )
+    if log.skipped and isinstance(sources, Sequence):
+        _doubt_skipped(account, log, sources)
+    return account
+
+
+def _doubt_skipped(account: Account, log: Log, paths: Sequence[Path]) -> None:
+    sizes = {path: path.stat().st_size for path in paths}
+    share = sum(sizes[path] for path in log.skipped) / sum(sizes.values())
+    if share > TOLERATED_LOSS:
+        largest = max(log.skipped, key=sizes.__getitem__)
+        account.doubts.append(f"{share:.0%} of the bytes are in files that were skipped. {log.skipped[largest]}")
