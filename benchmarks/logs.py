@@ -34,8 +34,7 @@ def _write_copies(folder: Path, into: Path) -> None:
 def _reading(folder: Path, root: Path) -> float:
     sys.path.insert(0, str(root))
     torchmemq = importlib.import_module("torchmemq")
-    problem = importlib.import_module("torchmemq.core.settings.registry" if root == ROOT else "torchmemq.registry")
-    logs = problem.find("env", "logs")
+    logs = importlib.import_module("torchmemq.settings.registry").find("env", "logs")
     settings = torchmemq.configure("a3", {"name": "logs", "path": folder, "silence_s": SILENCE_S}).env
     return seconds(lambda: logs.steps(settings))
 

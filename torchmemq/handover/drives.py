@@ -158,13 +158,13 @@ class Drives:
         drive = (is_wanted.cumsum(0) - 1)[part.drive]
         kept = [name for name in self.drive_names if name in wanted]
         twin_of = {name: first for name, first in self.twin_of.items() if name in wanted}
-        return replace(part, drive=drive, drive_names=kept, twin_of=twin_of)._renumbered(cell_names)
+        return replace(part, drive=drive, drive_names=kept, twin_of=twin_of).renumbered(cell_names)
 
     def numbered_as(self, cell_names: Sequence[str]) -> "Drives":
         """With these cells first, so that their numbers do not depend on any others."""
-        return self._renumbered(list(dict.fromkeys([*cell_names, *self.cell_names])))
+        return self.renumbered(list(dict.fromkeys([*cell_names, *self.cell_names])))
 
-    def _renumbered(self, cell_names: list[str]) -> "Drives":
+    def renumbered(self, cell_names: list[str]) -> "Drives":
         numbers = {name: number for number, name in enumerate(cell_names)}
         new = torch.tensor([*(numbers.get(name, -1) for name in self.cell_names), -1])
         return replace(self, cell=new[self.cell], logged=new[self.logged], cell_names=cell_names)

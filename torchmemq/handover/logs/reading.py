@@ -220,6 +220,7 @@ def read_logs(sources: Sequence[Path] | Mapping[Path, Any], choices: Choices, so
 
     degrees = bool(log.degrees)
     drives = cut_into_steps(parts, dict(zip(users, log.clocks, strict=True)), cells, stepping, counts)
+    drives = drives.renumbered(list(filter(None, cells)))
     if choices.keep_apart and not stepping.shared:
         kept = {users[user] for user in drives.drive.unique().tolist()}
         pairs = [(one, other) for (_, one), (_, other) in side_by_side([tracks]) if {one, other} <= kept]
