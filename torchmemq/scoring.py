@@ -37,6 +37,7 @@ _LAYOUT = (
     "candidates",
     "arss_bins",
     "card",
+    "split",
     "frequency",
     "technology",
     "operator",

@@ -14,3 +14,4 @@ ensemble_scale: auto
 refresh_samples: 128
 grids_m: []
 shrink: 3.0
+passes: 0

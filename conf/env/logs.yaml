@@ -5,12 +5,13 @@ defaults:
   - shared/files@env
   - _self_
   - override /algo: handover_memq
-  - override /cousins: drives
+  - override /cousins: passes
 
 env:
   name: logs
   path: null
   test_path: null
+  split: folds
   held_out: 0.25
   # null takes the one with the most reports.
   frequency: null

@@ -77,6 +77,15 @@ def _inspect(arguments: argparse.Namespace) -> None:
         say(f"\nSaved in {page}")
 
 
+def _update(arguments: argparse.Namespace) -> None:
+    from torchmemq.cli.composing import parse_changes
+    from torchmemq.handover.export.update import update
+
+    out = arguments.out or _new_folder("update")
+    said = update(arguments.folder, arguments.new_logs, out, parse_changes(arguments.settings))
+    say(f"Added: {said}", f"Saved in {out}", sep="\n")
+
+
 def _export(arguments: argparse.Namespace) -> None:
     from torchmemq.runs.stored import export_csv, load_policy
 
@@ -104,6 +113,13 @@ def _parser() -> argparse.ArgumentParser:
     evaluate.add_argument("--json", action="store_true", help="print JSON in place of a table")
     evaluate.add_argument("--config-dir", action="append", default=[], help="where your own modules are")
     evaluate.set_defaults(command=_evaluate)
+
+    update = commands.add_parser("update", help="add new drives to a stored handover policy, in a new folder")
+    update.add_argument("folder", type=_path, metavar="FOLDER")
+    update.add_argument("new_logs", type=_path, metavar="NEW_LOGS")
+    update.add_argument("settings", nargs="*", metavar="SETTING=VALUE", help="how to read them, such as env.columns=…")
+    update.add_argument("--out", type=_path, help="the folder to write (default: a new one under outputs/)")
+    update.set_defaults(command=_update)
 
     export = commands.add_parser("export", help="write a stored policy as CSV")
     export.add_argument("folder", type=_path, metavar="FOLDER")

@@ -26,6 +26,8 @@ class Candidates(dict[str, float]):
     """The RSRP in dBm by cell, the strongest first. ``age`` has the steps since each was last reported."""
 
     age: dict[str, int]
+    height_m: float | None = None
+    """Where they were measured, if the log says so."""
 
 
 class Step(NamedTuple):
@@ -121,13 +123,15 @@ class Drives:
         names, path = [*self.cell_names, None], self.starts.cumsum(0) - 1
         number = torch.arange(len(self)) - self.starts.nonzero()[path, 0]
         position = self.position if self.degrees is None else self.degrees
-        tables = self.drive, path, number, self.cell, self.rsrp_dbm, self.age, position, self.logged
+        heights = torch.full((len(self),), torch.nan) if self.height_m is None else self.height_m
+        tables = self.drive, path, number, self.cell, self.rsrp_dbm, self.age, position, self.logged, heights
         for block in (torch.arange(len(self)) if order is None else order).split(4096):
             rows = zip(*(table[block].tolist() for table in tables), strict=True)
-            for drive, user, place_in_path, cells, levels, ages, place, logged in rows:
+            for drive, user, place_in_path, cells, levels, ages, place, logged, height_m in rows:
                 heard = [self.cell_names[cell] for cell in cells if cell >= 0]
                 candidates = Candidates(zip(heard, levels, strict=False))
                 candidates.age = dict(zip(heard, ages, strict=False))
+                candidates.height_m = None if math.isnan(height_m) else height_m
                 fix = None if math.isnan(sum(place)) else tuple(place)
                 yield Step(self.drive_names[drive], user, place_in_path, candidates, fix, names[logged])
 
@@ -225,7 +229,7 @@ class Drives:
     def signs(self) -> Signs:
         path = self.starts.cumsum(0) - 1
         past = Past(int(self.starts.sum()), self.cell.shape[1])
-        return past.advance(path, self.cell, self.rsrp_dbm, self.age, self.position)
+        return past.advance(path, self.cell, self.rsrp_dbm, self.age, self.position, self.height_m)
 
     @cached_property
     def crowd(self) -> Crowd:

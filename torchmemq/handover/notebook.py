@@ -19,13 +19,13 @@ from torchmemq.handover.logs.reading import read_logs
 from torchmemq.handover.problems.logs import LogSettings, RecordedLogs, account_of, reading_of, warned
 from torchmemq.handover.rule import Folds, HandoverRule
 from torchmemq.handover.scoring.crowds import evaluator
-from torchmemq.handover.splits import Frame, Source, fold, fold_count, prepared
+from torchmemq.handover.splits import Frame, Source, fold_count, prepared
 from torchmemq.runs.console import aligned
 from torchmemq.runs.interfaces import Need
 from torchmemq.runs.result import values_of
 from torchmemq.runs.rows import HEADLINES, Row, is_measure, saving, shown, shown_interval, summarise
 
-_OF_A_VALIDATION = ("held_out", "train_share", "position_noise_m", "positions", "ping_pong_s")
+_OF_A_VALIDATION = ("split", "held_out", "train_share", "position_noise_m", "positions", "ping_pong_s")
 
 
 def _tables(given: Any) -> dict[Path, Any]:
@@ -43,7 +43,7 @@ def load_drives(path: Any = None, **settings: Any) -> Drives:
     >>> load_drives(handover_cost=10)
     <24 drives: 10 cells, 24 paths, 9,600 steps of 0.5 s>
     """
-    if misplaced := settings.keys() & {"test_path", "train_share", "position_noise_m", "ping_pong_s"}:
+    if misplaced := settings.keys() & {"test_path", "split", "train_share", "position_noise_m", "ping_pong_s"}:
         raise InputError(f"{min(misplaced)}: it has no bearing on loading. See what cross_validate takes.")
     is_in_memory = path is not None and not isinstance(path, str | os.PathLike)
     checked = parse(LogSettings, {"path": None if is_in_memory else path, **settings}, "env")
@@ -117,7 +117,7 @@ def cross_validate(
     Args:
         rules: ``HandoverRule``s or names of built-in ones, as a list or by names of your choice.
         seed: deals the drives to the folds.
-        settings: ``held_out``, ``train_share``, ``positions``, ``position_noise_m`` or ``ping_pong_s``.
+        settings: ``split``, ``held_out``, ``train_share``, ``positions``, ``position_noise_m`` or ``ping_pong_s``.
     """
     if not (named := _named(rules)) or not isinstance(drives, Drives):
         raise InputError("Give one or more rules, and then the drives that load_drives returns.")
@@ -133,7 +133,7 @@ def cross_validate(
 
     class Given(RecordedLogs):
         def source(self, run: int) -> Source:
-            return Source(*fold(recorded, checked.held_out, run, seed), drives.degrees is not None, checked.noise_dbm)
+            return self.split(recorded, run, degrees=drives.degrees is not None)
 
     rows: dict[str, list[Row]] = {name: [] for name in named}
     with computing(TrainerSettings()):

@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 from torchmemq.core.compute.batch import Batch
 from torchmemq.core.storage.packing import unpack
 from torchmemq.handover.export.trained import KINDS
+from torchmemq.handover.findings import in_words
 from torchmemq.handover.policies.base import HandoverPolicy, LoggedPolicy
 from torchmemq.handover.policies.stepwise import StepByStep
 from torchmemq.handover.problems.base import LogProblem
@@ -17,6 +18,7 @@ from torchmemq.handover.rules.best_response import BestResponse
 from torchmemq.handover.rules.exact import Exact
 from torchmemq.handover.rules.handover_memq import HandoverMemq
 from torchmemq.handover.scoring.drives import Ride, ride, ride_on
+from torchmemq.handover.scoring.equal_signal import SIGNALS
 from torchmemq.handover.splits import Split
 from torchmemq.runs.interfaces import classes_of
 from torchmemq.runs.measures import PLAN
@@ -119,9 +121,13 @@ def _rivals_table(result: Result) -> list[list[str]]:
         for name in (*HEADLINES, "rate_p5", "swings_per_minute", "messages_per_step")
         if result.rows[-1].get(name) is not None
     ]
-    return [["", *(name.replace("_", " ") for name in names)]] + [
-        [rule, *(shown(summarise(rows, name)["mean"]) for name in names)] for rule, rows in rules.items()
-    ]
+    table = [["", *(name.replace("_", " ") for name in names)]]
+    table += [[rule, *(shown(summarise(rows, name)["mean"]) for name in names)] for rule, rows in rules.items()]
+    if changes := result.findings.numbers.get("handovers_at_equal_signal"):
+        table[0] += [f"handovers beside an A3 of equal {signal}" for signal in SIGNALS]
+        for line in table[1:]:
+            line += [in_words(changes[line[0]][signal]) for signal in SIGNALS]
+    return table
 
 
 def _first_run(result: Result) -> tuple[LogProblem, Ride]:

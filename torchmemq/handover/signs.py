@@ -2,16 +2,16 @@
 
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchmemq.handover.kernels import SCANS
+from torchmemq.handover.portable import FILTER_WEIGHTS, LEASHES_M, VELOCITY_WEIGHT, Sight
 
 HEADING_M = 8.0
 """A heading is the direction of the last move of this length."""
-FILTER_WEIGHTS = (0.7, 0.5, 0.3, 0.15, 0.07)
-"""The weight of a new sample in each of the running means of a cell's RSRP."""
-_WEIGHTS = torch.tensor(FILTER_WEIGHTS)
+_WEIGHTS, _LEASHES_M = torch.tensor(FILTER_WEIGHTS), torch.tensor(LEASHES_M)
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +32,19 @@ class Signs:
     """``[step, candidate, filter]``."""
     heading: Tensor
     """The eighth of the circle, anticlockwise from east; 8 until the user has moved."""
+    course: Tensor | None = None
+    stride_m: Tensor | None = None
+    """These two are as in ``Sight``."""
+    height_m: Tensor | None = None
+
+    def sight(self) -> Sight:
+        """The same, as arrays."""
+        assert self.course is not None
+        assert self.stride_m is not None
+        height_m = np.full(len(self.cell), np.nan) if self.height_m is None else self.height_m.numpy()
+        heard = self.cell.numpy(), self.rsrp_dbm.numpy(), self.age.numpy(), self.before.numpy() < 0
+        place_m = np.column_stack([self.position_m.numpy(), height_m])
+        return Sight(*heard, self.smoothed_dbm.numpy(), place_m, self.course.numpy(), self.stride_m.numpy())
 
 
 class Past:
@@ -42,9 +55,21 @@ class Past:
         self.smoothed = torch.zeros(users, candidates, len(FILTER_WEIGHTS))
         self.anchor_m = torch.full((users, 2), torch.nan, dtype=torch.float64)
         self.heading = torch.full((users,), 8)
+        self.motion = torch.zeros(users, 1 + len(LEASHES_M), 2, 2, dtype=torch.float64)
+        self.motion[:, :, 0] = torch.nan
+        self.motion = self.motion.flatten(1, 2)
 
-    def advance(self, user: Tensor, cell: Tensor, rsrp_dbm: Tensor, age: Tensor, position_m: Tensor) -> Signs:
+    def advance(
+        self,
+        user: Tensor,
+        cell: Tensor,
+        rsrp_dbm: Tensor,
+        age: Tensor,
+        position_m: Tensor,
+        height_m: Tensor | None = None,
+    ) -> Signs:
         """Take in steps ``[step, …]``, which are in order for each ``user[step]``."""
         memory = self.cell, self.smoothed, self.anchor_m, self.heading
         before, smoothed_dbm, heading = SCANS.track(user, cell, rsrp_dbm, position_m, *memory, _WEIGHTS, HEADING_M)
-        return Signs(user, cell, rsrp_dbm, age, position_m, before, smoothed_dbm, heading)
+        course, stride_m = SCANS.move(user, position_m, self.motion, _LEASHES_M, VELOCITY_WEIGHT)
+        return Signs(user, cell, rsrp_dbm, age, position_m, before, smoothed_dbm, heading, course, stride_m, height_m)

@@ -2,11 +2,13 @@
 
 import gc
 from contextlib import closing
+from typing import Any
 
 import torch
 
 from torchmemq.core.compute.batch import Batch
 from torchmemq.core.compute.resources import GIGABYTE, computing, find_device, free_bytes
+from torchmemq.core.settings import registry
 from torchmemq.core.settings.config import Config
 from torchmemq.core.settings.errors import InputError
 from torchmemq.core.storage.stateful import check_finite
@@ -93,6 +95,7 @@ def train(config: Config, listener: Listener | None = None, *, chunk_size: int |
         raise InputError(f"chunk_size={chunk_size}: it is a number of runs. Give 1 or more.")
     device, result = find_device(config.device), Result(config)
     size = chunk_size or runs_per_chunk(config, device)
+    evidence: dict[Any, Any] = {}
     with computing(config.trainer):
         for first in range(0, config.runs, size):
             batch = Batch(
@@ -100,8 +103,11 @@ def train(config: Config, listener: Listener | None = None, *, chunk_size: int |
             )
             with closing(Chunk(config, batch)) as chunk:
                 _train_chunk(config, chunk, listener or Listener(), result)
+                evidence |= chunk.evaluator.evidence(batch.run_ids) if result.yardsticks else {}
             del chunk
             # Tables and their callbacks refer to each other, so a chunk's memory would outlive it.
             if size < config.runs:
                 gc.collect()
+        if evidence:
+            result.findings = registry.part(classes_of(config)[0], "findings")(result, evidence)
     return result

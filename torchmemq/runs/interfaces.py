@@ -47,6 +47,8 @@ class Problem(Stateful, ABC):
     """``(env, Scoring) -> Evaluator``. This and the next two may be given as ``module:name``."""
     pictures: ClassVar[Any] = None
     """``(Result) -> list[Section]``, for a run's report."""
+    findings: ClassVar[Any] = None
+    """``(Result, evidence) -> Findings``, from what the evaluators of all runs gave as their ``evidence``."""
     more_files: ClassVar[Any] = None
     """``(folder, Result)``, which writes what else a run's folder should hold."""
     how_to_shrink: ClassVar[str]
@@ -142,6 +144,11 @@ class Algorithm(ABC):
     @classmethod
     @abstractmethod
     def begin(cls, config: Config, env: Any) -> Training: ...
+
+    @classmethod
+    def settled(cls, config: Config, regime: str) -> Config:
+        """With any setting that follows from the others."""
+        return config
 
     @classmethod
     def grid(cls, shared: Grid) -> Grid:

@@ -1,11 +1,40 @@
-"""95% intervals of a mean over runs, or over drives."""
+"""95% intervals of a mean or a ratio over runs, or over drives."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.special import ndtri, stdtrit
 
 RESAMPLES = 2000
+MOST_UNITS = 1000
+"""More units are resampled in this many groups."""
+
+
+def _ends(value: float, draws: NDArray[Any], count: int) -> NDArray[Any]:
+    widening = stdtrit(count - 1, 0.975) / ndtri(0.975) * np.sqrt(count / (count - 1))
+    return value + (np.quantile(draws, [0.025, 0.975]) - value) * widening
+
+
+def resampled(totals: NDArray[Any], statistic: Callable[[NDArray[Any]], NDArray[Any]]) -> dict[str, Any]:
+    """The ``mean`` and ``ci95`` of a function of sums over units, such as a ratio. ``None`` where it has no value.
+
+    ``totals`` is ``[unit, …]``, and ``statistic`` takes their sums as ``[draw, …]``.
+    """
+    count, flat = len(totals), totals.reshape(len(totals), -1).astype(float)
+    if count > MOST_UNITS:
+        flat = np.stack([flat[first::MOST_UNITS].sum(0) for first in range(MOST_UNITS)])
+    times_drawn = np.random.default_rng(0).multinomial(len(flat), np.full(len(flat), 1 / len(flat)), RESAMPLES)
+    times_drawn[0] = 1
+    with np.errstate(all="ignore"):
+        blocks = np.array_split(times_drawn, 1 + RESAMPLES * flat.shape[1] // 2**20)
+        values = np.concatenate([statistic((block @ flat).reshape(-1, *totals.shape[1:])) for block in blocks])
+    value, draws = float(values[0]), values[np.isfinite(values)]
+    if not np.isfinite(value) or count < 2:
+        return {"mean": round(value, 10) if np.isfinite(value) else None, "ci95": None}
+    low, high = _ends(value, draws, count).tolist()
+    return {"mean": round(value, 10), "ci95": [round(min(low, value), 10), round(max(high, value), 10)]}
 
 
 def mean_and_interval(
@@ -25,7 +54,6 @@ def mean_and_interval(
     blocks = -(-RESAMPLES * count // 2**22)
     draws = (generator.choice(count, (RESAMPLES // blocks, count)) for _ in range(blocks))
     means = np.concatenate([np.average(sample[drawn], axis=1, weights=weight[drawn]) for drawn in draws])
-    widening = stdtrit(count - 1, 0.975) / ndtri(0.975) * np.sqrt(count / (count - 1))
-    ends = mean + (np.quantile(means, [0.025, 0.975]) - mean) * widening
+    ends = _ends(mean, means, count)
     low, high = ends.clip(0 if sample.min() >= 0 else -np.inf, 0 if sample.max() <= 0 else most)
     return mean, (min(float(low), mean), max(float(high), mean))

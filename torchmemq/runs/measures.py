@@ -1,7 +1,7 @@
 """What an evaluator is given, and what it returns."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Literal, NamedTuple
 
 from torch import Tensor
@@ -29,6 +29,14 @@ def missing(reason: str) -> Measure:
     return Measure(None, None, reason)
 
 
+class Findings(NamedTuple):
+    """What a problem concludes from all the runs together."""
+
+    numbers: Mapping[str, Any] = {}
+    """More entries for ``summary.json``."""
+    remarks: Sequence[str] = ()
+
+
 class Scoring(NamedTuple):
     """All that an evaluator is told."""
 
@@ -52,6 +60,10 @@ class Evaluator(ABC):
 
     def references(self) -> dict[str, dict[str, Measure]]:
         """Where ``best`` is only a bound: the measures of a feasible ``PLAN``, if there is one."""
+        return {}
+
+    def evidence(self, run_ids: tuple[int, ...]) -> dict[Any, Any]:
+        """What the problem's ``findings`` need of these runs, beyond their rows."""
         return {}
 
     def close(self) -> None:

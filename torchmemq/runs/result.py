@@ -6,7 +6,7 @@ from typing import Any
 from torchmemq.core.settings.base import flatten
 from torchmemq.core.settings.config import Config
 from torchmemq.core.storage.files import FORMAT
-from torchmemq.runs.measures import Measure
+from torchmemq.runs.measures import Findings, Measure
 from torchmemq.runs.rows import HEADLINES, Row, by_rule, last_rows, saving, summarise
 from torchmemq.runs.stored import StoredPolicy, restore
 from torchmemq.runs.verdict import against_rivals, remarks
@@ -34,6 +34,7 @@ class Result:
     policies: list[StoredPolicy] = field(default_factory=list, repr=False)
     yardsticks: list[Row] = field(default_factory=list, repr=False)
     """One for each ``rule`` and ``run``: the same measures of the optimum and of the rules without learning."""
+    findings: Findings = field(default=Findings(), repr=False)
 
     def add(
         self, rows: list[Row], notes: dict[str, dict[str, Any]], seconds: float, policies: list[StoredPolicy]
@@ -64,7 +65,8 @@ class Result:
 
     def remarks(self) -> list[str]:
         """In words: how it compares with the simple rules, and which of its parts had no effect."""
-        return against_rivals(self.rows, self.yardsticks) + remarks(flatten(self.config.to_dict()), self.rows)
+        of_parts = remarks(flatten(self.config.to_dict()), self.rows)
+        return [*against_rivals(self.rows, self.yardsticks), *self.findings.remarks, *of_parts]
 
     def summary(self) -> dict[str, Any]:
         """The content of ``summary.json``."""
@@ -80,4 +82,5 @@ class Result:
                 | {"saving": saving(last_rows(self.rows), rows)}
                 for rule, rows in by_rule(self.yardsticks).items()
             },
+            **self.findings.numbers,
         }

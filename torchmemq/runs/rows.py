@@ -10,7 +10,7 @@ from torchmemq.runs.measures import PLAN
 Row = dict[str, Any]
 
 SHARES: tuple[str, ...] = ("ape", "agent_ape", "coordinated_share", "joint_hit_rate", "handover_rate", "outage_share")
-SHARES += ("new_cell_share", "new_place_share")
+SHARES += ("new_cell_share", "new_place_share", "fell_back")
 GAINS = ("reward", "episode_reward", "rate_mean", "rate_geometric_mean", "rate_p5")
 """The measures of which more is better."""
 LABELS = {
@@ -117,7 +117,7 @@ def rivals(yardsticks: list[Row]) -> dict[str, list[Row]]:
     best = sorted(rules.keys() - {"random"}, key=lambda name: (summarise(rules[name], "cost")["mean"] or 0, name))[:1]
     return {
         name: rules[name]
-        for name in (*best, "leader_max_sinr", "best_response", "a3", "logged", "random")
+        for name in (*best, "leader_max_sinr", "best_response", "a3_passes", "a3", "logged", "random")
         if name in rules
     }
 

@@ -90,6 +90,11 @@ def remarks(settings: Mapping[str, Any], rows: list[Row]) -> list[str]:
         said.append(f"The paper's cousins had no effect: {cause}. Coarse ones have one under experiment=paper_budget.")
     if weight is not None and settings["cousins.grids_m"] and coarse is None and "drive" not in last[0]:
         said.append("The coarse cousins had no effect: only memq and mixed_memq have them.")
+    if plain := {row["run"] for row in last if row.get("fell_back")}:
+        said.append(
+            f"In {len(plain)} of {settings['runs']} runs it fell back to tuned A3: the training drives had too few "
+            "passes through the same places, or these did not clearly beat A3 there."
+        )
     if last[0]["step"] and discount != settings["gamma"] and last[0].get("aqd") is not None:
         said.append(
             f"It learned with a discount of {discount:g} and is scored at {settings['gamma']:g}, so its values are not Q* "

@@ -12,7 +12,7 @@ from torchmemq.core.settings.errors import InputError
 GAMMA = 0.95
 AS_FIRST_RELEASED: dict[str, dict[str, Any]] = {
     "learning": {"gamma": None, "ties": "first", "tuned_for": "auto", "joint_table": "exact"},
-    "cousins": {"grids_m": [], "shrink": 3.0, "refresh_samples": 1},
+    "cousins": {"grids_m": [], "shrink": 3.0, "refresh_samples": 1, "passes": 0},
     "estimator": {"merge": False},
 }
 """Settings that stored runs may lack, with the values that those runs were made under."""
@@ -21,7 +21,7 @@ ENVS_AS_FIRST_RELEASED: dict[str, dict[str, Any]] = {
     "pettingzoo": {"mask_form": "joint", "seed_every": 1},
     "sites": {"time_unit": "auto", **dict.fromkeys(("columns", "sheet", "centre", "within_m", "where", "alert_db"))},
     "wireless": {"alert_db": None},
-    "logs": {"technology": None, "operator": None, "keep_apart": False, "reuse_m": None},
+    "logs": {"split": "folds", "technology": None, "operator": None, "keep_apart": False, "reuse_m": None},
 }
 Auto = Literal["auto"]
 Order = Annotated[int, Field(le=64)]
@@ -83,6 +83,8 @@ class CousinSettings(Settings):
     """The squares of the coarse cousins."""
     shrink: float = Field(3.0, gt=0)
     """A square that has this many samples keeps half of what they say."""
+    passes: int = Field(0, ge=0, le=32)
+    """On logs: how many of the nearest earlier drives are a step's cousins, in place of the grids."""
 
     @field_validator("orders")
     @classmethod
@@ -229,6 +231,7 @@ def configure(
         learning = tuned | given
     algo_settings = parse(learner.Settings, algo_values, "algo")
     config = parse(Config, {"algo": algo_settings, "env": env_settings, "learning": learning, **rest})
+    config = learner.settled(config, environment.regime(env_settings)) if hasattr(learner, "settled") else config
     return config.model_copy(update={"runs": min(config.runs, environment.most_runs(env_settings) or config.runs)})
 
 

@@ -12,7 +12,9 @@ from torchmemq.core.settings.errors import InputError
 from torchmemq.core.storage.files import FORMAT, write_bytes, write_csv
 from torchmemq.handover.export.trained import TrainedHandover
 from torchmemq.handover.kernels.layout import CELLS, HEADINGS, NOWHERE
+from torchmemq.handover.policies.passes import PassOffsetPolicy, PassPolicy
 from torchmemq.handover.policies.values import MapPolicy, ValuePolicy, place_keys
+from torchmemq.handover.portable import GAP, SOON, Passes
 from torchmemq.handover.splits import in_degrees
 
 _CORNERS = ((-1, -1), (1, -1), (1, 1), (-1, 1), (-1, -1))
@@ -28,9 +30,26 @@ def _offsets(tables: list[CoarseTable], grids_m: list[float]) -> tuple[Tensor, T
     return centre_m, heading, cell, torch.stack(list(terms)).sum(0)[:, 0]
 
 
-def export_offsets(trained: TrainedHandover, path: Path) -> list[Path]:
-    """An offset is added to the cell's RSRP, as a cell individual offset is."""
-    policy, centre = trained.causal, trained.frame.centre
+def _of_passes(passes: Passes) -> tuple[float, Tensor, Tensor, Tensor, Tensor]:
+    """As ``_by_place``. An offset is the dB that the cell gained on the strongest in the next seconds."""
+    side_m = float(max(1, round(passes.unit_m)))
+    cell, told_db, course = (torch.from_numpy(own) for own in (passes.cell, passes.told_db, passes.course))
+    point, slot = ((cell >= 0) & course.any(1, keepdim=True)).nonzero(as_tuple=True)
+    square = (torch.from_numpy(passes.place_m[:, :2]) / side_m).floor().long()
+    heading = (course[:, 1].atan2(course[:, 0]) * 4 / torch.pi).floor().long() % 8
+    entries, entry = torch.column_stack([square[point], heading[point], cell[point, slot]]).unique(
+        dim=0, return_inverse=True
+    )
+    gain_db = (told_db[..., GAP] - told_db[..., SOON])[point, slot]
+    centre_m = (entries[:, :2].double() + 0.5) * side_m
+    return side_m, centre_m, entries[:, 2], entries[:, 3], entry.bincount(gain_db) / entry.bincount()
+
+
+def _by_place(trained: TrainedHandover) -> tuple[float, Tensor, Tensor, Tensor, Tensor]:
+    """The side of a square; and each entry's centre, eighth of the circle, cell and offset in dB."""
+    policy = trained.causal
+    if isinstance(policy, PassPolicy | PassOffsetPolicy):
+        return _of_passes(policy.passes)
     if isinstance(policy, MapPolicy):
         tables, grids_m, db_per_cost = [policy.table], [policy.side_m], 1.0
     elif isinstance(policy, ValuePolicy) and policy.grids_m:
@@ -41,6 +60,13 @@ def export_offsets(trained: TrainedHandover, path: Path) -> list[Path]:
             f"algo={trained.settings['algo']['name']}: it has no grid of places, and so no offsets to export."
         )
     centre_m, heading, cell, cost = _offsets(tables, grids_m)
+    return grids_m[-1], centre_m, heading, cell, cost * -db_per_cost
+
+
+def export_offsets(trained: TrainedHandover, path: Path) -> list[Path]:
+    """An offset is added to the cell's RSRP."""
+    centre = trained.frame.centre
+    side_m, centre_m, heading, cell, offset_db = _by_place(trained)
     if not len(cell):
         raise InputError("This policy was trained without positions, and has no offsets by place to export.")
 
@@ -52,16 +78,16 @@ def export_offsets(trained: TrainedHandover, path: Path) -> list[Path]:
 
     names = [trained.frame.cell_names[number] for number in cell.tolist()]
     compass = ((67.5 - 45 * heading) % 360).tolist()
-    offsets = [round(offset, 2) + 0.0 for offset in (cost * -db_per_cost).tolist()]
+    offsets = [round(offset, 2) + 0.0 for offset in offset_db.tolist()]
     header = [*(("longitude", "latitude") if centre else ("x_m", "y_m")), "side_m", "heading_deg", "cell", "offset_db"]
     rows = list(zip(on_map(centre_m), compass, names, offsets, strict=True))
-    write_csv(path, header, ([*place, grids_m[-1], *rest] for place, *rest in rows))
+    write_csv(path, header, ([*place, side_m, *rest] for place, *rest in rows))
 
     squares, which = centre_m.unique(dim=0, return_inverse=True)
     groups: dict[tuple[int, float], dict[str, float]] = {}
     for square, (_, direction, name, offset) in zip(which.tolist(), rows, strict=True):
         groups.setdefault((square, direction), {})[name] = offset
-    rings = on_map(squares[:, None] + torch.tensor(_CORNERS) * grids_m[-1] / 2)
+    rings = on_map(squares[:, None] + torch.tensor(_CORNERS) * side_m / 2)
     features = [
         {
             "type": "Feature",

@@ -14,6 +14,7 @@ from torchmemq.handover.logs.sites import KnownSites
 from torchmemq.handover.policies.base import A3Policy, EachRun, HandoverPolicy, LoggedPolicy
 from torchmemq.handover.policies.deciding import Decider
 from torchmemq.handover.policies.load import LoadPolicy, LoadValuePolicy, RatePolicy
+from torchmemq.handover.policies.passes import LoadPassPolicy, PassOffsetPolicy, PassPolicy
 from torchmemq.handover.policies.values import MapPolicy, ValuePolicy
 from torchmemq.handover.problems.base import LogProblem
 from torchmemq.handover.problems.known import Known
@@ -23,9 +24,9 @@ from torchmemq.handover.scoring.hindsight import HindsightPolicy
 from torchmemq.handover.splits import Frame
 from torchmemq.runs.stored import StoredPolicy
 
-_RESTORED: dict[str, Any] = {
-    policy.kind: policy for policy in (ValuePolicy, A3Policy, MapPolicy, RatePolicy, LoadValuePolicy, LoggedPolicy)
-}
+_ON_MEASUREMENTS = (A3Policy, RatePolicy, LoggedPolicy)
+_ON_PLACES = (ValuePolicy, LoadValuePolicy, MapPolicy, PassPolicy, LoadPassPolicy, PassOffsetPolicy)
+_RESTORED: dict[str, Any] = {policy.kind: policy for policy in (*_ON_MEASUREMENTS, *_ON_PLACES)}
 KINDS = (*_RESTORED, HindsightPolicy.kind)
 
 

@@ -56,6 +56,34 @@ def track(
 
 
 @kernel
+def move(user: Array, position: Array, memory: Array, leashes: Array, weight: float) -> tuple[Array, Array]:
+    """The course on each leash, and the stride.
+
+    ``memory[user]`` is changed in place. Its rows are the last position, the velocity, and each leash's spot and course.
+    """
+    course, stride = np.zeros((len(user), len(leashes), 2), np.float32), np.zeros(len(user), np.float32)
+    for step in range(len(user)):
+        own = memory[user[step]]
+        for axis in range(2):
+            moved = position[step, axis] - own[0, axis]
+            if not math.isnan(moved):
+                own[1, axis] += weight * (moved - own[1, axis])
+            own[0, axis] = position[step, axis]
+        stride[step] = math.hypot(own[1, 0], own[1, 1])
+        for leash in range(len(leashes)):
+            spot, heading = 2 + 2 * leash, 3 + 2 * leash
+            length = math.hypot(own[0, 0] - own[spot, 0], own[0, 1] - own[spot, 1])
+            for axis in range(2):
+                if math.isnan(own[spot, axis]):
+                    own[spot, axis] = own[0, axis]
+                if length > leashes[leash]:
+                    own[heading, axis] = (own[0, axis] - own[spot, axis]) / length
+                    own[spot, axis] = own[0, axis] - leashes[leash] * own[heading, axis]
+                course[step, leash, axis] = own[heading, axis]
+    return course, stride
+
+
+@kernel
 def strongest(level: Array, candidates: int) -> tuple[Array, Array]:
     """The cells and their RSRP, ``[user, candidate]``, from the RSRP of all cells."""
     cell, rsrp = np.full((len(level), candidates), -1), np.full((len(level), candidates), -np.inf, np.float32)

@@ -105,7 +105,7 @@ class KnownSites:
             return float(np.linalg.norm(gaps)) if known.any() and box.any() else 0.0
 
         nearest = min(sites, key=gap_m)
-        return nearest if gap_m(nearest) <= self._apart_m else f"{name} (new site)"
+        return nearest if gap_m(nearest) <= self._apart_m else _site_name(logged_name(name), len(sites))
 
     def named(self, drives: Drives, *, degrees: bool) -> Drives:
         boxes = boxes_of(drives, degrees=degrees).numpy()

@@ -12,6 +12,9 @@ from torchmemq.handover.drives import Drives
 from torchmemq.handover.kernels import SCANS
 from torchmemq.handover.signs import FILTER_WEIGHTS, Signs
 
+MARGINS_DB = (0, 0.5, 1, 1.5, 2, 2.5, 3, 3.5, 4, 4.5, 5, 6, 7, 8, 9, 10, 12, 14, 16, 20, 25, 32)
+TRIGGER_STEPS = (1, 2, 3, 4, 6, 9, 14, 24)
+"""With the filters, the grid on which A3 is tuned."""
 OWN_CHOICE = -2
 """In place of a slot: the user is on the cell that the policy last chose."""
 

@@ -47,12 +47,13 @@ class Users:
         position_m: Tensor,
         serving: Tensor | None,
         price: Tensor | None = None,
+        height_m: Tensor | None = None,
     ) -> Tensor:
         """The slot that each should be on. The arguments are as in ``Signs``; ``serving`` is a cell, if it is told.
 
         ``price`` is taken off each candidate's score.
         """
-        signs = self._past.advance(self._user, cell, rsrp_dbm, age, position_m)
+        signs = self._past.advance(self._user, cell, rsrp_dbm, age, position_m, height_m)
         terms = self._policy.terms(signs)
         if price is not None:
             terms = terms._replace(score=terms.score - price)
@@ -112,6 +113,7 @@ class Decider:
         serving: Any = None,
         user: Any = None,
         loads: Mapping[Any, int] | None = None,
+        height_m: float | None = None,
     ) -> Any:
         """The cell to be on after this measurement, as a key of ``rsrp_dbm``. Call it once for each step.
 
@@ -122,6 +124,7 @@ class Decider:
             serving: the cell that serves now; by default the last one decided on.
             user: any key. Each user has its own past.
             loads: under ``env.coupling=load``, how many other users each cell has. A cell that is left out has none.
+            height_m: as in the logs, if they had one.
         """
         self._check(rsrp_dbm, position, loads)
         state = self._users.get(user) or self._users.setdefault(user, _User(self.causal, self.candidates))
@@ -145,7 +148,8 @@ class Decider:
             for slot, name in enumerate(best):
                 price[0, slot] = self.price[min(others.get(name, 0) + 1, len(self.price) - 1)]
         measured = torch.tensor([cell]), torch.tensor([level]), torch.tensor([age], dtype=torch.int16)
-        return state.heard[best[int(state.users.step(*measured, place, told, price))]].key
+        height = torch.tensor([_number(getattr(rsrp_dbm, "height_m", None) if height_m is None else height_m)])
+        return state.heard[best[int(state.users.step(*measured, place, told, price, height))]].key
 
     def _check(self, rsrp_dbm: Mapping[Any, float], position: Any, loads: Mapping[Any, int] | None) -> None:
         if (loads is None) != (self.price is None):

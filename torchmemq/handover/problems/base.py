@@ -55,6 +55,7 @@ class LogProblem(ReleasedLogProblem, Problem):
     job = "handover"
     evaluator = "torchmemq.handover.scoring.crowds:evaluator"
     pictures = "torchmemq.handover.report:sections"
+    findings = "torchmemq.handover.findings:findings"
     how_to_shrink = "Use a part of the logs, or lower env.candidates."
     settings: HandoverSettings
 
@@ -83,7 +84,7 @@ class LogProblem(ReleasedLogProblem, Problem):
 
     @classmethod
     def yardsticks(cls, settings: Any) -> tuple[str, ...]:
-        return ("a3", *("a3_load", "best_response") * settings.shared, "a3_map", "strongest", "logged")
+        return ("a3", *("a3_load", "best_response") * settings.shared, "a3_map", "a3_passes", "strongest", "logged")
 
     @classmethod
     def regime(cls, settings: Any) -> str:

@@ -42,6 +42,15 @@ class Known:
         squares = squares_of(training)[~training.position[:, 0].isnan()].unique()
         return cls(account.layer, account.silence_s, torch.tensor(digests, dtype=torch.long), boxes, squares)
 
+    def joined(self, new: "Known") -> "Known":
+        """``new`` has these cells first."""
+        old_boxes = torch.cat([self.cell_boxes, torch.zeros_like(new.cell_boxes[len(self.cell_boxes) :])])
+        both = torch.stack([old_boxes, new.cell_boxes])
+        both = torch.where(both.flatten(2).any(2)[..., None, None], both, both.flip(0))
+        boxes = torch.stack([both[:, :, 0].amin(0), both[:, :, 1].amax(0)], dim=1)
+        squares = torch.cat([self.squares, new.squares]).unique()
+        return Known(self.layer, self.silence_s, torch.cat([self.digests, new.digests]), boxes, squares)
+
     def tensors(self) -> dict[str, Tensor]:
         return {
             "layer": text_tensor(list(self.layer)),

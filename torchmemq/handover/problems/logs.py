@@ -27,6 +27,7 @@ from torchmemq.handover.logs.sites import KnownSites, boxes_of
 from torchmemq.handover.logs.steps import Stepping
 from torchmemq.handover.logs.twins import side_by_side
 from torchmemq.handover.problems.base import HandoverSettings, LogProblem
+from torchmemq.handover.problems.harder_splits import area, later
 from torchmemq.handover.problems.known import Known
 from torchmemq.handover.splits import Source, fold, fold_count
 
@@ -35,6 +36,7 @@ class LogSettings(HandoverSettings, FileSettings):
     name: str = "logs"
     path: FilePath | None = None
     test_path: FilePath | None = None
+    split: Literal["folds", "later", "area"] = "folds"
     held_out: float = Field(0.25, gt=0, lt=1)
     frequency: int | float | str | None = None
     technology: str | None = None
@@ -51,6 +53,8 @@ class LogSettings(HandoverSettings, FileSettings):
     def _check(self) -> "LogSettings":
         if self.test_path and not self.path:
             raise InputError("env.test_path: there are no drives to learn from. Give env.path too.")
+        if self.split != "folds" and self.shared:
+            raise InputError(f"env.split={self.split}: it does not go with env.coupling=load. Leave one out.")
         if self.silence_s and self.silence_s > 10_000 * self.step_s:
             raise InputError(f"env.silence_s={self.silence_s:g}: it may last at most 10,000 steps. Lower it.")
         return self
@@ -118,7 +122,7 @@ def refuse_copies(test: Account, trained_on: Mapping[int, str]) -> None:
     for name, digest in test.digests.items():
         if digest in trained_on:
             raise InputError(
-                f"env.test_path: {name} has the content of {trained_on[digest]}. Keep the test drives apart."
+                f"{name} has the content of {trained_on[digest]}. Give only drives that are new to training."
             )
 
 
@@ -144,7 +148,7 @@ class RecordedLogs(LogProblem):
     settings: LogSettings
     defaults: ClassVar[dict[str, Any]] = {
         "gamma": 0.99,
-        "cousins": {"orders": [], "grids_m": [160, 110, 80, 55, 40, 28, 20], "shrink": 200},
+        "cousins": {"orders": [], "grids_m": [160, 110, 80, 55, 40, 28, 20], "shrink": 200, "passes": 8},
         "trainer": {"steps": 4},
     }
 
@@ -177,11 +181,21 @@ class RecordedLogs(LogProblem):
             lines.append("To test on: " * test + account.short(reading_of(account, settings).drives))
         return "\n".join(lines)
 
+    def split(self, drives: Drives, run: int, *, degrees: bool) -> Source:
+        settings = self.settings
+        if settings.split == "later":
+            sides = later(drives, fold_count(settings.held_out), run)
+        elif settings.split == "area":
+            sides = area(drives, fold_count(settings.held_out), run, degrees=degrees)
+        else:
+            sides = fold(drives, settings.held_out, run, self.batch.seed)
+        return Source(*sides, degrees, settings.noise_dbm)
+
     def source(self, run: int) -> Source:
         settings = self.settings
         drives, degrees, *_ = read(settings)
         if not settings.test_path:
-            return Source(*fold(drives, settings.held_out, run, self.batch.seed), degrees, settings.noise_dbm)
+            return self.split(drives, run, degrees=degrees)
         _check_apart(account_of(settings), account_of(settings, test=True), settings)
         test, test_degrees, *_ = read(settings, test=True)
         if settings.reuse_m:

@@ -14,13 +14,10 @@ from torchmemq.core.settings.search import Point
 from torchmemq.handover.drives import Drives
 from torchmemq.handover.kernels import SCANS
 from torchmemq.handover.learning.load_tuning import tuned_once
-from torchmemq.handover.policies.base import A3Policy
+from torchmemq.handover.policies.base import MARGINS_DB, TRIGGER_STEPS, A3Policy
 from torchmemq.handover.rules.base import TensorRule
 from torchmemq.handover.signs import FILTER_WEIGHTS, Signs
 from torchmemq.runs.interfaces import Grid
-
-MARGINS_DB = (0, 0.5, 1, 1.5, 2, 2.5, 3, 3.5, 4, 4.5, 5, 6, 7, 8, 9, 10, 12, 14, 16, 20, 25, 32)
-TRIGGER_STEPS = (1, 2, 3, 4, 6, 9, 14, 24)
 
 
 class FilteredSettings(Named):

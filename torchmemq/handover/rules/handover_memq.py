@@ -1,21 +1,27 @@
-"""Ours: afterstate values over place, heading and cell, with coarse cousins."""
+"""Ours: the cost to come on each cell, learned from earlier passes, or in tables on coarse grids."""
 
 import math
+from collections.abc import Mapping
 from typing import Any, ClassVar, Self
 
 import torch
 from pydantic import Field
+from torch import Tensor
 
 from torchmemq.core.compute.resources import find_device
 from torchmemq.core.settings.base import Named, parse
 from torchmemq.core.settings.config import Config, CousinSettings, LearningSettings
 from torchmemq.handover.drives import Drives
 from torchmemq.handover.learning.curve import Curve
-from torchmemq.handover.learning.load import fit_load
+from torchmemq.handover.learning.load import LoadFit, fit_load
+from torchmemq.handover.learning.networks import fit_networks, fit_passes
+from torchmemq.handover.learning.passes import lessons_of
 from torchmemq.handover.learning.values import Fitting, fit_values
 from torchmemq.handover.policies.base import A3Policy, HandoverPolicy
 from torchmemq.handover.policies.load import LoadPolicy, LoadValuePolicy
+from torchmemq.handover.policies.passes import LoadPassPolicy, PassPolicy
 from torchmemq.handover.policies.values import ValuePolicy, area_of
+from torchmemq.handover.portable import Decision, Networks
 from torchmemq.handover.problems.logs import RecordedLogs
 from torchmemq.handover.rules.a3 import tuned_a3
 from torchmemq.handover.rules.base import TensorRule
@@ -31,6 +37,17 @@ class HandoverMemqSettings(Named):
     load_weight: float = Field(0.65, ge=0)
     margin_share: float = Field(0.9, ge=0)
     leaders: bool = True
+
+
+_OF_THE_TABLES = ("trace", "sweeps", "anchor", "cell_pairs", "tune_shrink")
+
+
+def _settled(cousins: CousinSettings, settings: Any, usual: Mapping[str, Any]) -> CousinSettings:
+    """Whoever changes a setting that only the tables have gets the tables. ``usual`` are the problem's own defaults."""
+    defaults = dict(HandoverMemqSettings(name="", **usual)) | RecordedLogs.defaults["cousins"]
+    given = dict(settings) | dict(cousins)
+    is_changed = any(given[name] != defaults[name] for name in (*_OF_THE_TABLES, "orders", "grids_m", "shrink"))
+    return cousins.model_copy(update={"passes": 0}) if is_changed else cousins
 
 
 class HandoverMemq(TensorRule):
@@ -49,6 +66,11 @@ class HandoverMemq(TensorRule):
             "learning.gamma": (0.99, 0.95, 0.999),
         }
 
+    @classmethod
+    def settled(cls, config: Config, regime: str) -> Config:
+        cousins = _settled(config.cousins, config.algo, cls.tuned.get(regime, {}))
+        return config.model_copy(update={"cousins": cousins})
+
     def __init__(
         self, *, gamma: float | None = None, cousins: Any = None, device: str = "cpu", **settings: Any
     ) -> None:
@@ -57,6 +79,8 @@ class HandoverMemq(TensorRule):
         defaults = RecordedLogs.defaults
         self.gamma = parse(LearningSettings, {"gamma": defaults["gamma"] if gamma is None else gamma}).gamma or 0.0
         self.cousins = parse(CousinSettings, defaults["cousins"] | dict(cousins or {}), "cousins")
+        if not isinstance(cousins, CousinSettings):
+            self.cousins = _settled(self.cousins, self.settings, {})
         self.device, self._cousin_weight, self._shrink = find_device(device), 0.0, self.cousins.shrink
 
     @classmethod
@@ -68,7 +92,7 @@ class HandoverMemq(TensorRule):
         return Curve(config, [cls.configured(config) for _ in env.splits], env)
 
     def fit(self, drives: Drives, count: float = math.inf) -> None:
-        """The tables learn from the first ``count`` drives, and A3 is tuned on all. With none, it follows the strongest cell."""
+        """It learns from the first ``count`` drives, and A3 is tuned on all. With none, it follows the strongest cell."""
         self._keep(self.policy_for(drives, count) if count else A3Policy(), drives)
 
     def policy_for(self, drives: Drives, count: float = math.inf) -> HandoverPolicy:
@@ -79,22 +103,39 @@ class HandoverMemq(TensorRule):
         handover_cost, noise_dbm = drives.handover_cost, drives.pricing.noise_dbm
 
         load = fit_load(used, used.cost, handover_cost, noise_dbm, self.device) if drives.shared else None
-        cost = used.cost + load.priced if load else used.cost
-        fitting = Fitting(self.gamma, settings.trace, settings.sweeps, settings.cell_pairs, ahead_only=drives.shared)
-        held = (drives.validation[is_used] & settings.tune_shrink).to(self.device)
-        fitted = fit_values(used.signs, cost, handover_cost, self.cousins, fitting, held)
-        self._cousin_weight, self._shrink = fitted.cousin_weight, fitted.shrink
-
-        grids_m = sorted(self.cousins.grids_m, reverse=True)
-        visited = torch.cat([area_of(used.signs, grids_m), area_of(used.signs, [])]).unique()
-        policy = ValuePolicy(fitted.tables, grids_m, visited, handover_cost, tuned_a3(drives), settings.anchor)
+        if self.cousins.passes:
+            policy: Any = self._on_passes(used, tuned_a3(drives), load)
+        else:
+            policy = self._on_grids(used, tuned_a3(drives), load, settings, drives.validation[is_used])
         if not load:
             return policy
         usual_price = load.usual._replace(values=load.usual.values * (1 - settings.load_weight))
-        alone = LoadValuePolicy(policy, [*load.link, usual_price], noise_dbm, settings.margin_share * handover_cost)
+        under_load = LoadPassPolicy if self.cousins.passes else LoadValuePolicy
+        alone = under_load(policy, [*load.link, usual_price], noise_dbm, settings.margin_share * handover_cost)
         return LoadPolicy(alone, load.price * settings.load_weight, settings.leaders)
 
+    def _on_passes(self, drives: Drives, a3: A3Policy, load: LoadFit | None) -> PassPolicy:
+        if not load:
+            return fit_passes(lessons_of(drives, self.cousins.passes), a3, self.gamma, self.device)
+        lessons = lessons_of(drives, self.cousins.passes, drives.cost + load.priced)
+        fit = fit_networks(lessons, self.gamma, a3.margin_db, self.device, ahead_only=True)
+        decision = Decision(a3.margin_db, a3.trigger_steps, a3.filter_weight, drives.handover_cost)
+        return PassPolicy(lessons.passes, fit.networks if fit else Networks([]), decision)
+
+    def _on_grids(self, drives: Drives, a3: A3Policy, load: LoadFit | None, settings: Any, held: Tensor) -> ValuePolicy:
+        cost, signs = drives.cost + load.priced if load else drives.cost, drives.signs
+        fitting = Fitting(self.gamma, settings.trace, settings.sweeps, settings.cell_pairs, ahead_only=drives.shared)
+        held = (held & settings.tune_shrink).to(self.device)
+        fitted = fit_values(signs, cost, drives.handover_cost, self.cousins, fitting, held)
+        self._cousin_weight, self._shrink = fitted.cousin_weight, fitted.shrink
+        grids_m = sorted(self.cousins.grids_m, reverse=True)
+        visited = torch.cat([area_of(signs, grids_m), area_of(signs, [])]).unique()
+        return ValuePolicy(fitted.tables, grids_m, visited, drives.handover_cost, a3, settings.anchor)
+
     def measures(self) -> dict[str, float]:
+        if self.cousins.passes:
+            policy = self.policy.in_the_field()[0]
+            return {"fell_back": float(not (isinstance(policy, PassPolicy) and policy.networks.layers))}
         return {"shrink": self._shrink} | ({"cousin_weight": self._cousin_weight} if self.cousins.count else {})
 
 

@@ -11,6 +11,7 @@ from torchmemq.handover.costs import OUTAGE_DB, sinr_db
 from torchmemq.handover.drives import Drives, at_slot, paid
 from torchmemq.handover.policies.base import EachRun, HandoverPolicy
 from torchmemq.handover.problems.base import LogProblem
+from torchmemq.handover.scoring.equal_signal import a3_totals
 from torchmemq.handover.scoring.hindsight import HindsightPolicy
 from torchmemq.handover.splits import Split
 from torchmemq.runs.measures import Evaluator, Measure, Scoring, missing
@@ -58,6 +59,13 @@ def kilometres(split: Split) -> Tensor:
     return metres * (~split.test.starts & (metres < FASTEST_M_S * max(1.0, split.test.step_s))) / 1000
 
 
+class Evidence(NamedTuple):
+    """Of one held-out drive."""
+
+    step_s: float
+    a3_totals: Any
+
+
 class DriveEvaluator(Evaluator):
     def __init__(self, env: LogProblem, scoring: Scoring | None = None) -> None:
         self._settings, self._splits = env.settings, env.splits
@@ -95,6 +103,16 @@ class DriveEvaluator(Evaluator):
             part | {name: float(f"{weight[place]:.8g}") for name, weight in weights.items()}
             for place, part in enumerate(named)
         ]
+
+    def evidence(self, run_ids: tuple[int, ...]) -> dict[Any, Any]:
+        if self._settings.shared:
+            return {}
+        totals = (of_drive for split in self._splits for of_drive in a3_totals(split.test))
+        step_s = self._splits[0].test.step_s
+        return {
+            (part["run"], part["drive"]): Evidence(step_s, own)
+            for part, own in zip(self.parts(run_ids), totals, strict=True)
+        }
 
     def best(self) -> dict[str, Measure]:
         return self.measure(self._optimal)

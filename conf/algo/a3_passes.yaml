@@ -1,0 +1,1 @@
+name: a3_passes

@@ -1,0 +1,263 @@
+"""A policy on earlier passes, in NumPy and SciPy alone. It imports nothing of torchmemq, so it can be taken away.
+
+A *pass* is an earlier drive through the same place. For each candidate cell, the nearest passes tell what that cell was
+worth from there on. A small network joins this with the present measurements into Q, the cost to come on that cell.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+
+FILTER_WEIGHTS = (0.7, 0.5, 0.3, 0.15, 0.07)
+"""The weight of a new sample in each of the running means of a cell's RSRP."""
+LEASHES_M = (3.0, 12.0)
+"""A course points from a spot that is dragged behind the user, at this distance. So a wavering fix does not turn it."""
+VELOCITY_WEIGHT = 0.3
+ABSENT_DB = 20.0
+"""The gap to the strongest cell of one that is not heard, and the most that any gap counts for."""
+GAP, SOON, LATER, HINDSIGHT = TOLD = range(4)
+"""What a pass tells of a cell, in dB: its gap, its mean gap over two look-aheads, and its value under the best plan."""
+CLOSE, WIDE, ALIKE = WEIGHINGS = range(3)
+"""Passes count by a narrow kernel, by a wide one, and by the wide one and how well they fit the present gaps."""
+
+# Distances are in units, which follow the speed and the pace of the training drives.
+WIDE_UNITS, REACH_UNITS, COURSE_UNITS = 3.3, 10.0, 2.5
+ONWARD_UNITS, ONWARD_WIDTH_UNITS = (2.0, 5.0), 1.7
+"""The places ahead at which passes of any direction tell a cell's gap."""
+POINTS_PER_PASS = 3
+"""How many points are looked up for each pass that is wanted, since one pass has several nearby."""
+PRIOR_WEIGHT = 0.3
+"""That of the belief that the gaps stay as they are."""
+STEPS_AT_ONCE = 4096
+_NOWHERE = 1e9
+
+
+class Sight(NamedTuple):
+    """What users see. Each is ``[step]`` or ``[step, candidate]``, the strongest first, and −∞ where there is none."""
+
+    cell: Array
+    rsrp_dbm: Array
+    age: Array
+    is_new: Array
+    smoothed_dbm: Array
+    """``[step, candidate, filter]``."""
+    place_m: Array
+    """``[step, 3]``: east, north and height, each NaN if it is not known."""
+    course: Array
+    """``[step, leash, 2]``: a unit vector, or 0 until the user has moved."""
+    stride_m: Array
+    """How far the user lately moves in a step."""
+
+    def part(self, steps: Any) -> "Sight":
+        return Sight._make(column[steps] for column in self)
+
+
+def gaps_db(level_dbm: Array) -> Array:
+    return np.minimum(level_dbm.max(1, keepdims=True) - level_dbm, ABSENT_DB)
+
+
+class Outlook(NamedTuple):
+    """What the passes say of some steps. Gaps are given less the cell's present one."""
+
+    told_db: Array
+    """``[step, candidate, weighing, told]``."""
+    onward_db: Array
+    """``[step, candidate, place ahead]``."""
+    weight: Array
+    """``[step, weighing and place ahead]``: about how many passes each rests on."""
+
+
+@dataclass(eq=False)
+class Passes:
+    """Points along the training drives, with what each met from there on."""
+
+    unit_m: float
+    most: int
+    """How many of the nearest passes count."""
+    drive: Array
+    """``[point]``. Drives that were recorded side by side have one number."""
+    place_m: Array
+    course: Array
+    cell: Array
+    told_db: Array
+    """``[point, candidate, told]``."""
+
+    @property
+    def leash(self) -> int:
+        return int(self.unit_m > np.mean(LEASHES_M))
+
+    @cached_property
+    def _usual_height_m(self) -> float | None:
+        heights = self.place_m[np.isfinite(self.place_m[:, 2]), 2]
+        return float(np.median(heights)) if len(heights) else None
+
+    def _in_units(self, place_m: Array) -> Array:
+        height_m = place_m[:, 2]
+        usual_m = self._usual_height_m
+        above_m = np.zeros(len(place_m)) if usual_m is None else np.where(np.isnan(height_m), 0, height_m - usual_m)
+        place = np.column_stack([place_m[:, :2], above_m]) / self.unit_m
+        return np.where(np.isnan(place), _NOWHERE, place)
+
+    @cached_property
+    def _index(self) -> tuple[Any, Any, Array]:
+        """Trees by place and course, and by place alone; and ``told_db`` with one more slot, for a cell that is absent."""
+        from scipy.spatial import KDTree
+
+        place = self._in_units(self.place_m)
+        told_db = np.pad(self.told_db, ((0, 0), (0, 1), (0, 0)), constant_values=ABSENT_DB)
+        return KDTree(np.hstack([place, COURSE_UNITS * self.course])), KDTree(place), told_db.reshape(-1, len(TOLD))
+
+    def _nearest(self, tree: Any, where: Array, cell: Array, own_drive: Array) -> tuple[Array, Array]:
+        """The distance ``[step, pass]`` to each other drive's nearest point, and each candidate's row of ``told_db`` there."""
+        count, slots = POINTS_PER_PASS * self.most, self.cell.shape[1]
+        distance, point = tree.query(where, count, distance_upper_bound=REACH_UNITS)
+        point = np.minimum(point, len(self.drive) - 1)
+        drive = self.drive[point]
+        is_first_of_drive = (drive[:, :, None] == drive[:, None, :]).argmax(2) == np.arange(count)
+        counts = is_first_of_drive & (drive != own_drive[:, None])
+        distance = np.where(counts, distance, np.inf)
+        nearest = np.arange(len(where))[:, None], distance.argsort(1, kind="stable")[:, : self.most]
+        point = point[nearest]
+        their_cell, slot = self.cell[point], np.full((*point.shape, cell.shape[1]), slots, np.int8)
+        for their_slot in range(slots):
+            slot[cell[:, None, :] == their_cell[:, :, their_slot, None]] = their_slot
+        return distance[nearest].astype(np.float32), point[:, :, None] * (slots + 1) + slot
+
+    def _outlook(self, sight: Sight, own_drive: Array) -> Outlook:
+        by_course, by_place, told_db = self._index
+        steps, slots = sight.cell.shape
+        place, course = self._in_units(sight.place_m), sight.course[:, self.leash]
+        present_db = gaps_db(sight.smoothed_dbm[..., 1])[:, None]
+
+        distance, rows = self._nearest(by_course, np.hstack([place, COURSE_UNITS * course]), sight.cell, own_drive)
+        told = told_db[rows]
+        matters = (sight.cell[:, None] >= 0) * np.exp(-np.minimum(present_db, told[..., GAP]) / 6)
+        misfit_db2 = (matters * (present_db - told[..., GAP]) ** 2).sum(2) / matters.sum(2)
+        wide = np.exp(-0.5 * (distance / WIDE_UNITS) ** 2)
+        kernels = np.stack([np.exp(-0.5 * distance**2), wide, wide / (1 + misfit_db2 / 4)], axis=1)
+        weight = kernels.sum(2)
+        sums = kernels @ (told - present_db[..., None]).reshape(steps, self.most, -1)
+        means = (sums / (weight[..., None] + PRIOR_WEIGHT)).reshape(steps, len(WEIGHINGS), slots, len(TOLD))
+
+        places = len(ONWARD_UNITS)
+        ahead = np.repeat(place, places, axis=0)
+        ahead[:, :2] += (course[:, None] * np.array(ONWARD_UNITS)[:, None]).reshape(-1, 2)
+        distance, rows = self._nearest(by_place, ahead, sight.cell.repeat(places, 0), own_drive.repeat(places))
+        kernels = np.exp(-0.5 * (distance / ONWARD_WIDTH_UNITS) ** 2).reshape(steps, places, self.most, 1)
+        changes_db = told_db[rows, GAP].reshape(steps, places, self.most, slots) - present_db[:, None]
+        onward_weight = kernels.sum(2)
+        onward = (kernels * changes_db).sum(2) / (onward_weight + PRIOR_WEIGHT)
+        return Outlook(means.swapaxes(1, 2), onward.swapaxes(1, 2), np.hstack([weight, onward_weight[..., 0]]))
+
+    def outlook(self, sight: Sight, own_drive: Array | None = None) -> Outlook:
+        """``own_drive[step]`` is never a pass of that step, since it would tell the step's own future."""
+        steps, slots = sight.cell.shape
+        if not len(self.drive):
+            ways, places = len(WEIGHINGS), len(ONWARD_UNITS)
+            shapes = (steps, slots, ways, len(TOLD)), (steps, slots, places), (steps, ways + places)
+            return Outlook._make(np.zeros(shape, np.float32) for shape in shapes)
+        own_drive = np.full(steps, -1) if own_drive is None else own_drive
+        blocks = (slice(start, start + STEPS_AT_ONCE) for start in range(0, steps, STEPS_AT_ONCE))
+        parts = [self._outlook(sight.part(block), own_drive[block]) for block in blocks]
+        return Outlook._make(map(np.concatenate, zip(*parts, strict=True))) if parts[1:] else parts[0]
+
+    def arrays(self) -> dict[str, Array]:
+        """Stored numbers are all finite, so a height that is not known becomes a very large one."""
+        named = {f"passes.{part.name}": np.asarray(getattr(self, part.name)) for part in fields(self)}
+        return named | {"passes.place_m": np.nan_to_num(self.place_m, nan=_NOWHERE)}
+
+    @classmethod
+    def restore(cls, arrays: Mapping[str, Any]) -> "Passes":
+        unit_m, most, drive, place_m, *rest = (np.asarray(arrays[f"passes.{part.name}"]) for part in fields(cls))
+        return cls(float(unit_m), int(most), drive, np.where(place_m == _NOWHERE, np.nan, place_m), *rest)
+
+
+def features(sight: Sight, outlook: Outlook, unit_m: float) -> Array:
+    """``[step, candidate, feature]``."""
+    steps, slots = sight.cell.shape
+    is_real = (sight.cell >= 0)[..., None]
+    rise_db = np.where(is_real, sight.rsrp_dbm[..., None], 0) - np.where(is_real, sight.smoothed_dbm[..., 1::2], 0)
+    of_step = np.column_stack([sight.rsrp_dbm[:, 0], np.log1p(outlook.weight), np.log1p(sight.stride_m / unit_m)])
+    parts = [
+        gaps_db(sight.rsrp_dbm)[..., None],
+        gaps_db(sight.smoothed_dbm[..., 1:]),
+        rise_db,
+        np.minimum(sight.age, 3)[..., None],
+        sight.is_new[..., None],
+        outlook.told_db.reshape(steps, slots, -1),
+        outlook.onward_db,
+        of_step[:, None].repeat(slots, axis=1),
+    ]
+    return np.concatenate(parts, axis=-1, dtype=np.float32)
+
+
+@dataclass(eq=False)
+class Networks:
+    """Several small networks, each fitted on other drives. A layer is weights ``[network, in, out]`` and biases."""
+
+    layers: list[tuple[Array, Array]]
+
+    def each_q(self, features: Array) -> Array:
+        """``[network, step, candidate]``. Only the differences between a step's candidates mean anything."""
+        blocks = []
+        for start in range(0, len(features), STEPS_AT_ONCE):
+            values = features[start : start + STEPS_AT_ONCE].reshape(-1, features.shape[-1])
+            for weights, biases in self.layers[:-1]:
+                half = 0.5 * (values @ weights + biases)
+                values = half + half * np.tanh(half)
+            blocks.append(values @ self.layers[-1][0])
+        return np.concatenate(blocks, axis=1).reshape(-1, *features.shape[:2])
+
+    def arrays(self) -> dict[str, Array]:
+        return {f"layer.{n}.{part}": layer[part] for n, layer in enumerate(self.layers) for part in (0, 1)}
+
+    @classmethod
+    def restore(cls, arrays: Mapping[str, Any]) -> "Networks":
+        count = sum(name.startswith("layer.") for name in arrays) // 2
+        return cls([(np.asarray(arrays[f"layer.{n}.0"]), np.asarray(arrays[f"layer.{n}.1"])) for n in range(count)])
+
+
+class Decision(NamedTuple):
+    """How Q becomes event A3: a user changes cell once another's score has led by a margin for some steps.
+
+    Near the point of a handover Q is almost flat, so the tuned A3 rule's own lead is added to it with a small weight.
+    """
+
+    margin_db: float
+    trigger_steps: int
+    filter_weight: float
+    handover_cost: float
+    margin_share: float = 0.93
+    anchor: float = 0.1
+    least_weight: float = 0.1
+    """Where the passes have less weight than this, the policy is exactly the tuned A3 rule."""
+
+    def a3_score(self, sight: Sight) -> Array:
+        if self.filter_weight == 1:
+            return sight.rsrp_dbm
+        return sight.smoothed_dbm[..., FILTER_WEIGHTS.index(self.filter_weight)]
+
+    def knows(self, outlook: Outlook) -> Array:
+        return outlook.weight[:, WIDE] >= self.least_weight
+
+    def terms(self, sight: Sight, q: Array, knows: Array) -> tuple[Array, Array, Array]:
+        """The scores ``[step, candidate]``, and each step's margin and steps to trigger."""
+        a3_score, pull = self.a3_score(sight), self.anchor * self.handover_cost / max(self.margin_db, 0.5)
+        score = np.where(knows[:, None], max(pull, 1e-9) * a3_score - q, a3_score)
+        margin = np.where(knows, self.margin_share * self.handover_cost + pull * self.margin_db, self.margin_db)
+        return score.astype(np.float32), margin.astype(np.float32), np.where(knows, 1, int(self.trigger_steps))
+
+
+def terms_of(sight: Sight, passes: Passes, networks: Networks, decision: Decision) -> tuple[Array, Array, Array]:
+    """As ``Decision.terms``. Without networks, those of A3."""
+    if not networks.layers:
+        return decision.terms(sight, np.zeros(sight.cell.shape), np.zeros(len(sight.cell), bool))
+    outlook = passes.outlook(sight)
+    q = networks.each_q(features(sight, outlook, passes.unit_m)).mean(0)
+    return decision.terms(sight, q, decision.knows(outlook))
