@@ -1,6 +1,6 @@
 """Reading and learning a folder of logs, beside the last release and beside ten distinct copies of it.
 
-python -m benchmarks.logs FOLDER [reading] [command]. The folder holds the Los Angeles drives, or logs with their columns.
+python -m benchmarks.logs FOLDER [reading] [command] [decision]. The folder holds the Los Angeles drives, or logs with their columns.
 """
 
 import importlib
@@ -10,7 +10,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 from benchmarks.commands import ROOT, the_release, timed_command
-from benchmarks.harness import Measured, apart, seconds, show
+from benchmarks.harness import Measured, apart, fastest, seconds, show
 
 COPIES, DAY_S, TURNS = 10, 86_400, 2
 SILENCE_S = 1
@@ -43,6 +43,22 @@ def _command(folder: Path, root: Path) -> float:
     return timed_command(f"env=logs env.path='{folder}' env.silence_s={SILENCE_S}", root)
 
 
+def _decision_us(folder: Path, cousins: dict[str, int]) -> float:
+    import torchmemq
+
+    drives = torchmemq.load_drives(folder, silence_s=SILENCE_S)
+    rule = torchmemq.make_rule("handover_memq", cousins=cousins)
+    rule.fit(drives.select(drives.drive_names[1:]))
+    steps = next(drives.paths())
+
+    def decide_all() -> None:
+        serving = None
+        for step in steps:
+            serving = rule.decide(step.rsrp_dbm, step.position, serving)
+
+    return 1e6 * fastest(decide_all)[0] / len(steps)
+
+
 PARTS: dict[str, tuple[str, Callable[[Path, Path], float], int]] = {
     "reading": ("Read, and cut into steps; one thread", _reading, 1),
     "command": ("Four folds with their rivals and the report; two threads", _command, 2),
@@ -50,6 +66,14 @@ PARTS: dict[str, tuple[str, Callable[[Path, Path], float], int]] = {
 
 
 def main(folder: Path, parts: list[str]) -> None:
+    if "decision" in parts:
+        passes, grids = (apart(_decision_us, folder, {"passes": count}).value for count in (16, 0))
+        show(
+            "One call of decide",
+            [["passes, µs", "grids, µs", "ratio"], [f"{passes:.0f}", f"{grids:.0f}", f"{passes / grids:.1f}"]],
+        )
+    if not (parts := [part for part in parts if part in PARTS]):
+        return
     with tempfile.TemporaryDirectory() as copies, the_release() as old:
         apart(_write_copies, folder, Path(copies))
         for title, timed, threads in map(PARTS.__getitem__, parts):
@@ -64,6 +88,6 @@ def main(folder: Path, parts: list[str]) -> None:
 
 
 if __name__ == "__main__":
-    if len(sys.argv) < 2 or not Path(sys.argv[1]).is_dir() or set(sys.argv[2:]) - PARTS.keys():
-        sys.exit(f"Give one folder of logs, and then any of: {', '.join(PARTS)}.")
-    main(Path(sys.argv[1]).absolute(), sys.argv[2:] or list(PARTS))
+    if len(sys.argv) < 2 or not Path(sys.argv[1]).is_dir() or set(sys.argv[2:]) - {*PARTS, "decision"}:
+        sys.exit(f"Give one folder of logs, and then any of: {', '.join(PARTS)}, decision.")
+    main(Path(sys.argv[1]).absolute(), sys.argv[2:] or [*PARTS, "decision"])

@@ -1,6 +1,6 @@
-# Earlier drives through the same place. The grids of `drives` take their place if one of their settings is changed.
+# Earlier drives through the same place: so many of the nearest.
 defaults:
-  - drives
+  - none
   - _self_
 
-passes: 8
+passes: 16

@@ -5,7 +5,7 @@ defaults:
   - shared/files@env
   - _self_
   - override /algo: handover_memq
-  - override /cousins: passes
+  - override /cousins: logs
 
 env:
   name: logs

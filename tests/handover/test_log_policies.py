@@ -22,7 +22,7 @@ from torchmemq.handover.scoring.hindsight import HindsightPolicy
 from torchmemq.runs.report.comparison import write_comparison
 from torchmemq.runs.rows import summarise
 
-CAUSAL = ["handover_memq", "a3", "a3_map", "strongest"]
+CAUSAL = ["handover_memq", "a3", "a3_map", "a3_passes", "strongest"]
 
 
 def drives_of(steps):
@@ -115,7 +115,7 @@ def test_a3_is_tuned_to_the_least_cost_on_the_training_drives(streets):
 
 def test_the_learner_beats_a3_on_the_sample_and_needs_its_coarse_cousins():
     def saving(**settings):
-        return train(on_logs(**settings)).summary()["yardsticks"]["a3"]["saving"]
+        return train(on_logs(**{"cousins": {"passes": 0}} | settings)).summary()["yardsticks"]["a3"]["saving"]
 
     whole, placeless = saving(), saving(algo={"name": "handover_memq", "cell_pairs": False}, cousins={"grids_m": []})
     assert whole["ci95"][0] > 0.05
@@ -136,13 +136,15 @@ def test_a_heavy_anchor_makes_it_the_a3_rule():
 
 
 def test_the_shrink_is_chosen_on_the_training_drives():
-    chosen, fixed = (train(on_logs({"name": "handover_memq", "tune_shrink": own})).metrics for own in (True, False))
+    configs = (on_logs({"name": "handover_memq", "tune_shrink": own}, cousins={"passes": 0}) for own in (True, False))
+    chosen, fixed = (train(config).metrics for config in configs)
     assert chosen["shrink"]["mean"] < fixed["shrink"]["mean"] == 200
     assert chosen["cost"]["mean"] < fixed["cost"]["mean"]
 
 
 def test_the_papers_cousins_enter_the_ensemble(streets):
-    alone, joined = (train(on_logs(env={"path": streets}, cousins={"orders": own}, runs=1)) for own in ([], [3]))
+    configs = (on_logs(env={"path": streets}, cousins={"orders": own, "passes": 0}, runs=1) for own in ([], [3]))
+    alone, joined = map(train, configs)
     assert 0.1 < joined.metrics["cousin_weight"]["mean"] < 0.5
     assert not torch.equal(alone.policies[0].tensors["values.0"], joined.policies[0].tensors["values.0"])
 
@@ -183,9 +185,9 @@ def test_changing_the_drives_of_a_fold_changes_none_of_its_tables(tmp_path):
     assert [own == other for own, other in zip(tables(), before, strict=True)] == [True, False, False, False]
 
 
-def test_in_a_place_never_seen_it_is_tuned_a3(streets, tmp_path):
+def test_in_a_place_never_seen_the_grids_are_tuned_a3(streets, tmp_path):
     elsewhere = write(tmp_path / "far.csv", [(t, x, 5000, *rest) for t, x, _, *rest in street(30)])
-    result = train(on_logs(env={"path": streets, "test_path": elsewhere}))
+    result = train(on_logs(env={"path": streets, "test_path": elsewhere}, cousins={"passes": 0}))
     assert result.summary()["yardsticks"]["a3"]["saving"]["mean"] == 0
     test = problem(result.config).splits[0].test
     assert not result.policy().causal.knows(test.signs).any()
@@ -239,8 +241,9 @@ def test_results_do_not_depend_on_chunks_or_threads(streets):
     assert result() == result(memory_gb=1e-9, threads=2)
 
 
-def test_a_run_is_reported_exported_and_compared(streets, tmp_path):
-    torchmemq.run(on_logs(env={"path": streets}, trainer={"steps": 2}), tmp_path / "run")
+@pytest.mark.parametrize("passes", [0, 16])
+def test_a_run_is_reported_exported_and_compared(streets, tmp_path, passes):
+    torchmemq.run(on_logs(env={"path": streets}, cousins={"passes": passes}, trainer={"steps": 2}), tmp_path / "run")
     assert {"handovers", "drive", "trade_off", "learning_curves"} == {path.stem for path in tmp_path.glob("run/*.png")}
     table, shapes = torchmemq.export_csv(torchmemq.load_policy(tmp_path / "run"), tmp_path / "offsets.csv")
     rows = [row for row in csv.DictReader(table.read_text().splitlines()) if row["heading_deg"] == "67.5"]

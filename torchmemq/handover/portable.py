@@ -119,10 +119,12 @@ class Passes:
         distance, point = tree.query(where, count, distance_upper_bound=REACH_UNITS)
         point = np.minimum(point, len(self.drive) - 1)
         drive = self.drive[point]
-        is_first_of_drive = (drive[:, :, None] == drive[:, None, :]).argmax(2) == np.arange(count)
-        counts = is_first_of_drive & (drive != own_drive[:, None])
-        distance = np.where(counts, distance, np.inf)
-        nearest = np.arange(len(where))[:, None], distance.argsort(1, kind="stable")[:, : self.most]
+        steps = np.arange(len(where))[:, None]
+        by_drive = np.sort(drive.astype(np.int64) * count + np.arange(count), axis=1)
+        is_first_of_drive = np.ones(drive.shape, bool)
+        is_first_of_drive[steps, by_drive[:, 1:] % count] = np.diff(by_drive // count, axis=1) > 0
+        distance = np.where(is_first_of_drive & (drive != own_drive[:, None]), distance, np.inf)
+        nearest = steps, distance.argsort(1, kind="stable")[:, : self.most]
         point = point[nearest]
         their_cell, slot = self.cell[point], np.full((*point.shape, cell.shape[1]), slots, np.int8)
         for their_slot in range(slots):

@@ -110,9 +110,12 @@ class _ThroughFitted:
         self._learner, self._split = learner, split
         self._policy: Any = None
         self._found: dict[str, float] = {}
+        cousins = learner.config.cousins
+        of_grids = {"shrink": cousins.shrink} | ({"cousin_weight": 0.0} if cousins.count else {})
+        self._unfitted = {"fell_back": 1.0} if cousins.passes else of_grids
 
     def fit(self, drives: Any, count: int) -> None:
-        unfitted = _policies.A3Policy(), {"cousin_weight": 0.0, "shrink": self._learner.config.cousins.shrink}
+        unfitted = _policies.A3Policy(), self._unfitted
         self._policy, self._found = (
             self._learner.fitted(self._split, drives.handover_cost, count) if count else unfitted
         )
@@ -121,8 +124,7 @@ class _ThroughFitted:
         return self._policy
 
     def measures(self) -> dict[str, float]:
-        names = ("shrink", "cousin_weight") if self._learner.config.cousins.count else ("shrink",)
-        return {name: self._found[name] for name in names}
+        return {name: self._found.get(name, 0.0) for name in self._unfitted}
 
 
 class HandoverMemq(Learner):
@@ -156,8 +158,8 @@ class HandoverMemq(Learner):
         rule = _handover_memq.HandoverMemq(
             gamma=config.discount, cousins=config.cousins, device=str(self.batch.device), **settings
         )
-        policy = rule.policy_for(split.training.at_handover_cost(handover_cost), drives)
-        return policy, {"cousin_weight": 0.0} | rule.measures()
+        rule.fit(split.training.at_handover_cost(handover_cost), drives)
+        return rule.policy, {"cousin_weight": 0.0, "shrink": config.cousins.shrink} | rule.measures()
 
     def real_samples_at(self, step: int) -> int:
         return self._curve.real_samples_at(step)

@@ -83,8 +83,8 @@ class CousinSettings(Settings):
     """The squares of the coarse cousins."""
     shrink: float = Field(3.0, gt=0)
     """A square that has this many samples keeps half of what they say."""
-    passes: int = Field(0, ge=0, le=32)
-    """On logs: how many of the nearest earlier drives are a step's cousins, in place of the grids."""
+    passes: int | None = Field(0, ge=0, le=32)
+    """On logs: how many of the nearest earlier drives are a step's cousins, in place of the grids. ``None`` chooses."""
 
     @field_validator("orders")
     @classmethod

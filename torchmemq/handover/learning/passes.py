@@ -11,7 +11,7 @@ from torchmemq.handover.drives import Drives
 from torchmemq.handover.kernels import SCANS
 from torchmemq.handover.portable import ABSENT_DB, Outlook, Passes, Sight, gaps_db
 
-MOST_PASSES = 8
+MOST_PASSES = 16
 UNIT_S, UNIT_STEPS, BRISK_QUANTILE, SHORTEST_UNIT_M = 2.0, 1.5, 0.75, 1.0
 """A unit of distance is what users cover in this time, or in this many steps, at a brisk speed of theirs."""
 LOOK_AHEADS = ((2.5, 5), (10.0, 20))

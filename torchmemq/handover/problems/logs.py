@@ -148,7 +148,7 @@ class RecordedLogs(LogProblem):
     settings: LogSettings
     defaults: ClassVar[dict[str, Any]] = {
         "gamma": 0.99,
-        "cousins": {"orders": [], "grids_m": [160, 110, 80, 55, 40, 28, 20], "shrink": 200, "passes": 8},
+        "cousins": {"orders": [], "grids_m": [160, 110, 80, 55, 40, 28, 20], "shrink": 200, "passes": None},
         "trainer": {"steps": 4},
     }
 

@@ -1,7 +1,6 @@
 """Ours: the cost to come on each cell, learned from earlier passes, or in tables on coarse grids."""
 
 import math
-from collections.abc import Mapping
 from typing import Any, ClassVar, Self
 
 import torch
@@ -15,7 +14,7 @@ from torchmemq.handover.drives import Drives
 from torchmemq.handover.learning.curve import Curve
 from torchmemq.handover.learning.load import LoadFit, fit_load
 from torchmemq.handover.learning.networks import fit_networks, fit_passes
-from torchmemq.handover.learning.passes import lessons_of
+from torchmemq.handover.learning.passes import MOST_PASSES, lessons_of
 from torchmemq.handover.learning.values import Fitting, fit_values
 from torchmemq.handover.policies.base import A3Policy, HandoverPolicy
 from torchmemq.handover.policies.load import LoadPolicy, LoadValuePolicy
@@ -39,15 +38,16 @@ class HandoverMemqSettings(Named):
     leaders: bool = True
 
 
-_OF_THE_TABLES = ("trace", "sweeps", "anchor", "cell_pairs", "tune_shrink")
+_OF_THE_GRIDS = ("orders", "grids_m", "shrink", "trace", "sweeps", "anchor", "cell_pairs", "tune_shrink")
 
 
-def _settled(cousins: CousinSettings, settings: Any, usual: Mapping[str, Any]) -> CousinSettings:
-    """Whoever changes a setting that only the tables have gets the tables. ``usual`` are the problem's own defaults."""
-    defaults = dict(HandoverMemqSettings(name="", **usual)) | RecordedLogs.defaults["cousins"]
+def _pass_count(cousins: CousinSettings, settings: Any, *, under_load: bool) -> int:
+    """Left open, the cousins are passes. They are grids under load, and for whoever changes a setting of the grids."""
+    if cousins.passes is not None:
+        return cousins.passes
+    defaults = dict(HandoverMemqSettings(name="")) | RecordedLogs.defaults["cousins"]
     given = dict(settings) | dict(cousins)
-    is_changed = any(given[name] != defaults[name] for name in (*_OF_THE_TABLES, "orders", "grids_m", "shrink"))
-    return cousins.model_copy(update={"passes": 0}) if is_changed else cousins
+    return 0 if under_load or any(given[name] != defaults[name] for name in _OF_THE_GRIDS) else MOST_PASSES
 
 
 class HandoverMemq(TensorRule):
@@ -68,8 +68,8 @@ class HandoverMemq(TensorRule):
 
     @classmethod
     def settled(cls, config: Config, regime: str) -> Config:
-        cousins = _settled(config.cousins, config.algo, cls.tuned.get(regime, {}))
-        return config.model_copy(update={"cousins": cousins})
+        passes = _pass_count(config.cousins, config.algo, under_load=regime == "load")
+        return config.model_copy(update={"cousins": config.cousins.model_copy(update={"passes": passes})})
 
     def __init__(
         self, *, gamma: float | None = None, cousins: Any = None, device: str = "cpu", **settings: Any
@@ -79,8 +79,7 @@ class HandoverMemq(TensorRule):
         defaults = RecordedLogs.defaults
         self.gamma = parse(LearningSettings, {"gamma": defaults["gamma"] if gamma is None else gamma}).gamma or 0.0
         self.cousins = parse(CousinSettings, defaults["cousins"] | dict(cousins or {}), "cousins")
-        if not isinstance(cousins, CousinSettings):
-            self.cousins = _settled(self.cousins, self.settings, {})
+        self._passes = 0
         self.device, self._cousin_weight, self._shrink = find_device(device), 0.0, self.cousins.shrink
 
     @classmethod
@@ -93,6 +92,7 @@ class HandoverMemq(TensorRule):
 
     def fit(self, drives: Drives, count: float = math.inf) -> None:
         """It learns from the first ``count`` drives, and A3 is tuned on all. With none, it follows the strongest cell."""
+        self._passes = _pass_count(self.cousins, self.settings, under_load=drives.shared)
         self._keep(self.policy_for(drives, count) if count else A3Policy(), drives)
 
     def policy_for(self, drives: Drives, count: float = math.inf) -> HandoverPolicy:
@@ -103,21 +103,21 @@ class HandoverMemq(TensorRule):
         handover_cost, noise_dbm = drives.handover_cost, drives.pricing.noise_dbm
 
         load = fit_load(used, used.cost, handover_cost, noise_dbm, self.device) if drives.shared else None
-        if self.cousins.passes:
-            policy: Any = self._on_passes(used, tuned_a3(drives), load)
+        if passes := _pass_count(self.cousins, self.settings, under_load=drives.shared):
+            policy: Any = self._on_passes(used, passes, tuned_a3(drives), load)
         else:
             policy = self._on_grids(used, tuned_a3(drives), load, settings, drives.validation[is_used])
         if not load:
             return policy
         usual_price = load.usual._replace(values=load.usual.values * (1 - settings.load_weight))
-        under_load = LoadPassPolicy if self.cousins.passes else LoadValuePolicy
+        under_load = LoadPassPolicy if passes else LoadValuePolicy
         alone = under_load(policy, [*load.link, usual_price], noise_dbm, settings.margin_share * handover_cost)
         return LoadPolicy(alone, load.price * settings.load_weight, settings.leaders)
 
-    def _on_passes(self, drives: Drives, a3: A3Policy, load: LoadFit | None) -> PassPolicy:
+    def _on_passes(self, drives: Drives, passes: int, a3: A3Policy, load: LoadFit | None) -> PassPolicy:
         if not load:
-            return fit_passes(lessons_of(drives, self.cousins.passes), a3, self.gamma, self.device)
-        lessons = lessons_of(drives, self.cousins.passes, drives.cost + load.priced)
+            return fit_passes(lessons_of(drives, passes), a3, self.gamma, self.device)
+        lessons = lessons_of(drives, passes, drives.cost + load.priced)
         fit = fit_networks(lessons, self.gamma, a3.margin_db, self.device, ahead_only=True)
         decision = Decision(a3.margin_db, a3.trigger_steps, a3.filter_weight, drives.handover_cost)
         return PassPolicy(lessons.passes, fit.networks if fit else Networks([]), decision)
@@ -133,7 +133,7 @@ class HandoverMemq(TensorRule):
         return ValuePolicy(fitted.tables, grids_m, visited, drives.handover_cost, a3, settings.anchor)
 
     def measures(self) -> dict[str, float]:
-        if self.cousins.passes:
+        if self._passes:
             policy = self.policy.in_the_field()[0]
             return {"fell_back": float(not (isinstance(policy, PassPolicy) and policy.networks.layers))}
         return {"shrink": self._shrink} | ({"cousin_weight": self._cousin_weight} if self.cousins.count else {})
