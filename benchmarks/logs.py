@@ -1,6 +1,8 @@
 """Reading and learning a folder of logs, beside the last release and beside ten distinct copies of it.
 
-python -m benchmarks.logs FOLDER [reading] [command] [decision]. The folder holds the Los Angeles drives, or logs with their columns.
+python -m benchmarks.logs FOLDER [reading] [command] [decision]
+
+The folder holds the Los Angeles drives, or logs with their columns.
 """
 
 import importlib

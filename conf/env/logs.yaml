@@ -27,4 +27,4 @@ env:
   rsrp_unit: dbm
 gamma: 0.99
 trainer:
-  steps: 4
+  steps: 2

@@ -5,6 +5,7 @@ worth from there on. A small network joins this with the present measurements in
 """
 
 from collections.abc import Mapping
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -29,12 +30,12 @@ CLOSE, WIDE, ALIKE = WEIGHINGS = range(3)
 # Distances are in units, which follow the speed and the pace of the training drives.
 WIDE_UNITS, REACH_UNITS, COURSE_UNITS = 3.3, 10.0, 2.5
 ONWARD_UNITS, ONWARD_WIDTH_UNITS = (2.0, 5.0), 1.7
-"""The places ahead at which passes of any direction tell a cell's gap."""
+"""The places ahead at which half as many passes, of any direction, tell a cell's gap."""
 POINTS_PER_PASS = 3
 """How many points are looked up for each pass that is wanted, since one pass has several nearby."""
 PRIOR_WEIGHT = 0.3
 """That of the belief that the gaps stay as they are."""
-STEPS_AT_ONCE = 4096
+STEPS_AT_ONCE = 2048
 _NOWHERE = 1e9
 
 
@@ -73,6 +74,15 @@ class Outlook(NamedTuple):
     """``[step, weighing and place ahead]``: about how many passes each rests on."""
 
 
+class _Index(NamedTuple):
+    by_course: Any
+    by_place: Any
+    told_db: Array
+    """A row for each slot of each point, and one more for a cell that is absent there."""
+    cell: Array
+    """``[slot, point]``."""
+
+
 @dataclass(eq=False)
 class Passes:
     """Points along the training drives, with what each met from there on."""
@@ -88,7 +98,7 @@ class Passes:
     told_db: Array
     """``[point, candidate, told]``."""
 
-    @property
+    @cached_property
     def leash(self) -> int:
         return int(self.unit_m > np.mean(LEASHES_M))
 
@@ -98,47 +108,48 @@ class Passes:
         return float(np.median(heights)) if len(heights) else None
 
     def _in_units(self, place_m: Array) -> Array:
-        height_m = place_m[:, 2]
-        usual_m = self._usual_height_m
-        above_m = np.zeros(len(place_m)) if usual_m is None else np.where(np.isnan(height_m), 0, height_m - usual_m)
-        place = np.column_stack([place_m[:, :2], above_m]) / self.unit_m
-        return np.where(np.isnan(place), _NOWHERE, place)
+        """A height counts from the usual one, which a user without a height is taken to have."""
+        usual_m = np.nan if self._usual_height_m is None else self._usual_height_m
+        place = (place_m - (0, 0, usual_m)) / self.unit_m
+        return np.where(np.isnan(place), (_NOWHERE, _NOWHERE, 0), place)
 
     @cached_property
-    def _index(self) -> tuple[Any, Any, Array]:
-        """Trees by place and course, and by place alone; and ``told_db`` with one more slot, for a cell that is absent."""
+    def _index(self) -> "_Index":
         from scipy.spatial import KDTree
 
         place = self._in_units(self.place_m)
-        told_db = np.pad(self.told_db, ((0, 0), (0, 1), (0, 0)), constant_values=ABSENT_DB)
-        return KDTree(np.hstack([place, COURSE_UNITS * self.course])), KDTree(place), told_db.reshape(-1, len(TOLD))
+        told_db = np.pad(self.told_db, ((0, 0), (0, 1), (0, 0)), constant_values=ABSENT_DB).reshape(-1, len(TOLD))
+        by_course, by_place = (KDTree(points, 32) for points in (np.hstack([place, COURSE_UNITS * self.course]), place))
+        return _Index(by_course, by_place, told_db, np.where(self.cell < 0, -2, self.cell).T.copy())
 
-    def _nearest(self, tree: Any, where: Array, cell: Array, own_drive: Array) -> tuple[Array, Array]:
+    def _nearest(self, tree: Any, where: Array, cell: Array, own_drive: Array, most: int) -> tuple[Array, Array]:
         """The distance ``[step, pass]`` to each other drive's nearest point, and each candidate's row of ``told_db`` there."""
-        count, slots = POINTS_PER_PASS * self.most, self.cell.shape[1]
+        count, slots = POINTS_PER_PASS * most, self.cell.shape[1]
         distance, point = tree.query(where, count, distance_upper_bound=REACH_UNITS)
         point = np.minimum(point, len(self.drive) - 1)
         drive = self.drive[point]
         steps = np.arange(len(where))[:, None]
-        by_drive = np.sort(drive.astype(np.int64) * count + np.arange(count), axis=1)
+        sorted_drive, by_drive = np.divmod(np.sort(drive * np.int64(count) + np.arange(count)), count)
         is_first_of_drive = np.ones(drive.shape, bool)
-        is_first_of_drive[steps, by_drive[:, 1:] % count] = np.diff(by_drive // count, axis=1) > 0
+        is_first_of_drive[steps, by_drive[:, 1:]] = sorted_drive[:, 1:] != sorted_drive[:, :-1]
         distance = np.where(is_first_of_drive & (drive != own_drive[:, None]), distance, np.inf)
-        nearest = steps, distance.argsort(1, kind="stable")[:, : self.most]
+        nearest = steps, distance.argsort(1, kind="stable")[:, :most]
         point = point[nearest]
-        their_cell, slot = self.cell[point], np.full((*point.shape, cell.shape[1]), slots, np.int8)
-        for their_slot in range(slots):
-            slot[cell[:, None, :] == their_cell[:, :, their_slot, None]] = their_slot
-        return distance[nearest].astype(np.float32), point[:, :, None] * (slots + 1) + slot
+        # Candidates come first in these arrays, since NumPy is slow along short last axes.
+        is_same = cell.T.astype(np.int32)[:, :, None] == self._index.cell.take(point, axis=1)[:, None]
+        from_the_end = (is_same * np.arange(slots, 0, -1, dtype=np.int8)[:, None, None, None]).max(0)
+        rows = point * (slots + 1) + slots - from_the_end
+        return distance[nearest].astype(np.float32), rows.transpose(1, 2, 0)
 
     def _outlook(self, sight: Sight, own_drive: Array) -> Outlook:
-        by_course, by_place, told_db = self._index
+        by_course, by_place, told_db, _ = self._index
         steps, slots = sight.cell.shape
         place, course = self._in_units(sight.place_m), sight.course[:, self.leash]
         present_db = gaps_db(sight.smoothed_dbm[..., 1])[:, None]
 
-        distance, rows = self._nearest(by_course, np.hstack([place, COURSE_UNITS * course]), sight.cell, own_drive)
-        told = told_db[rows]
+        here = np.concatenate([place, COURSE_UNITS * course], axis=1)
+        distance, rows = self._nearest(by_course, here, sight.cell, own_drive, self.most)
+        told = told_db.take(rows, axis=0)
         matters = (sight.cell[:, None] >= 0) * np.exp(-np.minimum(present_db, told[..., GAP]) / 6)
         misfit_db2 = (matters * (present_db - told[..., GAP]) ** 2).sum(2) / matters.sum(2)
         wide = np.exp(-0.5 * (distance / WIDE_UNITS) ** 2)
@@ -147,17 +158,17 @@ class Passes:
         sums = kernels @ (told - present_db[..., None]).reshape(steps, self.most, -1)
         means = (sums / (weight[..., None] + PRIOR_WEIGHT)).reshape(steps, len(WEIGHINGS), slots, len(TOLD))
 
-        places = len(ONWARD_UNITS)
+        places, most = len(ONWARD_UNITS), (self.most + 1) // 2
         ahead = np.repeat(place, places, axis=0)
         ahead[:, :2] += (course[:, None] * np.array(ONWARD_UNITS)[:, None]).reshape(-1, 2)
-        distance, rows = self._nearest(by_place, ahead, sight.cell.repeat(places, 0), own_drive.repeat(places))
-        kernels = np.exp(-0.5 * (distance / ONWARD_WIDTH_UNITS) ** 2).reshape(steps, places, self.most, 1)
-        changes_db = told_db[rows, GAP].reshape(steps, places, self.most, slots) - present_db[:, None]
+        distance, rows = self._nearest(by_place, ahead, sight.cell.repeat(places, 0), own_drive.repeat(places), most)
+        kernels = np.exp(-0.5 * (distance / ONWARD_WIDTH_UNITS) ** 2).reshape(steps, places, most, 1)
+        changes_db = told_db[rows, GAP].reshape(steps, places, most, slots) - present_db[:, None]
         onward_weight = kernels.sum(2)
         onward = (kernels * changes_db).sum(2) / (onward_weight + PRIOR_WEIGHT)
         return Outlook(means.swapaxes(1, 2), onward.swapaxes(1, 2), np.hstack([weight, onward_weight[..., 0]]))
 
-    def outlook(self, sight: Sight, own_drive: Array | None = None) -> Outlook:
+    def outlook(self, sight: Sight, own_drive: Array | None = None, threads: int = 1) -> Outlook:
         """``own_drive[step]`` is never a pass of that step, since it would tell the step's own future."""
         steps, slots = sight.cell.shape
         if not len(self.drive):
@@ -165,9 +176,12 @@ class Passes:
             shapes = (steps, slots, ways, len(TOLD)), (steps, slots, places), (steps, ways + places)
             return Outlook._make(np.zeros(shape, np.float32) for shape in shapes)
         own_drive = np.full(steps, -1) if own_drive is None else own_drive
+        if steps <= STEPS_AT_ONCE:
+            return self._outlook(sight, own_drive)
         blocks = (slice(start, start + STEPS_AT_ONCE) for start in range(0, steps, STEPS_AT_ONCE))
-        parts = [self._outlook(sight.part(block), own_drive[block]) for block in blocks]
-        return Outlook._make(map(np.concatenate, zip(*parts, strict=True))) if parts[1:] else parts[0]
+        with ThreadPoolExecutor(threads) as pool:
+            parts = pool.map(lambda block: self._outlook(sight.part(block), own_drive[block]), blocks)
+        return Outlook._make(map(np.concatenate, zip(*parts, strict=True)))
 
     def arrays(self) -> dict[str, Array]:
         """Stored numbers are all finite, so a height that is not known becomes a very large one."""
@@ -256,10 +270,12 @@ class Decision(NamedTuple):
         return score.astype(np.float32), margin.astype(np.float32), np.where(knows, 1, int(self.trigger_steps))
 
 
-def terms_of(sight: Sight, passes: Passes, networks: Networks, decision: Decision) -> tuple[Array, Array, Array]:
+def terms_of(
+    sight: Sight, passes: Passes, networks: Networks, decision: Decision, threads: int = 1
+) -> tuple[Array, Array, Array]:
     """As ``Decision.terms``. Without networks, those of A3."""
     if not networks.layers:
         return decision.terms(sight, np.zeros(sight.cell.shape), np.zeros(len(sight.cell), bool))
-    outlook = passes.outlook(sight)
-    q = networks.each_q(features(sight, outlook, passes.unit_m)).mean(0)
+    outlook = passes.outlook(sight, threads=threads)
+    q = networks.each_q(features(sight, outlook, passes.unit_m)).sum(0) / len(networks.layers[0][0])
     return decision.terms(sight, q, decision.knows(outlook))

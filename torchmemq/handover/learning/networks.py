@@ -64,8 +64,13 @@ def _batches(steps_of: list[Tensor], generator: torch.Generator) -> Tensor:
     return torch.stack(list(draws), dim=1)
 
 
-def _descend(ensemble: _Ensemble, samples: Iterator[tuple[Tensor, Tensor, Tensor]], count: int) -> None:
-    optimiser = torch.optim.AdamW(ensemble.parameters(), RATE, weight_decay=DECAY, foreach=True)
+def _taken(steps: Tensor, *tables: Tensor) -> list[Tensor]:
+    return [table.index_select(0, steps.flatten()).unflatten(0, steps.shape) for table in tables]
+
+
+def _descend(ensemble: _Ensemble, samples: Iterator[list[Tensor]], count: int) -> None:
+    is_on_cpu = ensemble.weights[0].is_cpu
+    optimiser = torch.optim.AdamW(ensemble.parameters(), RATE, weight_decay=DECAY, fused=is_on_cpu or None)
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, count)
     with torch.enable_grad():
         for seen, target, weight in samples:
@@ -108,7 +113,7 @@ def fit_networks(
         returns = SCANS.returns(drives.signs.user, drives.cell, cost, q, handover_cost, gamma, TRACE, 1) - present
         target = ((returns - returns.amin(1, keepdim=True)) / handover_cost).clamp(max=WORST_RETURN).to(device)
         batches = _batches(steps_of, generator).to(device)
-        _descend(ensemble, ((standard[steps], target[steps], weight[steps]) for steps in batches), len(batches))
+        _descend(ensemble, (_taken(steps, standard, target, weight) for steps in batches), len(batches))
         networks = ensemble.portable(mean, spread, handover_cost)
         unseen_q = torch.from_numpy(networks.each_q(seen))[left_out_by, torch.arange(len(drives))]
         q = (unseen_q + present).masked_fill(~is_real, torch.inf)

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchmemq.core.kernels.threads import current_threads
 from torchmemq.handover.drives import Drives
 from torchmemq.handover.kernels import SCANS
 from torchmemq.handover.portable import ABSENT_DB, Outlook, Passes, Sight, gaps_db
@@ -83,7 +84,7 @@ class Lessons:
 
     @cached_property
     def outlook(self) -> Outlook:
-        return self.passes.outlook(self.sight, self.own_drive.numpy())
+        return self.passes.outlook(self.sight, self.own_drive.numpy(), current_threads())
 
     @classmethod
     def among(cls, passes: Passes, drives: Drives, cost: Tensor, first_number: int = 0) -> "Lessons":

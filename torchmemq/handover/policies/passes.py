@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchmemq.core.coarse import CoarseTable
+from torchmemq.core.kernels.threads import current_threads
 from torchmemq.handover.policies.base import A3Policy, CausalPolicy, Terms
 from torchmemq.handover.policies.load import present_keys
 from torchmemq.handover.policies.tables import Hashed, restored_tables, stored_tables
@@ -30,14 +31,15 @@ class PassPolicy(CausalPolicy):
         self.a3, self.handover_cost = A3Policy(*decision[:3]), decision.handover_cost
 
     def terms(self, signs: Signs) -> Terms:
-        return Terms(*map(torch.from_numpy, terms_of(signs.sight(), self.passes, self.networks, self.decision)))
+        terms = terms_of(signs.sight(), self.passes, self.networks, self.decision, current_threads())
+        return Terms(*map(torch.from_numpy, terms))
 
     def q(self, signs: Signs) -> Tensor:
         """``[step, candidate]``. Only the differences within a step mean anything."""
         if not self.networks.layers:
             return torch.zeros(signs.cell.shape)
         sight = signs.sight()
-        seen = features(sight, self.passes.outlook(sight), self.passes.unit_m)
+        seen = features(sight, self.passes.outlook(sight, threads=current_threads()), self.passes.unit_m)
         return torch.from_numpy(self.networks.each_q(seen).mean(0))
 
     def knows(self, signs: Signs) -> Tensor:
@@ -104,7 +106,7 @@ class PassOffsetPolicy(CausalPolicy):
         self.passes, self.offset, self.a3 = passes, offset, a3
 
     def outlook(self, signs: Signs) -> Outlook:
-        return self.passes.outlook(signs.sight())
+        return self.passes.outlook(signs.sight(), threads=current_threads())
 
     def terms(self, signs: Signs) -> Terms:
         plain = self.a3.terms(signs)

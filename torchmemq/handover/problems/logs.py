@@ -149,7 +149,7 @@ class RecordedLogs(LogProblem):
     defaults: ClassVar[dict[str, Any]] = {
         "gamma": 0.99,
         "cousins": {"orders": [], "grids_m": [160, 110, 80, 55, 40, 28, 20], "shrink": 200, "passes": None},
-        "trainer": {"steps": 4},
+        "trainer": {"steps": 2},
     }
 
     @classmethod
