@@ -11,6 +11,12 @@ env:
   name: logs
   path: null
   test_path: null
+  # Your network's A3 setting, which then becomes a yardstick.
+  today:
+    a3_offset_db: null
+    hysteresis_db: null
+    time_to_trigger_ms: null
+    filter_coefficient: null
   split: folds
   held_out: 0.25
   # null takes the one with the most reports.

@@ -152,7 +152,9 @@ def test_a_stored_run_scores_and_exports_as_it_did(folder):
         assert now[name]["mean"] == pytest.approx(then[before]["mean"]), name
     if (folder / "exported.csv").exists():
         for path in torchmemq.export_csv(torchmemq.load_policy(folder), folder / "again" / "exported.csv"):
-            assert path.suffix == ".geojson" or path.read_text() == (folder / path.name).read_text()
+            if path.suffix != ".geojson":
+                now, then = (list(csv.DictReader(own.read_text().splitlines())) for own in (path, folder / path.name))
+                assert [{name: row[name] for name in then[0]} for row in now] == then
 
 
 def test_a_stored_run_resumes_as_it_would_have_and_keeps_the_keys_of_its_measures(folder):

@@ -10,11 +10,9 @@ from torchmemq.handover.logs import simulated
 SCENARIO = {"run": {"duration_s": 40.0, "warmup_s": 0.0}, "mobility": {"users": 12}}
 
 
-def config(**env):
+def config(algo="handover_memq", **env):
     env = {"name": "cellular", "card": "smoke", "scenario": SCENARIO, "train_minutes": 2, **env}
-    return torchmemq.configure(
-        "handover_memq", env, seed=3, trainer={"steps": 1, "report": False}, wandb={"mode": "disabled"}
-    )
+    return torchmemq.configure(algo, env, seed=3, trainer={"steps": 1, "report": False}, wandb={"mode": "disabled"})
 
 
 @pytest.fixture(scope="module")
@@ -63,3 +61,12 @@ def test_a_scenario_file_may_carry_its_own_map(trained, tmp_path):
 def test_a_scenario_that_cannot_be_had_is_refused(env, message):
     with pytest.raises(InputError, match=message):
         torchmemq.train(config(**env))
+
+
+def test_level_1_hands_over_in_handoverlab_as_often_as_in_our_replay(no_yardsticks):
+    ours = {name: own["mean"] for name, own in torchmemq.train(config("a3_3gpp")).metrics.items()}
+    rule = {"rule": "a3", "off_db": ours["a3_offset_db"] + ours["hysteresis_db"]}
+    rule["ttt_s"] = ours["time_to_trigger_ms"] / 1000
+    filtered = scenario().with_overrides({"protocol.l3_k": int(ours["filter_coefficient"])})
+    (theirs,) = handoverlab.simulate(filtered, [rule], [3])
+    assert theirs.metrics["handovers_pm"] == pytest.approx(ours["handovers_per_minute"], rel=0.1)

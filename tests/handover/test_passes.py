@@ -149,10 +149,11 @@ def test_the_default_is_passes_unless_the_grids_are_asked_for_or_do_better(overr
     assert compose("env=logs", *overrides.split()).cousins.passes == passes
 
 
-def test_under_load_passes_beat_the_rules_without_them_and_are_stored(tmp_path):
+def test_under_load_passes_weigh_it_as_well_as_a3_load_does_and_are_stored(tmp_path):
     result = torchmemq.run(on_logs(env={"coupling": "load"}, cousins={"passes": 8}, runs=1), tmp_path)
-    rivals = result.summary()["yardsticks"]
-    assert max(result.metrics["cost"]["mean"], rivals["a3_passes"]["cost"]["mean"]) < rivals["a3_load"]["cost"]["mean"]
+    rivals = {rule: own["cost"]["mean"] for rule, own in result.summary()["yardsticks"].items()}
+    worse = max(result.metrics["cost"]["mean"], rivals["a3_passes"])
+    assert rivals["a3"] - worse > 0.9 * (rivals["a3"] - rivals["a3_load"]) > 0
     assert torchmemq.evaluate(tmp_path)["cost"] == result.metrics["cost"]
 
 

@@ -32,6 +32,7 @@ def print_result(result: "Result", overrides: Sequence[str], folder: Path) -> No
     from torchmemq.runs.verdict import headline_table
 
     parts = (
+        result.findings.answer and result.findings.answer.text(),
         f"{run_name(result.config, overrides)}: {result.work()}",
         aligned(headline_table(result.config.algo.name, result.rows, result.yardsticks)),
         "\n".join(result.remarks()),

@@ -4,6 +4,7 @@ import argparse
 import json
 import os
 import sys
+from contextlib import suppress
 from datetime import datetime
 from pathlib import Path
 
@@ -23,6 +24,14 @@ def _count(text: str) -> int:
     if not text.isdecimal() or int(text) < 1:
         raise argparse.ArgumentTypeError(f"{text} is not a whole number of 1 or more")
     return int(text)
+
+
+def _degrees(text: str) -> tuple[float, float]:
+    with suppress(ValueError):
+        latitude, longitude = map(float, text.split(","))
+        if abs(latitude) <= 90 and abs(longitude) <= 180:
+            return latitude, longitude
+    raise argparse.ArgumentTypeError(f"{text} is not a latitude and a longitude, such as 48.1,11.6")
 
 
 def _report(arguments: argparse.Namespace) -> None:
@@ -89,6 +98,14 @@ def _update(arguments: argparse.Namespace) -> None:
 def _export(arguments: argparse.Namespace) -> None:
     from torchmemq.runs.stored import export_csv, load_policy
 
+    if arguments.to:
+        from torchmemq.core.inputs.places import Centre
+        from torchmemq.handover.export.levels import export_levels
+
+        origin = arguments.origin and Centre(*arguments.origin)
+        say(*export_levels(arguments.folder, arguments.to, arguments.run, origin), f"Saved in {arguments.to}", sep="\n")
+        if not arguments.out:
+            return
     trained = load_policy(arguments.folder, arguments.run)
     folder = arguments.folder if arguments.folder.is_dir() else arguments.folder.parent
     say("Saved in", *export_csv(trained, arguments.out or folder / f"policy_run{arguments.run}.csv"))
@@ -121,10 +138,14 @@ def _parser() -> argparse.ArgumentParser:
     update.add_argument("--out", type=_path, help="the folder to write (default: a new one under outputs/)")
     update.set_defaults(command=_update)
 
-    export = commands.add_parser("export", help="write a stored policy as CSV")
+    export = commands.add_parser("export", help="write a stored policy as CSV, or the three levels of handover advice")
     export.add_argument("folder", type=_path, metavar="FOLDER")
     export.add_argument("--run", type=int, default=0, help="which run (default: 0)")
     export.add_argument("--out", type=_path, help="the file to write (default: policy_runN.csv in FOLDER)")
+    export.add_argument("--to", type=_path, metavar="DIR", help="fit each level on all the drives, and write it there")
+    export.add_argument(
+        "--origin", type=_degrees, metavar="LAT,LON", help="where logs in metres have their 0, for the map"
+    )
     export.set_defaults(command=_export)
 
     report = commands.add_parser(

@@ -123,7 +123,7 @@ def cross_validate(
         raise InputError("Give one or more rules, and then the drives that load_drives returns.")
     if unknown := settings.keys() - set(_OF_A_VALIDATION):
         raise InputError(f"{min(unknown)}: cross_validate takes only seed, {', '.join(_OF_A_VALIDATION)}.")
-    lacks = {Need.LOAD: not drives.shared, Need.SERVING: not (drives.logged >= 0).any()}
+    lacks = {Need.LOAD: not drives.shared, Need.ALONE: drives.shared, Need.SERVING: not (drives.logged >= 0).any()}
     for name, rule in named.items():
         if need := next((need for need in type(rule).needs if lacks.get(need)), None):
             raise InputError(f"algo={name}: it needs {need.value}. Leave it out, or load other drives.")

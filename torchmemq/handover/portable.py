@@ -36,6 +36,7 @@ POINTS_PER_PASS = 3
 PRIOR_WEIGHT = 0.3
 """That of the belief that the gaps stay as they are."""
 STEPS_AT_ONCE = 2048
+EARTH_M = 6_371_000.0
 _NOWHERE = 1e9
 
 
@@ -57,6 +58,15 @@ class Sight(NamedTuple):
 
     def part(self, steps: Any) -> "Sight":
         return Sight._make(column[steps] for column in self)
+
+
+def in_space(position: Array, *, degrees: bool) -> Array:
+    """``[..., 3]``, in metres that need no projection, and so hold for logs of any extent."""
+    if not degrees:
+        return np.concatenate([position, 0 * position[..., :1]], axis=-1)
+    latitude, longitude = np.radians(position[..., 0]), np.radians(position[..., 1])
+    axes = np.cos(latitude) * np.cos(longitude), np.cos(latitude) * np.sin(longitude), np.sin(latitude)
+    return EARTH_M * np.stack(axes, axis=-1)
 
 
 def gaps_db(level_dbm: Array) -> Array:

@@ -7,8 +7,8 @@ from matplotlib.figure import Figure
 
 from torchmemq.core.compute.batch import Batch
 from torchmemq.core.storage.packing import unpack
+from torchmemq.handover.answer import in_words
 from torchmemq.handover.export.trained import KINDS
-from torchmemq.handover.findings import in_words
 from torchmemq.handover.policies.base import HandoverPolicy, LoggedPolicy
 from torchmemq.handover.policies.stepwise import StepByStep
 from torchmemq.handover.problems.base import LogProblem

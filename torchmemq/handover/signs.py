@@ -11,7 +11,7 @@ from torchmemq.handover.portable import FILTER_WEIGHTS, LEASHES_M, VELOCITY_WEIG
 
 HEADING_M = 8.0
 """A heading is the direction of the last move of this length."""
-_WEIGHTS, _LEASHES_M = torch.tensor(FILTER_WEIGHTS), torch.tensor(LEASHES_M)
+_LEASHES_M = torch.tensor(LEASHES_M)
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +36,15 @@ class Signs:
     stride_m: Tensor | None = None
     """These two are as in ``Sight``."""
     height_m: Tensor | None = None
+    filter_weights: tuple[float, ...] = FILTER_WEIGHTS
+
+    def filtered_dbm(self, weight: float) -> Tensor:
+        """``[step, candidate]``. A weight that was not kept along the way can be had only for whole paths."""
+        if weight == 1:
+            return self.rsrp_dbm
+        if weight in self.filter_weights:
+            return self.smoothed_dbm[..., self.filter_weights.index(weight)].contiguous()
+        return SCANS.filtered(self.before, self.rsrp_dbm, np.float32(weight))
 
     def sight(self) -> Sight:
         """The same, as arrays."""
@@ -50,9 +59,10 @@ class Signs:
 class Past:
     """What each user remembers between steps. Nothing in it comes from the future."""
 
-    def __init__(self, users: int, candidates: int) -> None:
+    def __init__(self, users: int, candidates: int, filter_weights: tuple[float, ...] = FILTER_WEIGHTS) -> None:
+        self._filter_weights, self._weights = filter_weights, torch.tensor(filter_weights)
         self.cell = torch.full((users, candidates), -1)
-        self.smoothed = torch.zeros(users, candidates, len(FILTER_WEIGHTS))
+        self.smoothed = torch.zeros(users, candidates, len(filter_weights))
         self.anchor_m = torch.full((users, 2), torch.nan, dtype=torch.float64)
         self.heading = torch.full((users,), 8)
         self.motion = torch.zeros(users, 1 + len(LEASHES_M), 2, 2, dtype=torch.float64)
@@ -70,6 +80,7 @@ class Past:
     ) -> Signs:
         """Take in steps ``[step, …]``, which are in order for each ``user[step]``."""
         memory = self.cell, self.smoothed, self.anchor_m, self.heading
-        before, smoothed_dbm, heading = SCANS.track(user, cell, rsrp_dbm, position_m, *memory, _WEIGHTS, HEADING_M)
+        before, smoothed_dbm, heading = SCANS.track(user, cell, rsrp_dbm, position_m, *memory, self._weights, HEADING_M)
         course, stride_m = SCANS.move(user, position_m, self.motion, _LEASHES_M, VELOCITY_WEIGHT)
-        return Signs(user, cell, rsrp_dbm, age, position_m, before, smoothed_dbm, heading, course, stride_m, height_m)
+        followed = before, smoothed_dbm, heading, course, stride_m
+        return Signs(user, cell, rsrp_dbm, age, position_m, *followed, height_m, self._filter_weights)

@@ -34,6 +34,7 @@ class Chunk(Stateful):
         self.evaluator = evaluator_for(config, self.env, self.learner.estimator_for)
         self._parts = self.evaluator.parts(batch.run_ids)
         self._config, self.step, self.seconds = config, 0, 0.0
+        self._is_measured = False
         self.rows: list[Row] = []
         self.notes: dict[str, dict[str, Any]] = {}
 
@@ -48,7 +49,8 @@ class Chunk(Stateful):
         self.step = stop
 
     def evaluate(self) -> None:
-        measures = self._measures(self.learner)
+        measures = self._measures(self.learner, self._config.algo.name)
+        self._is_measured = True
         self.notes = notes_of(measures)
         batch = self.env.batch
         spent = {"samples": self.learner.real_samples_at(self.step), "train_seconds": self.seconds / batch.runs}
@@ -72,19 +74,28 @@ class Chunk(Stateful):
         scored |= self.evaluator.references()
         for name in self.env.yardsticks(self.env.settings):
             if name != self._config.algo.name:
-                rule = registry.find("algo", name, self.env.job)
-                config = self._config.model_copy(update={"algo": rule.Settings(name=name)})
-                scored[name] = self._measures(rule.begin(config, self.env))
+                settings = self.env.yardstick_settings(name, self.env.settings)
+                rule = registry.find("algo", settings["name"], self.env.job)
+                config = self._config.model_copy(update={"algo": rule.Settings(**settings)})
+                scored[name] = self._measures(rule.begin(config, self.env), name)
         return [
             {"rule": name, **part, **values_of(measures, place)}
             for place, part in enumerate(self._parts)
             for name, measures in scored.items()
         ]
 
-    def _measures(self, training: Training) -> dict[str, Measure]:
+    def evidence(self) -> dict[Any, Any]:
+        """Call it after ``yardsticks``. A chunk that was resumed when it had finished has yet to measure its policy."""
+        if not self._is_measured and registry.part(type(self.env), "findings"):
+            self._measures(self.learner, self._config.algo.name)
+        return self.evaluator.evidence(self.env.batch.run_ids)
+
+    def _measures(self, training: Training, rule: str) -> dict[str, Measure]:
         run = [part["run"] - self.env.batch.run_ids[0] for part in self._parts]
         of_algorithm = {name: Measure(values[run]) for name, values in training.measures().items()}
-        return self.evaluator.measure(training.policy()) | of_algorithm
+        measures = self.evaluator.measure(training.policy()) | of_algorithm
+        self.evaluator.keep_as(rule)
+        return measures
 
     @contextmanager
     def _timed(self) -> Iterator[None]:

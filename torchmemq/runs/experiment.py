@@ -103,7 +103,7 @@ def train(config: Config, listener: Listener | None = None, *, chunk_size: int |
             )
             with closing(Chunk(config, batch)) as chunk:
                 _train_chunk(config, chunk, listener or Listener(), result)
-                evidence |= chunk.evaluator.evidence(batch.run_ids) if result.yardsticks else {}
+                evidence |= chunk.evidence() if result.yardsticks else {}
             del chunk
             # Tables and their callbacks refer to each other, so a chunk's memory would outlive it.
             if size < config.runs:

@@ -2,7 +2,7 @@
 
 import hashlib
 import platform
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from importlib.metadata import version
 from pathlib import Path
@@ -58,6 +58,13 @@ def input_digests(config: Config) -> dict[str, str]:
         except OSError as error:
             raise InputError(f"{path}: cannot be read ({error.strerror}). Put the file back.") from None
     return digests
+
+
+def check_inputs(config: Config, record: Mapping[str, Any]) -> None:
+    digests = input_digests(config)
+    for path in digests | record["inputs"]:
+        if record["inputs"].get(path) != digests.get(path):
+            raise InputError(f"{path}: it has changed since the run began. Put the old file back, or start a new run.")
 
 
 def check_unused(folder: Path) -> None:

@@ -30,6 +30,7 @@ class Need(Enum):
     OPTIMUM = "an oracle or a known model"
     LOGS = "logs, as env=logs and env=cellular have"
     LOAD = "users who share the cells, as env.coupling=load gives"
+    ALONE = "users who are served alone, without env.coupling=load"
     SERVING = "logs that say which cell served, in a column serving"
 
 
@@ -74,6 +75,11 @@ class Problem(Stateful, ABC):
     @abstractmethod
     def export(self, run: int) -> dict[str, Tensor]:
         """What a stored policy needs to know of one run's problem."""
+
+    @classmethod
+    def yardstick_settings(cls, name: str, settings: Any) -> dict[str, Any]:
+        """The ``algo`` settings of one of the ``yardsticks``."""
+        return {"name": name}
 
     @classmethod
     def regime(cls, settings: Any) -> str:

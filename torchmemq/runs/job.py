@@ -131,10 +131,7 @@ def resume(folder: str | Path, **changes: Any) -> Result:
         raise InputError(
             f"trainer.steps={config.trainer.steps}: the run has {stored['trainer']['steps']}. Give as many or more."
         )
-    digests = run_folder.input_digests(config)
-    for path in digests | record["inputs"]:
-        if record["inputs"].get(path) != digests.get(path):
-            raise InputError(f"{path}: it has changed since the run began. Put the old file back, or start a new run.")
+    run_folder.check_inputs(config, record)
     runs_per_chunk(config, find_device(config.device))
     with run_folder.claimed(folder):
         rows = Checkpoints(folder, config).stored_rows()

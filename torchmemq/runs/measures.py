@@ -29,12 +29,33 @@ def missing(reason: str) -> Measure:
     return Measure(None, None, reason)
 
 
+class Card(NamedTuple):
+    title: str
+    verdict: str
+    lines: Sequence[str]
+
+
+class Answer(NamedTuple):
+    """What a reader wants to know first. A report, and what the command prints, open with it."""
+
+    lead: str
+    cards: Sequence[Card]
+    caveats: Sequence[str]
+    tables: Sequence[tuple[str, str, Sequence[Sequence[str]]]]
+    """Each with a title and a line of text. Only the report has them."""
+
+    def text(self) -> str:
+        cards = ("\n    ".join([f"{card.title}: {card.verdict}", *card.lines]) for card in self.cards)
+        return "\n".join([self.lead, *cards, *self.caveats])
+
+
 class Findings(NamedTuple):
     """What a problem concludes from all the runs together."""
 
     numbers: Mapping[str, Any] = {}
     """More entries for ``summary.json``."""
     remarks: Sequence[str] = ()
+    answer: Answer | None = None
 
 
 class Scoring(NamedTuple):
@@ -61,6 +82,10 @@ class Evaluator(ABC):
     def references(self) -> dict[str, dict[str, Measure]]:
         """Where ``best`` is only a bound: the measures of a feasible ``PLAN``, if there is one."""
         return {}
+
+    def keep_as(self, rule: str) -> None:
+        """The policy that was just measured has this name in the ``evidence``."""
+        return None
 
     def evidence(self, run_ids: tuple[int, ...]) -> dict[Any, Any]:
         """What the problem's ``findings`` need of these runs, beyond their rows."""

@@ -4,7 +4,9 @@ import math
 from collections import defaultdict
 from typing import Any, NamedTuple
 
-from torchmemq.runs.intervals import mean_and_interval
+import numpy as np
+
+from torchmemq.runs.intervals import mean_and_interval, resampled
 from torchmemq.runs.measures import PLAN
 
 Row = dict[str, Any]
@@ -71,6 +73,11 @@ def is_measure(name: str) -> bool:
     return name not in ("step", "run", "drive", "seed", "format") and name.partition("/")[0] != "weight"
 
 
+def _weight(row: Row, name: str) -> float:
+    weight: float = row[f"weight/{name}"] if f"weight/{name}" in row else row.get("weight", 1.0)
+    return max(weight, 1e-300)
+
+
 def _interval(rows: list[Row], name: str) -> tuple[float, tuple[float, float] | None]:
     """A drive that was held out under several seeds still counts as one."""
     most = 1.0 if name in SHARES else math.inf
@@ -78,7 +85,7 @@ def _interval(rows: list[Row], name: str) -> tuple[float, tuple[float, float] | 
         return mean_and_interval([row[name] for row in rows], most)
     totals: dict[str, list[float]] = defaultdict(lambda: [0.0, 0.0])
     for row in rows:
-        weight = max(row[f"weight/{name}" if f"weight/{name}" in row else "weight"], 1e-300)
+        weight = _weight(row, name)
         totals[row["drive"]][0] += weight * row[name]
         totals[row["drive"]][1] += weight
     return mean_and_interval(
@@ -94,9 +101,14 @@ def differences(rows: list[Row], others: list[Row], name: str) -> list[Row]:
 
 
 def saving(rows: list[Row], others: list[Row], name: str = "cost") -> dict[str, Any]:
-    """The share of the others' cost that ``rows`` save, as ``summarise`` has it, with a paired interval."""
-    whole, less = summarise(others, name)["mean"], differences(others, rows, name)
-    return summarise([row | {name: row[name] / abs(whole)} for row in less if whole], name)
+    """The share of the others' cost that ``rows`` save, on the units that both have. The ratio itself is resampled."""
+    other = {unit_of(row): row[name] for row in others if row.get(name) is not None}
+    totals: dict[Any, Any] = defaultdict(lambda: np.zeros(2))
+    for row in differences(others, rows, name):
+        totals[row.get("drive", unit_of(row))] += _weight(row, name) * np.array([row[name], other[unit_of(row)]])
+    if not totals:
+        return {"mean": None, "ci95": None}
+    return resampled(np.array(list(totals.values())), lambda sums: sums[:, 0] / abs(sums[:, 1]))
 
 
 def last_rows(rows: list[Row]) -> list[Row]:
@@ -117,7 +129,7 @@ def rivals(yardsticks: list[Row]) -> dict[str, list[Row]]:
     best = sorted(rules.keys() - {"random"}, key=lambda name: (summarise(rules[name], "cost")["mean"] or 0, name))[:1]
     return {
         name: rules[name]
-        for name in (*best, "leader_max_sinr", "best_response", "a3_passes", "a3", "logged", "random")
+        for name in (*best, "leader_max_sinr", "best_response", "a3_passes", "a3", "today", "logged", "random")
         if name in rules
     }
 

@@ -21,7 +21,7 @@ SPILLED_FORMAT = 2
 names begin with ``NAME/`` are a safetensors file of their own, as the bytes of the tensor ``NAME/#``."""
 MAX_HEADER_BYTES = 20 * 10**6
 CONFIG, SUMMARY, METRICS, POLICY = "config.json", "summary.json", "metrics.csv", "policy.safetensors"
-REPORT, YARDSTICKS = "report.html", "yardsticks.csv"
+REPORT, YARDSTICKS, UPDATE = "report.html", "yardsticks.csv", "update.json"
 FAILURE = "error.txt"
 """A job of a sweep that fails leaves its message in this file, and the sweep goes on."""
 

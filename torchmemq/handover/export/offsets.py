@@ -1,6 +1,5 @@
 """A handover policy as offsets in dB by place, heading and cell: a CSV table, and the same as GeoJSON."""
 
-import json
 from pathlib import Path
 from typing import Any
 
@@ -9,13 +8,15 @@ from torch import Tensor
 
 from torchmemq.core.coarse import CoarseTable, centre_of
 from torchmemq.core.settings.errors import InputError
-from torchmemq.core.storage.files import FORMAT, write_bytes, write_csv
+from torchmemq.core.storage.files import write_csv
+from torchmemq.handover.export.maps import feature, write_map
 from torchmemq.handover.export.trained import TrainedHandover
 from torchmemq.handover.kernels.layout import CELLS, HEADINGS, NOWHERE
 from torchmemq.handover.policies.passes import PassOffsetPolicy, PassPolicy
 from torchmemq.handover.policies.values import MapPolicy, ValuePolicy, place_keys
 from torchmemq.handover.portable import GAP, SOON, Passes
 from torchmemq.handover.splits import in_degrees
+from torchmemq.handover.standard import CELL_OFFSETS_DB
 
 _CORNERS = ((-1, -1), (1, -1), (1, 1), (-1, 1), (-1, -1))
 
@@ -81,26 +82,20 @@ def export_offsets(trained: TrainedHandover, path: Path) -> list[Path]:
     offsets = [round(offset, 2) + 0.0 for offset in offset_db.tolist()]
     header = [*(("longitude", "latitude") if centre else ("x_m", "y_m")), "side_m", "heading_deg", "cell", "offset_db"]
     rows = list(zip(on_map(centre_m), compass, names, offsets, strict=True))
-    write_csv(path, header, ([*place, side_m, *rest] for place, *rest in rows))
+    rounded = (min(CELL_OFFSETS_DB, key=lambda allowed: (abs(allowed - offset), abs(allowed))) for offset in offsets)
+    lines = ([*place, side_m, *rest, allowed] for (place, *rest), allowed in zip(rows, rounded, strict=True))
+    write_csv(path, [*header, "rounded_db"], lines)
 
     squares, which = centre_m.unique(dim=0, return_inverse=True)
     groups: dict[tuple[int, float], dict[str, float]] = {}
     for square, (_, direction, name, offset) in zip(which.tolist(), rows, strict=True):
         groups.setdefault((square, direction), {})[name] = offset
     rings = on_map(squares[:, None] + torch.tensor(_CORNERS) * side_m / 2)
-    features = [
-        {
-            "type": "Feature",
-            "geometry": {"type": "Polygon", "coordinates": [rings[square]]},
-            "properties": {
-                "heading_deg": direction,
-                "favoured_cell": max(by_cell, key=by_cell.__getitem__),
-                "offsets_db": by_cell,
-            },
-        }
-        for (square, direction), by_cell in groups.items()
-    ]
-    about = {"format": FORMAT, "units": "degrees" if centre else "metres"}
+    features = []
+    for (square, direction), by_cell in groups.items():
+        favoured = max(by_cell, key=by_cell.__getitem__)
+        fields = {"heading_deg": direction, "favoured_cell": favoured, "offset_db": by_cell[favoured]}
+        features.append(feature("Polygon", [rings[square]], fields | {"offsets_db": by_cell}))
     second = path.with_name(f"{path.stem}.geojson" if path.suffix != ".geojson" else f"{path.name}.geojson")
-    write_bytes(second, json.dumps({"type": "FeatureCollection", **about, "features": features}).encode())
+    write_map(second, features, degrees=centre is not None)
     return [path, second]

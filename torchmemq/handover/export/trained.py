@@ -15,6 +15,7 @@ from torchmemq.handover.policies.base import A3Policy, EachRun, HandoverPolicy, 
 from torchmemq.handover.policies.deciding import Decider
 from torchmemq.handover.policies.load import LoadPolicy, LoadValuePolicy, RatePolicy
 from torchmemq.handover.policies.passes import LoadPassPolicy, PassOffsetPolicy, PassPolicy
+from torchmemq.handover.policies.standard import StandardPolicy
 from torchmemq.handover.policies.values import MapPolicy, ValuePolicy
 from torchmemq.handover.problems.base import LogProblem
 from torchmemq.handover.problems.known import Known
@@ -24,7 +25,7 @@ from torchmemq.handover.scoring.hindsight import HindsightPolicy
 from torchmemq.handover.splits import Frame
 from torchmemq.runs.stored import StoredPolicy
 
-_ON_MEASUREMENTS = (A3Policy, RatePolicy, LoggedPolicy)
+_ON_MEASUREMENTS = (A3Policy, StandardPolicy, RatePolicy, LoggedPolicy)
 _ON_PLACES = (ValuePolicy, LoadValuePolicy, MapPolicy, PassPolicy, LoadPassPolicy, PassOffsetPolicy)
 _RESTORED: dict[str, Any] = {policy.kind: policy for policy in (*_ON_MEASUREMENTS, *_ON_PLACES)}
 KINDS = (*_RESTORED, HindsightPolicy.kind)

@@ -24,7 +24,6 @@ from torchmemq.handover.problems.new_logs import NewLogs
 from torchmemq.runs.folder import check_unused
 from torchmemq.runs.stored import read_stored
 
-UPDATE = "update.json"
 _OF_READING = ("columns", "sheet", "encoding", "decimal", "day_first", "time_unit", "rsrp_unit")
 
 
@@ -77,7 +76,7 @@ def update(folder: Path, new_logs: Path, into: Path, changes: Mapping[str, Any])
             of_run, logs = _updated(TrainedHandover(read_stored(folder, run)[0], settings, run), config)
             tensors |= {f"run{run}/{name}": tensor for name, tensor in pack(of_run).items()}
     files.write_tensors(into / files.POLICY, tensors, "policy", {"kind": first.kind, "settings": settings})
-    files.write_json(into / UPDATE, {"from": str(folder.absolute()), "added": list(map(str, logs.account.files))})
+    files.write_json(into / files.UPDATE, {"from": str(folder.absolute()), "added": list(map(str, logs.account.files))})
     return logs.account.short(logs.splits[0].test)
 
 

@@ -2,4 +2,4 @@
 
 from torchmemq.core.kernels.dispatch import Kernels
 
-SCANS, KEYS, LOAD = (Kernels(f"{__name__}.{module}") for module in ("scans", "keys", "load"))
+SCANS, KEYS, LOAD, PAIRS = (Kernels(f"{__name__}.{module}") for module in ("scans", "keys", "load", "pairs"))

@@ -56,6 +56,17 @@ def track(
 
 
 @kernel
+def filtered(before: Array, rsrp: Array, weight: float) -> Array:
+    """One more running mean, as ``track`` has them, for whole paths."""
+    mean = rsrp.copy()
+    for step in range(1, len(rsrp)):
+        for slot in range(rsrp.shape[1]):
+            if before[step, slot] >= 0:
+                mean[step, slot] += (1 - weight) * (mean[step - 1, before[step, slot]] - rsrp[step, slot])
+    return mean
+
+
+@kernel
 def move(user: Array, position: Array, memory: Array, leashes: Array, weight: float) -> tuple[Array, Array]:
     """The course on each leash, and the stride.
 

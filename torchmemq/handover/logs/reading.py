@@ -25,9 +25,10 @@ from torchmemq.handover.logs.mending import UNKNOWN
 from torchmemq.handover.logs.reports import Reports, in_order
 from torchmemq.handover.logs.sample import RATE_HZ, sample_reports
 from torchmemq.handover.logs.scans import Scans, name_hashes, placeholders, spike_dbm
-from torchmemq.handover.logs.sites import in_space, split_reused
+from torchmemq.handover.logs.sites import split_reused
 from torchmemq.handover.logs.steps import OUT_OF_ORDER, Stepping, count_disorder, cut_into_steps, to_drives
 from torchmemq.handover.logs.twins import side_by_side, tracks_of, twin_groups
+from torchmemq.handover.portable import in_space
 
 MAX_CELLS = 200_000
 SHORTEST_SILENCE_S, SLOWEST_PACE_S = 1.0, 30.0

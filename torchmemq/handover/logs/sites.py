@@ -3,7 +3,6 @@
 import re
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import torch
@@ -11,18 +10,9 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torchmemq.handover.drives import Drives
+from torchmemq.handover.portable import in_space
 
-EARTH_M = 6_371_000.0
 _LATER_SITE = re.compile(r" \(site \d+\)$")
-
-
-def in_space(position: NDArray[Any], *, degrees: bool) -> NDArray[np.float64]:
-    """``[..., 3]``, in metres that need no projection, and so hold for logs of any extent."""
-    if not degrees:
-        return np.concatenate([position, 0 * position[..., :1]], axis=-1)
-    latitude, longitude = np.radians(position[..., 0]), np.radians(position[..., 1])
-    axes = np.cos(latitude) * np.cos(longitude), np.cos(latitude) * np.sin(longitude), np.sin(latitude)
-    return EARTH_M * np.stack(axes, axis=-1)
 
 
 def logged_name(cell: str) -> str:

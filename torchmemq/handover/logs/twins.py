@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from torchmemq.handover.logs.files import Log
 from torchmemq.handover.logs.scans import name_hashes
-from torchmemq.handover.logs.sites import in_space
+from torchmemq.handover.portable import in_space
 
 EARLIEST_CLOCK_S = 3e8
 """Smaller times count from the start of a recording, and do not say when it was made."""

@@ -85,8 +85,16 @@ class CausalPolicy(HandoverPolicy):
     @abstractmethod
     def terms(self, signs: Signs) -> Terms: ...
 
+    def filter_weights(self) -> tuple[float, ...]:
+        """The running means that a user must keep for it."""
+        return FILTER_WEIGHTS
+
+    def timers(self, users: int, candidates: int) -> Timers:
+        return Timers(users, candidates)
+
     def plan(self, drives: Drives) -> Tensor:
-        return planned(drives.signs, self.terms(drives.signs))
+        signs = drives.signs
+        return self.timers(int(signs.user[-1]) + 1, signs.cell.shape[1]).follow(signs, self.terms(signs))
 
     def in_the_field(self) -> tuple["CausalPolicy", None]:
         return self, None
@@ -101,9 +109,10 @@ class A3Policy(CausalPolicy):
         self.margin_db, self.trigger_steps, self.filter_weight = margin_db, int(trigger_steps), filter_weight
 
     def score(self, signs: Signs) -> Tensor:
-        if self.filter_weight == 1:
-            return signs.rsrp_dbm
-        return signs.smoothed_dbm[..., FILTER_WEIGHTS.index(self.filter_weight)].contiguous()
+        return signs.filtered_dbm(self.filter_weight)
+
+    def filter_weights(self) -> tuple[float, ...]:
+        return FILTER_WEIGHTS if self.filter_weight in (1, *FILTER_WEIGHTS) else (self.filter_weight,)
 
     def terms(self, signs: Signs) -> Terms:
         return Terms.of(self.score(signs), self.margin_db, self.trigger_steps)

@@ -13,9 +13,10 @@ from torchmemq.core.inputs.names import name_of
 from torchmemq.core.inputs.places import plane_around
 from torchmemq.core.settings.errors import InputError
 from torchmemq.handover.kernels import SCANS
-from torchmemq.handover.logs.sites import KnownSites, in_space
+from torchmemq.handover.logs.sites import KnownSites
 from torchmemq.handover.logs.values import is_level, known_name
-from torchmemq.handover.policies.base import CausalPolicy, HandoverPolicy, Timers
+from torchmemq.handover.policies.base import CausalPolicy, HandoverPolicy
+from torchmemq.handover.portable import in_space
 from torchmemq.handover.signs import Past
 from torchmemq.handover.splits import Frame
 
@@ -37,7 +38,7 @@ class Users:
 
     def __init__(self, policy: CausalPolicy, count: int, candidates: int) -> None:
         self._policy, self._user = policy, torch.arange(count)
-        self._past, self._timers = Past(count, candidates), Timers(count, candidates)
+        self._past, self._timers = Past(count, candidates, policy.filter_weights()), policy.timers(count, candidates)
 
     def step(
         self,
@@ -98,6 +99,10 @@ class Decider:
             raise InputError(f"algo={self._name}: it reads a whole log, and cannot decide in the field.")
         return self._causal
 
+    @property
+    def hold_steps(self) -> int:
+        return int(self.silence_s / self.step_s + 1e-4)
+
     def number(self, name: str) -> int:
         """A cell's number in the tables. One that training never met gets a new one."""
         return self._numbers.setdefault(name, len(self._numbers))
@@ -128,7 +133,8 @@ class Decider:
         """
         self._check(rsrp_dbm, position, loads)
         state = self._users.get(user) or self._users.setdefault(user, _User(self.causal, self.candidates))
-        hold, ages = int(self.silence_s / self.step_s + 1e-4), getattr(rsrp_dbm, "age", {})
+        # A step of Drives already has the cells that are held, with their ages.
+        hold, ages = (0, rsrp_dbm.age) if hasattr(rsrp_dbm, "age") else (self.hold_steps, {})
         state.heard = {name: old._replace(age=old.age + 1) for name, old in state.heard.items() if old.age < hold}
         for key, given in rsrp_dbm.items():
             if (name := known_name(key)) and is_level(dbm := _number(given)):

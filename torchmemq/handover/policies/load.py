@@ -52,6 +52,9 @@ class RatePolicy(CausalPolicy):
     def __init__(self, rule: A3Policy, noise_dbm: float) -> None:
         self.rule, self.noise_dbm = rule, noise_dbm
 
+    def filter_weights(self) -> tuple[float, ...]:
+        return self.rule.filter_weights()
+
     def terms(self, signs: Signs) -> Terms:
         plain = self.rule.terms(signs)
         return plain._replace(score=-step_costs("log_rate", plain.score, self.noise_dbm))

@@ -76,7 +76,7 @@ class LogProblem(ReleasedLogProblem, Problem):
     def offers(cls, need: Need, settings: Any) -> bool:
         if need is Need.SERVING:
             return "logged" in cls.yardsticks(settings)
-        return need in (Need.LOGS, Need.OPTIMUM) or (need is Need.LOAD and settings.shared)
+        return need in (Need.LOGS, Need.OPTIMUM) or need is (Need.LOAD if settings.shared else Need.ALONE)
 
     @classmethod
     def memory(cls, config: Any, algorithm: Any) -> tuple[int, str]:

@@ -30,6 +30,7 @@ from torchmemq.handover.problems.base import HandoverSettings, LogProblem
 from torchmemq.handover.problems.harder_splits import area, later
 from torchmemq.handover.problems.known import Known
 from torchmemq.handover.splits import Source, fold, fold_count
+from torchmemq.handover.standard import TODAY, Today
 
 
 class LogSettings(HandoverSettings, FileSettings):
@@ -37,6 +38,7 @@ class LogSettings(HandoverSettings, FileSettings):
     path: FilePath | None = None
     test_path: FilePath | None = None
     split: Literal["folds", "later", "area"] = "folds"
+    today: Today = Today()
     held_out: float = Field(0.25, gt=0, lt=1)
     frequency: int | float | str | None = None
     technology: str | None = None
@@ -55,6 +57,8 @@ class LogSettings(HandoverSettings, FileSettings):
             raise InputError("env.test_path: there are no drives to learn from. Give env.path too.")
         if self.split != "folds" and self.shared:
             raise InputError(f"env.split={self.split}: it does not go with env.coupling=load. Leave one out.")
+        if self.today.given() and self.shared:
+            raise InputError("env.today: it does not go with env.coupling=load. Leave one out.")
         if self.silence_s and self.silence_s > 10_000 * self.step_s:
             raise InputError(f"env.silence_s={self.silence_s:g}: it may last at most 10,000 steps. Lower it.")
         return self
@@ -171,7 +175,12 @@ class RecordedLogs(LogProblem):
     @classmethod
     def yardsticks(cls, settings: Any) -> tuple[str, ...]:
         named = (read(settings, test=bool(settings.test_path)).drives.logged >= 0).any()
-        return tuple(name for name in super().yardsticks(settings) if named or name != "logged")
+        levels = ("a3_3gpp", "a3_cio", *[TODAY] * bool(settings.today.given())) * (not settings.shared)
+        return tuple(name for name in (*super().yardsticks(settings), *levels) if named or name != "logged")
+
+    @classmethod
+    def yardstick_settings(cls, name: str, settings: Any) -> dict[str, Any]:
+        return {"name": "a3_3gpp", **settings.today.whole()} if name == TODAY else {"name": name}
 
     @classmethod
     def announce(cls, settings: Any) -> str:

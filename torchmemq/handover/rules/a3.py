@@ -5,11 +5,10 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple, cast
 
 import torch
-from pydantic import Field, field_validator
+from pydantic import Field
 from torch import Tensor
 
 from torchmemq.core.settings.base import Named
-from torchmemq.core.settings.errors import InputError
 from torchmemq.core.settings.search import Point
 from torchmemq.handover.drives import Drives
 from torchmemq.handover.kernels import SCANS
@@ -24,14 +23,7 @@ class FilteredSettings(Named):
     """What is left at ``None`` is tuned."""
 
     trigger_steps: int | None = Field(None, ge=1)
-    filter_weight: float | None = None
-
-    @field_validator("filter_weight")
-    @classmethod
-    def _check(cls, weight: float | None) -> float | None:
-        if weight not in (None, 1, *FILTER_WEIGHTS):
-            raise InputError(f"algo.filter_weight={weight}: choose 1 for no filter, or one of {FILTER_WEIGHTS}.")
-        return weight
+    filter_weight: float | None = Field(None, gt=0, le=1)
 
 
 class A3Settings(FilteredSettings):

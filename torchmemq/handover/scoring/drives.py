@@ -11,7 +11,7 @@ from torchmemq.handover.costs import OUTAGE_DB, sinr_db
 from torchmemq.handover.drives import Drives, at_slot, paid
 from torchmemq.handover.policies.base import EachRun, HandoverPolicy
 from torchmemq.handover.problems.base import LogProblem
-from torchmemq.handover.scoring.equal_signal import a3_totals
+from torchmemq.handover.scoring.evidence import evidence_of
 from torchmemq.handover.scoring.hindsight import HindsightPolicy
 from torchmemq.handover.splits import Split
 from torchmemq.runs.measures import Evaluator, Measure, Scoring, missing
@@ -59,19 +59,13 @@ def kilometres(split: Split) -> Tensor:
     return metres * (~split.test.starts & (metres < FASTEST_M_S * max(1.0, split.test.step_s))) / 1000
 
 
-class Evidence(NamedTuple):
-    """Of one held-out drive."""
-
-    step_s: float
-    a3_totals: Any
-
-
 class DriveEvaluator(Evaluator):
     def __init__(self, env: LogProblem, scoring: Scoring | None = None) -> None:
         self._settings, self._splits = env.settings, env.splits
         self._hindsight = [HindsightPolicy(*split.test.pricing) for split in env.splits]
         self._optimal = EachRun([*self._hindsight])
         self._drives = [split.test.drive.unique(return_inverse=True) for split in env.splits]
+        self._last_slots, self._kept = list[Tensor](), dict[str, list[Tensor]]()
         self._best = self._rides(self._optimal)
         self._steps = self._summed(ride.cell >= 0 for ride in self._best)
         self._km = self._summed(map(kilometres, env.splits))
@@ -104,21 +98,24 @@ class DriveEvaluator(Evaluator):
             for place, part in enumerate(named)
         ]
 
+    def keep_as(self, rule: str) -> None:
+        self._kept[rule] = self._last_slots
+
     def evidence(self, run_ids: tuple[int, ...]) -> dict[Any, Any]:
         if self._settings.shared:
             return {}
-        totals = (of_drive for split in self._splits for of_drive in a3_totals(split.test))
-        step_s = self._splits[0].test.step_s
         return {
-            (part["run"], part["drive"]): Evidence(step_s, own)
-            for part, own in zip(self.parts(run_ids), totals, strict=True)
+            run: evidence_of(split, {rule: slots[place] for rule, slots in self._kept.items()})
+            for place, (run, split) in enumerate(zip(run_ids, self._splits, strict=True))
         }
 
     def best(self) -> dict[str, Measure]:
         return self.measure(self._optimal)
 
     def measure(self, policy: EachRun) -> dict[str, Measure]:
-        return self._measures(self._rides(policy))
+        rides = self._rides(policy)
+        self._last_slots = [ride.slot.byte() for ride in rides]
+        return self._measures(rides)
 
     def _measures(self, rides: list[Ride]) -> dict[str, Measure]:
         steps, settings = self._steps, self._settings

@@ -10,6 +10,7 @@ from jinja2 import Environment, PackageLoader
 from matplotlib.figure import Figure
 
 from torchmemq.core.storage import files
+from torchmemq.runs.measures import Card
 
 
 class Section(NamedTuple):
@@ -25,6 +26,7 @@ class Section(NamedTuple):
     folded: str = ""
     """Long plain text, shown on request."""
     remarks: Sequence[str] = ()
+    cards: Sequence[Card] = ()
 
 
 def save_figure(figure: Figure, path: Path) -> bytes:

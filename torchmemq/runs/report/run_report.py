@@ -16,7 +16,11 @@ def write_run_report(folder: Path, result: Result, name: str) -> list[Path]:
     """Returns the PNG files."""
     config = result.config
     table = headline_table(config.algo.name, result.rows, result.yardsticks)
-    sections = [
+    sections = []
+    if answer := result.findings.answer:
+        sections.append(Section("The answer", answer.lead, remarks=answer.caveats, cards=answer.cards))
+        sections += [Section(*parts) for parts in answer.tables]
+    sections += [
         Section(
             "Result",
             f"Means over {'held-out drives' if 'drive' in result.rows[0] else 'runs'}.",

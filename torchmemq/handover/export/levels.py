@@ -1,0 +1,140 @@
+"""``torchmemq export --to``: each level of advice, fitted once more on all the drives."""
+
+import io
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from torchmemq.core.compute.batch import Batch
+from torchmemq.core.compute.resources import computing
+from torchmemq.core.inputs.places import Centre
+from torchmemq.core.settings import registry
+from torchmemq.core.settings.config import Config, completed, configure
+from torchmemq.core.settings.errors import InputError
+from torchmemq.core.storage import files
+from torchmemq.handover import portable
+from torchmemq.handover.drives import Drives
+from torchmemq.handover.export import handover_policy
+from torchmemq.handover.export.maps import feature, write_map
+from torchmemq.handover.export.offsets import export_offsets
+from torchmemq.handover.export.trained import TrainedHandover
+from torchmemq.handover.learning.pairs import fit_offsets
+from torchmemq.handover.logs.sites import boxes_of, logged_name
+from torchmemq.handover.policies.passes import PassPolicy
+from torchmemq.handover.policies.standard import StandardPolicy
+from torchmemq.handover.problems.logs import LogSettings, read
+from torchmemq.handover.rules.a3_3gpp import tuned_setting
+from torchmemq.handover.rules.handover_memq import HandoverMemq
+from torchmemq.handover.splits import Frame, in_degrees, prepared
+from torchmemq.handover.standard import A3Values
+from torchmemq.runs.folder import check_inputs, read_record
+from torchmemq.runs.stored import read_stored
+
+A3, OFFSETS, MAP, POLICY = "a3.json", "cell_individual_offsets.csv", "map.geojson", "policy.npz"
+
+
+def _all_drives(config: Config, run: int) -> Drives:
+    """Of a simulated city, those that the run learned from."""
+    settings = config.env
+    if not (isinstance(settings, LogSettings) and settings.name == "logs"):
+        return registry.find("env", settings.name)(settings, Batch(config.seed, (run,))).splits[0].training
+    drives, degrees, *_ = read(settings)
+    drives = drives.renumbered(drives.cells_seen())
+    return prepared(drives, Frame.of(drives, degrees), settings, config.seed, degrees, settings.noise_dbm)
+
+
+def _write_settings(into: Path, drives: Drives, fixed: A3Values | None, origin: Centre | None) -> list[str]:
+    """Levels 1 and 2."""
+    plain = StandardPolicy(tuned_setting(drives, fixed), drives.step_s)
+    about = {"step_s": drives.step_s, "times_to_trigger_alike_ms": plain.setting.alike_ms(drives.step_s)}
+    files.write_json(into / A3, plain.setting._asdict() | about | {"drives": len(drives.drive.unique())})
+
+    offsets, support = fit_offsets(drives, plain)
+    centre = drives.centre or origin
+    places = (in_degrees(support.position_m, centre).flip(-1) if centre else support.position_m).round(decimals=6)
+    columns = {
+        "serving": [drives.cell_names[cell] for cell in offsets.serving.tolist()],
+        "neighbour": [drives.cell_names[cell] for cell in offsets.neighbour.tolist()],
+        "offset_db": offsets.offset_db.long().tolist(),
+        "drives": support.drives.tolist(),
+        "close_calls": support.close_calls.tolist(),
+        "gain": support.gain.double().round(decimals=2).tolist(),
+        "standard_error": support.standard_error.double().round(decimals=2).tolist(),
+    }
+    pairs = [dict(zip(columns, values, strict=True)) for values in zip(*columns.values(), strict=True)]
+    placed = [
+        (pair, None if place.isnan().any() else place.tolist()) for pair, place in zip(pairs, places, strict=True)
+    ]
+    header = [*columns, *(("longitude", "latitude") if centre else ("x_m", "y_m"))]
+    files.write_csv(into / OFFSETS, header, ([*pair.values(), *(place or ("", ""))] for pair, place in placed))
+    said = [f"Level 1, {A3}: {plain.setting}.", f"Level 2, {OFFSETS}: offsets for {len(pairs):,} pairs of cells."]
+    if centre:
+        write_map(into / MAP, [feature("Point", place, pair) for pair, place in placed if place], degrees=True)
+        return [*said, f"{MAP} shows them."]
+    return said + ["For a map, say where the logs' metres begin: --origin LAT,LON."] * bool(places.isfinite().any())
+
+
+def _write_policy(into: Path, trained: TrainedHandover, drives: Drives | None, config: Config) -> str:
+    """Level 3. Without ``drives`` it is the stored one."""
+    if trained.kind != PassPolicy.kind:
+        return "Level 3 is not in this run. Train algo=handover_memq with cousins=passes."
+    if drives:
+        policy, frame = HandoverMemq.configured(config).policy_for(drives), Frame(drives.cell_names, drives.centre)
+        boxes = boxes_of(drives, degrees=drives.centre is not None)
+    else:
+        policy, frame = trained.causal, trained.frame
+        boxes = trained.known.cell_boxes if trained.known else torch.zeros(len(frame.cell_names), 2, 3)
+    assert isinstance(policy, PassPolicy)
+    about = {
+        "format": handover_policy.FORMAT,
+        "step_s": trained.step_s,
+        "hold_steps": trained.hold_steps,
+        "uses_positions": trained.uses_positions,
+        "centre_degrees": frame.centre or (),
+        "logged_names": list(map(logged_name, frame.cell_names)),
+        "cell_boxes": boxes.numpy(),
+        "reuse_m": getattr(config.env, "reuse_m", None) or 0.0,
+    }
+    arrays: dict = policy.arrays() | about
+    np.savez_compressed(content := io.BytesIO(), **arrays)
+    files.write_bytes(into / POLICY, content.getvalue())
+    for module in (portable, handover_policy):
+        source = Path(str(module.__file__))
+        files.write_bytes(into / source.name, source.read_bytes().replace(portable.__name__.encode(), b"portable"))
+    is_a3 = "" if policy.networks.layers else " The passes said too little, so it is tuned A3."
+    return f"Level 3, {POLICY} with handover_policy.py: it holds the routes that were driven.{is_a3}"
+
+
+def export_levels(folder: Path, into: Path, run: int = 0, origin: Centre | None = None) -> list[str]:
+    """Returns what was written, in words."""
+    stored, settings = read_stored(folder, run)
+    if stored.job != "handover" or settings["env"].get("coupling") == "load":
+        raise InputError("--to: only a run on logs, without env.coupling=load, has levels of advice. Leave it out.")
+    if taken := [name for name in (A3, OFFSETS, MAP, POLICY) if (into / name).exists()]:
+        raise InputError(f"{into}: it already has {taken[0]}, which is kept. Choose another folder.")
+    is_ours = settings["algo"]["name"] in ("handover_memq", "a3_3gpp", "a3_cio")
+    config = configure(**completed(settings) | {"device": "cpu"} | ({} if is_ours else {"algo": "a3"}))
+    trained = None
+    with suppress(InputError):
+        trained = TrainedHandover(stored, settings, run)
+    with computing(config.trainer):
+        try:
+            check_inputs(config, read_record(folder if folder.is_dir() else folder.parent))
+        except InputError as error:
+            if not (trained and trained.kind == PassPolicy.kind):
+                raise InputError(f"Each level is fitted on the logs of training. {error}") from None
+            cause = "this folder is an update" if (folder / files.UPDATE).exists() else str(error).partition(". ")[0]
+            drives, said = (
+                None,
+                [f"Levels 1 and 2 need the logs of training ({cause}). Level 3 is run {run}'s, as stored."],
+            )
+        else:
+            drives = _all_drives(config, run)
+            said = _write_settings(into, drives, config.algo if isinstance(config.algo, A3Values) else None, origin)
+        if trained:
+            said.append(_write_policy(into, trained, drives, config))
+            with suppress(InputError):
+                export_offsets(trained, into / f"policy_run{run}.csv")
+    return said
