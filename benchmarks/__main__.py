@@ -13,6 +13,7 @@ NAMES = (
     "transmitters",
     "in_torchrl",
     "handover",
+    "sinr",
     "load",
     "commands",
 )

@@ -4,8 +4,10 @@ import torch
 from handoverlab.mapfile import export_map
 
 import torchmemq
-from torchmemq import InputError
+from benchmarks.sinr import mean_sinr_db
+from torchmemq import Batch, InputError
 from torchmemq.handover.logs import simulated
+from torchmemq.handover.problems.cellular import Cellular
 
 SCENARIO = {"run": {"duration_s": 40.0, "warmup_s": 0.0}, "mobility": {"users": 12}}
 
@@ -70,3 +72,45 @@ def test_level_1_hands_over_in_handoverlab_as_often_as_in_our_replay(no_yardstic
     filtered = scenario().with_overrides({"protocol.l3_k": int(ours["filter_coefficient"])})
     (theirs,) = handoverlab.simulate(filtered, [rule], [3])
     assert theirs.metrics["handovers_pm"] == pytest.approx(ours["handovers_per_minute"], rel=0.1)
+
+
+@pytest.mark.parametrize("card", ["smoke", "indoor-office-4ghz", "hst-fr2-28ghz", "highway-tr37885-30ghz"])
+def test_our_sinr_under_a3_at_full_load_is_handoverlabs(card):
+    ours_db, theirs_db = mean_sinr_db(card, users=10, duration_s=6.0)
+    assert ours_db == pytest.approx(theirs_db, abs=1)
+
+
+def test_on_a_card_with_beams_the_noise_is_that_of_one_resource_element():
+    tiny = {"run": {"duration_s": 1.0, "warmup_s": 0.0}, "mobility": {"users": 4}, "radio": {"map_res_m": 20.0}}
+    settings = config(card="urban-grid-28ghz-beams", scenario=tiny, train_minutes=0.01).env
+    assert Cellular(settings, Batch()).splits[0].test.pricing.noise_dbm == pytest.approx(-113.0, abs=0.05)
+
+
+def test_a_card_with_several_carriers_is_refused_with_a_way_out():
+    with pytest.raises(InputError, match="several layers"):
+        torchmemq.train(config(card="dense-urban-2layer"))
+    assert Cellular.steps(config(card="dense-urban-2layer", scenario={"radio": {"layers": None}}).env)
+
+
+def test_the_rule_refuses_another_layout_and_warns_of_another_radio(trained):
+    rule, brief = {"rule": "torchmemq", "policy": trained[0]}, {"run.duration_s": 1.0, "run.warmup_s": 0.0}
+    with pytest.raises(InputError, match=r"card smoke with layout.*this is indoor-office-4ghz"):
+        handoverlab.simulate(handoverlab.builtin_scenario("indoor-office-4ghz").with_overrides(brief), [rule], [3])
+    with pytest.warns(UserWarning, match=r"radio\.place_share=1"):
+        handoverlab.simulate(scenario().with_overrides(brief | {"radio.place_share": 0.5}), [rule], [3])
+
+
+def test_a_changed_recorder_does_not_get_an_old_log(tmp_path, monkeypatch):
+    def places():
+        brief = scenario().with_overrides({"run.duration_s": 1.0})
+        return simulated.simulated_drives(brief, simulated.Recording(0, 1, 6, 1, 6), shared=False)[0].position
+
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    monkeypatch.setattr(simulated, "HOTSPOT_ROUTES", 1)
+    first = places()
+    monkeypatch.setattr(simulated, "HOTSPOT_ROUTES", 9)
+    assert not torch.equal(places(), first)
+    (tmp_path / "simulated.py").write_text("# Another version.")
+    monkeypatch.setattr(simulated, "__file__", tmp_path / "simulated.py")
+    places()
+    assert len(list(simulated.cache_folder().iterdir())) == 3

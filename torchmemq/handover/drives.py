@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torchmemq.core.inputs.places import Centre
 from torchmemq.core.settings.errors import InputError
-from torchmemq.handover.costs import Pricing, sharing_cost, step_costs
+from torchmemq.handover.costs import Pricing, sharing_cost, sinr_db, step_costs
 from torchmemq.handover.signs import Past, Signs
 
 TICKS_APART = 2**24
@@ -184,7 +184,11 @@ class Drives:
     @cached_property
     def cost(self) -> Tensor:
         """``[step, candidate]``, for a user who has the cell to itself."""
-        return step_costs(self.pricing.cost, self.rsrp_dbm, self.pricing.noise_dbm)
+        return step_costs(self.pricing.cost, self.rsrp_dbm, self.pricing.noise_dbm, self.pricing.isolation)
+
+    def sinr_db(self) -> Tensor:
+        """``[step, candidate]``."""
+        return sinr_db(self.rsrp_dbm, self.pricing.noise_dbm, self.pricing.isolation)
 
     @property
     def handover_cost(self) -> float:

@@ -128,7 +128,8 @@ def cross_validate(
         if need := next((need for need in type(rule).needs if lacks.get(need)), None):
             raise InputError(f"algo={name}: it needs {need.value}. Leave it out, or load other drives.")
     coupling = {"coupling": "load" if drives.shared else "none", "load_delay": drives.load_delay}
-    checked = parse(LogSettings, drives.pricing._asdict() | coupling | settings, "env")
+    pricing = {name: value for name, value in drives.pricing._asdict().items() if name in LogSettings.model_fields}
+    checked = parse(LogSettings, pricing | coupling | settings, "env")
     recorded = drives if drives.degrees is None else replace(drives, position=drives.degrees, degrees=None, centre=None)
 
     class Given(RecordedLogs):

@@ -91,7 +91,7 @@ def scored_alone(test: Drives, frame: Frame, settings: Any, seed: int, *, degree
 
 def prepared(drives: Drives, frame: Frame, settings: Any, seed: int, degrees: bool, noise_dbm: float) -> Drives:
     """As a rule gets them: with their costs, and with the positions that it is shown."""
-    pricing = Pricing(settings.cost, noise_dbm, settings.handover_cost)
+    pricing = Pricing(settings.cost, noise_dbm, settings.handover_cost, drives.pricing.isolation)
     drives = replace(drives.numbered_as(frame.cell_names), load_delay=settings.load_delay, pricing=pricing, seed=seed)
     if not settings.positions or degrees != (frame.centre is not None):
         return replace(drives, position=torch.full_like(drives.position, torch.nan))

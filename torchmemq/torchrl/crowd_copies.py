@@ -64,7 +64,7 @@ class CrowdCopies(Copies):
         angle, moved = signs.heading * torch.pi / 4, signs.heading < 8
         place = ((signs.position_m - trained.mean(0)) / trained.std().clamp(min=1)).nan_to_num()
         sinr, trend = (
-            sinr_db(signs.rsrp_dbm, drives.pricing.noise_dbm).clamp(-40, 40) / 10,
+            sinr_db(signs.rsrp_dbm, drives.pricing.noise_dbm, drives.pricing.isolation).clamp(-40, 40) / 10,
             (level - named["smoothed_dbm"][..., 3]) / 5,
         )
         vector = torch.cat(

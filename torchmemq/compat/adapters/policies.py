@@ -39,4 +39,9 @@ HindsightPolicy = as_released(hindsight.HindsightPolicy, _NotStepped)
 
 def optimal_policy(env: Any, gamma: float) -> Any:
     settings = env.settings
-    return EachRun([HindsightPolicy(settings.cost, split.noise_dbm, settings.handover_cost) for split in env.splits])
+    return EachRun(
+        [
+            HindsightPolicy(settings.cost, split.noise_dbm, settings.handover_cost, split.training.pricing.isolation)
+            for split in env.splits
+        ]
+    )

@@ -1,5 +1,7 @@
 """A stored handover policy as a HandoverLab rule, found through the entry point ``handoverlab.rules``."""
 
+import warnings
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -7,10 +9,13 @@ import numpy as np
 import torch
 from handoverlab.rules import BaselineRule
 
+from torchmemq.core.settings.base import flatten
 from torchmemq.core.settings.errors import InputError
 from torchmemq.handover.kernels.scans import strongest
 from torchmemq.handover.policies.deciding import Users
 from torchmemq.runs.stored import load_policy, read_stored
+
+_OF_THE_MAP = ("layout.", "ntn.", "radio.")
 
 
 class TorchmemqRule(BaselineRule):
@@ -38,6 +43,7 @@ class TorchmemqRule(BaselineRule):
         trained = load_policy(self.policy, run)
         if stored.job != "handover" or trained.frame.centre:
             raise InputError(f"{self.policy}: this is no handover policy in metres. Train one with env=cellular.")
+        self._check_map(settings["env"], ctx.scenario)
         if trained.price is not None:
             raise InputError(
                 f"{self.policy}: it decides by load, which HandoverLab's rules cannot see. Train without env.coupling."
@@ -55,6 +61,30 @@ class TorchmemqRule(BaselineRule):
         self._numbers = np.array([*(trained.number(str(cell)) for cell in range(ctx.n_sites)), -1])
         self._users, self._candidates = Users(trained.causal, ctx.n_users, trained.candidates), trained.candidates
         self._blind = 0.0 if settings["env"]["positions"] else np.nan
+
+    def _check_map(self, env: Mapping[str, Any], scenario: Any) -> None:
+        """A policy knows cells by their numbers, which mean other cells in another layout."""
+        from torchmemq.handover.logs.simulated import scenario_of
+
+        if "card" not in env:
+            return
+        try:
+            trained_on = scenario_of(env["card"], flatten(env["scenario"]))
+        except InputError:
+            warnings.warn(f"{self.policy}: its card {env['card']} is gone, so the map cannot be checked.", stacklevel=1)
+            return
+        ours, theirs = (flatten(own.to_dict(full=True)) for own in (trained_on, scenario))
+        differing = [name for name in ours if name.startswith(_OF_THE_MAP) and ours[name] != theirs.get(name)]
+        if not differing:
+            return
+        name = min(differing)
+        cause = (
+            f"{self.policy}: it was trained on the card {env['card']} with {name}={ours[name]}, "
+            f"and this is {scenario.name} with {theirs.get(name)}."
+        )
+        if self.run is None and name.startswith("layout."):
+            raise InputError(f"{cause} Train on this card, or give the rule a run to try it all the same.")
+        warnings.warn(f"{cause} What it learned of the map may not hold.", stacklevel=1)
 
     def a3_offsets(self, obs: Any) -> float:
         return 0.0

@@ -4,6 +4,7 @@ import dataclasses
 import hashlib
 import json
 import os
+import sys
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -14,8 +15,10 @@ from torch import Tensor
 
 from torchmemq.core.settings.errors import InputError, missing_extra
 from torchmemq.core.storage import files
+from torchmemq.handover import costs
+from torchmemq.handover.costs import Pricing, sinr_db
 from torchmemq.handover.drives import TICKS_APART, Drives
-from torchmemq.handover.kernels import SCANS
+from torchmemq.handover.kernels import SCANS, scans
 
 try:
     import handoverlab
@@ -24,6 +27,8 @@ except ImportError:
     raise missing_extra("env=cellular", "handoverlab", "cellular") from None
 
 HOTSPOT_ROUTES, HOTSPOT_M = 100, 150.0
+FULL_LOAD = {"traffic.normal_load": [1, 1], "traffic.hotspot_load": [1, 1]}
+MOST_ISOLATION_DB = 30.0
 _OTHER_SEEDS = 2**40
 """Training takes its fading and its measurement errors from seeds beyond those that anyone tests on."""
 
@@ -54,7 +59,8 @@ class _Listener(handoverlab.A3):
     def a3_offsets(self, obs: Any) -> Any:
         position = torch.from_numpy(np.stack([obs.x, obs.y], axis=-1)).double()
         cell, rsrp_dbm = SCANS.strongest(obs.l1_dbm, self.candidates)
-        self.steps.append((cell, rsrp_dbm, position, torch.tensor(obs.serving).long()))
+        serving = torch.from_numpy(np.where(obs.connected, obs.serving, -1)).long()
+        self.steps.append((cell, rsrp_dbm, position, serving))
         return super().a3_offsets(obs)
 
 
@@ -94,6 +100,40 @@ def _other_users(world: Any, recording: Recording, number: int) -> Any:
     return dataclasses.replace(world, seed=seed + number * _OTHER_SEEDS, indoor=indoor, **changes)
 
 
+def _noise_dbm(world: Any) -> float:
+    """In the unit of the RSRP, which on a card with beams is that of one resource element."""
+    if world.ext is None:
+        return float(world.scenario.radio.noise_dbm)
+    return float(10 * np.log10(world.ext.noise_mw[0]) - world.ext.re_off[0])
+
+
+def _isolation(world: Any, candidates: int) -> float:
+    """The share of another cell's RSRP that interferes.
+
+    A card with several beams names none. RSRP is then that of a cell's best beam, while the cell interferes with all its
+    beams and serves on one that may be stale. So the share is fitted to the simulator's own mean SINR in this world, at
+    full load.
+    """
+    from scipy.optimize import brentq
+
+    if world.ext is None or (world.ext.n_beams == 1).all():
+        return float(world.scenario.radio.isolation if world.ext is None else world.ext.chi[0])
+    full_load = world.scenario.with_overrides(FULL_LOAD | {"run.warmup_s": 0.0})
+    loaded = dataclasses.replace(world, scenario=full_load, bg_load=np.ones_like(world.bg_load))
+    (result,) = handoverlab.run_world(loaded, [listener := _Listener(world.n_cells)])
+    cell, heard_dbm, _, serving = map(torch.cat, zip(*listener.steps, strict=True))
+    is_serving, is_candidate = cell == serving[:, None], torch.arange(world.n_cells) < candidates
+    rsrp_dbm = heard_dbm.masked_fill(~(is_candidate | is_serving), -torch.inf)
+
+    def excess_db(isolation_db: float) -> float:
+        ours = sinr_db(rsrp_dbm, _noise_dbm(world), 10 ** (isolation_db / 10))[is_serving]
+        return float(ours.mean()) - float(result.metrics["sinr_db"])
+
+    if not excess_db(-MOST_ISOLATION_DB) > 0 > excess_db(MOST_ISOLATION_DB):
+        raise InputError("env.card: its beams give an SINR that the cells' RSRP cannot explain. Choose another card.")
+    return float(10 ** (brentq(excess_db, -MOST_ISOLATION_DB, MOST_ISOLATION_DB, xtol=0.01) / 10))
+
+
 def _record(scenario: Any, recording: Recording) -> dict[str, Tensor]:
     """Round 0 is the world's own, unless it has hotspots. The others have its map, and other users."""
     world, found = handoverlab.build_world(scenario, recording.seed), []
@@ -102,9 +142,19 @@ def _record(scenario: Any, recording: Recording) -> dict[str, Tensor]:
         handoverlab.run_world(this_round, [listener := _Listener(recording.candidates)])
         found.append([torch.stack(part, dim=1) for part in zip(*listener.steps, strict=True)])
     parts = map(torch.stack, zip(*found, strict=True))
-    return dict(zip(("cell", "rsrp_dbm", "position", "logged"), parts, strict=True)) | {
-        "cells": torch.tensor(world.n_cells)
+    radio = {
+        "cells": world.n_cells,
+        "noise_dbm": _noise_dbm(world),
+        "isolation": _isolation(world, recording.candidates),
     }
+    numbers = {name: torch.tensor(value, dtype=torch.float64) for name, value in radio.items()}
+    return dict(zip(("cell", "rsrp_dbm", "position", "logged"), parts, strict=True)) | numbers
+
+
+def _recorder() -> list[Any]:
+    """What a log depends on in our own code. The cache is shared by all of a user's installs."""
+    sources = b"".join(Path(str(module.__file__)).read_bytes() for module in (sys.modules[__name__], costs, scans))
+    return [hashlib.sha256(sources).hexdigest(), HOTSPOT_ROUTES, HOTSPOT_M]
 
 
 def cache_folder() -> Path:
@@ -113,7 +163,7 @@ def cache_folder() -> Path:
 
 def simulated_drives(scenario: Any, recording: Recording, *, shared: bool) -> tuple[Drives, Drives]:
     """The drives to learn from, and the world's own. A cache that cannot be read or written is passed over."""
-    about = json.dumps([handoverlab.__version__, scenario.to_dict(full=True), *recording], default=str)
+    about = json.dumps([handoverlab.__version__, _recorder(), scenario.to_dict(full=True), *recording], default=str)
     path = cache_folder() / f"logs_{hashlib.sha256(about.encode()).hexdigest()[:32]}.safetensors"
     try:
         record = files.read_tensors(path, "recorded log")[0]
@@ -136,6 +186,7 @@ def simulated_drives(scenario: Any, recording: Recording, *, shared: bool) -> tu
         drive_names=names,
         cell_names=list(map(str, range(int(record["cells"])))),
         step_s=period_s(scenario),
+        pricing=Pricing(noise_dbm=float(record["noise_dbm"]), isolation=float(record["isolation"])),
         **flat,
     )
     return whole.part(slice(users * steps, None)), whole.part(slice(users * steps))

@@ -49,22 +49,23 @@ class RatePolicy(CausalPolicy):
 
     kind = "rate"
 
-    def __init__(self, rule: A3Policy, noise_dbm: float) -> None:
-        self.rule, self.noise_dbm = rule, noise_dbm
+    def __init__(self, rule: A3Policy, noise_dbm: float, isolation: float = 1.0) -> None:
+        self.rule, self.noise_dbm, self.isolation = rule, noise_dbm, isolation
 
     def filter_weights(self) -> tuple[float, ...]:
         return self.rule.filter_weights()
 
     def terms(self, signs: Signs) -> Terms:
         plain = self.rule.terms(signs)
-        return plain._replace(score=-step_costs("log_rate", plain.score, self.noise_dbm))
+        return plain._replace(score=-step_costs("log_rate", plain.score, self.noise_dbm, self.isolation))
 
     def tensors(self) -> dict[str, Tensor]:
-        return self.rule.tensors() | {"noise_dbm": torch.tensor(self.noise_dbm, dtype=torch.float64)}
+        radio = {"noise_dbm": self.noise_dbm, "isolation": self.isolation}
+        return self.rule.tensors() | {name: torch.tensor(value, dtype=torch.float64) for name, value in radio.items()}
 
     @classmethod
     def restore(cls, tensors: Mapping[str, Tensor]) -> "RatePolicy":
-        return cls(A3Policy.restore(tensors), float(tensors["noise_dbm"]))
+        return cls(A3Policy.restore(tensors), float(tensors["noise_dbm"]), float(tensors.get("isolation", 1.0)))
 
 
 def present_keys(signs: Signs, noise_dbm: float) -> list[Tensor]:

@@ -40,6 +40,11 @@ def _plan(settings: CellularSettings) -> tuple[Any, int, int]:
 
     pace = dict.fromkeys(("protocol.l1_period_s", "protocol.step_s"), settings.step_s) if settings.step_s else {}
     scenario = scenario_of(settings.card, pace | flatten(settings.scenario))
+    if scenario.radio.layers:
+        raise InputError(
+            f"env.card={settings.card}: it has several layers of cells, and our SINR is for one carrier with one noise. "
+            "Choose another card, or keep its first layer with +env.scenario.radio.layers=null."
+        )
     rounds = math.ceil(60 * settings.train_minutes / scenario.run.duration_s - 1e-9)
     steps = scenario.mobility.users * math.ceil(scenario.run.duration_s / period_s(scenario))
     if (1 + rounds) * steps > MAX_STEPS:
@@ -86,7 +91,7 @@ class Cellular(LogProblem):
         drawn = round(settings.hotspot_share * scenario.mobility.users) if settings.hotspots else 0
         recording = Recording(self.batch.seed + run, rounds, settings.candidates, settings.hotspots, drawn)
         training, test = simulated_drives(scenario, recording, shared=settings.shared)
-        return Source(training, test, False, float(scenario.radio.noise_dbm))
+        return Source(training, test, False, training.pricing.noise_dbm)
 
 
 PROBLEM = Cellular

@@ -26,7 +26,8 @@ class BestResponse(TensorRule):
     def policy_for(self, drives: Drives) -> LoadPolicy:
         fixed = self.settings
         grid = grid_under_load(fixed, axis(fixed.margin, MARGINS), axis(fixed.load_weight, WEIGHTS), fixed.leaders)
-        return tuned_once(drives, fixed, grid, lambda point: RatePolicy(a3_at(point), drives.pricing.noise_dbm))
+        radio = drives.pricing.noise_dbm, drives.pricing.isolation
+        return tuned_once(drives, fixed, grid, lambda point: RatePolicy(a3_at(point), *radio))
 
 
 RULE = BestResponse

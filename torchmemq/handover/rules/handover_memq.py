@@ -100,7 +100,7 @@ class HandoverMemq(TensorRule):
         settings = self.settings.model_copy(update={**self.tuned["load"], **given} if drives.shared else {})
         is_used = drives.rank < count
         used = drives if is_used.all() else drives.part(is_used)
-        handover_cost, noise_dbm = drives.handover_cost, drives.pricing.noise_dbm
+        handover_cost, noise_dbm = drives.handover_cost, drives.pricing.noise_beside_rsrp_dbm
 
         load = fit_load(used, used.cost, handover_cost, noise_dbm, self.device) if drives.shared else None
         if passes := _pass_count(self.cousins, self.settings, under_load=drives.shared):

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchmemq.compat import arguments as released
-from torchmemq.handover.costs import OUTAGE_DB, sinr_db
+from torchmemq.handover.costs import OUTAGE_DB
 from torchmemq.handover.drives import Drives, at_slot, paid
 from torchmemq.handover.policies.base import EachRun, HandoverPolicy
 from torchmemq.handover.problems.base import LogProblem
@@ -38,7 +38,7 @@ def ride(policy: HandoverPolicy, split: Split) -> Ride:
 def ride_on(slot: Tensor, drives: Drives) -> Ride:
     rsrp_dbm = drives.rsrp_dbm
     below_db = rsrp_dbm[:, 0] - at_slot(rsrp_dbm, slot)
-    sinr = at_slot(sinr_db(rsrp_dbm, drives.pricing.noise_dbm), slot)
+    sinr = at_slot(drives.sinr_db(), slot)
     return Ride(
         at_slot(drives.cell, slot), slot, drives.handovers(slot), paid(drives, drives.cost, slot), below_db, sinr
     )

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from torchmemq.handover.costs import OUTAGE_DB, sinr_db
+from torchmemq.handover.costs import OUTAGE_DB
 from torchmemq.handover.drives import Drives
 from torchmemq.handover.kernels import SCANS
 from torchmemq.handover.policies.base import MARGINS_DB, TRIGGER_STEPS, A3Policy
@@ -28,7 +28,7 @@ def a3_totals(drives: Drives) -> Iterator[Array]:
     points = list(itertools.product(MARGINS_DB, TRIGGER_STEPS))
     margins, triggers = torch.tensor([float(own[0]) for own in points]), torch.tensor([own[1] for own in points])
     signs, gap_db = drives.signs, drives.rsrp_dbm[:, :1] - drives.rsrp_dbm
-    in_outage = (sinr_db(drives.rsrp_dbm, drives.pricing.noise_dbm) < OUTAGE_DB).float()
+    in_outage = (drives.sinr_db() < OUTAGE_DB).float()
     scores = [A3Policy(filter_weight=weight).score(signs) for weight in (1.0, *FILTER_WEIGHTS)]
     for steps in drives.drive.argsort(stable=True).split(drives.drive.unique(return_counts=True)[1].tolist()):
         path = signs.user[steps], signs.before[steps]

@@ -12,20 +12,20 @@ from torchmemq.handover.scoring.bracket import Bracket, bracket
 class HindsightPolicy(HandoverPolicy):
     kind = "exact"
 
-    def __init__(self, cost: str, noise_dbm: float, handover_cost: float) -> None:
-        self._cost, self._noise_dbm, self._handover_cost = cost, noise_dbm, handover_cost
+    def __init__(self, cost: str, noise_dbm: float, handover_cost: float, isolation: float = 1.0) -> None:
+        self._cost, self._radio, self._handover_cost = cost, (noise_dbm, isolation), handover_cost
         self._brackets: dict[Drives, Bracket] = {}
 
     def bracket(self, drives: Drives) -> Bracket:
         """For users who share the cells. It is worked out once."""
         if drives not in self._brackets:
-            cost = step_costs(self._cost, drives.rsrp_dbm, self._noise_dbm)
+            cost = step_costs(self._cost, drives.rsrp_dbm, *self._radio)
             self._brackets[drives] = bracket(drives, cost, self._handover_cost)
         return self._brackets[drives]
 
     def plan(self, drives: Drives) -> Tensor:
         if drives.shared:
             return self.bracket(drives).slot
-        signs, cost = drives.signs, step_costs(self._cost, drives.rsrp_dbm, self._noise_dbm)
+        signs, cost = drives.signs, step_costs(self._cost, drives.rsrp_dbm, *self._radio)
         total = SCANS.cost_to_go(signs.user, signs.before, cost, self._handover_cost)
         return planned(signs, Terms.of((total.amin(-1, keepdim=True) - total).float(), self._handover_cost))
