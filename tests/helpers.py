@@ -1,8 +1,11 @@
 """Small set-ups that several test files share."""
 
+import itertools
 import json
+import signal
 import subprocess
 import sys
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +14,7 @@ import torch
 from torchmemq import configure
 from torchmemq.core.compute.batch import Batch
 from torchmemq.core.settings import registry
+from torchmemq.qlearning.algos.iq import IndependentQ
 from torchmemq.qlearning.memq.schedules import Schedules
 
 ROOT = Path(__file__).parents[1]
@@ -100,3 +104,22 @@ def as_in_the_paper(algo="mixed_memq", env=None, **settings):
     for group, paper in AS_IN_THE_PAPER.items():
         settings[group] = paper | settings.get(group, {})
     return small(algo, env, **settings)
+
+
+@contextmanager
+def signalled(monkeypatch, *numbers, call):
+    """The signals come in that step of ``iq``, counted over all jobs."""
+    learn, calls = IndependentQ.learn, itertools.count(1)
+
+    def interrupted(*arguments):
+        learn(*arguments)
+        for number in numbers if next(calls) == call else ():
+            signal.raise_signal(number)
+
+    hang_up = signal.getsignal(signal.SIGHUP)
+    try:
+        with monkeypatch.context() as patch:
+            patch.setattr(IndependentQ, "learn", interrupted)
+            yield
+    finally:
+        signal.signal(signal.SIGHUP, hang_up)

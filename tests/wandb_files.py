@@ -29,7 +29,7 @@ def _items(items):
 
 
 def read_run(folder, which=-1):
-    found = list(records(sorted(folder.glob("wandb/offline-run-*/*.wandb"))[which]))
+    found = list(records(path := sorted(folder.glob("wandb/offline-run-*/*.wandb"))[which]))
     run = next(record.run for record in found if record.HasField("run"))
     return SimpleNamespace(
         id=run.run_id,
@@ -39,5 +39,17 @@ def read_run(folder, which=-1):
         tags=list(run.tags),
         config=_items(run.config.update),
         history=[_items(record.history.item) for record in found if record.HasField("history")],
+        summary={
+            name: value
+            for record in found
+            for name, value in (_items(record.history.item) | _items(record.summary.update)).items()
+        },
+        folder=path.parent,
         exit_code=next(record.exit.exit_code for record in found if record.HasField("exit")),
     )
+
+
+def read_table(run, name):
+    """Its rows, by the names of the columns."""
+    table = json.loads((run.folder / "files" / run.summary[f"{name}/path"]).read_text())
+    return [dict(zip(table["columns"], row, strict=True)) for row in table["data"]]

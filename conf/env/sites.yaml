@@ -17,6 +17,7 @@ env:
   margin_m: null
   trace: null
   trace_step_s: null
+  trace_together: false
   held_out: 0.2
   centre: null
   within_m: null

@@ -3,16 +3,18 @@
 import json
 import os
 import shutil
+import signal
 import subprocess
 import sys
 from types import SimpleNamespace
 
 import hydra
 import numpy as np
+import optuna
 import pytest
 import wandb
 import yaml
-from helpers import FOREST, QUICK, ROOT, small
+from helpers import FOREST, QUICK, ROOT, signalled, small
 from safetensors.torch import load_file
 from wandb_files import read_run
 
@@ -22,13 +24,14 @@ from torchmemq.cli.checking import check_arguments
 from torchmemq.core.compute.resources import group_limits
 from torchmemq.core.storage import files
 from torchmemq.runs import tracking
+from torchmemq.runs.report.comparison import Compared
 
 QUIET = [*QUICK, "algo=iq", "trainer.report=false", "wandb.mode=disabled"]
 
 
 @pytest.fixture
 def train_py(in_this_process, monkeypatch):
-    monkeypatch.setattr("torchmemq.runs.report.comparison.write_comparison", lambda *_: [])
+    monkeypatch.setattr("torchmemq.runs.report.comparison.compare", lambda *_: Compared([], [], ""))
     return lambda *arguments: in_this_process("train", *arguments)
 
 
@@ -86,6 +89,18 @@ def test_optuna_searches_the_objective(train_py, tmp_path, capsys):
     with pytest.raises(SystemExit, match="2"):
         train_py(*search, "objective=rate_mean")
     assert "direction=maximize" in capsys.readouterr().err
+
+
+def test_a_stored_study_that_was_stopped_goes_on_to_all_its_trials(train_py, tmp_path, monkeypatch):
+    search = ["-m", *QUIET, "hydra/sweeper=optuna", "hydra.sweeper.n_trials=4", "hydra.sweeper.sampler.seed=0"]
+    search += ["hydra.sweeper.n_jobs=1", "hydra.sweeper.storage=sqlite:///study.db", "hydra.sweeper.study_name=s"]
+    with signalled(monkeypatch, signal.SIGINT, call=50), pytest.raises(SystemExit, match="130"):
+        train_py(*search, "learning.rate_power=interval(0.1,1)", "hydra.sweep.dir=out")
+    train_py("resume=out")
+    regrets = [json.loads(own.read_text())["metrics"]["regret"]["mean"] for own in tmp_path.glob("out/*/summary.json")]
+    trials = optuna.load_study("s", f"sqlite:///{tmp_path}/study.db").trials
+    assert sorted(trial.value for trial in trials) == sorted(regrets)
+    assert len({trial.params["learning.rate_power"] for trial in trials}) == 4
 
 
 def test_compose_works_inside_a_users_own_hydra_program():

@@ -106,7 +106,7 @@ def test_a_trace_is_resampled_the_same_however_its_times_are_spelled(tmp_path, t
     ("times", "message"),
     [
         (["01/02/2024", "02/02/2024", "03/02/2024", "04/02/2024"], "line 3: .*env.day_first"),
-        (["0", "1", "1", "2"], "line 4: .*somewhere else"),
+        (["0", "60", "60", "120"], "line 4: .*somewhere else"),
         (["0", "", "2", "3"], "line 3: time is missing"),
         (["10:00", "soon", "10:02", "10:03"], "line 3: time is 'soon'"),
         (["10:00Z", "10:01", "10:02", "10:03"], "line 3: .*zone"),

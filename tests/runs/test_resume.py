@@ -9,7 +9,7 @@ import time
 
 import pytest
 import torch
-from helpers import QUICK, ROOT, STEPPED, TINY, as_in_the_paper, command, small
+from helpers import QUICK, ROOT, STEPPED, TINY, as_in_the_paper, command, signalled, small
 from safetensors.torch import load_file, save_file
 from wandb_files import read_run
 
@@ -66,33 +66,42 @@ def test_runs_killed_at_any_moment_end_bit_identical_to_unbroken_ones(tmp_path):
     assert not list(tmp_path.rglob("*.partial"))
 
 
-@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
-def test_a_signal_saves_and_stops(tmp_path, monkeypatch, number):
-    config, learn = small("iq", trainer=TRAINER | {"checkpoint_seconds": None}), IndependentQ.learn
+@pytest.mark.parametrize("numbers", [[signal.SIGINT], [signal.SIGTERM], [signal.SIGHUP, signal.SIGHUP]])
+def test_a_signal_saves_and_stops(tmp_path, monkeypatch, numbers):
+    config = small("iq", trainer=TRAINER | {"checkpoint_seconds": None})
     torchmemq.run(config, tmp_path / "unbroken")
-    with monkeypatch.context() as patch:
-        patch.setattr(IndependentQ, "learn", lambda *own: learn(*own) or (own[2] == 10 and signal.raise_signal(number)))
-        with pytest.raises(KeyboardInterrupt) as stop:
-            torchmemq.run(config, tmp_path / "stopped")
-    assert stop.value.exit_status == 128 + number
+    signal.signal(signal.SIGHUP, signal.SIG_DFL)
+    with signalled(monkeypatch, *numbers, call=11), pytest.raises(KeyboardInterrupt) as stop:
+        torchmemq.run(config, tmp_path / "stopped")
+    assert stop.value.exit_status == 128 + numbers[0]
     assert 10 < load_file(tmp_path / "stopped" / CHECKPOINT)["step"] < 40
     torchmemq.resume(tmp_path / "stopped")
     assert stored(tmp_path / "stopped")[1] == stored(tmp_path / "unbroken")[1]
 
 
-def test_the_command_stops_on_sigterm_and_resumes_as_a_new_wandb_run_of_the_group(tmp_path, in_this_process):
-    settings = [*QUICK, "algo=iq", "trainer.steps=1500", "trainer.checkpoint_seconds=0", "trainer.report=false"]
+def test_under_nohup_a_hang_up_changes_nothing(tmp_path, monkeypatch):
+    with signalled(monkeypatch, signal.SIGHUP, call=11):
+        signal.signal(signal.SIGHUP, signal.SIG_IGN)
+        assert torchmemq.run(small("iq", trainer=TRAINER), tmp_path).rows[-1]["step"] == 40
+
+
+def test_a_closed_terminal_saves_and_the_resumed_run_has_its_whole_curve_in_wandb(tmp_path, in_this_process):
+    settings = [*QUICK, "algo=iq", "trainer.steps=3000", "trainer.checkpoint_seconds=0", "trainer.report=false"]
     arguments = [sys.executable, ROOT / "train.py", *settings, "hydra.run.dir=run"]
-    with subprocess.Popen(arguments, cwd=tmp_path, stderr=subprocess.PIPE, text=True) as process:
+    window, terminal = os.openpty()
+    signal.signal(signal.SIGHUP, signal.SIG_DFL)
+    with subprocess.Popen(arguments, cwd=tmp_path, preexec_fn=lambda: os.login_tty(terminal)) as process:
+        os.close(terminal)
         while process.poll() is None and not (tmp_path / "run" / CHECKPOINT).exists():
             time.sleep(0.02)
-        process.terminate()
-        assert process.stderr.read() == f"Stopped and saved. Go on with resume={tmp_path / 'run'}\n"
-    assert process.returncode == 143
+        os.close(window)
+    assert process.returncode == 129
+    first = read_run(tmp_path / "run")
     assert "Saved in run" in in_this_process("train", "resume=run", "algo=iq")
-    first, second = read_run(tmp_path / "run", 0), read_run(tmp_path / "run", 1)
-    assert (first.exit_code, second.exit_code, first.group) == (1, 0, second.group)
-    assert first.id != second.id
+    second = read_run(tmp_path / "run", 0)
+    assert (first.exit_code, second.exit_code, len(list(tmp_path.glob("run/wandb/offline-run-*")))) == (1, 0, 1)
+    assert (first.id, first.name, first.group) == (second.id, second.name, second.group)
+    assert [entry["step"] for entry in second.history if "regret" in entry] == [0, 1500, 3000]
     assert not (tmp_path / "outputs").exists()
 
 

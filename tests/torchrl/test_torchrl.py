@@ -7,6 +7,7 @@ import torch
 from drive_logs import on_logs, problem
 from helpers import ROOT, STATIONS, make_env, outcome, small
 from reference import joint_cost
+from tensordict import TensorDict
 from tensordict.nn import TensorDictModule
 from torchrl.collectors import Collector
 from torchrl.envs import check_env_specs
@@ -135,3 +136,34 @@ def test_the_example_beats_random_and_joins_a_comparison(algo, tmp_path, monkeyp
         assert own["name"] in {
             row["series"] for row in csv.DictReader((tmp_path / "comparison.csv").read_text().splitlines())
         }
+
+
+@pytest.mark.parametrize(
+    "env", [{"nt": 4, "mobility": "waypoint", "handover_cost": 1}, {"name": "logs", "coupling": "load"}]
+)
+def test_a_copy_that_is_masked_out_of_a_step_stays_as_it_was(env):
+    env = NetworkTorchEnv(torchmemq.configure("exact", env), batch_size=3, episode_steps=2)
+    seen = env.reset()
+    first = seen[SEEN].clone()
+    for _ in range(2):
+        stepped = env.step(env.rand_action(seen).set("_step", torch.tensor([True, False, True])))
+        seen = env.step_mdp(stepped)
+    assert [torch.equal(*pair) for pair in zip(first, seen[SEEN], strict=True)] == [False, True, False]
+    assert (stepped["next", "reward"][:, 0] == 0).tolist() == (~seen["done"][:, 0]).tolist() == [False, True, False]
+
+
+def test_a_rollout_until_all_are_done_waits_for_a_copy_that_began_later():
+    env = NetworkTorchEnv(batch_size=2, episode_steps=4)
+    env.rollout(2)
+    start = env.reset(TensorDict({"_reset": torch.tensor([[False], [True]])}, [2]))
+    path = env.rollout(20, tensordict=start, auto_reset=False, break_when_all_done=True, break_when_any_done=False)
+    assert path["next", "done"][..., 0].tolist() == [[False, True, True, True], [False, False, False, True]]
+
+
+def test_it_has_a_reward_key_and_its_data_follow_its_device():
+    from torchrl.envs import RewardSum, TransformedEnv
+
+    env = NetworkTorchEnv(batch_size=2, device="cpu")
+    path = TransformedEnv(env, RewardSum(in_keys=[env.reward_key])).rollout(3)["next", "agents"]
+    assert torch.allclose(path["episode_reward"][:, -1], path["reward"].sum(1))
+    assert {own.device.type for own in NetworkTorchEnv().to("meta").reset().values(True, True)} == {"meta"}

@@ -71,6 +71,7 @@ def _run_job(composed: DictConfig, folder: Path, sweep: Path | None, changes: Ma
         paths = allow_imports([own.path for own in settings.runtime.config_sources if own.provider == "command-line"])
         config, overrides = to_config(composed), list(settings.overrides.task)
     from torchmemq.core.settings.config import configure
+    from torchmemq.runs.folder import is_finished
     from torchmemq.runs.job import resume, run
 
     config = configure(**merged(config.to_dict(), changes)) if changes else config
@@ -80,7 +81,7 @@ def _run_job(composed: DictConfig, folder: Path, sweep: Path | None, changes: Ma
     again = (sweep or os.environ.get("SLURM_RESTART_COUNT", "0") != "0") and (folder / files.CONFIG).exists()
     if not (again and files.read_json(folder / files.CONFIG).get("settings") == config.to_dict()):
         print_result(run(config, folder, sweep=sweep, overrides=overrides, import_paths=paths), overrides, folder)
-    elif not (folder / files.SUMMARY).exists():
+    elif not is_finished(folder):
         print_result(resume(folder), overrides, folder)
     return _objective(config, folder)
 

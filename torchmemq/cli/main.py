@@ -35,10 +35,11 @@ def _degrees(text: str) -> tuple[float, float]:
 
 
 def _report(arguments: argparse.Namespace) -> None:
-    from torchmemq.runs.report.comparison import write_comparison
+    from torchmemq.runs.report.comparison import compare
 
     out = arguments.out or _new_folder("report")
-    write_comparison(arguments.folders, out, arguments.measure)
+    if why_apart := compare(arguments.folders, out, arguments.measure).why_apart:
+        say(why_apart)
     say(f"Saved in {out / 'comparison.html'}")
 
 

@@ -13,6 +13,7 @@ from torchmemq.core.storage import files
 from torchmemq.qlearning.evaluation.belief_error import position_errors
 from torchmemq.qlearning.study.plan import PRESETS, Form, jobs
 from torchmemq.qlearning.study.report import write_study_report
+from torchmemq.runs.folder import is_finished
 from torchmemq.runs.job import resume, run
 from torchmemq.runs.tracking import log_report
 
@@ -25,7 +26,7 @@ def _run_job(config: Config, folder: Path, study: Path, overrides: Sequence[str]
             run(config, folder, sweep=study, overrides=overrides)
         elif files.read_json(folder / files.CONFIG)["settings"] != config.to_dict():
             raise InputError(f"{folder}: it holds a run with other settings. Choose another folder.")
-        elif not (folder / files.SUMMARY).exists():
+        elif not is_finished(folder):
             resume(folder)
     except InputError as error:
         return str(error)

@@ -47,7 +47,7 @@ class Listener:
         """The chunk is between two steps. ``done`` is the share of all training, from 0 to 1."""
 
     def evaluated(self, rows: list[Row]) -> None:
-        """All runs have been evaluated at one step."""
+        """All runs have been evaluated at one step. After a resume, the earlier steps are told again."""
 
     def finished(self, chunk: Chunk) -> None:
         """The chunk has taken its last step and has been evaluated."""
@@ -63,7 +63,14 @@ def evaluation_steps(config: Config) -> list[int]:
 
 def _train_chunk(config: Config, chunk: Chunk, listener: Listener, result: Result) -> None:
     runs, stops, stride = chunk.env.batch.run_ids, evaluation_steps(config), 1
+
+    def announce(step: int) -> None:
+        if runs[-1] + 1 == config.runs:
+            listener.evaluated([row for row in result.rows + chunk.rows if row["step"] == step])
+
     listener.started(chunk)
+    for step in dict.fromkeys(row["step"] for row in chunk.rows):
+        announce(step)
     for stop in (stop for stop in stops if not chunk.rows or stop > chunk.rows[-1]["step"]):
         while chunk.step < stop:
             before = chunk.seconds
@@ -72,8 +79,7 @@ def _train_chunk(config: Config, chunk: Chunk, listener: Listener, result: Resul
             listener.progressed(chunk, (runs[0] + len(runs) * chunk.step / stops[-1]) / config.runs)
         if chunk.step == stop:
             chunk.evaluate()
-            if runs[-1] + 1 == config.runs:
-                listener.evaluated([row for row in result.rows + chunk.rows if row["step"] == stop])
+            announce(stop)
     policy = chunk.learner.policy()
     exported = [export_run(policy, chunk.env, place) for place in range(len(runs))]
     for stored in exported:

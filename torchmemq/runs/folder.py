@@ -2,9 +2,11 @@
 
 import hashlib
 import platform
+import shutil
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from importlib.metadata import version
+from itertools import count
 from pathlib import Path
 from typing import Any
 
@@ -85,6 +87,7 @@ def new_record(
         "group": group,
         "runs_per_chunk": chunk,
         "inputs": input_digests(config),
+        "model": registry.find("env", config.env.name).cost_model(config.env),
         "import_paths": list(import_paths),
     }
 
@@ -94,6 +97,34 @@ def read_record(folder: Path) -> dict[str, Any]:
     if not all(isinstance(record.get(name), kind) for name, kind in _RECORD.items()):
         raise InputError(f"{folder / CONFIG}: this file was not written by torchmemq. Give the folder of a run.")
     return record
+
+
+def is_finished(folder: Path) -> bool:
+    """Its report is drawn and W&B is told, too."""
+    return (folder / SUMMARY).exists() and bool(files.read_json(folder / CONFIG).get("finished", True))
+
+
+def runs_below(folder: Path, *marks: str) -> list[Path]:
+    """The folders that hold ``config.json``, or one of these other files, in natural order."""
+    found = {path.parent for name in (CONFIG, *marks) for path in folder.rglob(name)}
+    ours = (path for path in found if "wandb" not in path.relative_to(folder).parts)
+    return sorted(ours, key=lambda path: [part.zfill(12) if part.isdigit() else part for part in path.parts])
+
+
+def set_aside(folder: Path) -> Path:
+    """Keeps a run's results in a folder of their own, so that it can be trained anew."""
+    aside = next(path for number in count(1) if not (path := folder / f"outdated_{number}").exists())
+    try:
+        aside.mkdir()
+        for name in (POLICY, METRICS, files.YARDSTICKS):
+            if (folder / name).exists():
+                shutil.copy(folder / name, aside)
+        for name in (SUMMARY, "checkpoints"):
+            if (folder / name).exists():
+                (folder / name).rename(aside / name)
+    except OSError as error:
+        raise files.unwritable(aside, error) from None
+    return aside
 
 
 def write_metrics(folder: Path, rows: list[Row], file: str = METRICS) -> None:

@@ -97,6 +97,16 @@ class Problem(Stateful, ABC):
         return [value for _, value in settings if isinstance(value, Path)]
 
     @classmethod
+    def cost_model(cls, settings: Any) -> str:
+        """What else its costs depend on, such as a simulator's version. Runs under different models are not compared."""
+        return ""
+
+    @classmethod
+    def sample_budget(cls, config: Config) -> int:
+        """About how many real samples a learner gets."""
+        return config.trainer.steps * config.trainer.streams
+
+    @classmethod
     def announce(cls, settings: Any) -> str:
         """A line for the user about what was read or chosen for them, if anything."""
         return ""

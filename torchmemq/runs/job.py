@@ -1,5 +1,6 @@
 """One experiment with everything around it: its folder, checkpoints, W&B, the progress bar and the report."""
 
+import logging
 import sys
 import time
 from collections.abc import Sequence
@@ -17,16 +18,17 @@ from torchmemq.runs.checkpoints import Checkpoints, check_same
 from torchmemq.runs.chunk import Chunk
 from torchmemq.runs.console import ProgressBar
 from torchmemq.runs.experiment import Listener, runs_per_chunk, train
+from torchmemq.runs.interfaces import classes_of
 from torchmemq.runs.interrupts import Signals, deferred_signals
 from torchmemq.runs.result import Result
-from torchmemq.runs.rows import Row, unit_of
-from torchmemq.runs.tracking import Tracker
+from torchmemq.runs.rows import Row, trial_of
+from torchmemq.runs.tracking import Tracker, new_run
 
 
 class _Recorder(Listener):
     def __init__(self, config: Config, folder: Path, tracker: Tracker, bar: ProgressBar, rows: list[Row]) -> None:
         self._folder, self._tracker, self._bar, self._checkpoints = folder, tracker, bar, Checkpoints(folder, config)
-        self._rows = {(row["step"], *unit_of(row)): row for row in rows}
+        self._rows = {(row["step"], *trial_of(row)): row for row in rows}
         self._interval, self._saved_at = config.trainer.checkpoint_seconds, time.monotonic()
         self.signals = Signals()
 
@@ -49,7 +51,7 @@ class _Recorder(Listener):
 
     def _save(self, chunk: Chunk) -> None:
         self._checkpoints.save(chunk)
-        self._rows |= {(row["step"], *unit_of(row)): row for row in chunk.rows}
+        self._rows |= {(row["step"], *trial_of(row)): row for row in chunk.rows}
         # While a finished run is extended, its old results stay together until the new ones replace them.
         if not (self._folder / files.SUMMARY).exists():
             run_folder.write_metrics(self._folder, [self._rows[key] for key in sorted(self._rows)])
@@ -71,26 +73,31 @@ def run_name(config: Config, overrides: Sequence[str]) -> str:
 def _execute(
     config: Config, folder: Path, record: dict[str, Any], rows: list[Row], cache: Path | None, *, alone: bool
 ) -> Result:
-    files.write_json(folder / files.CONFIG, record)
     name, failed = run_name(config, record["overrides"]), True
-    tracker = Tracker(config.wandb, folder, name, record["group"], config, alone=alone)
+    if "wandb" not in record:
+        record = record | {"wandb": new_run(config.wandb, name, record["group"], alone=alone)}
+    files.write_json(folder / files.CONFIG, record)
+    tracker = Tracker(config.wandb, folder, name, record["group"], config, record=record)
     bar = ProgressBar(name, enabled=config.trainer.progress)
     recorder = _Recorder(config, folder, tracker, bar, rows)
     try:
         with deferred_signals() as recorder.signals, oracle_cache(cache):
             result = train(config, recorder, chunk_size=record["runs_per_chunk"])
+            files.write_json(folder / files.CONFIG, record | {"finished": False})
             run_folder.write_result(folder, result)
-        (folder / files.FAILURE).unlink(missing_ok=True)
-        recorder.stop_if_asked()
-        if config.trainer.report:
-            from torchmemq.runs.report.run_report import write_run_report
+            tracker.log_result(result)
+            (folder / files.FAILURE).unlink(missing_ok=True)
+            if config.trainer.report:
+                from torchmemq.runs.report.run_report import write_run_report
 
-            with computing(config.trainer):
-                tracker.log_figures(write_run_report(folder, result, name))
+                with computing(config.trainer):
+                    tracker.log_figures(write_run_report(folder, result, name))
         failed = False
     finally:
         bar.close()
         tracker.finish(failed=failed)
+    files.write_json(folder / files.CONFIG, record | {"finished": True})
+    recorder.stop_if_asked()
     return result
 
 
@@ -114,7 +121,7 @@ def run(
     run_folder.check_unused(folder)
     with run_folder.claimed(folder):
         run_folder.check_unused(folder)
-        record = run_folder.new_record(config, overrides, Path(sweep or folder).name, chunk, import_paths)
+        record = run_folder.new_record(config, overrides, Path(sweep or folder).resolve().name, chunk, import_paths)
         return _execute(config, folder, record, [], Path(sweep) / "oracle_cache" if sweep else None, alone=not sweep)
 
 
@@ -127,6 +134,8 @@ def resume(folder: str | Path, **changes: Any) -> Result:
     wanted = merged(stored, changes)
     check_same(stored, wanted, folder / files.CONFIG)
     config = configure(**wanted)
+    if "wandb" in record and config.wandb.group != stored["wandb"]["group"]:
+        record["wandb"]["group"] = config.wandb.group or record["group"]
     if config.trainer.steps < stored["trainer"]["steps"]:
         raise InputError(
             f"trainer.steps={config.trainer.steps}: the run has {stored['trainer']['steps']}. Give as many or more."
@@ -135,8 +144,15 @@ def resume(folder: str | Path, **changes: Any) -> Result:
     runs_per_chunk(config, find_device(config.device))
     with run_folder.claimed(folder):
         rows = Checkpoints(folder, config).stored_rows()
-        if (folder / files.SUMMARY).exists() and files.read_json(folder / files.SUMMARY).get("samples") and not rows:
+        if run_folder.is_finished(folder) and files.read_json(folder / files.SUMMARY).get("samples") and not rows:
             raise InputError(
                 f"{folder}: the run has finished and kept no checkpoint, so it cannot go on. Start a new run."
             )
-        return _execute(config, folder, record | {"settings": config.to_dict()}, rows, None, alone=False)
+        model = classes_of(config)[0].cost_model(config.env)
+        if record.get("model", "") != model:
+            said = f"{folder}: its costs are now those of {model}, so it is trained anew."
+            logging.getLogger("torchmemq").warning("%s The old results are in %s.", said, run_folder.set_aside(folder))
+            record.pop("wandb", None)
+            rows = []
+        record |= {"settings": config.to_dict(), "model": model}
+        return _execute(config, folder, record, rows, None, alone=False)

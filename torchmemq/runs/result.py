@@ -6,8 +6,9 @@ from typing import Any
 from torchmemq.core.settings.base import flatten
 from torchmemq.core.settings.config import Config
 from torchmemq.core.storage.files import FORMAT
+from torchmemq.runs.interfaces import classes_of
 from torchmemq.runs.measures import Findings, Measure
-from torchmemq.runs.rows import HEADLINES, Row, by_rule, last_rows, saving, summarise
+from torchmemq.runs.rows import HEADLINES, Row, by_rule, last_rows, ranked_rules, saving, summarise
 from torchmemq.runs.stored import StoredPolicy, restore
 from torchmemq.runs.verdict import against_rivals, remarks
 
@@ -63,6 +64,12 @@ class Result:
         runs, samples = f"{self.config.runs} run{'s' * (self.config.runs > 1)}", self.rows[-1]["samples"]
         return f"{runs} of {samples:,} real steps, {self.train_seconds:.1f} s of training" if samples else runs
 
+    def rules(self) -> dict[str, list[Row]]:
+        """The simple rules, the best first. A run of one of them stands for it."""
+        name, problem = self.config.algo.name, classes_of(self.config)[0]
+        is_one = self.yardsticks and name in problem.yardsticks(self.config.env)
+        return ranked_rules(self.yardsticks + [row | {"rule": name} for row in last_rows(self.rows) if is_one])
+
     def remarks(self) -> list[str]:
         """In words: how it compares with the simple rules, and which of its parts had no effect."""
         of_parts = remarks(flatten(self.config.to_dict()), self.rows)
@@ -77,6 +84,7 @@ class Result:
             "samples": self.rows[-1]["samples"] * self.config.runs,
             "train_seconds": self.train_seconds,
             "metrics": self.metrics,
+            "best_rule": next(iter(self.rules()), None),
             "yardsticks": {
                 rule: {name: summarise(rows, name) for name in HEADLINES if rows[0].get(name) is not None}
                 | {"saving": saving(last_rows(self.rows), rows)}

@@ -65,12 +65,20 @@ class Curve(NamedTuple):
 
 
 def unit_of(row: Row) -> tuple[Any, ...]:
-    """What a row is of. Rows of different algorithms are paired by it."""
+    """What a row is of: a drive, or else a run. Algorithms are paired by it, and it counts once in any mean.
+
+    One drive can have several rows, as when two seeds hold it out, or when their runs meet the same simulated world.
+    """
+    return (row.get("unit", row["drive"]),) if "drive" in row else (row.get("seed", 0), row["run"])
+
+
+def trial_of(row: Row) -> tuple[Any, ...]:
+    """Tells apart the rows of one step."""
     return row.get("seed", 0), row["run"], row.get("drive", "")
 
 
 def is_measure(name: str) -> bool:
-    return name not in ("step", "run", "drive", "seed", "format") and name.partition("/")[0] != "weight"
+    return name not in ("step", "run", "drive", "unit", "seed", "format") and name.partition("/")[0] != "weight"
 
 
 def _weight(row: Row, name: str) -> float:
@@ -78,37 +86,74 @@ def _weight(row: Row, name: str) -> float:
     return max(weight, 1e-300)
 
 
+class Scored(NamedTuple):
+    """One unit's measure, as the mean of its rows."""
+
+    value: float
+    weight: float
+    row: Row
+
+
+def by_unit(rows: list[Row], name: str) -> dict[tuple[Any, ...], Scored]:
+    """The units that have this measure."""
+    repeats = defaultdict(list)
+    for row in rows:
+        if row.get(name) is not None:
+            repeats[unit_of(row)].append(row)
+    scored = {}
+    for unit, own in repeats.items():
+        weight = sum(_weight(row, name) for row in own)
+        value = sum(_weight(row, name) / weight * row[name] for row in own)
+        scored[unit] = Scored(value, weight / len(own), own[0])
+    return scored
+
+
+def count_units(rows: list[Row]) -> int:
+    return len(set(map(unit_of, rows)))
+
+
 def _interval(rows: list[Row], name: str) -> tuple[float, tuple[float, float] | None]:
-    """A drive that was held out under several seeds still counts as one."""
     most = 1.0 if name in SHARES else math.inf
     if "drive" not in rows[0]:
         return mean_and_interval([row[name] for row in rows], most)
-    totals: dict[str, list[float]] = defaultdict(lambda: [0.0, 0.0])
-    for row in rows:
-        weight = _weight(row, name)
-        totals[row["drive"]][0] += weight * row[name]
-        totals[row["drive"]][1] += weight
-    return mean_and_interval(
-        [total / weight for total, weight in totals.values()], most, [own[1] for own in totals.values()]
-    )
+    values, weights, _ = zip(*by_unit(rows, name).values(), strict=True)
+    return mean_and_interval(values, most, weights)
+
+
+def _pairs(rows: list[Row], others: list[Row], name: str) -> list[tuple[Scored, Scored]]:
+    """For each unit that both have. Where both scored it in the same trials, only those count."""
+    shared = {(unit_of(row), *trial_of(row)[:2]) for row in rows} & {
+        (unit_of(row), *trial_of(row)[:2]) for row in others
+    }
+    matched = {unit for unit, *_ in shared}
+
+    def is_used(row: Row) -> bool:
+        return unit_of(row) not in matched or (unit_of(row), *trial_of(row)[:2]) in shared
+
+    ours, theirs = (by_unit(sorted(filter(is_used, own), key=trial_of), name) for own in (rows, others))
+    return [(ours[unit], theirs[unit]) for unit in ours if unit in theirs]
 
 
 def differences(rows: list[Row], others: list[Row], name: str) -> list[Row]:
-    """Rows whose ``name`` is that of ``rows`` less that of ``others``, for the runs or drives that both have."""
-    other = {unit_of(row): row[name] for row in others if row.get(name) is not None}
-    shared = (row for row in sorted(rows, key=unit_of) if row.get(name) is not None and unit_of(row) in other)
-    return [row | {name: row[name] - other[unit_of(row)]} for row in shared]
+    """A row for each unit that both have, whose ``name`` is that of ``rows`` less that of ``others``."""
+    return [ours.row | {name: ours.value - theirs.value} for ours, theirs in _pairs(rows, others, name)]
 
 
 def saving(rows: list[Row], others: list[Row], name: str = "cost") -> dict[str, Any]:
-    """The share of the others' cost that ``rows`` save, on the units that both have. The ratio itself is resampled."""
-    other = {unit_of(row): row[name] for row in others if row.get(name) is not None}
-    totals: dict[Any, Any] = defaultdict(lambda: np.zeros(2))
-    for row in differences(others, rows, name):
-        totals[row.get("drive", unit_of(row))] += _weight(row, name) * np.array([row[name], other[unit_of(row)]])
-    if not totals:
+    """The share of the others' cost that ``rows`` save, or of their reward that they add. The ratio itself is resampled."""
+    if not (pairs := _pairs(rows, others, name)):
         return {"mean": None, "ci95": None}
-    return resampled(np.array(list(totals.values())), lambda sums: sums[:, 0] / abs(sums[:, 1]))
+    totals = np.array(
+        [[theirs.weight * (theirs.value - ours.value), theirs.weight * theirs.value] for ours, theirs in pairs]
+    )
+    sign = -1 if name in GAINS else 1
+    return resampled(totals, lambda sums: sign * sums[:, 0] / abs(sums[:, 1]))
+
+
+def judged_by(rows: list[Row]) -> str:
+    """The measure of savings. A cost that is a logarithm has no natural zero, so only a share of the gap means anything."""
+    names = ("cost_above_plan", "cost", "episode_cost", "reward", "episode_reward")
+    return next((name for name in names if rows[0].get(name) is not None), "cost")
 
 
 def last_rows(rows: list[Row]) -> list[Row]:
@@ -123,10 +168,17 @@ def by_rule(yardsticks: list[Row]) -> dict[str, list[Row]]:
     return dict(rules)
 
 
-def rivals(yardsticks: list[Row]) -> dict[str, list[Row]]:
-    """The simple rule that has the least mean cost, and then those that readers always ask for."""
+def ranked_rules(yardsticks: list[Row]) -> dict[str, list[Row]]:
+    """The simple rules, from the least mean cost up. ``random`` is last."""
     rules = {name: rows for name, rows in by_rule(yardsticks).items() if name not in (OPTIMUM, BOUND, PLAN)}
-    best = sorted(rules.keys() - {"random"}, key=lambda name: (summarise(rules[name], "cost")["mean"] or 0, name))[:1]
+    order = sorted(rules, key=lambda name: (name == "random", summarise(rules[name], "cost")["mean"] or 0, name))
+    return {name: rules[name] for name in order}
+
+
+def rivals(yardsticks: list[Row]) -> dict[str, list[Row]]:
+    """The best simple rule, and then those that readers always ask for."""
+    rules = ranked_rules(yardsticks)
+    best = list(rules)[:1]
     return {
         name: rules[name]
         for name in (*best, "leader_max_sinr", "best_response", "a3_passes", "a3", "today", "logged", "random")

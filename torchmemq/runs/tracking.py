@@ -1,19 +1,27 @@
 """Weights & Biases, on a thread of its own: when it is slow or fails, training goes on."""
 
+import functools
 import logging
 import os
 import queue
 import secrets
+import shutil
+import sys
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
 from torchmemq.core.settings.config import Config, WandbSettings
-from torchmemq.runs.rows import Row, is_measure, summarise
+from torchmemq.runs import dashboard
+from torchmemq.runs.identity import digest_of
+from torchmemq.runs.interfaces import classes_of
+from torchmemq.runs.result import Result
+from torchmemq.runs.rows import Row, last_rows
 
 PATIENCE_SECONDS = 60.0
 """How long the end of a job waits for W&B."""
+_ENTRIES_PER_STEP = 4
 _TAKEN_IDS: set[str] = set()
 _log = logging.getLogger("torchmemq")
 
@@ -42,8 +50,30 @@ def _tags(config: Config) -> list[str]:
     return [config.algo.name, config.env.name, size, env.get("coupling", "")]
 
 
+def _given() -> dict[str, str]:
+    return {name.removeprefix("WANDB_"): own for name, own in os.environ.items() if name.startswith("WANDB_") and own}
+
+
+def new_run(settings: WandbSettings, name: str, group: str, *, alone: bool = False) -> dict[str, str]:
+    """The ``id``, ``name`` and ``group`` of a job's W&B run, which it keeps when it is resumed.
+
+    Only a job that is ``alone`` takes the id and the name that W&B's variables give.
+    """
+    given, users_run = _given(), getattr(sys.modules.get("wandb"), "run", None)
+    run_id = given.get("RUN_ID") if alone else None
+    if run_id is None or run_id in _TAKEN_IDS | {getattr(users_run, "id", "")}:
+        run_id = secrets.token_hex(4)
+    _TAKEN_IDS.add(run_id)
+    name = given.get("NAME", name) if alone else name
+    return {"id": run_id, "name": name, "group": settings.group or given.get("RUN_GROUP", group)}
+
+
 class Tracker:
-    """One W&B run: that of an experiment's ``config``, or else one that holds a report."""
+    """One W&B run: that of an experiment's ``config``, or else one that holds a report.
+
+    A job that is resumed logs its whole curve again, under the same id and at the same steps of W&B. Online, W&B passes
+    over the steps that it has. Offline, the new log takes the place of the old one.
+    """
 
     def __init__(
         self,
@@ -54,19 +84,20 @@ class Tracker:
         config: Config | None = None,
         *,
         alone: bool = False,
+        record: Mapping[str, Any] | None = None,
     ) -> None:
-        """Only a job that is ``alone``, and new, takes the id and the name that W&B's variables give."""
-        self._alone = alone
+        """``record`` is the content of ``config.json``. What ``new_run`` gave may be in it, as ``wandb``."""
         self._tasks: queue.SimpleQueue[Callable[[], None] | None] = queue.SimpleQueue()
         self._run: Any = None
+        self._config, self._next_step, self._outdated = config, 0, list[Path]()
         self._thread = threading.Thread(target=self._work, daemon=True)
         self._enabled = (os.environ.get("WANDB_MODE") if settings.mode == "auto" else settings.mode) != "disabled"
         if self._enabled:
-            self._tasks.put(
-                lambda: self._start(
-                    settings, folder, name, settings.group or os.environ.get("WANDB_RUN_GROUP") or group, config
-                )
-            )
+            known_as = (record or {}).get("wandb") or new_run(settings, name, group, alone=alone)
+            described = config and (dashboard.config_of(record) if record else config.to_dict())
+            # W&B's service has a working folder of its own.
+            logs = Path(_given().get("DIR", folder), "wandb").absolute()
+            self._tasks.put(lambda: self._start(settings, logs, known_as, described))
             self._thread.start()
 
     def _work(self) -> None:
@@ -78,7 +109,7 @@ class Tracker:
                 "W&B failed (%s). Training goes on; the local files are the record.", " ".join(str(error).split())
             )
 
-    def _start(self, settings: WandbSettings, folder: Path, name: str, group: str, config: Config | None) -> None:
+    def _start(self, settings: WandbSettings, logs: Path, known_as: Mapping[str, Any], described: Any) -> None:
         import wandb
 
         # System statistics would compete with training for the cores.
@@ -90,65 +121,93 @@ class Tracker:
             init_timeout=PATIENCE_SECONDS / 2,
             finish_timeout=PATIENCE_SECONDS / 2,
         )
-        given = {
-            name.removeprefix("WANDB_"): own for name, own in os.environ.items() if name.startswith("WANDB_") and own
-        }
-        taken = _TAKEN_IDS | {getattr(wandb.run, "id", "")}
-        own_id = self._alone and given.get("RUN_ID") not in taken
-        _TAKEN_IDS.update([given["RUN_ID"]] if own_id and "RUN_ID" in given else [])
+        given, config, mode = _given(), self._config, _mode(settings.mode)
         tags = (*(_tags(config) if config else ["report"]), *settings.tags, *given.get("TAGS", "").split(","))
+        is_default_project = settings.project == WandbSettings().project
+        self._outdated = [
+            own.parent for own in logs.glob("offline-run-*/*.wandb") if own.stem == f"run-{known_as['id']}"
+        ]
         self._run = wandb.init(
-            id=None if own_id else secrets.token_hex(4),
-            project=given.get("PROJECT", settings.project)
-            if settings.project == WandbSettings().project
-            else settings.project,
+            **known_as,
+            project=given.get("PROJECT", settings.project) if is_default_project else settings.project,
             entity=settings.entity,
-            dir=given.get("DIR", folder),
-            name=given.get("NAME", name) if self._alone else name,
-            group=group,
+            dir=logs.parent,
             job_type=given.get("JOB_TYPE", "train") if config else "report",
             tags=[tag[:64] for tag in dict.fromkeys(tags) if tag],
-            config=config.to_dict() if config else None,
-            mode=_mode(settings.mode),
+            config=described,
+            mode=mode,
+            resume=given.get("RESUME", "allow") if mode == "online" else None,
+            allow_val_change=True,
             reinit="create_new",
             settings=quiet,
         )
         self._run.define_metric("samples")
         self._run.define_metric("*", step_metric="samples")
 
+    def _send(self, make: Callable[[], dict[str, Any]]) -> None:
+        """One entry of the history. Each step of training has a few steps of W&B to itself."""
+        step, self._next_step = self._next_step, self._next_step + 1
+        self._tasks.put(lambda: self._run.log(make(), step=step if self._config else None, commit=True))
+
     def log(self, rows: list[Row]) -> None:
-        """The mean over runs of each measure at one step, and its interval under ``ci95/``."""
+        """The measures of all runs at one step."""
+        self._next_step = _ENTRIES_PER_STEP * rows[0]["step"]
+        self._send(lambda: dashboard.point_of(rows))
 
-        def send() -> None:
-            values = {"step": rows[0]["step"], "samples": rows[0]["samples"]}
-            for name in (name for name in rows[0] if is_measure(name) and name != "samples"):
-                entry = summarise(rows, name)
-                values |= {name: entry["mean"]} if entry["mean"] is not None else {}
-                values |= dict(zip((f"ci95/{name}_low", f"ci95/{name}_high"), entry["ci95"] or (), strict=False))
-            self._run.log(values)
+    def log_result(self, result: Result) -> None:
+        """The yardsticks as level lines from 0 samples to the last, the table of runs or drives, and the savings.
 
-        self._tasks.put(send)
+        A run that does not learn is a level line itself, as long as a learner's curve.
+        """
+        last = last_rows(result.rows)
+        end = last[0]["samples"] or classes_of(result.config)[0].sample_budget(result.config)
+        levels = functools.cache(lambda: dashboard.levels_of(result))
+        own = (lambda: {}) if last[0]["step"] else (lambda: dashboard.point_of(last))
+        self._send(lambda: levels() | {"samples": 0})
+        self._send(lambda: own() | levels() | {"samples": end, "units": _table(dashboard.units_of(result))})
+        self._tasks.put(lambda: self._run.summary.update(dashboard.standing_of(result)))
 
-    def log_figures(self, paths: list[Path]) -> None:
-        def send() -> None:
+    def log_figures(self, paths: list[Path], tables: Mapping[str, dashboard.Table] | None = None) -> None:
+        def entry() -> dict[str, Any]:
             import wandb
 
-            self._run.log({f"figures/{path.stem}": wandb.Image(str(path)) for path in paths})
+            figures = {f"figures/{path.stem}": wandb.Image(str(path)) for path in paths}
+            return figures | {name: _table(table) for name, table in (tables or {}).items()}
 
-        self._tasks.put(send)
+        self._send(entry)
+
+    def _close(self, *, failed: bool) -> None:
+        is_offline, own_folder = self._run.offline, Path(self._run.dir).parent
+        self._run.finish(exit_code=int(failed))
+        for folder in self._outdated if is_offline else ():
+            if folder.name != own_folder.name:
+                shutil.rmtree(folder, ignore_errors=True)
 
     def finish(self, *, failed: bool) -> None:
         if not self._enabled:
             return
-        self._tasks.put(lambda: self._run.finish(exit_code=int(failed)))
+        self._tasks.put(lambda: self._close(failed=failed))
         self._tasks.put(None)
         self._thread.join(PATIENCE_SECONDS)
         if self._thread.is_alive():
             _log.warning("W&B did not answer within %.0f s. The local files are the record.", PATIENCE_SECONDS)
 
 
-def log_report(settings: WandbSettings, folder: Path, pictures: list[Path]) -> None:
-    """The figures of a sweep or a study, as one more run of its group."""
-    tracker = Tracker(settings, folder, "comparison", folder.name)
-    tracker.log_figures(pictures)
+def _table(table: dashboard.Table) -> Any:
+    import wandb
+
+    return wandb.Table(columns=list(table.header), data=table.rows[: dashboard.MOST_TABLE_ROWS])
+
+
+def log_report(
+    settings: WandbSettings,
+    folder: Path,
+    pictures: list[Path],
+    tables: Mapping[str, dashboard.Table] | None = None,
+    of_a_job: Mapping[str, str] | None = None,
+) -> None:
+    """The figures of a sweep or a study, as one more run of its group. With ``of_a_job`` it is the same run each time."""
+    known_as = of_a_job and {**of_a_job, "id": digest_of(of_a_job["id"]), "name": "comparison"}
+    tracker = Tracker(settings, folder, "comparison", folder.resolve().name, record={"wandb": known_as})
+    tracker.log_figures(pictures, tables)
     tracker.finish(failed=False)

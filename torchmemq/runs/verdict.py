@@ -4,7 +4,19 @@ from collections.abc import Mapping
 from typing import Any
 
 from torchmemq.runs.measures import PLAN
-from torchmemq.runs.rows import BOUND, HEADLINES, OPTIMUM, Row, by_rule, last_rows, rivals, saving, shown, summarise
+from torchmemq.runs.rows import (
+    BOUND,
+    HEADLINES,
+    OPTIMUM,
+    Row,
+    by_rule,
+    judged_by,
+    last_rows,
+    rivals,
+    saving,
+    shown,
+    summarise,
+)
 
 NEGLIGIBLE = 0.01
 """A share of the weight, or of the coordinated states, below which a part is said to have had no effect."""
@@ -46,8 +58,7 @@ def against_rivals(rows: list[Row], yardsticks: list[Row]) -> list[str]:
     """How the cost compares with each rule's."""
     last, said = last_rows(rows), []
     over = f"{len({row['drive'] for row in last})} held-out drives" if "drive" in last[0] else f"{len(last)} runs"
-    # A cost that is a logarithm has no natural zero, so only a share of the gap means anything.
-    measure = "cost_above_plan" if "cost_above_plan" in last[0] else "cost"
+    measure = "cost_above_plan" if judged_by(last) == "cost_above_plan" else "cost"
     lead = "It costs" if measure == "cost" else "It lies above the plan in hindsight by"
     for name, others in rivals(yardsticks).items():
         if name != "random" and (found := saving(last, others, measure))["mean"] is not None:

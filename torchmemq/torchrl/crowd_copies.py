@@ -1,6 +1,8 @@
 """Logs of users who share the cells, played tick by tick. An agent is a seat, which one user has for the length of a path."""
 
 import heapq
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import torch
 from torch import Tensor
@@ -128,3 +130,11 @@ class CrowdCopies(Copies):
         # At the end of a drive its last moment stands in for the next, to bootstrap from.
         self.moment = self.moment + ~over
         return (paid + self._handover_cost * ((cell != serving) & (serving >= 0))) * (step >= 0), over
+
+    @contextmanager
+    def keeping(self, which: Tensor) -> Iterator[None]:
+        moment, serving, loads = self.moment, self._serving, self._loads
+        yield
+        self.moment = torch.where(which, moment, self.moment)
+        self._serving = torch.where(which[:, None], serving, self._serving)
+        self._loads = torch.where(which[:, None], loads, self._loads)

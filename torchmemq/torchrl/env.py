@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
@@ -56,19 +57,29 @@ class NetworkTorchEnv(EnvBase):
     """
 
     def __init__(
-        self, config: Config | None = None, run: int = 0, batch_size: int | Sequence[int] = (), episode_steps: int = 200
+        self,
+        config: Config | None = None,
+        run: int = 0,
+        batch_size: int | Sequence[int] = (),
+        episode_steps: int = 200,
+        device: str | torch.device | None = None,
     ) -> None:
         config, shape = config or configure(), torch.Size([batch_size] if isinstance(batch_size, int) else batch_size)
         if min(episode_steps, *shape, 1) < 1:
             raise InputError(f"batch_size={list(shape)}, episode_steps={episode_steps}: each must be 1 or more.")
-        super().__init__(device=find_device(config.device), batch_size=shape)
+        # A reset is never done, and checking that would wait for the device.
+        super().__init__(
+            allow_done_after_reset=True, device=find_device(str(device or config.device)), batch_size=shape
+        )
         self._copies = _copies(config, run, math.prod(shape), self.device)
         self.n_agents, self.n_actions, self._episode_steps = self._copies.agents, self._copies.actions, episode_steps
         self.group_map = {"agents": [f"tx_{agent}" for agent in range(self.n_agents)]}
         self._age = torch.zeros(math.prod(shape), dtype=torch.long, device=self.device)
+        self._cut = self._age < 0
         self._set_seed(int(Batch(config.seed, (run,)).generator("episodes").keys))
         self._copies.restart(0, None)
-        self._make_specs(as_tensordict(self._copies.shown(), shape))
+        self._last_shown = self._copies.shown()
+        self._make_specs(as_tensordict(self._last_shown, shape))
 
     def _make_specs(self, seen: TensorDict) -> None:
         team, each = self.batch_size, torch.Size([*self.batch_size, self.n_agents])
@@ -90,33 +101,52 @@ class NetworkTorchEnv(EnvBase):
         self.reward_spec = both(Unbounded, "reward")
         self.done_spec = both(lambda shape: Categorical(2, shape, dtype=torch.bool), *_ENDS)
 
+    @property
+    def reward_key(self) -> tuple[str, str]:
+        """The agents', as in TorchRL's own environments of one group. The team's is ``reward``."""
+        return "agents", "reward"
+
     def _set_seed(self, seed: int | None) -> None:
         self._random = np.random.default_rng(None if seed is None else seed % 2**63)
 
-    def _shown(self, cut: torch.Tensor, cost: torch.Tensor | None = None) -> TensorDict:
-        team, never = {}, torch.zeros_like(cut)
-        shown = self._copies.shown()
+    def _shown(
+        self, cut: torch.Tensor, cost: torch.Tensor | None = None, waits: torch.Tensor | None = None
+    ) -> TensorDict:
+        """A copy that ``waits`` shows what it showed last, without new noise."""
+        team, never, shown = {}, torch.zeros_like(cut), self._copies.shown()
+        if waits is not None:
+            shown = {name: own.index_put((waits,), self._last_shown[name][waits]) for name, own in shown.items()}
+        self._last_shown = dict(shown)
         for name, flag in zip(_ENDS, (cut, never, cut.clone()), strict=True):
             team[name], shown[name] = flag.view(*self.batch_size, 1), flag[:, None, None].repeat(1, self.n_agents, 1)
         if cost is not None:
             team["reward"], shown["reward"] = -cost.sum(-1).view(*self.batch_size, 1), -cost[..., None]
-        return as_tensordict(shown, self.batch_size).update(team)
+        return as_tensordict(shown, self.batch_size).update(team).to(self.device)
 
     def _reset(self, tensordict: TensorDict | None, **options: Any) -> TensorDict:
         asked = None if tensordict is None else tensordict.get("_reset", None)
-        which = None if asked is None or asked.all() else asked.flatten()
+        which = None if asked is None or asked.all() else asked.flatten().to(self._age.device)
         self._copies.restart(int(self._random.integers(2**63)), which)
         self._age = self._age * 0 if which is None else self._age.masked_fill(which, 0)
+        self._cut = self._cut & (self._age > 0)
         return self._shown(self._age < 0)
 
     def _step(self, tensordict: TensorDict) -> TensorDict:
-        action = tensordict["agents", "action"].reshape(-1, self.n_agents)
+        # TorchRL 0.15 leaves this key behind in a rollout until all are done, and then fails on it.
+        tensordict.pop(("agents", "_neg_step"), None)
+        action = tensordict["agents", "action"].reshape(-1, self.n_agents).to(self._age.device)
         least, most = action.aminmax()
         if action.is_floating_point() or least < 0 or most >= self.n_actions:
             raise InputError(
                 f"Actions must be whole numbers from 0 to {self.n_actions - 1}, not from {least} to {most}."
             )
-        cost, over = self._copies.step(action.long())
-        self._age += 1
+        asked = tensordict.get("_step", None)
+        waits = self._age < 0 if asked is None else ~asked.flatten().to(self._age.device)
+        with nullcontext() if asked is None else self._copies.keeping(waits):
+            cost, over = self._copies.step(action.long())
+        self._age += ~waits
         cut = self._age >= self._episode_steps
-        return self._shown(cut if over is None else cut | over, cost)
+        self._cut = torch.where(waits, self._cut, cut if over is None else cut | over)
+        if asked is None:
+            return self._shown(self._cut.clone(), cost)
+        return self._shown(self._cut.clone(), cost.masked_fill(waits[:, None], 0), waits)

@@ -22,6 +22,7 @@ from torchmemq.core.settings.errors import InputError, OtherFile, missing_extra
 MAX_CONVERTED_BYTES = 200 * 10**6
 """For the formats that are held in memory many times over while they are converted."""
 SUFFIXES = (".csv", ".tsv", ".txt", ".log", ".geojson", ".gpx", ".kml", ".kmz", ".xlsx", ".xml")
+TRACE_SUFFIXES = (".plt", ".movements")
 COLUMNAR_SUFFIXES = (".parquet", ".pq", ".arrow", ".feather", ".jsonl", ".ndjson", ".json", ".mat")
 _COLUMNAR = {b"PAR1": "Parquet", b"ARROW1": "Arrow", b"MATLAB 5": "MATLAB"}
 _JSON_LINES = re.compile(r"\s*\{[^\n]*\}[ \t\r]*\n\s*\{")
@@ -45,6 +46,7 @@ _OTHERS = {
     b"\x1f\x8b": "an archive within an archive",
 }
 _ROOT = re.compile(r"\s*(?:(?:<\?.*?\?>|<!--.*?-->|<!DOCTYPE[^>]*>)\s*)*<(?:\w+:)?([\w-]+)[\s>/]", re.S | re.I)
+_GEOLIFE = re.compile(r"[^\n]*\nWGS 84\s*\n(?:[^\n]*\n){4}(?=(?:[-+\d.]+,){5}[\d/-]+,[\d:]+\s)")
 _POSITION = re.compile(r"(site)?(lat|latitude|lon|lng|long|longitude)(deg)?")
 
 
@@ -140,7 +142,7 @@ def _features(path: Path, content: bytes, suffix: str, layers: tuple[str, ...] =
                 to_degrees = Transformer.from_crs(about["crs"], "EPSG:4326", always_xy=True).transform
                 points = [own if own[0] is None else to_degrees(*own) for own in points]
             columns = {
-                name: values.tolist()
+                name: [json.dumps(own.tolist()) if hasattr(own, "tolist") else own for own in values.tolist()]
                 for name, values in zip(about["fields"], fields, strict=True)
                 if not _POSITION.fullmatch(re.sub(r"[\W_]", "", name.casefold()))
             }
@@ -150,11 +152,25 @@ def _features(path: Path, content: bytes, suffix: str, layers: tuple[str, ...] =
     return records
 
 
+def _check_known(path: Path, crs: str) -> None:
+    """GDAL would take the coordinates of a system that it does not know for degrees."""
+    from pyproj import CRS
+    from pyproj.exceptions import CRSError
+
+    try:
+        CRS.from_user_input(crs)
+    except CRSError:
+        raise InputError(
+            f"{path}: its crs {crs[:80]} is unknown. Give its EPSG code, or export it in WGS 84."
+        ) from None
+
+
 def _geojson(path: Path, text: str) -> list[Sheet]:
     def check(member: dict[str, Any]) -> Any:
         for own in (own for name, own in member.items() if name.lower() == "crs" and isinstance(own, dict)):
             if own.get("type") != "name" or not re.match(r"urn:|EPSG:", str(own.get("properties")), re.I):
                 raise InputError(f"{path}: its crs points elsewhere. Name it, as EPSG:4326, or leave it out.")
+            _check_known(path, own["properties"])
         # Only what these checks need is kept.
         return (
             member["name"]
@@ -191,6 +207,19 @@ def _sumo(path: Path, text: str) -> list[Sheet]:
         return _of_records([own.attrib | {"time": step.get("time")} for step in steps for own in step], "record")
     except ElementTree.ParseError as error:
         raise InputError(f"{path}: it is no whole file of SUMO's ({error}). Export it again.") from None
+
+
+def _bonnmotion(path: Path, text: str) -> list[Sheet]:
+    """A line for each mover, with the time, x and y of each waypoint, and under the heading #3D its height too."""
+    width, rows = 4 if text.startswith("#3D") else 3, [["id", "time", "x", "y"]]
+    for number, line in enumerate(text.splitlines(), 1):
+        values = [] if line.startswith("#") else line.split()
+        if len(values) % width:
+            raise InputError(
+                f"{path}, line {number}: its {len(values)} values are no waypoints of {width}. Complete it."
+            )
+        rows += ([f"{path.name} {number:06}", *values[first : first + 3]] for first in range(0, len(values), width))
+    return [Sheet(_as_csv(rows), unit="waypoint")]
 
 
 def _archive(path: Path, content: bytes, encoding: str | None, max_bytes: int, moving: bool) -> list[Sheet]:
@@ -232,6 +261,10 @@ def _workbook(path: Path, content: bytes) -> list[Sheet]:
 
 
 def _of_text(path: Path, text: str, moving: bool) -> list[Sheet]:
+    if path.name.lower().removesuffix(".gz").endswith(".movements"):
+        return _bonnmotion(path, text)
+    if preamble := _GEOLIFE.match(text[: 2**14]):
+        return [Sheet("\n" * 5 + "latitude,longitude,zero,feet,days since 1899,date,time\n" + text[preamble.end() :])]
     root, is_json = _ROOT.match(text[: 2**14]), re.match(r'\s*(\{\s*["}]|\[\s*[\[{\]])', text[: 2**14])
     if not (is_json or (root and (text.lstrip().startswith(("<?", "<!")) or "</" in text[-200:]))):
         return [Sheet(text)]

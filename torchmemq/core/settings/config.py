@@ -19,7 +19,11 @@ AS_FIRST_RELEASED: dict[str, dict[str, Any]] = {
 ENVS_AS_FIRST_RELEASED: dict[str, dict[str, Any]] = {
     "gym": {"mask_form": "joint", "seed_every": 1},
     "pettingzoo": {"mask_form": "joint", "seed_every": 1},
-    "sites": {"time_unit": "auto", **dict.fromkeys(("columns", "sheet", "centre", "within_m", "where", "alert_db"))},
+    "sites": {
+        "time_unit": "auto",
+        "trace_together": False,
+        **dict.fromkeys(("columns", "sheet", "centre", "within_m", "where", "alert_db")),
+    },
     "wireless": {"alert_db": None},
     "logs": {"split": "folds", "technology": None, "operator": None, "keep_apart": False, "reuse_m": None},
 }

@@ -83,6 +83,10 @@ class LogProblem(ReleasedLogProblem, Problem):
         return sum(cls.steps(config.env)) * config.env.candidates * BYTES_PER_CANDIDATE, "these logs"
 
     @classmethod
+    def sample_budget(cls, config: Any) -> int:
+        return cls.steps(config.env)[0]
+
+    @classmethod
     def yardsticks(cls, settings: Any) -> tuple[str, ...]:
         return ("a3", *("a3_load", "best_response") * settings.shared, "a3_map", "a3_passes", "strongest", "logged")
 

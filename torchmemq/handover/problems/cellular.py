@@ -2,6 +2,7 @@
 
 import math
 import os
+from importlib.metadata import version
 from pathlib import Path
 from typing import Any, ClassVar, Literal
 
@@ -75,6 +76,10 @@ class Cellular(LogProblem):
         return [
             Path(name) for name in (settings.card, _plan(settings)[0].radio.map_file) if name and os.path.isfile(name)
         ]
+
+    @classmethod
+    def cost_model(cls, settings: Any) -> str:
+        return f"HandoverLab {version('handoverlab')}, with its noise and isolation"
 
     @classmethod
     def steps(cls, settings: Any) -> tuple[int, int]:

@@ -44,6 +44,7 @@ class SitesSettings(PatchySettings, FileSettings):
     margin_m: float | None = Field(None, ge=0)
     trace: FilePath | None = None
     trace_step_s: float | None = Field(None, ge=1e-9)
+    trace_together: bool = False
     held_out: float = Field(0.2, gt=0, lt=1)
     centre: tuple[float, float] | None = None
     within_m: float | None = Field(None, gt=0)
@@ -87,7 +88,9 @@ def _round_up(length_m: float) -> float:
 def survey(settings: SitesSettings) -> Survey:
     dialect = Dialect.of(settings)
     sites = read_sites(settings.path or SAMPLE, dialect, settings.selection())
-    trace = read_trace(settings.trace, dialect, sites.centre, settings.trace_step_s) if settings.trace else None
+    trace = settings.trace and read_trace(
+        settings.trace, dialect, sites.centre, settings.trace_step_s, together=settings.trace_together
+    )
     distinct = np.unique(sites.position_m, axis=0)
     gaps_m = KDTree(distinct).query(distinct, k=[2])[0] if len(distinct) > 1 else np.array([100.0])
     margin_m = float(np.median(gaps_m)) / 2 if settings.margin_m is None else settings.margin_m

@@ -3,13 +3,14 @@
 import functools
 import logging
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from torchmemq.core.inputs.dialect import Dialect
 from torchmemq.core.inputs.finding import Stamped, files_at, stamped
+from torchmemq.core.inputs.formats import SUFFIXES, TRACE_SUFFIXES
 from torchmemq.core.inputs.names import name_of
 from torchmemq.core.inputs.places import (
     DEGREES,
@@ -22,10 +23,14 @@ from torchmemq.core.inputs.places import (
 )
 from torchmemq.core.inputs.table import MAX_BYTES, Table
 from torchmemq.core.inputs.times import Times
-from torchmemq.core.settings.errors import InputError
+from torchmemq.core.settings.errors import InputError, OtherFile
 
 SLOWEST_M_S = 0.1
 MAX_POINTS = 20_000_000
+WAVER_M = 3.0
+"""How far apart two fixes of one standing receiver may be."""
+MOSTLY_MOVING = 0.5
+_log = logging.getLogger("torchmemq")
 
 
 class Trace(NamedTuple):
@@ -35,12 +40,17 @@ class Trace(NamedTuple):
 
 
 def trace_files(path: Path) -> list[Path]:
-    return files_at(path, "trace", MAX_BYTES)
+    return files_at(path, "trace", MAX_BYTES, SUFFIXES + TRACE_SUFFIXES)
 
 
-def read_trace(path: Path, dialect: Dialect, centre: Centre | None, step_s: float | None) -> Trace:
-    """``centre`` is the sites'. Without ``step_s``, a step is the median time between a mover's records."""
-    return _read(path, stamped(trace_files(path)), dialect, centre, step_s)
+def read_trace(
+    path: Path, dialect: Dialect, centre: Centre | None, step_s: float | None, *, together: bool = False
+) -> Trace:
+    """``centre`` is the sites'. Without ``step_s``, a step is the median time between a mover's records.
+
+    With ``together``, each mover's first record is at time 0.
+    """
+    return _read(path, stamped(trace_files(path)), dialect, centre, step_s, together)
 
 
 def _records(
@@ -68,22 +78,73 @@ def _numbered(path: Path, movers: list[str]) -> NDArray[np.int64]:
     first: dict[str, tuple[int, str]] = {}
     numbers = {own: first.setdefault(name_of(own).casefold(), (len(first), own)) for own in sorted(set(movers))}
     if merged := next(((own, known) for own, (_, known) in numbers.items() if own != known), None):
-        logging.getLogger("torchmemq").warning("%s: ids such as %r and %r are read as one.", path, *merged)
+        _log.warning("%s: ids such as %r and %r are read as one.", path, *merged)
     return np.array([numbers[own][0] for own in movers])
 
 
+def _all_records(files: Stamped, dialect: Dialect, centre: Centre | None) -> list[Any]:
+    """A side file, such as GeoLife's labels, is skipped and named."""
+    found, skipped = [], []
+    for file, *_ in files:
+        try:
+            found.append(_records(file, dialect, centre))
+        except OtherFile as other:
+            skipped.append((file, other))
+    if not found:
+        raise skipped[0][1]
+    if skipped:
+        file, other = skipped[0]
+        _log.warning("Files that are no trace are skipped: %d, such as %s (%s).", len(skipped), file, other.reason)
+    return found
+
+
+def _spread(mover: NDArray[Any], time: NDArray[Any], position: NDArray[Any]) -> NDArray[Any]:
+    """Sorted times, with the fixes that a clock of whole seconds gave one time spread over that second.
+
+    Not where the fixes lie farther apart than the way to the next second explains: those are of several movers.
+    """
+    is_first = np.r_[True, (np.diff(mover) != 0) | (np.diff(time) != 0)]
+    first, second = np.flatnonzero(is_first), is_first.cumsum() - 1
+    goes_on = np.diff(mover[first]) == 0
+    if (time % 1).any() or not (goes_on & (np.diff(time[first]) == 1)).any():
+        return time
+    way_m = np.hypot(*np.diff(position[first], axis=0).T) * goes_on
+    explained_m = WAVER_M + 2 * np.maximum(np.r_[0, way_m], np.r_[way_m, 0])
+    hop_m = np.hypot(*(position - position[first][second]).T)
+    is_spread = (hop_m > 0) & (hop_m <= explained_m[second])
+    return time + is_spread * (np.arange(len(time)) - first[second]) / np.bincount(second)[second]
+
+
+def _warn_if_apart(path: Path, first_s: NDArray[Any], last_s: NDArray[Any]) -> None:
+    """From each mover's first and last time."""
+    order = first_s.argsort()
+    never_meet = len(order) > 1 and (np.maximum.accumulate(last_s[order])[:-1] <= first_s[order][1:]).all()
+    moving_share = (last_s - first_s).mean() / last_s.max()
+    if never_meet or (moving_share < MOSTLY_MOVING and first_s.any()):
+        _log.warning(
+            "Warning: %s: the movers %s move at the same time, and each stands still for %.0f%% of the trace. "
+            "Start them together with env.trace_together=true.",
+            *(path, "never" if never_meet else "seldom", np.floor(100 * (1 - moving_share))),
+        )
+
+
 @functools.lru_cache(maxsize=2)
-def _read(path: Path, files: Stamped, dialect: Dialect, centre: Centre | None, step_s: float | None) -> Trace:
-    tables, movers, times, positions = zip(*(_records(own, dialect, centre) for own, *_ in files), strict=True)
+def _read(
+    path: Path, files: Stamped, dialect: Dialect, centre: Centre | None, step_s: float | None, together: bool
+) -> Trace:
+    tables, movers, times, positions = zip(*_all_records(files, dialect, centre), strict=True)
     mover, time, position = (
         _numbered(path, [own for part in movers for own in part]),
         *map(np.concatenate, (times, positions)),
     )
     time, ids = time - time.min(), mover.max() + 1
     order = np.lexsort((time, mover))
-    mover, time, position = mover[order], time[order], position[order]
+    mover, position = mover[order], position[order]
+    time, first = _spread(mover, time[order], position), np.searchsorted(mover, np.arange(ids))
+    if together:
+        time = time - time[first][mover]
     same, gaps = np.diff(mover) == 0, np.diff(time)
-    if (clash := same & (gaps == 0) & np.diff(position, axis=0).any(-1)).any():
+    if (clash := same & (gaps <= 0) & np.diff(position, axis=0).any(-1)).any():
         problem = "This id is somewhere else at the same time. Remove one row, or save the times with their seconds."
         table, row = [(table, row) for table in tables for row in range(len(table.lines))][order[clash.argmax() + 1]]
         raise table.fault(
@@ -93,9 +154,10 @@ def _read(path: Path, files: Stamped, dialect: Dialect, centre: Centre | None, s
         raise InputError(f"{path}: no id has records at two times. Add some.")
     moved_m = np.hypot(*np.diff(position, axis=0).T)[same & (gaps > 0)]
     if dialect.time_unit == "auto" and 0 < (fastest := (moved_m / gaps[same & (gaps > 0)]).max()) < SLOWEST_M_S:
-        logging.getLogger("torchmemq").warning(
+        _log.warning(
             "%s: nobody moves faster than %.2g m/s. If its times are not seconds, set env.time_unit.", path, fastest
         )
+    _warn_if_apart(path, time[first], np.maximum.reduceat(time, first))
     step_s = step_s or float(np.median(gaps[same & (gaps > 0)]))
     steps = round(time.max() / step_s) + 1
     if steps * ids > MAX_POINTS:

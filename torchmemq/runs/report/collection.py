@@ -3,20 +3,19 @@
 import csv
 import json
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from torchmemq.core.settings.base import flatten
-from torchmemq.core.settings.config import completed
 from torchmemq.core.settings.errors import InputError
 from torchmemq.core.storage import files
-from torchmemq.core.storage.files import CONFIG, METRICS, SUMMARY, YARDSTICKS
-from torchmemq.runs.folder import read_record
-from torchmemq.runs.rows import Row, last_rows, rivals, unit_of
+from torchmemq.core.storage.files import METRICS, SUMMARY, YARDSTICKS
+from torchmemq.runs.folder import read_record, runs_below
+from torchmemq.runs.identity import CONTENT, OF_THE_PROBLEM, Units, digest_of, problem_of, settings_of
+from torchmemq.runs.rows import Row, by_unit, last_rows, rivals, unit_of
 
-_PROBLEM = ("env.", "gamma", "trainer.steps", "trainer.streams", "evaluation.states")
 _NO_BEARING = ("objective", "wandb.", "trainer.", "evaluation.", "seed", "runs", "device")
 
 
@@ -25,13 +24,15 @@ class Experiment:
     """All the runs of one set of settings, whatever their seeds."""
 
     settings: dict[str, Any]
-    """By dotted name, without those that have no bearing on the result."""
+    """As ``identity.settings_of`` gives them, without those that have no bearing on the result."""
     rows: list[Row] = field(default_factory=list)
     label: str = ""
     yardsticks: list[Row] = field(default_factory=list)
+    as_given: dict[str, Any] = field(default_factory=dict)
+    """The same settings with their paths, for labels."""
 
     def final(self, name: str) -> dict[tuple[Any, ...], float]:
-        return {unit_of(row): row[name] for row in last_rows(self.rows) if row.get(name) is not None}
+        return {unit: scored.value for unit, scored in by_unit(last_rows(self.rows), name).items()}
 
 
 def _read_rows(path: Path, seed: int) -> list[Row]:
@@ -48,9 +49,8 @@ def _read_rows(path: Path, seed: int) -> list[Row]:
 
 
 def read_experiment(folder: Path) -> Experiment:
-    files.read_json(folder / SUMMARY)
-    settings = flatten(completed(read_record(folder)["settings"]))
-    settings.pop("env.mask_form", None)
+    summary, record = files.read_json(folder / SUMMARY), read_record(folder)
+    settings, units = settings_of(record), Units(record)
     rows = _read_rows(folder / METRICS, settings["seed"])
     if (
         not rows
@@ -59,10 +59,16 @@ def read_experiment(folder: Path) -> Experiment:
     ):
         raise files.unreadable(folder / METRICS, ValueError("rows are missing"))
     yardsticks = _read_rows(folder / YARDSTICKS, settings["seed"]) if (folder / YARDSTICKS).exists() else []
+    for row in (row for row in rows + yardsticks if "drive" in row):
+        row["unit"] = units.of(row["drive"])
+    if summary.get("best_rule") == settings["algo.name"]:
+        yardsticks += [row | {"rule": settings["algo.name"]} for row in last_rows(rows)]
     kept = {
-        name: value for name, value in settings.items() if name.startswith(_PROBLEM) or not name.startswith(_NO_BEARING)
+        name: value
+        for name, value in settings.items()
+        if name.startswith(OF_THE_PROBLEM) or not name.startswith(_NO_BEARING)
     }
-    return Experiment(kept, rows, yardsticks=yardsticks)
+    return Experiment(kept, rows, yardsticks=yardsticks, as_given=flatten(record["settings"]))
 
 
 def collect(folders: Sequence[Path]) -> tuple[list[Experiment], list[Path]]:
@@ -70,26 +76,21 @@ def collect(folders: Sequence[Path]) -> tuple[list[Experiment], list[Path]]:
     merged: dict[str, Experiment] = {}
     unfinished = []
     for folder in folders:
-        found = sorted({path.parent for name in (CONFIG, files.FAILURE) for path in folder.rglob(name)}, key=_naturally)
-        found = [path for path in found if "wandb" not in path.relative_to(folder).parts]
-        if not found:
+        if not (found := runs_below(folder, files.FAILURE)):
             raise InputError(f"{folder}: there is no run in or below it. Give the folder of a run or a sweep.")
         for path in found:
             if not (path / SUMMARY).exists():
                 unfinished.append(path)
                 continue
             new = read_experiment(path)
-            known = merged.setdefault(json.dumps(new.settings, sort_keys=True), Experiment(new.settings))
+            identity = digest_of({name: value for name, value in new.settings.items() if value is not None})
+            known = merged.setdefault(identity, Experiment(new.settings, as_given=new.as_given))
             layouts = {(row["seed"], row["run"]) for row in known.rows}
             known.rows += [row for row in new.rows if (row["seed"], row["run"]) not in layouts]
             known.yardsticks += new.yardsticks
     if not merged:
         raise InputError(f"{folders[0]}: no run has finished yet. Wait for one, or resume it.")
     return list(merged.values()), unfinished
-
-
-def _naturally(path: Path) -> list[str]:
-    return [part.zfill(12) if part.isdigit() else part for part in path.parts]
 
 
 def _varying(settings: Iterable[dict[str, Any]]) -> list[str]:
@@ -105,35 +106,72 @@ def _spelled(settings: dict[str, Any], names: Iterable[str]) -> list[str]:
     return [f"{name}={settings[name]}" for name in names if name in settings]
 
 
+def yardsticks_of(group: list[Experiment]) -> list[Row]:
+    """Those of all the experiments on one problem, each once."""
+    rows = (row for experiment in group for row in experiment.yardsticks)
+    return list({(row["rule"], row["seed"], row["run"], unit_of(row)): row for row in rows}.values())
+
+
 def with_rivals(group: list[Experiment]) -> list[Experiment]:
     """Experiments on one problem, and then the best rule without learning and ``random``, unless they are among them."""
-    scored = {(row["rule"], *unit_of(row)): row for experiment in group for row in experiment.yardsticks}
-    problem = {name: value for name, value in group[0].settings.items() if name.startswith(_PROBLEM)}
+    problem = {name: value for name, value in group[0].settings.items() if name.startswith(OF_THE_PROBLEM)}
     present = {experiment.settings["algo.name"] for experiment in group}
     return group + [
         Experiment(
             problem | {"algo.name": name}, [{key: row[key] for key in row if key != "rule"} for row in rows], name
         )
-        for name, rows in rivals(list(scored.values())).items()
+        for name, rows in rivals(yardsticks_of(group)).items()
         if name not in present
     ]
 
 
+def differing(experiments: Sequence[Experiment]) -> list[str]:
+    """The settings in which their problems differ. One that a kind of problem lacks is explained by ``env.name``."""
+    by_kind = defaultdict(list)
+    for experiment in experiments:
+        by_kind[experiment.settings["env.name"]].append(problem_of(experiment.settings))
+    names = _varying(problem for problems in by_kind.values() for problem in problems)
+    for problems in by_kind.values():
+        names += [name for own in problems for name in own if not all(name in other for other in problems)]
+    return list(dict.fromkeys(names))
+
+
+def why_apart(problems: Mapping[str, list[Experiment]]) -> str:
+    """One line, if there are several problems."""
+    if len(problems) < 2:
+        return ""
+    experiments = [group[0] for group in problems.values()]
+
+    def in_words(name: str) -> str:
+        is_file = any(str(own.settings.get(name)).startswith(CONTENT) for own in experiments)
+        return f"the content of {name}" if is_file else name
+
+    causes = ", ".join(map(in_words, differing(experiments)))
+    return f"These are {len(problems)} problems, which are neither paired nor merged: they differ in {causes}."
+
+
+def _title(experiment: Experiment, apart: Sequence[str]) -> str:
+    settings = experiment.settings
+    is_sized = "env.nb" in settings and "env.nt" in settings
+    words = [f"{settings['env.nt']}x{settings['env.nb']}" if is_sized else settings["env.name"]]
+    said = ("env.nt", "env.nb") if is_sized else ("env.name",)
+    for name in (name for name in apart if name in settings and name not in said):
+        value = settings[name]
+        if str(value).startswith(CONTENT):
+            value = f"{Path(experiment.as_given.get(name) or '').name}#{value.removeprefix(CONTENT)}"
+        words += [f"{name}={value}"] * (name != "env.name" or value != "wireless")
+    return " ".join(words)
+
+
 def by_problem(experiments: list[Experiment]) -> dict[str, list[Experiment]]:
-    """Group by environment, γ and budget, and label each group and each experiment by what sets it apart."""
-    problems = [
-        {name: value for name, value in own.settings.items() if name.startswith(_PROBLEM)} for own in experiments
-    ]
-    apart = _varying(problems)
-    groups = defaultdict(list)
-    for experiment, problem in zip(experiments, problems, strict=True):
-        sized = "env.nb" in problem and "env.nt" in problem
-        title = f"{problem['env.nt']}x{problem['env.nb']}" if sized else problem["env.name"]
-        said = ("env.name", "env.nt", "env.nb") if sized else ("env.name",)
-        groups[" ".join([title, *_spelled(problem, (name for name in apart if name not in said))])].append(experiment)
+    """Group by problem, and label each group and each experiment by what sets it apart."""
+    apart, groups = differing(experiments), defaultdict(list)
+    for experiment in experiments:
+        groups[digest_of(problem_of(experiment.settings))].append(experiment)
     for group in groups.values():
         for experiment in group:
             algo = experiment.settings["algo.name"]
             siblings = [other.settings for other in group if other.settings["algo.name"] == algo]
-            experiment.label = " ".join([algo, *_spelled(experiment.settings, _varying(siblings))])
-    return {title: with_rivals(group) for title, group in groups.items()}
+            apart_in = (name for name in _varying(siblings) if not name.startswith(OF_THE_PROBLEM))
+            experiment.label = " ".join([algo, *_spelled(experiment.settings, apart_in)])
+    return {_title(group[0], apart): with_rivals(group) for group in groups.values()}

@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from matplotlib.axes import Axes
 
@@ -11,9 +11,22 @@ from torchmemq.core.settings.base import suggestion
 from torchmemq.core.settings.errors import InputError
 from torchmemq.core.storage import files
 from torchmemq.runs.report import figures
-from torchmemq.runs.report.collection import Experiment, by_problem, collect
+from torchmemq.runs.report.collection import Experiment, by_problem, collect, why_apart, yardsticks_of
 from torchmemq.runs.report.page import Section, write_page
-from torchmemq.runs.rows import LABELS, differences, is_measure, last_rows, shown, shown_interval, summarise
+from torchmemq.runs.rows import (
+    GAINS,
+    LABELS,
+    count_units,
+    differences,
+    is_measure,
+    judged_by,
+    last_rows,
+    ranked_rules,
+    saving,
+    shown,
+    shown_interval,
+    summarise,
+)
 from torchmemq.runs.verdict import remarks
 
 TABLE = "comparison.csv"
@@ -76,7 +89,7 @@ def final_table(group: list[Experiment], names: Sequence[str] = _SHOWN) -> list[
     for experiment in group:
         mean, interval, _ = paired_difference(experiment, reference, leading)
         difference = "–" if experiment is reference or mean is None else f"{shown(mean)}\n{shown_interval(interval)}"
-        runs = str(len(last_rows(experiment.rows)))
+        runs = str(count_units(last_rows(experiment.rows)))
         table.append([experiment.label, runs, *(cell(experiment, name) for name in names), difference])
     return table
 
@@ -89,22 +102,49 @@ def remarks_on(group: list[Experiment]) -> list[str]:
     return [f"{', '.join(labels)}: {remark}" for remark, labels in said.items()]
 
 
-def write_table(path: Path, problems: Problems) -> None:
-    """Every final measure of every experiment, with its paired difference."""
+HEADER = (
+    *("problem", "series", "measure", "runs", "mean", "low", "high"),
+    *("reference", "pairs", "difference", "difference_low", "difference_high"),
+    *("rank", "best_rule", "saving", "saving_low", "saving_high"),
+)
+
+
+def _with_ends(mean: float | None, interval: Any) -> list[float | None]:
+    return [mean, *(interval or (None, None))]
+
+
+def _standings(group: list[Experiment]) -> tuple[str, dict[str, list[Any]]]:
+    """The measure that savings are of; and by label, the rank in it, the best rule and the saving against that."""
+    name, finals = judged_by(last_rows(group[0].rows)), {own.label: last_rows(own.rows) for own in group}
+    rule, rule_rows = next(iter(ranked_rules(yardsticks_of(group)).items()), (None, []))
+    sign = -1 if name in GAINS else 1
+    means = {label: sign * (summarise(rows, name)["mean"] or 0) for label, rows in finals.items()}
+    standings = {}
+    for label, rows in finals.items():
+        rank, saved = 1 + sum(other < means[label] for other in means.values()), saving(rows, rule_rows, name)
+        standings[label] = [rank, rule, *_with_ends(saved["mean"], saved["ci95"])]
+    return name, standings
+
+
+def table_of(problems: Problems) -> list[list[Any]]:
+    """Every final measure of every experiment, with its paired difference. The columns are ``HEADER``."""
     lines = []
     for title, group in problems.items():
-        reference = reference_of(group)
+        reference, (judged, standings) = reference_of(group), _standings(group)
         for experiment in group:
             rows = last_rows(experiment.rows)
             for name in _known([experiment], [name for name in rows[0] if is_measure(name)]):
                 entry = summarise(rows, name)
-                (difference, interval, pairs) = paired_difference(experiment, reference, name)
-                own = [len(rows), entry["mean"], *(entry["ci95"] or ("", ""))]
-                lines.append(
-                    [title, experiment.label, name, *own, reference.label, pairs, difference, *(interval or ("", ""))]
-                )
-    header = "problem series measure runs mean low high reference pairs difference difference_low difference_high"
-    files.write_csv(path, header.split(), lines)
+                difference, interval, pairs = paired_difference(experiment, reference, name)
+                own = [title, experiment.label, name, count_units(rows), *_with_ends(entry["mean"], entry["ci95"])]
+                paired = [reference.label, pairs, *_with_ends(difference, interval)]
+                lines.append([*own, *paired, *(standings[experiment.label] if name == judged else [None] * 5)])
+    return lines
+
+
+def write_table(path: Path, problems: Problems) -> list[list[Any]]:
+    files.write_csv(path, HEADER, lines := table_of(problems))
+    return lines
 
 
 def colours_of(problems: Problems) -> dict[str, Any]:
@@ -132,8 +172,14 @@ def draw_across(panel: Axes, problems: Problems, name: str, colours: Mapping[str
     panel.set_ylabel(LABELS.get(name, name))
 
 
-def write_comparison(folders: Sequence[Path], out: Path, measure: str | None = None) -> list[Path]:
-    """Write ``comparison.html`` and its files into ``out``. Curves show only ``measure``, if given. Returns the PNG files."""
+class Compared(NamedTuple):
+    pictures: list[Path]
+    table: list[list[Any]]
+    why_apart: str
+
+
+def compare(folders: Sequence[Path], out: Path, measure: str | None = None) -> Compared:
+    """Write ``comparison.html`` and its files into ``out``. Curves show only ``measure``, if given."""
     experiments, unfinished = collect(folders)
     problems, sections = by_problem(experiments), []
     colours = colours_of(problems)
@@ -161,10 +207,15 @@ def write_comparison(folders: Sequence[Path], out: Path, measure: str | None = N
         sections.append(
             Section("Left out", "These runs failed or have not finished.", folded="\n".join(map(str, unfinished)))
         )
-    write_table(out / TABLE, problems)
+    table, apart = write_table(out / TABLE, problems), why_apart(problems)
     lead = (
         f"{len(experiments)} experiments; those that differ only in their seed are merged. Brackets and bands are 95% "
         f"intervals, bootstrapped over runs or held-out drives. Differences are paired by layout or drive. "
-        f"{TABLE} holds every measure."
+        f"{TABLE} holds every measure. {apart}"
     )
-    return write_page(out / "comparison.html", "Comparison", lead, sections, pdf=True)
+    return Compared(write_page(out / "comparison.html", "Comparison", lead, sections, pdf=True), table, apart)
+
+
+def write_comparison(folders: Sequence[Path], out: Path, measure: str | None = None) -> list[Path]:
+    """As ``compare``. Returns the PNG files."""
+    return compare(folders, out, measure).pictures

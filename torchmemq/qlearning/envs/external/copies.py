@@ -1,6 +1,8 @@
 """Many copies of a network, stepped together, with what each agent sees as named tensors ``[copy, agent, …]``."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager
 
 import torch
 from torch import Tensor
@@ -27,6 +29,10 @@ class Copies(ABC):
     @abstractmethod
     def step(self, action: Tensor) -> tuple[Tensor, Tensor | None]:
         """The costs, and the copies that have run out of steps, if any can. A masked action is replaced by a poor one."""
+
+    def keeping(self, which: Tensor) -> AbstractContextManager[None]:
+        """The copies of this mask are afterwards as they were before."""
+        raise NotImplementedError(f"{type(self).__name__} cannot step only some of its copies.")
 
 
 def _loudness(power_mw: Tensor) -> Tensor:
@@ -98,3 +104,10 @@ class NetworkCopies(Copies):
 
     def step(self, action: Tensor) -> tuple[Tensor, None]:
         return self._env.advance(self._env.scene.unmasked(self._env.position, action[None])).cost[0], None
+
+    @contextmanager
+    def keeping(self, which: Tensor) -> Iterator[None]:
+        kept = self._env.twin("training kept", self._copies)
+        kept.take_streams(self._env, which[None])
+        yield
+        self._env.take_streams(kept, which[None])
