@@ -1,7 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 
-.PHONY: train test lint
+.PHONY: train test lint extras ray-sweep
 
 train: $(VENV)/installed
 	$(VENV)/bin/python train.py $(ARGS)
@@ -13,6 +13,15 @@ lint: $(VENV)/installed
 	$(VENV)/bin/ruff check .
 	$(VENV)/bin/ruff format --check .
 	$(VENV)/bin/mypy
+
+# All the extras must resolve together. Nothing is installed.
+extras: $(VENV)/installed
+	$(VENV)/bin/python -m pip install --quiet --dry-run --constraint constraints.txt \
+		".[$$($(VENV)/bin/python -c 'import tomllib; print(*tomllib.load(open("pyproject.toml", "rb"))["project"]["optional-dependencies"], sep=",")')]"
+
+ray-sweep: $(VENV)/installed
+	$(VENV)/bin/python -m pip install --quiet --constraint constraints.txt --editable '.[ray]'
+	$(VENV)/bin/python -m benchmarks.ray_sweep
 
 $(VENV)/installed: pyproject.toml constraints.txt
 	@$(PYTHON) -c 'import sys; sys.exit(not (3, 11) <= sys.version_info < (3, 14) and "Python 3.11, 3.12 or 3.13 is needed: run make with PYTHON=python3.11")'
