@@ -225,7 +225,7 @@ def test_the_usual_filter_keeps_its_decay_in_time_and_a3_takes_it():
     [
         ((-0.3, -0.1), (-0.2, -0.1), 20, "A gain: 20% fewer"),
         ((-0.3, -0.1), (-0.2, -0.1), 4, "Too little data"),
-        ((-0.1, 0.1), (-0.2, -0.1), 20, "no clear gain at equal signal"),
+        ((-0.1, -0.001), (-0.2, -0.1), 20, "no clear gain at equal signal"),
         ((-0.03, 0.03), (-0.01, 0.01), 20, "No clear gain"),
         ((-0.4, 0.3), (-0.2, 0.2), 20, "Too little data"),
         ((0.1, 0.2), (-0.01, 0.1), 20, "it does worse"),

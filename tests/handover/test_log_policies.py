@@ -3,6 +3,7 @@
 import csv
 import itertools
 import json
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -273,3 +274,10 @@ def test_a_run_cannot_go_on_once_a_log_is_gone(tmp_path):
 @pytest.mark.parametrize("env", ["logs", "cellular"])
 def test_yaml_and_python_defaults_agree(env):
     assert compose(f"env={env}") == configure("handover_memq", env)
+
+
+def test_with_costs_that_are_logarithms_regret_is_a_ratio_of_rates(no_yardsticks):
+    env = {"cost": "log_rate", "handover_cost": 1}
+    ours, best = (torchmemq.train(on_logs(algo, env, runs=1)).rows[0] for algo in ("strongest", "exact"))
+    assert best["cost"] < 0
+    assert ours["regret"] == pytest.approx(math.exp(ours["cost"] - best["cost"]) - 1, rel=1e-4)

@@ -14,6 +14,7 @@ from torchmemq.runs.rows import Row, saving
 FEWEST_DRIVES = 5
 WORTH_KNOWING = 0.1
 """If a change of this share cannot be ruled out, there is too little data to say that there is none."""
+LEAST_GAIN = 0.01
 SHOWN, SQUARE_M, SQUARE_DEGREES = 5, 100.0, 0.001
 Change = Mapping[str, Any]
 
@@ -33,7 +34,7 @@ def in_words(change: Change, what: str = "", less: str = "fewer") -> str:
 
 def _change(rows: list[Row], reference: list[Row], measure: str) -> Change:
     saved = saving(rows, reference, measure)
-    ends = saved["ci95"] and [-end for end in reversed(saved["ci95"])]
+    ends = saved["ci95"] and [max(-end, -1.0) for end in reversed(saved["ci95"])]
     return {"mean": None if saved["mean"] is None else -saved["mean"], "ci95": ends}
 
 
@@ -42,7 +43,7 @@ def verdict(handovers: Change, cost: Change, drives: int) -> str:
     if drives < FEWEST_DRIVES or not (handovers["ci95"] and cost["ci95"]):
         return "Too little data to tell."
     (fewest, most), (cheapest, dearest) = handovers["ci95"], cost["ci95"]
-    if most < 0 and cheapest <= 0:
+    if most <= -LEAST_GAIN and cheapest <= 0:
         return f"A gain: {-handovers['mean']:.0%} fewer handovers at equal signal."
     if dearest < 0:
         return f"{-cost['mean']:.0%} less cost, but no clear gain at equal signal."

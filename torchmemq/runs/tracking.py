@@ -136,7 +136,7 @@ class Tracker:
             tags=[tag[:64] for tag in dict.fromkeys(tags) if tag],
             config=described,
             mode=mode,
-            resume=given.get("RESUME", "allow") if mode == "online" else None,
+            resume="allow" if mode == "online" and "RESUME" not in given else None,
             allow_val_change=True,
             reinit="create_new",
             settings=quiet,

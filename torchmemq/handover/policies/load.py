@@ -1,6 +1,6 @@
 """Handover when users share the cells: any rule's scores, less a price for each cell's announced load."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import cached_property
 
 import torch
@@ -74,18 +74,18 @@ def present_keys(signs: Signs, noise_dbm: float) -> list[Tensor]:
     return [bins(sinr, width_db, -60, 60) for width_db in SINR_BINS_DB]
 
 
-class LoadValuePolicy(ValuePolicy):
+class WithPresentCost(CausalPolicy):
     """Q(cell) = this step's cost, by SINR + the part of its usual price that is not announced + what will follow.
 
     The tables of measurements hold in any place, so it needs no help from A3, which is blind to load.
     """
 
-    kind = "handover_load"
-
-    def __init__(self, ahead: ValuePolicy, present: list[CoarseTable], noise_dbm: float, margin: float) -> None:
-        """``present`` has the tables by SINR, and then that by cell."""
-        super().__init__(ahead.tables, ahead.grids_m, ahead.visited, ahead.handover_cost, ahead.a3, 0.0)
-        self.present, self.noise_dbm, self.margin = present, noise_dbm, margin
+    q: Callable[[Signs], Tensor]
+    """What will follow."""
+    present: list[CoarseTable]
+    """The tables by SINR, and then that by cell."""
+    noise_dbm: float
+    margin: float
 
     @cached_property
     def _present(self) -> Hashed:
@@ -99,8 +99,19 @@ class LoadValuePolicy(ValuePolicy):
         numbers = {"noise_and_margin": torch.tensor([self.noise_dbm, self.margin], dtype=torch.float64)}
         return super().tensors() | stored_tables(self.present, "present.") | numbers
 
+
+def stored_present(tensors: Mapping[str, Tensor]) -> tuple[list[CoarseTable], float, float]:
+    noise_dbm, margin = tensors["noise_and_margin"].tolist()
+    return restored_tables(tensors, "present."), noise_dbm, margin
+
+
+class LoadValuePolicy(WithPresentCost, ValuePolicy):
+    kind = "handover_load"
+
+    def __init__(self, ahead: ValuePolicy, present: list[CoarseTable], noise_dbm: float, margin: float) -> None:
+        super().__init__(ahead.tables, ahead.grids_m, ahead.visited, ahead.handover_cost, ahead.a3, 0.0)
+        self.present, self.noise_dbm, self.margin = present, noise_dbm, margin
+
     @classmethod
     def restore(cls, tensors: Mapping[str, Tensor]) -> "LoadValuePolicy":
-        return cls(
-            ValuePolicy.restore(tensors), restored_tables(tensors, "present."), *tensors["noise_and_margin"].tolist()
-        )
+        return cls(ValuePolicy.restore(tensors), *stored_present(tensors))

@@ -1,7 +1,6 @@
 """Policies on earlier passes. Their arithmetic is in ``portable``."""
 
 from collections.abc import Mapping
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -11,8 +10,7 @@ from torch import Tensor
 from torchmemq.core.coarse import CoarseTable
 from torchmemq.core.kernels.threads import current_threads
 from torchmemq.handover.policies.base import A3Policy, CausalPolicy, Terms
-from torchmemq.handover.policies.load import present_keys
-from torchmemq.handover.policies.tables import Hashed, restored_tables, stored_tables
+from torchmemq.handover.policies.load import WithPresentCost, stored_present
 from torchmemq.handover.portable import GAP, Array, Decision, Networks, Outlook, Passes, features, terms_of
 from torchmemq.handover.signs import Signs
 
@@ -58,31 +56,16 @@ class PassPolicy(CausalPolicy):
         return PassPolicy(Passes.restore(tensors), Networks.restore(tensors), Decision(*tensors["decision"].tolist()))
 
 
-class LoadPassPolicy(PassPolicy):
-    """As ``LoadValuePolicy``, with the networks for what will follow this step."""
-
+class LoadPassPolicy(WithPresentCost, PassPolicy):
     kind = "passes_load"
 
     def __init__(self, ahead: PassPolicy, present: list[CoarseTable], noise_dbm: float, margin: float) -> None:
         super().__init__(ahead.passes, ahead.networks, ahead.decision)
         self.present, self.noise_dbm, self.margin = present, noise_dbm, margin
 
-    @cached_property
-    def _present(self) -> Hashed:
-        return Hashed(self.present)
-
-    def terms(self, signs: Signs) -> Terms:
-        now = self._present.sum(torch.stack([*present_keys(signs, self.noise_dbm), signs.cell], dim=1))
-        return Terms.of((-now - self.q(signs)).masked_fill(signs.cell < 0, -torch.inf), self.margin)
-
-    def tensors(self) -> dict[str, Tensor]:
-        numbers = {"noise_and_margin": torch.tensor([self.noise_dbm, self.margin], dtype=torch.float64)}
-        return super().tensors() | stored_tables(self.present, "present.") | numbers
-
     @classmethod
     def restore(cls, tensors: Mapping[str, Tensor]) -> "LoadPassPolicy":
-        present = restored_tables(tensors, "present.")
-        return cls(PassPolicy.restore(tensors), present, *tensors["noise_and_margin"].tolist())
+        return cls(PassPolicy.restore(tensors), *stored_present(tensors))
 
 
 class Offset(NamedTuple):

@@ -39,9 +39,6 @@ class CrowdEvaluator(DriveEvaluator):
         self._bound = torch.cat([bracket.bound for bracket in brackets]) / self._steps
         self._kind: Kind = "exact" if all(bracket.exact for bracket in brackets) else "bound"
 
-    def _regret_weight(self) -> Tensor:
-        return self._steps
-
     def best(self) -> dict[str, Measure]:
         return self.measure(self._optimal) if self._kind == "exact" else {"cost": Measure(self._bound, "bound")}
 

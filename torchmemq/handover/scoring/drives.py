@@ -84,7 +84,12 @@ class DriveEvaluator(Evaluator):
 
     def _regret_weight(self) -> Tensor:
         """A drive's least cost. One that could have cost nothing has no regret of its own, so it counts as a little."""
-        return self._least.clamp(min=1e-6)
+        return self._steps if self._settings.cost == "log_rate" else self._least.clamp(min=1e-6)
+
+    def _regret(self, cost: Tensor) -> Tensor:
+        """A share of a logarithm means nothing, so with ``log_rate`` it is the share by which the best rate is higher."""
+        excess = (cost - self._least) / self._regret_weight()
+        return excess.expm1() if self._settings.cost == "log_rate" else excess
 
     def parts(self, run_ids: tuple[int, ...]) -> list[dict[str, Any]]:
         named = [
@@ -127,7 +132,7 @@ class DriveEvaluator(Evaluator):
         minutes, placed = steps * self._splits[0].test.step_s / 60, bool(self._km.any())
         return {
             "ape": Measure(differs / steps, "bound"),
-            "regret": Measure((cost - self._least) / self._regret_weight(), "bound"),
+            "regret": Measure(self._regret(cost), "bound"),
             "cost": Measure(cost / steps),
             "handovers_per_km": Measure(handovers / self._km.clamp(min=1e-3))
             if placed

@@ -88,9 +88,10 @@ def _round_up(length_m: float) -> float:
 def survey(settings: SitesSettings) -> Survey:
     dialect = Dialect.of(settings)
     sites = read_sites(settings.path or SAMPLE, dialect, settings.selection())
-    trace = settings.trace and read_trace(
-        settings.trace, dialect, sites.centre, settings.trace_step_s, together=settings.trace_together
-    )
+    trace = None
+    if settings.trace:
+        step_s, together = settings.trace_step_s, settings.trace_together
+        trace = read_trace(settings.trace, dialect, sites.centre, step_s, together=together)
     distinct = np.unique(sites.position_m, axis=0)
     gaps_m = KDTree(distinct).query(distinct, k=[2])[0] if len(distinct) > 1 else np.array([100.0])
     margin_m = float(np.median(gaps_m)) / 2 if settings.margin_m is None else settings.margin_m

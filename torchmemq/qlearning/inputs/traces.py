@@ -93,8 +93,8 @@ def _all_records(files: Stamped, dialect: Dialect, centre: Centre | None) -> lis
     if not found:
         raise skipped[0][1]
     if skipped:
-        file, other = skipped[0]
-        _log.warning("Files that are no trace are skipped: %d, such as %s (%s).", len(skipped), file, other.reason)
+        file, cause = skipped[0]
+        _log.warning("Files that are no trace are skipped: %d, such as %s (%s).", len(skipped), file, cause.reason)
     return found
 
 
