@@ -116,7 +116,11 @@ def test_its_examples_train(commit, choice, monkeypatch, q_star_by_rollouts):
 
 
 @pytest.fixture(params=RUNS)
-def folder(request, tmp_path):
+def folder(request, tmp_path, monkeypatch):
+    if "cellular" in request.param:
+        # The release left the card's isolation out. Without that correction, all else must be as it was.
+        monkeypatch.setattr("torchmemq.handover.logs.simulated._isolation", lambda *_: 1.0)
+        monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
     return Path(shutil.copytree(RUNS[request.param], tmp_path / "run"))
 
 

@@ -74,7 +74,8 @@ class Reports(Stateful):
         """``[run, cell, action]``: the table's costs, averaged over the bins as often as each was reported."""
         reports = self._count.sum((1, 2))
         share = reports / reports.sum(-1, keepdim=True).clamp(min=1)
-        return torch.stack([cost @ bins for cost, bins in zip(self._table.cost, share, strict=True)])
+        # Not a matrix product, whose last bit depends on where a run lies in memory, and so on the chunk.
+        return (self._table.cost * share[:, None, None]).sum(-1)
 
     def _handover(self, run: int) -> Tensor | float:
         """How much more a report costs with a handover than without, among those that are otherwise alike."""
