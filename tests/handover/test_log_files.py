@@ -1,5 +1,6 @@
 """Logs as they come, and the steps that are made of them."""
 
+import gc
 import gzip
 
 import pytest
@@ -10,6 +11,7 @@ import torchmemq
 from torchmemq import InputError
 from torchmemq.core.inputs import table
 from torchmemq.core.inputs.names import name_of
+from torchmemq.core.inputs.table import Table
 from torchmemq.handover.logs import reports as logs
 from torchmemq.handover.problems.logs import RecordedLogs, read
 
@@ -148,3 +150,13 @@ def test_each_drive_is_held_out_once_and_never_trained_on_in_that_run(tmp_path):
     assert all(len(split.training.drive.unique()) + len(split.test.drive.unique()) == 9 for split in splits)
     with pytest.raises(InputError, match=r"is also in env\.path"):
         torchmemq.train(on_logs(env={"path": tmp_path, "test_path": tmp_path / "drive0.csv"}))
+
+
+def test_a_file_is_let_go_once_it_is_read_without_waiting_for_a_collection(tmp_path):
+    gc.collect()
+    gc.disable()
+    try:
+        torchmemq.load_drives(write_streets(tmp_path, 3))
+        assert [own for own in gc.get_objects() if type(own) is Table] == []
+    finally:
+        gc.enable()

@@ -59,7 +59,7 @@ class Table:
         (self._text, _, self._unit), self.separator, self._before, self.all_headings, self._keys, names = header
         self._start = next(islice(LINE_END.finditer(self._text), self._before - 1, None)).end() if self._before else 0
         self._first: list[Block] = []
-        self._later = self._parsed()
+        self._later: Iterator[Block] = iter(())
         unused = (
             heading for heading, key in zip(header.headings, header.keys, strict=True) if key not in names.values()
         )
@@ -116,6 +116,8 @@ class Table:
     def first_columns(self) -> list[Column]:
         """All the columns of the first block, for a look at their values before ``assign``."""
         if not self._first:
+            # Made only now and used up by ``blocks``: it refers to the table, whose text would outlive it in a cycle.
+            self._later = self._parsed()
             self._first = list(islice(self._later, 1))
         if not self._first:
             raise OtherFile(f"{self.path}: there are no rows below the header. Add some.", "it has no rows")
@@ -130,7 +132,6 @@ class Table:
             self.cells = {role: block.columns[place] for role, place in self._places.items()}
             yield
             block = next(self._later, None)
-        self._later = self._parsed()
 
     def _parsed(self) -> Iterator[Block]:
         text, start, before = self._text, self._start, self._before
