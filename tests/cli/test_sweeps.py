@@ -97,6 +97,18 @@ def test_a_job_that_was_killed_after_its_results_still_reaches_wandb(train_py, t
     assert "saving" in read_run(tmp_path / "out/0").summary
 
 
+def test_a_job_that_fails_again_does_not_keep_a_resumed_sweep_from_its_other_jobs(train_py, tmp_path, monkeypatch):
+    with signalled(monkeypatch, signal.SIGINT, call=5), pytest.raises(SystemExit, match="130"):
+        train_py(
+            "-m", *QUICK, "algo=iq", "seed=0,1", "wandb.mode=disabled", "trainer.report=false", "hydra.sweep.dir=out"
+        )
+    next(tmp_path.glob("out/0/checkpoints/*")).write_bytes(b"damaged")
+    with pytest.raises(SystemExit, match="2"):
+        train_py("resume=out")
+    assert "cannot be read" in (tmp_path / "out/0/error.txt").read_text()
+    assert (tmp_path / "out/1/summary.json").exists()
+
+
 def test_on_ray_the_folder_is_absolute_and_a_cluster_keeps_its_own_object_store(tmp_path, monkeypatch):
     (tmp_path / "hydra/launcher").mkdir(parents=True)
     (tmp_path / "hydra/launcher/like_ray.yaml").write_text("_target_: plugin.RayLauncher\nray: {init: {address: null}}")

@@ -4,8 +4,8 @@ import math
 import os
 import sys
 import traceback
-from collections.abc import Mapping, Sequence
-from contextlib import chdir, suppress
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import chdir, contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -86,8 +86,20 @@ def _run_job(composed: DictConfig, folder: Path, sweep: Path | None, changes: Ma
     return _objective(config, folder)
 
 
+@contextmanager
+def failure_noted(folder: Path) -> Iterator[None]:
+    """A job that fails leaves its message in its folder, and the sweep goes on."""
+    try:
+        yield
+    except Exception as error:
+        message = str(error) if isinstance(error, InputError) else traceback.format_exc()
+        print(message, file=sys.stderr)
+        with suppress(InputError):
+            files.write_bytes(folder / files.FAILURE, f"{message}\n".encode())
+
+
 def job(composed: DictConfig, changes: Mapping[str, Any] | None = None) -> float | None:
-    """Returns the objective. A job of a sweep that fails leaves its message, and gives the worst one."""
+    """Returns the objective. A job of a sweep that fails gives the worst one."""
     settings = HydraConfig.get()
     folder = Path(settings.runtime.output_dir)
     if settings.mode != RunMode.MULTIRUN:
@@ -98,11 +110,6 @@ def job(composed: DictConfig, changes: Mapping[str, Any] | None = None) -> float
                 # Hydra has made the folder, and a refused run leaves it empty.
                 with suppress(OSError):
                     folder.rmdir()
-    try:
+    with failure_noted(folder):
         return _run_job(composed, folder, Path(settings.runtime.cwd, settings.sweep.dir), changes or {})
-    except Exception as error:
-        message = str(error) if isinstance(error, InputError) else traceback.format_exc()
-        print(message, file=sys.stderr)
-        with suppress(InputError):
-            files.write_bytes(folder / files.FAILURE, f"{message}\n".encode())
-        return -math.inf if _direction() == "maximize" else math.inf
+    return -math.inf if _direction() == "maximize" else math.inf

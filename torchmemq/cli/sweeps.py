@@ -55,12 +55,12 @@ def end(sweep: Path) -> None:
     from torchmemq.runs.report import comparison
     from torchmemq.runs.tracking import log_report
 
-    _under_way.clear()
     if finished := [folder for folder in runs_below(sweep) if (folder / files.SUMMARY).exists()]:
         record, compared = read_record(finished[0]), comparison.compare([sweep], sweep)
         tables = {"comparison": Table(list(comparison.HEADER), compared.table)}
         log_report(WandbSettings(**record["settings"]["wandb"]), sweep, compared.pictures, tables, record.get("wandb"))
         say(*filter(None, [compared.why_apart, f"The jobs are compared in {sweep / 'comparison.html'}"]), sep="\n")
+    _under_way.clear()
     if failures := sorted(sweep.rglob(files.FAILURE)):
         jobs = ", ".join(str(path.parent.relative_to(sweep)) for path in failures)
         raise InputError(

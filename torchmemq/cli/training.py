@@ -18,7 +18,7 @@ from torchmemq.cli import sweeps
 from torchmemq.cli.checking import check_arguments
 from torchmemq.cli.composing import allow_imports, config_folder, parse_changes, with_home
 from torchmemq.cli.exits import collect_seldom, plain_exits
-from torchmemq.cli.job import job, print_result
+from torchmemq.cli.job import failure_noted, job, print_result
 from torchmemq.cli.sweeps import SWEEP
 from torchmemq.core.storage import files
 
@@ -83,8 +83,11 @@ def _resume(folder: Path, arguments: Sequence[str]) -> None:
     for own in runs_below(folder) if sweeping else [folder]:
         begun[own] = overrides = read_record(own)["overrides"]
         changes = parse_changes([argument for argument in arguments if argument not in overrides])
-        if changes or not (sweeping and is_finished(own)):
+        if changes or not sweeping:
             print_result(resume(own, **changes), overrides, own)
+        elif not is_finished(own):
+            with failure_noted(own):
+                print_result(resume(own), overrides, own)
     if sweeping:
         _run_the_rest(folder, begun, arguments)
 
