@@ -31,9 +31,9 @@ TINY_CITY = {"env": {"scenario": TINY_CITY, "train_minutes": 0.1}}
 
 
 def shrunk(config):
-    return torchmemq.configure(
-        **merged(config.to_dict(), TINY_RUN | (TINY_CITY if config.env.name == "cellular" else {}))
-    )
+    settings = merged(config.to_dict(), TINY_RUN | (TINY_CITY if config.env.name == "cellular" else {}))
+    one_fit = {"trainer": {"steps": 1}} if config.env.name in ("logs", "cellular") else {}
+    return torchmemq.configure(**merged(settings, one_fit))
 
 
 @pytest.fixture

@@ -65,22 +65,23 @@ def in_wandb(sweep):
     return [(run.name, run.group, run.exit_code, curve) for run, curve in zip(runs, curves, strict=True)]
 
 
-@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGHUP])
 def test_a_stopped_sweep_goes_on_with_the_command_given_and_ends_as_an_unbroken_one(
-    train_py, tmp_path, monkeypatch, capsys, number
+    train_py, tmp_path, monkeypatch, capsys
 ):
     sweep = ["-m", *QUICK, "algo=iq", "seed=range(3)", "trainer.report=false", "hydra.sweep.dir=${oc.env:AT}/a_sweep"]
     monkeypatch.setenv("AT", "unbroken")
     train_py(*sweep)
     monkeypatch.setenv("AT", "my runs")
+    stopped, arguments = tmp_path / "my runs/a_sweep", sweep
     signal.signal(signal.SIGHUP, signal.SIG_DFL)
-    with signalled(monkeypatch, number, call=65), pytest.raises(SystemExit, match=str(128 + number)):
-        train_py(*sweep)
-    stopped = tmp_path / "my runs/a_sweep"
-    *program, resume = shlex.split(capsys.readouterr().err.partition("Go on with:")[2])
-    assert (program, resume) == (["torchmemq", "train"], f"resume={stopped}")
-    assert not (stopped / "2").exists()
-    train_py(resume)
+    for number, call in ((signal.SIGINT, 25), (signal.SIGHUP, 35)):
+        with signalled(monkeypatch, number, call=call), pytest.raises(SystemExit, match=str(128 + number)):
+            train_py(*arguments)
+        command = shlex.split(capsys.readouterr().err.partition("Go on with:")[2])
+        assert command == ["torchmemq", "train", f"resume={stopped}"]
+        arguments = command[2:]
+    assert [(stopped / job).exists() for job in "012"] == [True, True, False]
+    train_py(*arguments)
     monkeypatch.chdir(stopped)
     train_py("resume=.")
     assert in_wandb(stopped) == in_wandb(tmp_path / "unbroken/a_sweep")

@@ -114,7 +114,9 @@ def test_a3_is_tuned_to_the_least_cost_on_the_training_drives(streets):
     assert cost() <= min(tried) < max(tried)
 
 
-def test_the_learner_beats_a3_on_the_sample_and_needs_its_coarse_cousins():
+def test_the_learner_beats_a3_on_the_sample_and_needs_its_coarse_cousins(monkeypatch):
+    monkeypatch.setattr("torchmemq.handover.problems.logs.RecordedLogs.yardsticks", lambda *_: ("a3",))
+
     def saving(**settings):
         return train(on_logs(**{"cousins": {"passes": 0}} | settings)).summary()["yardsticks"]["a3"]["saving"]
 
@@ -125,7 +127,7 @@ def test_the_learner_beats_a3_on_the_sample_and_needs_its_coarse_cousins():
     assert saving(algo="a3_map")["mean"] > 0.05
 
 
-def test_a_heavy_anchor_makes_it_the_a3_rule():
+def test_a_heavy_anchor_makes_it_the_a3_rule(no_yardsticks):
     free, heavy = (train(on_logs({"name": "handover_memq", "anchor": own, "sweeps": 2}, runs=1)) for own in (0, 1e4))
     a3 = heavy.policy().causal.a3
     rule = train(
@@ -136,7 +138,7 @@ def test_a_heavy_anchor_makes_it_the_a3_rule():
     assert heavy.metrics["cost"] == rule.metrics["cost"] != free.metrics["cost"]
 
 
-def test_the_shrink_is_chosen_on_the_training_drives():
+def test_the_shrink_is_chosen_on_the_training_drives(no_yardsticks):
     configs = (on_logs({"name": "handover_memq", "tune_shrink": own}, cousins={"passes": 0}) for own in (True, False))
     chosen, fixed = (train(config).metrics for config in configs)
     assert chosen["shrink"]["mean"] < fixed["shrink"]["mean"] == 200
@@ -151,7 +153,9 @@ def test_the_papers_cousins_enter_the_ensemble(streets):
 
 
 @pytest.mark.parametrize("algo", CAUSAL)
-def test_changing_the_held_out_drives_changes_no_table_and_their_future_no_earlier_decision(streets, tmp_path, algo):
+def test_changing_the_held_out_drives_changes_no_table_and_their_future_no_earlier_decision(
+    streets, tmp_path, algo, no_yardsticks
+):
     past = street(20)[:180]
     futures = (
         street(20)[180:],
@@ -228,14 +232,14 @@ def test_one_measurement_at_a_time_gives_the_decisions_that_were_scored(tmp_path
 
 
 @pytest.mark.parametrize("algo", [*CAUSAL, "logged", "exact"])
-def test_a_stored_policy_scores_as_it_did(tmp_path, algo):
+def test_a_stored_policy_scores_as_it_did(tmp_path, algo, no_yardsticks):
     trained = torchmemq.run(on_logs(algo, runs=2), tmp_path).metrics
     assert all(trained[name] == entry for name, entry in torchmemq.evaluate(tmp_path).items())
     with pytest.raises(InputError, match="its own split"):
         torchmemq.evaluate(tmp_path, env={"held_out": 0.5})
 
 
-def test_results_do_not_depend_on_chunks_or_threads(streets):
+def test_results_do_not_depend_on_chunks_or_threads(streets, no_yardsticks):
     def result(**trainer):
         return outcome(train(on_logs(env={"path": streets}, trainer={"steps": 2, **trainer})))
 
