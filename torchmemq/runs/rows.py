@@ -77,6 +77,11 @@ def trial_of(row: Row) -> tuple[Any, ...]:
     return row.get("seed", 0), row["run"], row.get("drive", "")
 
 
+def scoring_of(row: Row) -> tuple[Any, ...]:
+    """A unit, with the seed and the run that scored it."""
+    return unit_of(row), row.get("seed", 0), row["run"]
+
+
 def is_measure(name: str) -> bool:
     return name not in ("step", "run", "drive", "unit", "seed", "format") and name.partition("/")[0] != "weight"
 
@@ -122,13 +127,11 @@ def _interval(rows: list[Row], name: str) -> tuple[float, tuple[float, float] | 
 
 def _pairs(rows: list[Row], others: list[Row], name: str) -> list[tuple[Scored, Scored]]:
     """For each unit that both have. Where both scored it in the same trials, only those count."""
-    shared = {(unit_of(row), *trial_of(row)[:2]) for row in rows} & {
-        (unit_of(row), *trial_of(row)[:2]) for row in others
-    }
+    shared = set(map(scoring_of, rows)) & set(map(scoring_of, others))
     matched = {unit for unit, *_ in shared}
 
     def is_used(row: Row) -> bool:
-        return unit_of(row) not in matched or (unit_of(row), *trial_of(row)[:2]) in shared
+        return unit_of(row) not in matched or scoring_of(row) in shared
 
     ours, theirs = (by_unit(sorted(filter(is_used, own), key=trial_of), name) for own in (rows, others))
     return [(ours[unit], theirs[unit]) for unit in ours if unit in theirs]

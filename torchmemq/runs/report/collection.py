@@ -14,7 +14,7 @@ from torchmemq.core.storage import files
 from torchmemq.core.storage.files import METRICS, SUMMARY, YARDSTICKS
 from torchmemq.runs.folder import read_record, runs_below
 from torchmemq.runs.identity import CONTENT, OF_THE_PROBLEM, Units, digest_of, problem_of, settings_of
-from torchmemq.runs.rows import Row, by_unit, last_rows, rivals, unit_of
+from torchmemq.runs.rows import Row, by_unit, last_rows, rivals, scoring_of
 
 _NO_BEARING = ("objective", "wandb.", "trainer.", "evaluation.", "seed", "runs", "device")
 
@@ -109,7 +109,7 @@ def _spelled(settings: dict[str, Any], names: Iterable[str]) -> list[str]:
 def yardsticks_of(group: list[Experiment]) -> list[Row]:
     """Those of all the experiments on one problem, each once."""
     rows = (row for experiment in group for row in experiment.yardsticks)
-    return list({(row["rule"], row["seed"], row["run"], unit_of(row)): row for row in rows}.values())
+    return list({(row["rule"], scoring_of(row)): row for row in rows}.values())
 
 
 def with_rivals(group: list[Experiment]) -> list[Experiment]:
