@@ -103,6 +103,17 @@ def test_a_stored_study_that_was_stopped_goes_on_to_all_its_trials(train_py, tmp
     assert len({trial.params["learning.rate_power"] for trial in trials}) == 4
 
 
+def test_a_stored_study_goes_on_past_a_stopped_trial_that_cannot_be_finished(train_py, tmp_path, monkeypatch):
+    search = ["-m", *QUIET, "hydra/sweeper=optuna", "hydra.sweeper.n_trials=2", "hydra.sweeper.n_jobs=1"]
+    search += ["hydra.sweeper.storage=sqlite:///study.db", "hydra.sweeper.study_name=s", "hydra.sweeper.sampler.seed=0"]
+    with signalled(monkeypatch, signal.SIGINT, call=5), pytest.raises(SystemExit, match="130"):
+        train_py(*search, "learning.rate_power=interval(0.1,1)", "hydra.sweep.dir=out")
+    next(tmp_path.glob("out/0/checkpoints/*")).write_bytes(b"damaged")
+    with pytest.raises(SystemExit, match="2"):
+        train_py("resume=out")
+    assert len(list(tmp_path.glob("out/*/summary.json"))) == 1
+
+
 def test_compose_works_inside_a_users_own_hydra_program():
     with hydra.initialize_config_dir(str(ROOT / "examples/algo"), version_base="1.2"):
         assert torchmemq.compose("network=6x4").env.nt == 6

@@ -67,3 +67,9 @@ def test_an_unknown_coordinate_system_is_named(tmp_path):
         len(sites_with(tmp_path, {}, crs={"type": "name", "properties": {"name": "urn:ogc:def:crs:OGC:1.3:CRS84"}}))
         == 2
     )
+
+
+def test_a_receiver_may_waver_back_to_its_first_fix_within_a_second(tmp_path):
+    rows = "".join(f"{fix // 4},{10 * (fix // 4) + fix % 2},0\n" for fix in range(8))
+    trace = read_trace(written(tmp_path, "time,x,y\n" + rows), Dialect(), None, None)
+    assert trace.position_m[:, 0, 0].tolist() == [0, 1, 0, 1, 10, 11, 10, 11]

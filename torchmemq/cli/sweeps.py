@@ -108,7 +108,8 @@ def rest_of_search(sweeper: Mapping[str, Any], begun: Mapping[Path, list[str]]) 
     study = optuna.load_study(sweeper["study_name"], sweeper["storage"])
     for trial in study.get_trials(states=(optuna.trial.TrialState.RUNNING,)):
         drawn = {f"{name}={value}" for name, value in trial.params.items()}
-        if folder := next((own for own, overrides in begun.items() if drawn <= set(overrides)), None):
+        folder = next((own for own, overrides in begun.items() if drawn <= set(overrides)), None)
+        if folder and (folder / files.SUMMARY).exists():
             objective = files.read_json(folder / files.CONFIG)["settings"].get("objective") or "regret"
             study.tell(trial.number, files.read_json(folder / files.SUMMARY)["metrics"][objective]["mean"])
     if left <= 0:

@@ -111,7 +111,8 @@ def _spread(mover: NDArray[Any], time: NDArray[Any], position: NDArray[Any]) -> 
     way_m = np.hypot(*np.diff(position[first], axis=0).T) * goes_on
     explained_m = WAVER_M + 2 * np.maximum(np.r_[0, way_m], np.r_[way_m, 0])
     hop_m = np.hypot(*(position - position[first][second]).T)
-    is_spread = (hop_m > 0) & (hop_m <= explained_m[second])
+    has_moved = np.maximum.reduceat(hop_m, first) > 0
+    is_spread = has_moved[second] & (hop_m <= explained_m[second])
     return time + is_spread * (np.arange(len(time)) - first[second]) / np.bincount(second)[second]
 
 
