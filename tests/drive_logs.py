@@ -30,6 +30,17 @@ def write_streets(folder, drives=8):
     return folder
 
 
+def write_made_up_drive(folder):
+    """The first drive of the log that ``env=logs`` makes up, with fresh noise."""
+    random, path = np.random.default_rng(0), next(iter(torchmemq.load_drives(step_s=2).paths()))
+    rows = [
+        (step.number * 2, *step.position, cell, round(level + random.normal(0, 1), 2))
+        for step in path
+        for cell, level in step.rsrp_dbm.items()
+    ]
+    return write(folder / "new.csv", rows).parent
+
+
 def on_logs(algo="handover_memq", env=None, **settings):
     quiet = {"wandb": {"mode": "disabled"}, "trainer": {"steps": 1, "report": False}}
     return torchmemq.configure(algo, {"name": "logs", **(env or {})}, **quiet | settings)
