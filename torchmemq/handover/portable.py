@@ -200,8 +200,13 @@ class Passes:
 
     @classmethod
     def restore(cls, arrays: Mapping[str, Any]) -> "Passes":
-        unit_m, most, drive, place_m, *rest = (np.asarray(arrays[f"passes.{part.name}"]) for part in fields(cls))
+        unit_m, most, drive, place_m, *rest = (_copied(arrays[f"passes.{part.name}"]) for part in fields(cls))
         return cls(float(unit_m), int(most), drive, np.where(place_m == _NOWHERE, np.nan, place_m), *rest)
+
+
+def _copied(stored: Any) -> Array:
+    """It may be a tensor, whose memory torch moves when it is sent to another process."""
+    return np.asarray(stored).copy()
 
 
 def features(sight: Sight, outlook: Outlook, unit_m: float) -> Array:
@@ -246,7 +251,7 @@ class Networks:
     @classmethod
     def restore(cls, arrays: Mapping[str, Any]) -> "Networks":
         count = sum(name.startswith("layer.") for name in arrays) // 2
-        return cls([(np.asarray(arrays[f"layer.{n}.0"]), np.asarray(arrays[f"layer.{n}.1"])) for n in range(count)])
+        return cls([(_copied(arrays[f"layer.{n}.0"]), _copied(arrays[f"layer.{n}.1"])) for n in range(count)])
 
 
 class Decision(NamedTuple):

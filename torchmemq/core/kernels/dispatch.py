@@ -17,6 +17,7 @@ import torchmemq.core.kernels.threads  # noqa: F401
 Backend = Literal["fused", "torch"]
 Function = TypeVar("Function", bound=Callable[..., Any])
 
+_TENSORS = frozenset((Tensor, torch.nn.Parameter))
 _backend: ContextVar[Backend] = ContextVar("backend", default="fused")
 
 
@@ -39,8 +40,11 @@ def _compiled(module: str, name: str) -> Callable[..., Any]:
     return getattr(importlib.import_module(module), name)
 
 
-class _Memory(list[Any]):
-    """Holds a tensor's memory as an array. Asking torch for that takes longer than most kernels, so the tensor keeps it."""
+class _Memory(tuple[Any, ...]):
+    """A tensor's memory as an array, and the address at which it was then.
+
+    Asking torch for the array takes longer than most kernels, so the tensor keeps it.
+    """
 
     __slots__ = ()
 
@@ -49,17 +53,23 @@ class _Memory(list[Any]):
         return set, ()
 
 
+def as_array(tensor: Tensor) -> Any:
+    """The memory of a CPU tensor as it is now, or a copy if it is not contiguous.
+
+    Do not keep the array: torch moves a tensor's memory to share it, as when it is sent to another process.
+    """
+    memory = tensor.__dict__.get("_memory")
+    if not tensor.is_contiguous():
+        return tensor.detach().contiguous().numpy()
+    if not memory or memory[1] != tensor.data_ptr() or memory[0].shape != tensor.shape:
+        array = (tensor.detach() if tensor.requires_grad else tensor).numpy()
+        memory = tensor.__dict__["_memory"] = _Memory((array, tensor.data_ptr()))
+    return memory[0]
+
+
 def _call(function: Callable[..., Any], args: tuple[Any, ...]) -> Any:
     """Call with each tensor's memory as an array, and give back arrays as tensors."""
-    arrays = list(args)
-    for place, arg in enumerate(args):
-        if type(arg) is Tensor:
-            if not (memory := getattr(arg, "_memory", None)):
-                memory = _Memory((arg.contiguous().numpy(),))
-                if arg.is_contiguous():
-                    arg.__dict__["_memory"] = memory
-            arrays[place] = memory[0]
-    result = function(*arrays)
+    result = function(*[as_array(arg) if type(arg) in _TENSORS else arg for arg in args])
     return tuple(map(_as_tensor, result)) if type(result) is tuple else _as_tensor(result)
 
 
@@ -68,7 +78,7 @@ def _as_tensor(result: Any) -> Any:
         return result
     tensor = torch.from_numpy(result)
     if result.flags.c_contiguous:
-        tensor.__dict__["_memory"] = _Memory((result,))
+        tensor.__dict__["_memory"] = _Memory((result, tensor.data_ptr()))
     return tensor
 
 
@@ -97,7 +107,7 @@ def arithmetic(formula: Function) -> Function:
     def dispatch(*args: Any, **named: Any) -> Any:
         return (
             _call(formula, args)
-            if not named and type(args[0]) is Tensor and is_fused(args[0])
+            if not named and type(args[0]) in _TENSORS and is_fused(args[0])
             else formula(*args, **named)
         )
 

@@ -80,7 +80,8 @@ class Lessons:
 
     @cached_property
     def sight(self) -> Sight:
-        return self.drives.signs.sight()
+        """Copies, since torch moves the memory of the drives when they are sent to another process."""
+        return Sight._make(part.copy() for part in self.drives.signs.sight())
 
     @cached_property
     def outlook(self) -> Outlook:

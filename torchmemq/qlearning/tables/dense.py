@@ -1,6 +1,5 @@
 """A Q-table for each agent of each run."""
 
-from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -11,10 +10,24 @@ from torchmemq.core.storage.stateful import Stateful
 from torchmemq.qlearning.kernels import tables
 
 
+def _by_entry(table: Tensor) -> Tensor:
+    """A view with ``state·actions + action`` as its last dimension. That number is negative for state −1."""
+    return table.reshape(*table.shape[:2], -1)
+
+
 @arithmetic
-def _at_pairs(state: Tensor, action: Tensor, actions: int, primitive: Callable[..., Any], *arguments: Any) -> Any:
-    """Call a primitive on the places of pairs in a flattened ``[state, action]``, which are negative for state −1."""
-    return primitive(state * actions + action, *arguments)
+def _read(state: Tensor, action: Tensor, values: Tensor) -> Tensor:
+    return tables.read(state * values.shape[-1] + action, _by_entry(values))
+
+
+@arithmetic
+def _write(state: Tensor, action: Tensor, values: Tensor, value: Tensor) -> None:
+    tables.write(state * values.shape[-1] + action, _by_entry(values), value)
+
+
+@arithmetic
+def _update(state: Tensor, action: Tensor, values: Tensor, visits: Tensor, *rule: Any) -> None:
+    tables.move_towards(state * values.shape[-1] + action, _by_entry(values), _by_entry(visits), *rule)
 
 
 class DenseTable(Stateful):
@@ -31,12 +44,10 @@ class DenseTable(Stateful):
         self.action_mask, self.ties = action_mask, ties
         self.values = torch.zeros(runs, agents, states, self.actions, device=action_mask.device)
         self.visits = torch.zeros_like(self.values, dtype=torch.int32) if counted else None
-        self._flat = self.values.flatten(2)
-        self._flat_visits = None if self.visits is None else self.visits.flatten(2)
 
     def fill(self, value: Tensor) -> None:
         """Start every entry at ``value[run, agent]``."""
-        self._flat.copy_(value[..., None])
+        self.values.copy_(value[..., None, None])
 
     def least(self, state: Tensor) -> tuple[Tensor, Tensor]:
         """The least value among the valid actions, and an action that has it."""
@@ -52,15 +63,13 @@ class DenseTable(Stateful):
         return tables.rows(self.values, state)
 
     def read(self, state: Tensor, action: Tensor) -> Tensor:
-        return _at_pairs(state, action, self.actions, tables.read, self._flat)
+        return _read(state, action, self.values)
 
     def write(self, state: Tensor, action: Tensor, value: Tensor) -> None:
         """Set entries, which must be distinct."""
-        _at_pairs(state, action, self.actions, tables.write, self._flat, value)
+        _write(state, action, self.values, value)
 
     def update(self, state: Tensor, action: Tensor, target: Tensor, rates: Tensor, rising: float = 1.0) -> None:
         """Move entries towards their targets; see ``kernels.tables.move_towards``."""
-        assert self._flat_visits is not None, "a table that does not count visits can only be written"
-        _at_pairs(
-            state, action, self.actions, tables.move_towards, self._flat, self._flat_visits, target, rates, rising
-        )
+        assert self.visits is not None, "a table that does not count visits can only be written"
+        _update(state, action, self.values, self.visits, target, rates, rising)

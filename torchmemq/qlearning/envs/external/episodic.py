@@ -120,17 +120,15 @@ class Episodic(Environment):
         )
         self._masks: dict[tuple[int, int, int], tuple[bytes, bytes]] = {}
         self._keys = batch.generator("episodes").keys.tolist()
-        self._episode, self._age = torch.zeros(shape, dtype=torch.long), torch.zeros(shape, dtype=torch.long)
-        self._history = torch.zeros(*shape, settings.episode_steps + most - 1, agents, dtype=torch.int32)
+        self._episode, self._age = np.zeros(shape, np.int64), np.zeros(shape, np.int64)
+        self._history = np.zeros((*shape, settings.episode_steps + most - 1, agents), np.int32)
         each = (np.zeros((*shape, agents), kind) for kind in (np.int64, np.int64, np.int64, np.float32))
         self.arrays = Arrays(*each, *(np.zeros(shape, bool) for _ in range(3)))
         self._cut_at, self._room = [0] * len(self._copies), self._history.shape[2]
         # Flat views, which are quicker than arrays for one element at a time.
         self._flat: Any = Arrays(*map(_flat_view, self.arrays))
         self._none = _flat_view(np.zeros(shape, bool))
-        self._ages, self._seeds, self._actions = (
-            _flat_view(own.numpy()) for own in (self._age, self._episode, self._history)
-        )
+        self._ages, self._seeds, self._actions = map(_flat_view, (self._age, self._episode, self._history))
         self.loaded()
 
     def new_copy(self) -> Any:
@@ -145,7 +143,8 @@ class Episodic(Environment):
         return None
 
     def loaded(self) -> None:
-        for n, (age, history) in enumerate(zip(self._age.flatten().tolist(), self._history.flatten(0, 1), strict=True)):
+        histories = self._history.reshape(-1, *self._history.shape[2:])
+        for n, (age, history) in enumerate(zip(self._age.ravel().tolist(), histories, strict=True)):
             self._restart(n, 0)
             for done, actions in enumerate(history[:age].tolist(), 1):
                 outcome = self.step_copy(self._copies[n], actions)
