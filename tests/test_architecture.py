@@ -53,6 +53,11 @@ def test_todays_code_uses_no_old_path_and_no_adapter():
         assert name[:2] != ("compat", "adapters") or file[0] == "compat", f"{file} imports {name}"
 
 
+def test_todays_code_takes_from_compat_only_what_no_old_path_can_serve():
+    importers = {file for file, name in EDGES if name[0] == "compat" != file[0] and name[1] != "attributes"}
+    assert importers == {("__init__",), ("trainer",)}
+
+
 def test_only_the_edges_know_hydra_or_wandb():
     for file, names in FILES.items():
         libraries = {name[0] for name in names}
@@ -68,7 +73,7 @@ def test_no_learner_imports_what_scores_it():
 
 def test_kernels_take_helpers_and_constants_only_from_the_files_of_their_digest():
     for file, name in EDGES:
-        assert file[1:2] != ("kernels",) or name[1] == "kernels" or name[0] == "compat", f"{file} imports {name}"
+        assert file[1:2] != ("kernels",) or name[1] == "kernels", f"{file} imports {name}"
 
 
 @pytest.mark.parametrize(("job", "folder"), [("qlearning", "algos"), ("handover", "rules")])

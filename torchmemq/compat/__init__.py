@@ -1,10 +1,10 @@
 """Keeps programs that were written against earlier releases working.
 
 - ``paths.py`` says where each old module's names are now, and the finder below serves them.
-- ``arguments.py`` translates old arguments, and ``attributes.py`` has the old attributes of today's classes.
-- ``adapters/`` has the functions and classes that today's code has no use for, written on top of it.
-
-Only ``adapters/`` imports the rest of the package, and it is loaded only when an old name is asked for.
+- ``adapters/`` has the old functions, classes and arguments, written on top of today's code. It is loaded only when an
+  old name is asked for.
+- ``attributes.py`` has the old attributes of classes that users subclass or are handed, which no old path can serve.
+  Apart from the two modules that kept their paths, only those classes import from this folder.
 """
 
 import sys

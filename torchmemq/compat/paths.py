@@ -57,7 +57,7 @@ _RENAMED_OR_SPLIT = {
     "jobs.scoring": "scoring",
     "kernels.dispatch": f"core.kernels.dispatch {_RUNS}",
     "kernels.fused.handover": "handover.kernels.scans",
-    "kernels.fused.mdp": "qlearning.kernels.fused.mdp compat.adapters.kernels",
+    "kernels.fused.mdp": "qlearning.kernels.fused.mdp",
     "kernels.fused.tables": "qlearning.kernels.fused.tables core.kernels.fused.sums",
     "kernels.keys": "handover.kernels.layout core.kernels.coarse",
     "kernels.tables": "qlearning.kernels.tables core.kernels.sums",
@@ -79,6 +79,16 @@ _RENAMED_OR_SPLIT = {
     "settings.registry": "compat.adapters.registry core.settings.registry",
     "tables.coarse": "core.coarse handover.policies.tables",
 }
+_WITH_OLD_ARGUMENTS = {
+    "memq": "algos.base algos.mixed_memq "
+    + " ".join(f"memq.{name}" for name in ("afterstates", "blocks", "coarse_cousins", "cousins", "local", "schedules")),
+    "evaluators": " ".join(f"evaluation.{name}" for name in ("finite", "network", "paths", "q_difference", "rollouts")),
+    "kernels": "kernels.fused.mdp kernels.fused.search",
+    "rides": "evaluation.crowds evaluation.drives",
+    "runs": "compute.resources",
+    "study": "study.claims",
+}
+"""Each adapter is asked first for the names of these old modules."""
 _PACKAGES = {
     "envs.logs": _PROBLEMS,
     "envs.wireless": "qlearning.envs.wireless",
@@ -105,8 +115,13 @@ HOMES: dict[str, tuple[str, ...]] = {
 }
 HOMES |= {old: tuple(homes.split()) for old, homes in _RENAMED_OR_SPLIT.items()}
 HOMES |= {
+    old: (f"compat.adapters.{adapter}", *HOMES[old])
+    for adapter, paths in _WITH_OLD_ARGUMENTS.items()
+    for old in paths.split()
+}
+HOMES |= {
     old: tuple(home for later in paths.split() for home in HOMES[later]) for old, paths in _OF_THE_FIRST_RELEASE.items()
 }
-HOMES |= {"chunk": _TRAINER, "evaluation.choose": _TRAINER, "resources": ("core.compute.resources", *_TRAINER)}
+HOMES |= {"chunk": _TRAINER, "evaluation.choose": _TRAINER, "resources": (*HOMES["compute.resources"], *_TRAINER)}
 PACKAGES = {old.rpartition(".")[0] for old in HOMES} - {""}
 HOMES |= {package: tuple(_PACKAGES.get(package, "").split()) for package in PACKAGES}

@@ -5,8 +5,12 @@ from collections.abc import Callable
 from importlib import import_module
 from typing import Any
 
+from torchmemq.compat.adapters import taking_also
+from torchmemq.core.compute import resources
 from torchmemq.core.kernels.dispatch import _call
 from torchmemq.core.settings.config import Config
+
+computing = taking_also(lambda config: [config.trainer], resources.computing)
 
 
 def evaluation_bytes(config: Config, env: Any) -> int:

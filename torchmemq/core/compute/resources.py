@@ -7,7 +7,6 @@ from pathlib import Path
 import psutil
 import torch
 
-from torchmemq.compat import arguments as released
 from torchmemq.core.kernels.dispatch import backend
 from torchmemq.core.kernels.threads import current_threads, threads
 from torchmemq.core.settings.config import TrainerSettings
@@ -47,7 +46,6 @@ def group_limits(root: Path = Path("/")) -> Iterator[int]:
                     yield int((root / "sys/fs/cgroup" / controllers / folder / name).read_text())
 
 
-@released.also_called_as(released.computing)
 @contextmanager
 def computing(trainer: TrainerSettings) -> Iterator[None]:
     """Use the configured backend and number of threads, and put the old ones back afterwards.

@@ -3,7 +3,6 @@
 import torch
 from torch import Tensor
 
-from torchmemq.compat import arguments as released
 from torchmemq.handover.policies.base import EachRun
 from torchmemq.handover.problems.base import LogProblem
 from torchmemq.handover.scoring.drives import DriveEvaluator, Ride, ping_pongs, ride_on
@@ -11,7 +10,6 @@ from torchmemq.handover.splits import Split
 from torchmemq.runs.measures import PLAN, Evaluator, Kind, Measure, Scoring
 
 
-@released.also_called_as(released.of_a_ride)
 def swings(ride: Ride, split: Split, within_s: float) -> Tensor:
     """``[step]``: the ping-pongs in which another user went and came back between the same cells at the same ticks."""
     assert split.test.tick is not None

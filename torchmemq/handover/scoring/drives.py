@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchmemq.compat import arguments as released
 from torchmemq.handover.costs import OUTAGE_DB
 from torchmemq.handover.drives import Drives, at_slot, paid
 from torchmemq.handover.policies.base import EachRun, HandoverPolicy
@@ -44,7 +43,6 @@ def ride_on(slot: Tensor, drives: Drives) -> Ride:
     )
 
 
-@released.also_called_as(released.of_a_ride)
 def ping_pongs(ride: Ride, split: Split, within_s: float) -> Tensor:
     """``[step]``: the handovers back to the cell that was left at most so long ago."""
     at, path = ride.changed.nonzero()[:, 0], split.test.signs.user

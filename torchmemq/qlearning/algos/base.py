@@ -6,7 +6,6 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from torchmemq.compat import arguments as released
 from torchmemq.compat.attributes import ReleasedLearner
 from torchmemq.core.settings.config import Config
 from torchmemq.core.settings.errors import InputError
@@ -22,7 +21,6 @@ from torchmemq.runs.interfaces import Algorithm, Need, Training, Tuned, check_pa
 WARM_UP_SAMPLES = 1024
 
 
-@released.also_called_as(released.tuned_for)
 def tuned_for(*own: str, **regimes: tuple[float | None, ...]) -> Tuned:
     """For each regime: the discount (``None`` for the experiment's), the rate, its power, the last ε, and then ``own``."""
     names = ("gamma", "rate", "rate_power", "explore_end", *own)

@@ -9,7 +9,7 @@ from torchmemq.qlearning.algos.base import TabularLearner, tuned_for
 from torchmemq.qlearning.envs.base import Environment, Observation, Transition
 from torchmemq.qlearning.envs.mdp import FiniteMdp
 from torchmemq.qlearning.memq import rules
-from torchmemq.qlearning.memq.blocks import Blocks, possible, steps_as_ours
+from torchmemq.qlearning.memq.blocks import Blocks, can_fuse, has_default_step
 from torchmemq.qlearning.policies.tabular import LocalPolicy
 
 
@@ -43,12 +43,12 @@ class IndependentQ(TabularLearner):
 
     def train_fused(self, env: Environment, start: int, stop: int) -> bool:
         unchanged = (type(self).choose, type(self).learn) == (IndependentQ.choose, IndependentQ.learn)
-        if not (unchanged and start > self._warm_up_steps and possible(env, self.schedules)):
+        if not (unchanged and start > self._warm_up_steps and can_fuse(env, self.schedules)):
             return False
         blocks = Blocks(self.table, self.table, self.schedules, self._exploring.keys, self.gamma, self.rising)
         if type(env) is FiniteMdp:
             blocks.on_mdp(env, start, stop)
-        elif steps_as_ours(env):
+        elif has_default_step(env):
             blocks.on_copies(env, start, stop)
         else:
             return False

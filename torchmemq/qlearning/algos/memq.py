@@ -9,7 +9,7 @@ from torchmemq.qlearning.algos.base import TabularLearner, tuned_for
 from torchmemq.qlearning.algos.mixed_memq import MixedMemq
 from torchmemq.qlearning.envs.base import Environment, Observation, Spaces, Transition
 from torchmemq.qlearning.envs.mdp import FiniteMdp
-from torchmemq.qlearning.memq.blocks import Blocks, possible, steps_as_ours
+from torchmemq.qlearning.memq.blocks import Blocks, can_fuse, has_default_step
 from torchmemq.qlearning.memq.local import buffer_units, local_memq, local_memq_bytes
 from torchmemq.qlearning.policies.tabular import LocalPolicy
 from torchmemq.runs.interfaces import Tuned
@@ -47,8 +47,8 @@ class IndependentMemq(TabularLearner):
             self.memq,
             (type(self).choose, type(self).learn) == (IndependentMemq.choose, IndependentMemq.learn),
         )
-        has_blocks = type(env) is FiniteMdp or steps_as_ours(env)
-        if not (has_blocks and unchanged and start > self._warm_up_steps and possible(env, self.schedules)):
+        has_blocks = type(env) is FiniteMdp or has_default_step(env)
+        if not (has_blocks and unchanged and start > self._warm_up_steps and can_fuse(env, self.schedules)):
             return False
         blocks = Blocks(memq.tables[0], memq.acting, self.schedules, self._exploring.keys, self.gamma)
         self.ledger.steps += stop - start
@@ -56,7 +56,7 @@ class IndependentMemq(TabularLearner):
             end = min(stop, memq.next_plan(start) + 1)
             if type(env) is FiniteMdp:
                 memq.ptt.record(*env.samples(blocks.on_mdp(env, start, end, recorded=True)))
-            elif steps_as_ours(env):
+            elif has_default_step(env):
                 memq.ptt.record(*blocks.on_copies(env, start, end, recorded=True))
             memq.plan(end - 1, end - start)
             start = end

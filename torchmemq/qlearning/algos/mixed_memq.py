@@ -6,7 +6,6 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from torchmemq.compat import arguments as released
 from torchmemq.core.kernels.sums import sum_in_order
 from torchmemq.core.settings.config import Config, TrainerSettings
 from torchmemq.qlearning.algos.base import TabularLearner, tuned_for
@@ -28,7 +27,6 @@ from torchmemq.qlearning.tables.leader import Orders
 from torchmemq.runs.interfaces import Grid, Need, classes_of
 
 
-@released.also_called_as(released.joint_table_bytes)
 def joint_table_bytes(trainer: TrainerSettings, spaces: Spaces) -> int:
     """Roughly what a joint table takes for one run, if every step adds an entry."""
     ActionCodes.check(spaces.agents, spaces.actions)

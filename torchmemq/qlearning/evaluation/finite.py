@@ -3,7 +3,6 @@
 import torch
 from torch import Tensor
 
-from torchmemq.compat import arguments as released
 from torchmemq.qlearning.envs.base import Environment, Observation
 from torchmemq.qlearning.oracles.solver import policy_values, sizes, solved
 from torchmemq.qlearning.policies.base import Policy
@@ -31,7 +30,6 @@ def reachable(model: FiniteModel) -> Tensor:
 class FiniteEvaluator(Evaluator):
     """APE and AQD are over the reachable states. A model may have one more state than the environment: the end."""
 
-    @released.also_called_as(released.finite_evaluator)
     def __init__(self, env: Environment, scoring: Scoring, *, model: FiniteModel | None = None) -> None:
         model, gamma = env.model() if model is None else model, scoring.gamma
         assert model is not None

@@ -2,7 +2,6 @@
 
 from torch import Tensor
 
-from torchmemq.compat import arguments as released
 from torchmemq.qlearning.envs.wireless.network import WirelessNetwork
 from torchmemq.qlearning.evaluation.links import cost_measures, link_measures, policy_errors
 from torchmemq.qlearning.evaluation.paths import PathEvaluator
@@ -18,7 +17,6 @@ def network_evaluator(env: WirelessNetwork, scoring: Scoring) -> Evaluator:
 
 
 class NetworkEvaluator(Evaluator):
-    @released.also_called_as(released.network_evaluator)
     def __init__(self, env: WirelessNetwork, scoring: Scoring) -> None:
         self._env, self._paths, self._period = env, scoring.evaluation.states, scoring.belief_steps
         picker = Picker(self._period)

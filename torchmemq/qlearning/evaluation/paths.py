@@ -5,7 +5,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchmemq.compat import arguments as released
 from torchmemq.qlearning.envs.wireless.network import WirelessNetwork
 from torchmemq.qlearning.evaluation.links import cost_measures, link_measures, policy_errors
 from torchmemq.qlearning.evaluation.states import Sample, along_paths
@@ -30,7 +29,6 @@ class Drive(NamedTuple):
 
 
 class PathEvaluator(Evaluator):
-    @released.also_called_as(released.network_evaluator)
     def __init__(self, env: WirelessNetwork, scoring: Scoring) -> None:
         self._scene, self._exact = env.scene, env.scene.exact()
         paths = max(2, scoring.evaluation.states // STATES_PER_PATH)

@@ -3,7 +3,6 @@
 import torch
 from torch import Tensor
 
-from torchmemq.compat import arguments as released
 from torchmemq.core.compute.batch import to_integers
 from torchmemq.qlearning.envs.base import Observation
 from torchmemq.qlearning.envs.wireless.network import WirelessNetwork
@@ -19,7 +18,6 @@ JOINT_ACTIONS = 32
 class QDifference:
     """Q* is found when it is first needed."""
 
-    @released.also_called_as(released.q_difference)
     def __init__(self, scoring: Scoring, env: WirelessNetwork, observation: Observation) -> None:
         self._scoring, self._env, self._scene = scoring, env, env.scene.exact()
         assert observation.position is not None

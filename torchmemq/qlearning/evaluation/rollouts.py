@@ -5,7 +5,6 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchmemq.compat import arguments as released
 from torchmemq.core.settings import registry
 from torchmemq.qlearning.envs.base import Environment
 from torchmemq.qlearning.evaluation.finite import FiniteEvaluator
@@ -18,7 +17,6 @@ CONTINUING_STEPS = 200
 class RolloutEvaluator(Evaluator):
     """The same episodes each time. A known model adds the exact measures, and else an oracle adds regret."""
 
-    @released.also_called_as(released.rollout_evaluator)
     def __init__(
         self, env: Environment, scoring: Scoring, *, optimum: bool = True, exact: Evaluator | None = None
     ) -> None:

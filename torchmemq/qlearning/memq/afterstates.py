@@ -11,7 +11,6 @@ import math
 import torch
 from torch import Tensor
 
-from torchmemq.compat import arguments as released
 from torchmemq.core.compute.batch import Batch
 from torchmemq.core.settings.config import CousinSettings
 from torchmemq.core.storage.stateful import Stateful
@@ -27,7 +26,6 @@ class AfterstateValues(Stateful):
 
     saved = ("moves", "tables", "ensemble", "orders", "_last_step")
 
-    @released.also_called_as(released.afterstate_values)
     def __init__(
         self,
         settings: CousinSettings,

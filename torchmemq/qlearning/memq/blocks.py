@@ -15,7 +15,7 @@ from torchmemq.qlearning.memq.schedules import Schedules
 from torchmemq.qlearning.tables.dense import DenseTable
 
 
-def possible(env: Environment, schedules: Schedules) -> bool:
+def can_fuse(env: Environment, schedules: Schedules) -> bool:
     return env.spaces.agents == 1 and schedules.plain and is_fused(env.action_mask)
 
 
@@ -66,6 +66,6 @@ class Blocks:
         return [torch.from_numpy(np.concatenate(steps, axis=1)) for steps in zip(*record, strict=True)]
 
 
-def steps_as_ours(env: Environment) -> TypeGuard[Episodic]:
+def has_default_step(env: Environment) -> TypeGuard[Episodic]:
     """Whether ``on_copies`` does what the environment's own methods would."""
     return isinstance(env, Episodic) and (type(env).advance, type(env).observe) == (Episodic.advance, Episodic.observe)

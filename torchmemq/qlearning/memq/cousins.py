@@ -11,7 +11,6 @@ from typing import ClassVar, Generic, Protocol, TypeVar
 import torch
 from torch import Tensor
 
-from torchmemq.compat import arguments as released
 from torchmemq.core.compute.batch import Batch
 from torchmemq.core.kernels.dispatch import arithmetic
 from torchmemq.core.kernels.sums import distance_weights
@@ -66,7 +65,6 @@ class Memq(Stateful, Generic[AnyTable]):
 
     saved: ClassVar[tuple[str, ...]] = ("ptt", "tables", "ensemble", "orders", "_since_fused", "_credit")
 
-    @released.also_called_as(released.memq)
     def __init__(
         self,
         settings: CousinSettings,
@@ -207,7 +205,6 @@ class Memq(Stateful, Generic[AnyTable]):
         self._since_fused = 0
 
 
-@released.also_called_as(released.cousin_orders)
 def cousin_orders(settings: CousinSettings, batch: Batch, agents: int) -> Tensor:
     """``[run, agent, cousin]``."""
     orders = torch.tensor(settings.orders_by_agent(agents), dtype=torch.long, device=batch.device)

@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-from torchmemq.compat import arguments as released
 from torchmemq.core.settings.config import CousinSettings, TrainerSettings
 from torchmemq.core.settings.errors import InputError
 from torchmemq.qlearning.coordination.ledger import UNITS_PER_TRANSITION
@@ -17,19 +16,16 @@ from torchmemq.qlearning.tables.dense import DenseTable
 from torchmemq.qlearning.tables.ptt import EstimatedPTT
 
 
-@released.also_called_as(released.pooled)
 def pooled(cousins: CousinSettings, spaces: Spaces) -> bool:
     """Whether several agents feed one buffer."""
     return cousins.common_buffer and spaces.interchangeable and spaces.agents > 1
 
 
-@released.also_called_as(released.buffer_units)
 def buffer_units(cousins: CousinSettings, spaces: Spaces, streams: int) -> int:
     """What one step of all streams sends to the common buffer."""
     return UNITS_PER_TRANSITION * spaces.agents * streams * pooled(cousins, spaces)
 
 
-@released.also_called_as(released.local_memq)
 def local_memq(
     cousins: CousinSettings,
     gamma: float,
@@ -56,7 +52,6 @@ def local_memq(
     return CoarseMemq(env, **parts)
 
 
-@released.also_called_as(released.local_memq_bytes)
 def local_memq_bytes(cousins: CousinSettings, trainer: TrainerSettings, spaces: Spaces) -> int:
     """Roughly what ``local_memq`` takes for one run, by the end of training."""
     environments, entries = 1 + cousins.count, spaces.states * spaces.actions

@@ -6,7 +6,6 @@ import math
 import torch
 from torch import Tensor
 
-from torchmemq.compat import arguments as released
 from torchmemq.core.settings.config import CousinSettings, LearningSettings
 
 RATE_TABLE_VISITS = 2**20
@@ -24,7 +23,6 @@ def _rate_table(rate: float, scale: float, power: float) -> Tensor:
 class Schedules:
     """``horizon`` is the length of run that the ``auto`` settings scale with."""
 
-    @released.also_called_as(released.schedules)
     def __init__(self, learning: LearningSettings, cousins: CousinSettings, horizon: int, device: torch.device) -> None:
         self._learning, self._cousins, self.horizon = learning, cousins, horizon
         self._device, self._by_visits = device, None

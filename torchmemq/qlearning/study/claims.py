@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchmemq.compat import arguments as released
 from torchmemq.qlearning.study.plan import LEADERLESS, SETTINGS
 from torchmemq.runs.report.collection import Experiment
 from torchmemq.runs.report.comparison import paired_difference
@@ -99,7 +98,6 @@ def findings(grid: Grid, error_m: float, prior_m: float) -> dict[str, Finding]:
     }
 
 
-@released.also_called_as(released.claims_table)
 def claims_table(found: Mapping[str, Mapping[str, Finding]]) -> list[list[str]]:
     """``found`` has the findings of some or all of the study's settings."""
     titles = {part: title for part, title in SETTINGS.items() if part in found}

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from torchmemq.compat import arguments as released
 from torchmemq.core.kernels.fused.draws import high_bits, random_bits
 from torchmemq.core.kernels.fused.jit import Array, kernel, loop
 from torchmemq.core.kernels.threads import dealt
@@ -81,7 +80,6 @@ def between_steps(
             )
 
 
-@released.also_called_as(released.q_learning)
 @dealt(0, 6, 7, 8, 9, 10, 11, 12, 16, 18, work=lambda state, *rest: 30 * state.size * (rest[-1] - rest[-2]))
 @kernel
 def q_learning(

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from torchmemq.compat import arguments as released
 from torchmemq.core.kernels.fused.jit import Array, helper, kernel
 from torchmemq.core.kernels.threads import dealt
 
@@ -47,7 +46,6 @@ def _scan(cost: Array, station: Array, valid: Array, limit: float, found: Array,
     return least, count
 
 
-@released.also_called_as(released.scan)
 @dealt(0, 1, 2, 3, 5, 6, 7, work=lambda cost, *_: 10 * cost.size)
 @kernel
 def scan(

@@ -1,0 +1,64 @@
+"""MEMQ's parts, which used to take the whole ``Config``, and the leader as a function."""
+
+from typing import Any
+
+from torchmemq.compat.adapters import Today, made_also, taking_also
+from torchmemq.qlearning.algos import base as _base
+from torchmemq.qlearning.algos import mixed_memq as _mixed_memq
+from torchmemq.qlearning.memq import afterstates as _afterstates
+from torchmemq.qlearning.memq import blocks as _blocks
+from torchmemq.qlearning.memq import coarse_cousins as _coarse_cousins
+from torchmemq.qlearning.memq import cousins as _cousins
+from torchmemq.qlearning.memq import local as _local
+from torchmemq.qlearning.memq import schedules as _schedules
+from torchmemq.qlearning.tables.dense import DenseTable
+
+
+def _schedule_settings(self: Any, config: Any, device: Any) -> Today:
+    return [self, config.learning, config.cousins, config.trainer.steps, device]
+
+
+Schedules = made_also(_schedule_settings, _schedules.Schedules)
+
+
+def _learning(config: Any, device: Any) -> list[Any]:
+    return [config.cousins, config.gamma, Schedules(config, device)]
+
+
+def _afterstate_settings(self: Any, config: Any, batch: Any, station: Any, valid: Any, *, handover: bool) -> Today:
+    return [self, *_learning(config, batch.device), batch, station, valid, {"handover": handover}]
+
+
+def _memq(self: Any, config: Any, batch: Any, ptt: Any, make_table: Any, orders: Any, pairs_at_most: Any) -> Today:
+    return [self, *_learning(config, batch.device), batch, ptt, make_table, orders, pairs_at_most]
+
+
+def _coarse_memq(self: Any, places: Any, make_table: Any, **memq: Any) -> Today:
+    if "config" not in memq:
+        return None
+    learning = zip(("settings", "gamma", "schedules"), _learning(memq.pop("config"), memq["batch"].device), strict=True)
+    return [self, places, make_table, memq | dict(learning)]
+
+
+def _local_memq(config: Any, env: Any) -> Today:
+    def make_table(counted: bool) -> Any:
+        return DenseTable(env.action_mask, env.spaces.agents, counted=counted)
+
+    return [*_learning(config, env.batch.device), env, make_table]
+
+
+def _tuned_for(**regimes: tuple[float, ...]) -> Today:
+    return [{regime: (None, *best) if len(best) == 3 else best for regime, best in regimes.items()}]
+
+
+AfterstateValues = made_also(_afterstate_settings, _afterstates.AfterstateValues)
+Memq = made_also(_memq, _cousins.Memq)
+CoarseMemq = made_also(_coarse_memq, _coarse_cousins.CoarseMemq)
+cousin_orders = taking_also(lambda config, batch, agents: [config.cousins, batch, agents], _cousins.cousin_orders)
+pooled = taking_also(lambda config, spaces: [config.cousins, spaces], _local.pooled)
+buffer_units = taking_also(lambda config, spaces: [config.cousins, spaces, config.trainer.streams], _local.buffer_units)
+local_memq = taking_also(_local_memq, _local.local_memq)
+local_memq_bytes = taking_also(lambda config, spaces: [config.cousins, config.trainer, spaces], _local.local_memq_bytes)
+joint_table_bytes = taking_also(lambda config, spaces: [config.trainer, spaces], _mixed_memq.joint_table_bytes)
+tuned_for = taking_also(_tuned_for, _base.tuned_for)
+possible = _blocks.can_fuse
