@@ -6,6 +6,7 @@ import sys
 NAMES = (
     "q_learning",
     "one_agent",
+    "module",
     "training",
     "leader",
     "network",

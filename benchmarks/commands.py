@@ -15,7 +15,7 @@ from tqdm import tqdm
 
 from benchmarks.harness import apart, seconds, show
 
-ROOT, RELEASE = Path(__file__).parents[1], "e46d298"
+ROOT, RELEASE = Path(__file__).parents[1], "b1f8e7c"
 MAIN, START_UP = "algo=mixed_memq env.nt=6", "trainer.steps=20 trainer.streams=1 runs=1 evaluation.count=1 env.nt=6"
 COCHANNEL = "algo=mixed_memq env=cochannel network=6x4"
 
@@ -54,7 +54,8 @@ def main() -> None:
         pairs: dict[str, tuple[int, tuple, tuple]] = {
             f"`{MAIN}` | the release": (3, (MAIN,), (MAIN, old)),
             f"`{COCHANNEL}` | the release": (3, (COCHANNEL,), (COCHANNEL, old)),
-            "Its first run, compiling | the release": (1, (MAIN, ROOT, True), (MAIN, old, True)),
+            "`experiment=paper` | the release": (3, ("experiment=paper",), ("experiment=paper", old)),
+            "The first of these, compiling | the release": (1, (MAIN, ROOT, True), (MAIN, old, True)),
             "Two at once | two with `trainer.threads=1`": (1, (MAIN, ROOT, False, 2), (one_thread, ROOT, False, 2)),
         }
         table = [["ours", "beside", "our seconds", "its seconds", "times as fast", "least and most", "our peak GB"]]

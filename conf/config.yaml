@@ -27,6 +27,7 @@ learning:
   explore_decay: null
   initial_value: null
   joint_table: null
+  joint_table_kwargs: {}
   min_visits: null
   gamma: null
   ties: null

@@ -1,5 +1,6 @@
 """Scores a stored policy, or any function, with the measures that training reports."""
 
+import warnings
 from collections.abc import Callable, Mapping
 from contextlib import closing
 from pathlib import Path
@@ -18,8 +19,10 @@ from torchmemq.qlearning.coordination.estimators import make_estimator
 from torchmemq.qlearning.envs.base import Environment, Observation
 from torchmemq.qlearning.kernels.tables import rows
 from torchmemq.qlearning.policies.base import Policy
+from torchmemq.qlearning.policies.tabular import MixedPolicy
 from torchmemq.runs.chunk import evaluator_for
 from torchmemq.runs.interfaces import Need
+from torchmemq.runs.measures import MakeEstimator
 from torchmemq.runs.result import Result, notes_of, values_of
 from torchmemq.runs.rows import Row, summarise
 from torchmemq.runs.stored import read_stored, restore
@@ -97,6 +100,21 @@ def _changed(settings: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[st
     return merged(settings, changes)
 
 
+def _estimator_of(settings: Mapping[str, Any], config: Config, env: Any, policy: Any) -> MakeEstimator:
+    """That of the algorithm which trained the policy. A user's algorithm is made again, to be asked for it."""
+    name = settings["algo"]["name"]
+    if name == "mixed_memq":
+        return lambda env: make_estimator(config.estimator, env)
+    if ":" in name and isinstance(policy, MixedPolicy):
+        try:
+            algorithm = registry.find("algo", name)
+        except InputError:
+            warnings.warn(f"algo.name={name} cannot be imported, so its leader is scored on true states.", stacklevel=2)
+        else:
+            return algorithm.begin(configure(**{**settings, "device": "cpu"}), env).estimator_for
+    return lambda env: None
+
+
 def rescored(folder: str | Path, changes: Mapping[str, Any]) -> tuple[Metrics, str]:
     """As ``evaluate``, with what was read for it in words."""
     stored = completed(read_stored(folder, 0)[1])
@@ -107,14 +125,11 @@ def rescored(folder: str | Path, changes: Mapping[str, Any]) -> tuple[Metrics, s
     runs = changed["runs"] if getattr(config.env, "test_path", None) else config.runs
     rows: list[Row] = []
     settings: dict[str, Any] = stored | {"env": config.to_dict()["env"], "gamma": config.gamma}
-    estimates = settings["algo"]["name"] == "mixed_memq"
     with computing(config.trainer):
         for run in range(runs):
             trained = restore(read_stored(folder, run)[0], settings, run)
             env, policy = getattr(trained, "scored_on", trained.on)(config)
-            evaluator = evaluator_for(
-                config, env, lambda env: make_estimator(config.estimator, env) if estimates else None
-            )
+            evaluator = evaluator_for(config, env, _estimator_of(changed, config, env, policy))
             with closing(env), closing(evaluator):
                 measures = evaluator.measure(policy) | env.novelty()
             rows += [

@@ -1,5 +1,6 @@
 # One cousin for each agent, of order 2, 3, 5, 2, ... A flat list such as [2, 3] gives every agent those cousins.
 orders: [[2], [3], [5]]
+models: []
 choose_from: null
 pilot_share: 0.1
 backup: expected

@@ -1,5 +1,5 @@
 # @package _global_
-# A discrete Gymnasium environment. Add its arguments as +env.kwargs.NAME=VALUE.
+# A Gymnasium environment. Add its arguments as +env.kwargs.NAME=VALUE.
 env:
   name: gym
   id: ???
@@ -7,6 +7,7 @@ env:
   episode_steps: 1000
   seed_every: 250
   mask_form: auto
+  bins: null
 trainer:
   steps: 4000
   streams: 32

@@ -1,4 +1,5 @@
 name: bayes
+kwargs: {}
 merge: true
 particles: 64
 restart_steps: 30

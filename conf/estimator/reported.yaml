@@ -1,1 +1,2 @@
 name: reported
+kwargs: {}

@@ -16,7 +16,7 @@ from torchmemq.core.settings import registry
 from torchmemq.core.settings.config import completed
 from torchmemq.qlearning.envs.wireless.scene import Scene
 from torchmemq.qlearning.memq import rules
-from torchmemq.qlearning.policies.tabular import LedPolicy, LocalPolicy
+from torchmemq.qlearning.policies.tabular import LocalPolicy
 from torchmemq.qlearning.tables import leader
 from torchmemq.runs.chunk import evaluator_for
 
@@ -69,7 +69,7 @@ def test_the_search_finds_the_best_joint_action_of_brute_force(seed, env):
     world, table = random_table(seed, **env)
     state = world.observe().state
     everywhere = torch.ones_like(state[..., 0], dtype=torch.bool)
-    orders = table.orders(state, everywhere)
+    orders = table.least(state, everywhere)
     for stream, action in enumerate(orders.action[0].tolist()):
         values = all_values(world, table, state[0, stream])
         assert values[tuple(action)] == pytest.approx(min(values.values()), abs=1e-4)
@@ -82,7 +82,7 @@ def test_a_local_search_ends_where_no_one_tx_can_do_better(seed, monkeypatch):
     monkeypatch.setattr(leader, "MAX_EXACT_JOINT_ACTIONS", 0)
     world, table = random_table(seed)
     state = world.observe().state
-    for stream, action in enumerate(table.orders(state, state[..., 0] >= 0).action[0].tolist()):
+    for stream, action in enumerate(table.least(state, state[..., 0] >= 0).action[0].tolist()):
         values = all_values(world, table, state[0, stream])
         near = [value for other, value in values.items() if np.not_equal(other, action).sum() == 1]
         assert values[tuple(action)] <= min(near, default=np.inf) + 1e-4
@@ -265,7 +265,7 @@ def test_on_real_sites_it_is_stored_and_exported_whole(tmp_path, no_yardsticks, 
     assert result.rows[-1]["outage_share"] > 0
     assert torchmemq.evaluate(tmp_path)["cost"] == result.metrics["cost"]
     trained = torchmemq.load_policy(tmp_path)
-    assert isinstance(trained.policy, LedPolicy)
+    assert trained.policy.kind == "led"
     rows = list(csv.DictReader(torchmemq.export_csv(trained, tmp_path / "policy.csv")[1].read_text().splitlines()))
     table = trained.policy.joint
     assert [float(row["value"]) for row in rows] == (table.cost + table.ahead[..., None])[

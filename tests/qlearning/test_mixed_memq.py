@@ -5,10 +5,10 @@ import numpy as np
 import pytest
 import torch
 from helpers import TINY, as_in_the_paper, make_learner, run_steps, schedules_of
+from torchmemq.coordination.leader import decide
 
 from torchmemq import configure
 from torchmemq.core.compute.batch import Batch
-from torchmemq.qlearning.coordination.leader import decide
 from torchmemq.qlearning.memq.cousins import Memq
 from torchmemq.qlearning.tables.dense import DenseTable
 from torchmemq.qlearning.tables.joint import JointTable

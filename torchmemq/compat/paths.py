@@ -14,7 +14,8 @@ _MOVED_WHOLE = {
         "central_memq exact factored_memq hysteresis hysteretic iq max_sinr memq mixed_memq nearest psaq random scq"
     ),
     ("memq", "qlearning.memq"): "afterstates blocks coarse_cousins cousins coverage local pooling schedules",
-    ("coordination", "qlearning.coordination"): "belief estimators leader ledger protocol scout",
+    ("coordination", "qlearning.coordination"): "belief estimators leader protocol scout",
+    ("coordination", "qlearning"): "ledger",
     ("envs", "qlearning.envs"): "base game gym mdp pettingzoo sensing sites",
     ("envs.external", "qlearning.envs.external"): (
         "as_gymnasium as_pettingzoo codec comparing copies declared episodic seat single"
@@ -80,7 +81,7 @@ _RENAMED_OR_SPLIT = {
     "tables.coarse": "core.coarse handover.policies.tables",
 }
 _WITH_OLD_ARGUMENTS = {
-    "memq": "algos.base algos.mixed_memq "
+    "memq": "algos.base algos.mixed_memq coordination.leader "
     + " ".join(f"memq.{name}" for name in ("afterstates", "blocks", "coarse_cousins", "cousins", "local", "schedules")),
     "evaluators": " ".join(f"evaluation.{name}" for name in ("finite", "network", "paths", "q_difference", "rollouts")),
     "kernels": "kernels.fused.mdp kernels.fused.search",

@@ -156,6 +156,8 @@ class Algorithm(ABC):
     """Whether it trains for ``trainer.steps``, with a learning curve. Otherwise it is evaluated once."""
     tuned: ClassVar[Tuned] = {}
     """Its defaults for the ``learning`` settings and for its own, by regime, as ``torchmemq tune`` found them."""
+    parts: ClassVar[tuple[str, ...]] = ()
+    """The settings in which it takes a user's part."""
 
     @classmethod
     @abstractmethod

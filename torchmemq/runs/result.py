@@ -10,7 +10,7 @@ from torchmemq.runs.interfaces import classes_of
 from torchmemq.runs.measures import Findings, Measure
 from torchmemq.runs.rows import HEADLINES, Row, by_rule, last_rows, ranked_rules, saving, summarise
 from torchmemq.runs.stored import StoredPolicy, restore
-from torchmemq.runs.verdict import against_rivals, remarks
+from torchmemq.runs.verdict import against_rivals, remarks, unused_parts
 
 
 def notes_of(measures: dict[str, Measure]) -> dict[str, dict[str, Any]]:
@@ -73,7 +73,8 @@ class Result:
     def remarks(self) -> list[str]:
         """In words: how it compares with the simple rules, and which of its parts had no effect."""
         of_parts = remarks(flatten(self.config.to_dict()), self.rows)
-        return [*against_rivals(self.rows, self.yardsticks), *self.findings.remarks, *of_parts]
+        unused = unused_parts(flatten(self.config.to_dict()), classes_of(self.config)[1])
+        return [*against_rivals(self.rows, self.yardsticks), *self.findings.remarks, *of_parts, *unused]
 
     def summary(self) -> dict[str, Any]:
         """The content of ``summary.json``."""

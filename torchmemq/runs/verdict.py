@@ -20,6 +20,7 @@ from torchmemq.runs.rows import (
 
 NEGLIGIBLE = 0.01
 """A share of the weight, or of the coordinated states, below which a part is said to have had no effect."""
+PARTS = ("cousins.models", "cousins.weighting", "learning.joint_table", "estimator.name")
 
 
 def _cell(rows: list[Row], name: str, *, interval: bool = False) -> str:
@@ -92,7 +93,12 @@ def remarks(settings: Mapping[str, Any], rows: list[Row]) -> list[str]:
         )
     if summarise(last, "approximate_search")["mean"]:
         said.append("There are too many joint actions to try them all, so the leader's search is approximate.")
-    if weight is not None and settings["cousins.orders"] and (weight < NEGLIGIBLE or not discount):
+    if (
+        weight is not None
+        and settings["cousins.orders"]
+        and not settings.get("cousins.models")
+        and (weight < NEGLIGIBLE or not discount)
+    ):
         cause = (
             f"they ended with {weight:.2%} of the weight"
             if discount
@@ -111,4 +117,21 @@ def remarks(settings: Mapping[str, Any], rows: list[Row]) -> list[str]:
             f"It learned with a discount of {discount:g} and is scored at {settings['gamma']:g}, so its values are not Q* "
             f"and aqd is large. For values, set learning.gamma={settings['gamma']:g}."
         )
+    return said
+
+
+def unused_parts(settings: Mapping[str, Any], algorithm: Any) -> list[str]:
+    """Of the parts that a user has named, those that a built-in algorithm has no place for."""
+    if ":" in (name := settings["algo.name"]):
+        return []
+    unused = [part for part in PARTS if ":" in str(settings[part]) and part not in algorithm.parts]
+    said = [
+        f"{part}={settings[part]} had no effect: {name} has no such part. mixed_memq has all four." for part in unused
+    ]
+    for part, arguments in (
+        ("learning.joint_table", "learning.joint_table_kwargs"),
+        ("estimator.name", "estimator.kwargs"),
+    ):
+        if ":" not in settings[part] and any(setting.startswith(arguments + ".") for setting in settings):
+            said.append(f"{arguments} had no effect: they are for a class of your own in {part}.")
     return said

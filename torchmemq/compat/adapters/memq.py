@@ -1,16 +1,21 @@
 """MEMQ's parts, which used to take the whole ``Config``, and the leader as a function."""
 
-from typing import Any
+from typing import Any, NamedTuple
+
+from torch import Tensor
 
 from torchmemq.compat.adapters import Today, made_also, taking_also
 from torchmemq.qlearning.algos import base as _base
 from torchmemq.qlearning.algos import mixed_memq as _mixed_memq
+from torchmemq.qlearning.coordination import leader as _leader
+from torchmemq.qlearning.coordination import leaders as _leaders
 from torchmemq.qlearning.memq import afterstates as _afterstates
 from torchmemq.qlearning.memq import blocks as _blocks
 from torchmemq.qlearning.memq import coarse_cousins as _coarse_cousins
 from torchmemq.qlearning.memq import cousins as _cousins
 from torchmemq.qlearning.memq import local as _local
 from torchmemq.qlearning.memq import schedules as _schedules
+from torchmemq.qlearning.memq import weighting as _weighting
 from torchmemq.qlearning.tables.dense import DenseTable
 
 
@@ -62,3 +67,20 @@ local_memq_bytes = taking_also(lambda config, spaces: [config.cousins, config.tr
 joint_table_bytes = taking_also(lambda config, spaces: [config.trainer, spaces], _mixed_memq.joint_table_bytes)
 tuned_for = taking_also(_tuned_for, _base.tuned_for)
 possible = _blocks.can_fuse
+
+
+class Decision(NamedTuple):
+    action: Tensor
+    local_value: Tensor
+    joint_value: Tensor
+    trusted: Tensor
+
+
+def decide(joint: Any, local: DenseTable, own_state: Tensor, estimate: Tensor, coordinated: Tensor) -> Decision:
+    values = _leader.LocalValues(local, own_state)
+    decision = _leaders.ExactLeader(joint).decide(estimate, coordinated, values)
+    return Decision(values.carry_out(decision), values.value, decision.value, decision.given)
+
+
+def ensemble_weights(settings: Any, values: Tensor, state: Tensor, tau: float) -> Tensor:
+    return _weighting.make_weighting(settings.weighting).of_all(values, state, tau)

@@ -26,6 +26,17 @@ def _too_large(value: Any) -> bool:
     )
 
 
+def one_of(*names: str) -> AfterValidator:
+    """For a setting that is one of these names, or a user's part."""
+
+    def check(value: str) -> str:
+        if value not in names and ":" not in value:
+            raise PydanticKnownError("literal_error", {"expected": f"{', '.join(map(repr, names))} or module:name"})
+        return value
+
+    return AfterValidator(check)
+
+
 class Settings(BaseModel):
     """A group of settings. Unknown names and numbers that are not finite, or are huge, are refused."""
 

@@ -6,19 +6,19 @@ from typing import Annotated, Any, Literal
 from pydantic import Field, SerializeAsAny, field_validator, model_validator
 
 from torchmemq.core.settings import registry
-from torchmemq.core.settings.base import Named, Settings, parse
+from torchmemq.core.settings.base import Named, Settings, one_of, parse
 from torchmemq.core.settings.errors import InputError
 
 GAMMA = 0.95
 AS_FIRST_RELEASED: dict[str, dict[str, Any]] = {
-    "learning": {"gamma": None, "ties": "first", "tuned_for": "auto", "joint_table": "exact"},
-    "cousins": {"grids_m": [], "shrink": 3.0, "refresh_samples": 1, "passes": 0},
-    "estimator": {"merge": False},
+    "learning": {"gamma": None, "ties": "first", "tuned_for": "auto", "joint_table": "exact", "joint_table_kwargs": {}},
+    "cousins": {"grids_m": [], "shrink": 3.0, "refresh_samples": 1, "passes": 0, "models": []},
+    "estimator": {"merge": False, "kwargs": {}},
 }
 """Settings that stored runs may lack, with the values that those runs were made under."""
 ENVS_AS_FIRST_RELEASED: dict[str, dict[str, Any]] = {
-    "gym": {"mask_form": "joint", "seed_every": 1},
-    "pettingzoo": {"mask_form": "joint", "seed_every": 1},
+    "gym": {"mask_form": "joint", "seed_every": 1, "bins": None},
+    "pettingzoo": {"mask_form": "joint", "seed_every": 1, "bins": None},
     "sites": {
         "time_unit": "auto",
         "trace_together": False,
@@ -47,8 +47,9 @@ class LearningSettings(Settings):
     explore_end: float = Field(0.5, ge=0)
     explore_decay: Annotated[float, Field(gt=0, le=1)] | Auto = "auto"
     initial_value: float | Literal["mean_cost"] = "mean_cost"
-    joint_table: Literal["auto", "general", "exact"] = "auto"
+    joint_table: Annotated[str, one_of("auto", "general", "exact")] = "auto"
     """``auto`` is the table that generalises on a network, and the paper's exact one elsewhere."""
+    joint_table_kwargs: dict[str, Any] = Field(default_factory=dict)
     min_visits: int = Field(30, ge=1)
     gamma: float | None = Field(None, ge=0, lt=1)
     """The learner's own discount. Policies are scored at the experiment's ``gamma``, which is also the default."""
@@ -70,6 +71,8 @@ class CousinSettings(Settings):
     """MEMQ: the cousins, the planning on the buffer, and the ensemble."""
 
     orders: list[list[Order]] | list[Order] = Field(default_factory=lambda: [[2], [3], [5]])
+    models: list[str | dict[str, Any]] = Field(default_factory=list, max_length=32)
+    """More cousins, each a name, or a dict of its ``name`` and its arguments."""
     choose_from: list[Annotated[int, Field(ge=2, le=64)]] | None = None
     pilot_share: float = Field(0.1, gt=0, le=1)
     backup: Literal["expected", "sampled"] = "expected"
@@ -77,7 +80,7 @@ class CousinSettings(Settings):
     replay: float = Field(0.5, ge=0, le=1000)
     pool_actions: bool = True
     common_buffer: bool = True
-    weighting: Literal["distance", "jensen_shannon"] = "distance"
+    weighting: Annotated[str, one_of("distance", "jensen_shannon")] = "distance"
     tau: float = Field(1.0, gt=0)
     tau_scale: Annotated[float, Field(gt=0)] | Literal["auto", "never"] = "auto"
     ensemble_scale: Annotated[float, Field(gt=0)] | Auto = "auto"
@@ -103,6 +106,14 @@ class CousinSettings(Settings):
             raise InputError(f"cousins.orders={orders}: the lists differ in length. Give every agent as many cousins.")
         return orders
 
+    @field_validator("models")
+    @classmethod
+    def _check_models(cls, models: Any) -> Any:
+        for model in models:
+            if not isinstance(name := model if isinstance(model, str) else model.get("name"), str) or ":" not in name:
+                raise InputError(f"cousins.models has {model}. Give module:Class, or a dict with that as its name.")
+        return models
+
     @model_validator(mode="after")
     def _check_choice(self) -> "CousinSettings":
         if self.choose_from is not None and not 0 < self.count <= len(set(self.choose_from)):
@@ -114,7 +125,7 @@ class CousinSettings(Settings):
 
     @property
     def count(self) -> int:
-        """How many cousins each agent has."""
+        """How many of the paper's cousins each agent has."""
         return len(_nested(self.orders)[0])
 
     def orders_by_agent(self, agents: int) -> list[list[int]]:
@@ -130,7 +141,8 @@ def _nested(orders: Any) -> list[list[int]]:
 class EstimatorSettings(Settings):
     """How the leader comes to know the joint state."""
 
-    name: Literal["bayes", "reported"] = "bayes"
+    name: Annotated[str, one_of("bayes", "reported")] = "bayes"
+    kwargs: dict[str, Any] = Field(default_factory=dict)
     merge: bool = True
     """Whether the leader takes each TX's own state from its estimate, or the most confident estimate whole."""
     particles: int = Field(64, ge=1, le=16384)

@@ -9,9 +9,10 @@ from torch import Tensor
 from torchmemq.compat.attributes import ReleasedLearner
 from torchmemq.core.settings.config import Config
 from torchmemq.core.settings.errors import InputError
-from torchmemq.qlearning.coordination.ledger import Ledger
 from torchmemq.qlearning.envs.base import Environment, Observation, Spaces, Transition
+from torchmemq.qlearning.envs.view import AnyEnvironment, EnvironmentView, view_of
 from torchmemq.qlearning.kernels import tables
+from torchmemq.qlearning.ledger import Ledger
 from torchmemq.qlearning.memq.rules import boltzmann_action
 from torchmemq.qlearning.memq.schedules import Schedules
 from torchmemq.qlearning.policies.base import Policy
@@ -38,8 +39,9 @@ class Learner(ReleasedLearner, Algorithm, Training):
     loop = "torchmemq.trainer:train_steps"
     saved: ClassVar[tuple[str, ...]] = ("ledger",)
 
-    def __init__(self, config: Config, env: Environment) -> None:
-        check_pair(config.algo.name, type(self), type(env), env.settings)
+    def __init__(self, config: Config, env: AnyEnvironment) -> None:
+        if not isinstance(env, EnvironmentView):
+            check_pair(config.algo.name, type(self), type(env), env.settings)
         self.config, self.batch, self.spaces = config, env.batch, env.spaces
         self.settings: Any = config.algo
         self.action_mask, self.ledger = env.action_mask, Ledger(env.batch)
@@ -88,7 +90,14 @@ class TabularLearner(Learner):
     boltzmann: ClassVar[bool] = True
     """Whether each agent has a table to explore by Boltzmann's rule."""
 
-    def __init__(self, config: Config, env: Environment) -> None:
+    @classmethod
+    def begin(cls, config: Config, env: Any) -> Learner:
+        """Ours get only a view of the problem. A user's gets all of it, and must leave its answer alone."""
+        check_pair(config.algo.name, cls, type(env), env.settings)
+        is_ours = cls.__module__.startswith("torchmemq.qlearning.")
+        return cls(config, view_of(env) if is_ours else env)
+
+    def __init__(self, config: Config, env: AnyEnvironment) -> None:
         super().__init__(config, env)
         if config.learning.exploration == "boltzmann" and not self.boltzmann:
             raise InputError(

@@ -1,6 +1,6 @@
 """Centralised MEMQ: all the agents as one, on the true joint state and the joint action."""
 
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -8,20 +8,19 @@ from torch import Tensor
 from torchmemq.core.kernels.sums import sum_in_order
 from torchmemq.core.settings.config import Config
 from torchmemq.qlearning.algos.base import Learner, TabularLearner, tuned_for
-from torchmemq.qlearning.algos.mixed_memq import joint_table_bytes, leaders_bytes
-from torchmemq.qlearning.coordination.leader import generalises
+from torchmemq.qlearning.algos.mixed_memq import has_additive_leader, joint_table_bytes, leaders_bytes
+from torchmemq.qlearning.coordination.leaders import AdditiveLeader
 from torchmemq.qlearning.coordination.reports import Reports
-from torchmemq.qlearning.envs.base import Environment, Observation, Spaces, Transition
-from torchmemq.qlearning.envs.wireless.network import require_network
+from torchmemq.qlearning.envs.base import Observation, Spaces, Transition
+from torchmemq.qlearning.envs.view import AnyEnvironment
 from torchmemq.qlearning.kernels import tables
 from torchmemq.qlearning.memq.afterstates import AfterstateValues
 from torchmemq.qlearning.memq.cousins import Memq, cousin_orders
-from torchmemq.qlearning.policies.tabular import CentralPolicy, LedPolicy
+from torchmemq.qlearning.policies.tabular import CentralPolicy, MixedPolicy
 from torchmemq.qlearning.tables.central import CentralTable
 from torchmemq.qlearning.tables.joint import JointTable
 from torchmemq.qlearning.tables.leader import LeaderTable
 from torchmemq.qlearning.tables.ptt import EstimatedPTT
-from torchmemq.runs.interfaces import classes_of
 
 UNITS_PER_FOLLOWER = 3
 """A state and a cost up, and an action down."""
@@ -39,19 +38,20 @@ class CentralMemq(TabularLearner):
         paper_budget=(None, 1, 1, 0.5),
     )
     boltzmann = False
+    parts = ("cousins.weighting",)
 
     @classmethod
     def _is_by_terms(cls, config: Config) -> bool:
         """A subclass builds on the exact table, and so keeps it unless it is told otherwise."""
         joint_table = config.learning.joint_table
         asked = cls is CentralMemq or joint_table != "auto"
-        return asked and generalises(joint_table, classes_of(config)[0], config.env)
+        return asked and has_additive_leader(config)
 
     @classmethod
     def begin(cls, config: Config, env: Any) -> Learner:
-        return CentralByTerms(config, env) if cls._is_by_terms(config) else cls(config, env)
+        return CentralByTerms.begin(config, env) if cls._is_by_terms(config) else super().begin(config, env)
 
-    def __init__(self, config: Config, env: Environment) -> None:
+    def __init__(self, config: Config, env: AnyEnvironment) -> None:
         super().__init__(config, env)
 
         batch, (agents, states, actions) = env.batch, env.spaces[:3]
@@ -115,9 +115,9 @@ class CentralByTerms(TabularLearner):
     saved = ("joint", "reports", "afterstates", "untried")
     boltzmann = False
 
-    def __init__(self, config: Config, env: Environment) -> None:
+    def __init__(self, config: Config, env: AnyEnvironment) -> None:
         super().__init__(config, env)
-        plan = require_network(env, "learning.joint_table=general").scene.plan()
+        plan = cast(Any, env).radio_plan()
         self.joint, self.untried = LeaderTable(plan), self.new_table(counted=False)
         self.reports = Reports(self.joint, config.cousins, 1, config.trainer.steps)
         self.afterstates = AfterstateValues(
@@ -147,8 +147,8 @@ class CentralByTerms(TabularLearner):
             self.joint.ahead.copy_(self.afterstates.ahead())
         self.ledger.send("protocol", UNITS_PER_FOLLOWER * (self.spaces.agents - 1) * self.batch.streams)
 
-    def policy(self) -> LedPolicy:
-        return LedPolicy(self.untried, self.joint, always=True)
+    def policy(self) -> MixedPolicy:
+        return MixedPolicy(self.untried, AdditiveLeader(self.joint), always=True)
 
     def measures(self) -> dict[str, Tensor]:
         return super().measures() | self.afterstates.measures() | self.joint.measures(self.spaces.agents)

@@ -15,9 +15,10 @@ from torchmemq.core.settings.base import Named
 from torchmemq.core.settings.config import Config
 from torchmemq.core.settings.errors import InputError
 from torchmemq.qlearning.algos.base import TabularLearner
-from torchmemq.qlearning.coordination.ledger import UNITS_PER_TRANSITION
-from torchmemq.qlearning.envs.base import Environment, Observation, Spaces, Transition
+from torchmemq.qlearning.envs.base import Observation, Spaces, Transition
 from torchmemq.qlearning.envs.sensing import Neighbourhood
+from torchmemq.qlearning.envs.view import AnyEnvironment
+from torchmemq.qlearning.ledger import UNITS_PER_TRANSITION
 from torchmemq.qlearning.memq.afterstates import AfterstateValues
 from torchmemq.qlearning.policies.factored import FactoredPolicy, Situation
 from torchmemq.qlearning.tables.cost_terms import CostTerms
@@ -47,12 +48,13 @@ class FactoredMemq(TabularLearner):
         "handover": {"gamma": 0.5, "explore_end": 0.0},
     }
     boltzmann = False
+    parts = ("cousins.weighting",)
 
     @classmethod
     def grid(cls, shared: Grid) -> Grid:
         return {name: values for name, values in shared.items() if not name.startswith("learning.rate")}
 
-    def __init__(self, config: Config, env: Environment) -> None:
+    def __init__(self, config: Config, env: AnyEnvironment) -> None:
         super().__init__(config, env)
         assert isinstance(env, Neighbourhood)
         if not config.cousins.common_buffer:

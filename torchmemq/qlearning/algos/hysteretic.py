@@ -6,7 +6,7 @@ from torchmemq.core.settings.base import Named
 from torchmemq.core.settings.config import Config
 from torchmemq.qlearning.algos.base import tuned_for
 from torchmemq.qlearning.algos.iq import IndependentQ
-from torchmemq.qlearning.envs.base import Environment
+from torchmemq.qlearning.envs.view import AnyEnvironment
 from torchmemq.runs.interfaces import Grid
 
 
@@ -29,7 +29,7 @@ class HystereticQ(IndependentQ):
     def grid(cls, shared: Grid) -> Grid:
         return shared | {"algo.beta_over_alpha": (0.9, 0.5, 0.1, 0.0)}
 
-    def __init__(self, config: Config, env: Environment) -> None:
+    def __init__(self, config: Config, env: AnyEnvironment) -> None:
         super().__init__(config, env)
         self.rising = self.settings.beta_over_alpha
 

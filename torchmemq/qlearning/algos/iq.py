@@ -8,6 +8,7 @@ from torchmemq.core.settings.config import Config
 from torchmemq.qlearning.algos.base import TabularLearner, tuned_for
 from torchmemq.qlearning.envs.base import Environment, Observation, Transition
 from torchmemq.qlearning.envs.mdp import FiniteMdp
+from torchmemq.qlearning.envs.view import AnyEnvironment
 from torchmemq.qlearning.memq import rules
 from torchmemq.qlearning.memq.blocks import Blocks, can_fuse, has_default_step
 from torchmemq.qlearning.policies.tabular import LocalPolicy
@@ -25,7 +26,7 @@ class IndependentQ(TabularLearner):
     rising = 1.0
     """A factor on the learning rate where a sample would raise the cost."""
 
-    def __init__(self, config: Config, env: Environment) -> None:
+    def __init__(self, config: Config, env: AnyEnvironment) -> None:
         super().__init__(config, env)
         self.table = self.new_table()
 

@@ -6,9 +6,9 @@ from torch import Tensor
 from torchmemq.core.settings.base import Named
 from torchmemq.core.settings.config import Config
 from torchmemq.qlearning.algos.base import FixedRule
-from torchmemq.qlearning.coordination.ledger import BYTES_PER_NUMBER
 from torchmemq.qlearning.envs.base import Environment
 from torchmemq.qlearning.envs.wireless.network import require_network
+from torchmemq.qlearning.ledger import BYTES_PER_NUMBER
 from torchmemq.qlearning.policies.rules import LeaderMaxSinrPolicy
 from torchmemq.runs.interfaces import Grid, Need
 

@@ -9,6 +9,7 @@ from torchmemq.qlearning.algos.base import TabularLearner, tuned_for
 from torchmemq.qlearning.algos.mixed_memq import MixedMemq
 from torchmemq.qlearning.envs.base import Environment, Observation, Spaces, Transition
 from torchmemq.qlearning.envs.mdp import FiniteMdp
+from torchmemq.qlearning.envs.view import AnyEnvironment
 from torchmemq.qlearning.memq.blocks import Blocks, can_fuse, has_default_step
 from torchmemq.qlearning.memq.local import buffer_units, local_memq, local_memq_bytes
 from torchmemq.qlearning.policies.tabular import LocalPolicy
@@ -17,12 +18,13 @@ from torchmemq.runs.interfaces import Tuned
 
 class IndependentMemq(TabularLearner):
     saved = ("memq",)
+    parts = ("cousins.weighting", "cousins.models")
     tuned: ClassVar[Tuned] = {
         **MixedMemq.tuned,
         **tuned_for(cochannel=(0, 1, 0, 0), handover=(None, 1, 1, 0.5), coordination=(0, 1, 0, 0)),
     }
 
-    def __init__(self, config: Config, env: Environment) -> None:
+    def __init__(self, config: Config, env: AnyEnvironment) -> None:
         super().__init__(config, env)
         self.memq = local_memq(config.cousins, self.gamma, self.schedules, env, self.new_table)
 

@@ -8,7 +8,8 @@ from torchmemq.core.settings.base import Named
 from torchmemq.core.settings.config import Config
 from torchmemq.qlearning.algos.base import tuned_for
 from torchmemq.qlearning.algos.iq import IndependentQ
-from torchmemq.qlearning.envs.base import Environment, Observation, Spaces
+from torchmemq.qlearning.envs.base import Observation, Spaces
+from torchmemq.qlearning.envs.view import AnyEnvironment
 from torchmemq.qlearning.kernels import tables
 from torchmemq.runs.interfaces import Grid, Need
 
@@ -53,7 +54,7 @@ class Psaq(IndependentQ):
     def grid(cls, shared: Grid) -> Grid:
         return shared | {"algo.ask_budget algo.give_budget": (30, 0, 3000, 300_000)}
 
-    def __init__(self, config: Config, env: Environment) -> None:
+    def __init__(self, config: Config, env: AnyEnvironment) -> None:
         super().__init__(config, env)
         self.asks_left = torch.full(self.table.values.shape[:2], self.settings.ask_budget, device=env.batch.device)
         self.gives_left = torch.full_like(self.asks_left, self.settings.give_budget)

@@ -6,7 +6,8 @@ from torchmemq.core.settings.config import Config
 from torchmemq.qlearning.algos.base import tuned_for
 from torchmemq.qlearning.algos.mixed_memq import SparseCooperation, leaders_bytes
 from torchmemq.qlearning.coordination.estimators import Estimator, Reported
-from torchmemq.qlearning.envs.base import Environment, Spaces, Transition
+from torchmemq.qlearning.envs.base import Spaces, Transition
+from torchmemq.qlearning.envs.view import AnyEnvironment
 from torchmemq.qlearning.kernels.tables import select
 from torchmemq.qlearning.memq import rules
 
@@ -24,7 +25,7 @@ class SparseCooperativeQ(SparseCooperation):
         paper_budget=(None, 1, 1, 0.5, 30),
     )
 
-    def __init__(self, config: Config, env: Environment) -> None:
+    def __init__(self, config: Config, env: AnyEnvironment) -> None:
         super().__init__(config, env)
         self.local = self.new_table()
 
@@ -32,7 +33,7 @@ class SparseCooperativeQ(SparseCooperation):
     def bytes_per_run(cls, config: Config, spaces: Spaces) -> int:
         return super().bytes_per_run(config, spaces) + leaders_bytes(config, spaces)
 
-    def estimator_for(self, env: Environment) -> Estimator:
+    def estimator_for(self, env: AnyEnvironment) -> Estimator:
         return Reported()
 
     def start(self, value: Tensor) -> None:

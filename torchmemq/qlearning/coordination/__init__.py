@@ -1,1 +1,1 @@
-"""What happens in coordinated states: the belief filter, the leader's protocol and the count of messages."""
+"""What happens in coordinated states: the estimators, the leaders and their protocol."""

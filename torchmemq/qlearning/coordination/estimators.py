@@ -1,6 +1,7 @@
 """How the leader comes to know the joint state."""
 
 from abc import ABC, abstractmethod
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
@@ -9,47 +10,69 @@ from torchmemq.core.kernels.dispatch import is_fused
 from torchmemq.core.kernels.threads import current_threads
 from torchmemq.core.settings.config import EstimatorSettings
 from torchmemq.core.settings.errors import InputError
+from torchmemq.core.settings.parts import check_indices, made
 from torchmemq.core.storage.stateful import Stateful
 from torchmemq.qlearning.coordination import scout
 from torchmemq.qlearning.coordination.belief import BeliefFilter
-from torchmemq.qlearning.envs.base import Environment, Observation
-from torchmemq.qlearning.envs.sensing import Foreseen, Sensing
+from torchmemq.qlearning.envs.base import Observation
+from torchmemq.qlearning.envs.sensing import Sensing
+from torchmemq.qlearning.envs.view import AnyEnvironment, EnvironmentView, for_the_scout, view_of
 from torchmemq.qlearning.kernels import particles
 from torchmemq.qlearning.kernels.tables import select
 
 
 class Estimator(Stateful, ABC):
-    """The only way from the agents' observations to a joint state."""
+    """The only way from the agents' observations to a joint state. Name what it remembers in ``saved``."""
+
+    saved: ClassVar[tuple[str, ...]] = ("_asked_step", "_asked_state", "_answer")
+    sends_estimates = True
+    """Whether each agent's message is counted as an estimate with a confidence, and not as its own state."""
+    _asked_step: Tensor | None = None
+    _asked_state: Tensor | None = None
+    _answer: Tensor | None = None
 
     @abstractmethod
     def joint_state(self, observation: Observation, step: int) -> Tensor:
-        """``[run, stream, agent]``. Steps come in order; asking again for the last one gives the same answer."""
+        """``[run, stream, agent]``. Steps come in order, each once; but again if an episode has ended in it."""
+
+    def checked_state(self, observation: Observation, step: int, states: int) -> Tensor:
+        """``joint_state`` as training and scoring ask for it. A user's is checked, and is not asked the same twice."""
+        if type(self).joint_state in (Reported.joint_state, Bayesian.joint_state):
+            return self.joint_state(observation, step)
+        state = observation.state
+        is_known = self._asked_state is not None and self._asked_step == step and self._asked_state.equal(state)
+        if self._answer is None or not is_known:
+            given, part = self.joint_state(observation, step), f"The estimator {type(self).__name__}"
+            self._answer = check_indices(part, "joint_state", given, state.shape, states).to(state.device, copy=True)
+            self._asked_step, self._asked_state = torch.tensor(step), state.clone()
+        return self._answer
 
 
 class Reported(Estimator):
-    """Each agent sends its own state: exact, but not private."""
+    """Each agent sends its own state: exact, but not private.
 
-    def joint_state(self, observation: Observation, step: int) -> Tensor:
-        return observation.state
-
-
-def _sensing(env: Environment) -> Sensing:
-    if not isinstance(env, Sensing):
-        raise InputError(f"estimator=bayes: env={env.settings.name} has no signal strengths. Use estimator=reported.")
-    return env
-
-
-class Merged(Estimator):
-    """Each TX sends its estimate and its confidence, and the leader takes from each estimate the sender's own state.
-
-    A TX knows its own state, so the result is exact. Its belief about the others is never read, and is not worked out.
+    With ``sends_estimates`` it sends its whole estimate, as in the paper, and the leader takes only the sender's own state
+    from it. The beliefs about the others are then never read, and are not worked out.
     """
 
-    def __init__(self, env: Environment) -> None:
-        _sensing(env)
+    sends_estimates = False
+
+    def __init__(self, *, sends_estimates: bool = False) -> None:
+        self.sends_estimates = sends_estimates
 
     def joint_state(self, observation: Observation, step: int) -> Tensor:
         return observation.state
+
+
+def is_exact(estimator: Any) -> bool:
+    """Whether the leader knows the true joint state."""
+    return not isinstance(estimator, Estimator) or type(estimator).joint_state is Reported.joint_state
+
+
+def _sensing(env: EnvironmentView) -> Sensing:
+    if not isinstance(env, Sensing):
+        raise InputError(f"estimator=bayes: env={env.name} has no signal strengths. Use estimator=reported.")
+    return env
 
 
 class Bayesian(Estimator):
@@ -57,12 +80,13 @@ class Bayesian(Estimator):
 
     saved = ("filter", "position", "_state", "_step")
 
-    def __init__(self, settings: EstimatorSettings, env: Environment) -> None:
+    def __init__(self, settings: EstimatorSettings, env: AnyEnvironment) -> None:
+        env = view_of(env)
         sensing = _sensing(env)
         agents, batch = env.spaces.agents, env.batch
         self._sensing, self.filter = sensing, BeliefFilter(settings, sensing, batch, agents)
         long = self.filter.particles.numel() >= scout.WORTH_IT and settings.restart_steps <= scout.LONGEST_PERIOD
-        self._foreseen = env if long and batch.phase == "training" and isinstance(env, Foreseen) else None
+        self._foreseen = for_the_scout(env) if long and batch.phase == "training" else None
         self._scout: scout.Scout | None = None
         self._step = -1
         self._state = torch.zeros(batch.runs, batch.streams, agents, dtype=torch.long, device=batch.device)
@@ -86,7 +110,7 @@ class Bayesian(Estimator):
     def _estimate(self, position: Tensor, arss_mw: Tensor, step: int) -> tuple[Tensor, Tensor]:
         settings, spare = self._filter.settings, current_threads() > 1 and is_fused(position)
         if spare and self._foreseen and not self._scout and step % settings.restart_steps == 0:
-            copy = self._foreseen.foreseen()
+            copy = self._foreseen()
             self._scout = copy and scout.Scout(settings, copy, step)
         if self._scout and (found := self._scout.estimate(position, arss_mw, step)):
             self._filter.note(position, arss_mw, step)
@@ -105,7 +129,10 @@ class Bayesian(Estimator):
         return self._state
 
 
-def make_estimator(settings: EstimatorSettings, env: Environment) -> Estimator:
+def make_estimator(settings: EstimatorSettings, env: AnyEnvironment) -> Estimator:
     if settings.name == "reported":
         return Reported()
-    return Merged(env) if settings.merge else Bayesian(settings, env)
+    if ":" in settings.name:
+        return made("estimator.name", settings.name, Estimator, view_of(env), **settings.kwargs)
+    _sensing(view_of(env))
+    return Reported(sends_estimates=True) if settings.merge else Bayesian(settings, env)

@@ -1,77 +1,93 @@
-"""The leader's side of Algorithm 1: it holds the joint table, and knows only what it is sent."""
+"""The interface of a leader's table. Joint states and actions are ``[run, batch, agent]``, and values are costs."""
 
-from typing import Any, NamedTuple
+from abc import ABC, abstractmethod
+from typing import ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchmemq.core.kernels.dispatch import arithmetic
 from torchmemq.core.kernels.sums import sum_in_order
-from torchmemq.core.settings.errors import InputError
-from torchmemq.qlearning.envs.base import Environment
-from torchmemq.qlearning.envs.wireless.network import require_network
+from torchmemq.core.storage.stateful import Stateful
+from torchmemq.qlearning.kernels.tables import rows, select
 from torchmemq.qlearning.tables.dense import DenseTable
-from torchmemq.qlearning.tables.joint import JointTable
-from torchmemq.qlearning.tables.leader import LeaderTable, Orders, at_entries
-from torchmemq.runs.interfaces import Need
+from torchmemq.qlearning.tables.leader import JointDecision, at_entries
 
 
-class Decision(NamedTuple):
+class LocalValues:
+    """What the agents' own tables say at their true states. They can send this to the leader, but not the states."""
+
+    def __init__(self, table: DenseTable, state: Tensor) -> None:
+        self._table, self._state = table, state
+        self.value, self.action = table.least(state)
+
+    def of(self, action: Tensor) -> Tensor:
+        """Each agent's value of its action."""
+        return self._table.read(self._state, action)
+
+    def rows(self) -> Tensor:
+        """``[run, batch, agent, action]``, infinite where masked."""
+        return self._table.rows(self._state).masked_fill(~rows(self._table.action_mask, self._state), torch.inf)
+
+    def joint_value(self, decision: JointDecision) -> Tensor:
+        """The leader's value where it has one, and elsewhere the sum of the agents' least."""
+        return select(decision.given, decision.value, sum_in_order(self.value))
+
+    def carry_out(self, decision: JointDecision) -> Tensor:
+        """The leader's actions where it gave any. An agent that cannot take its action, or has none, keeps its best."""
+        if not decision.given.any():
+            return self.action
+        mask = self._table.action_mask
+        entry = torch.add(decision.action, self._state, alpha=self._table.actions)
+        if mask.shape[1] > 1:
+            entry = entry + torch.arange(mask.shape[1], device=entry.device) * mask[0, 0].numel()
+        return torch.where(decision.given[..., None] & at_entries(mask, entry), decision.action, self.action)
+
+
+class Report(NamedTuple):
+    """One step as the leader knows it. It may learn only where the step was ``coordinated``."""
+
+    state: Tensor
+    """As estimated."""
     action: Tensor
-    """``[run, stream, agent]``, always valid."""
-    local_value: Tensor
-    """``[run, stream, agent]``, each agent's least value at its own state."""
-    joint_value: Tensor
-    """``[run, stream]``, the least value of the joint table."""
-    trusted: Tensor
-    """``[run, stream]``, whether the joint table had a trusted entry."""
+    cost: Tensor
+    coordinated: Tensor
+    target: Tensor
+    """``[run, batch]``: the joint target of the paper's Table II."""
+    local_value: Tensor | None
+    """Each agent's own value of its action, for a leader that ``reads_local_values``."""
+    next_state: Tensor
+    next_decision: JointDecision
+    next_local_value: Tensor
+    """Each agent's least value at its next state."""
 
 
-@arithmetic
-def _totals(local_value: Tensor, number: Tensor) -> tuple[Tensor, Tensor, bool]:
-    trusted = number >= 0
-    return sum_in_order(local_value), trusted, bool(trusted.any())
+class Leader(Stateful, ABC):
+    """A table over joint states and joint actions. Name what it learns in ``saved``, with the run as first dimension."""
 
+    kind: ClassVar[str] = "own_leader"
+    """The name under which its policy is stored."""
+    reads_local_values: ClassVar[bool] = False
+    """Whether the agents must send it their ``LocalValues``. Those messages are then counted."""
 
-def decide(joint: JointTable, local: DenseTable, own_state: Tensor, estimate: Tensor, coordinated: Tensor) -> Decision:
-    """The greedy joint action.
+    @abstractmethod
+    def decide(self, state: Tensor, coordinated: Tensor, local: LocalValues) -> JointDecision:
+        """The best joint action at the estimated ``state``, where it is ``coordinated``."""
 
-    ``own_state`` is used only on the agents' side, to read their own tables and masks. Where the leader has a trusted
-    entry for its ``estimate`` they send their rows of values, and it broadcasts the best joint action. An agent that is
-    told an action which it cannot take keeps its own best.
-    """
-    value, action = local.least(own_state)
-    number = joint.trusted(estimate, coordinated)
-    joint_value, trusted, any_trusted = _totals(value, number)
-    if any_trusted:
-        run, stream = trusted.nonzero(as_tuple=True)
-        state, agent = own_state[run, stream], torch.arange(own_state.shape[2], device=run.device)
-        valid = local.action_mask[run[:, None], agent % local.action_mask.shape[1], state]
-        rows = local.values[run[:, None], agent, state].masked_fill(~valid, torch.inf)
-        joint_value[run, stream], told = joint.least(run, number[run, stream], rows, action[run, stream])
-        action[run, stream] = torch.where(valid.gather(-1, told[..., None])[..., 0], told, action[run, stream])
-    return Decision(action, value, joint_value, trusted)
+    @abstractmethod
+    def learn(self, report: Report, step: int) -> None: ...
 
-
-def carried_out(orders: Orders, local: DenseTable, own_state: Tensor) -> Tensor:
-    """The actions: the leader's where it gave any, unless a TX cannot take that. Each other TX follows its own table."""
-    entry = torch.add(orders.action, own_state, alpha=local.actions)
-    can_take = at_entries(local.action_mask, entry)
-    return torch.where(orders.given[..., None] & can_take, orders.action, local.least(own_state)[1])
-
-
-def leaders_table(joint_table: str, env: Environment) -> LeaderTable | None:
-    """The table that generalises, unless the setting ``learning.joint_table`` asks for the paper's."""
-    if not generalises(joint_table, type(env), env.settings):
+    def values(self, state: Tensor, action: Tensor, absent: Tensor, coordinated: Tensor) -> Tensor | None:
+        """The joint Q-values ``[run, batch]``, with ``absent`` where it has none. AQD needs them."""
         return None
-    return LeaderTable(require_network(env, "learning.joint_table=general").scene.plan())
 
+    def covers(self, state: Tensor, coordinated: Tensor, local: LocalValues) -> Tensor:
+        """Where a decision would be given."""
+        return self.decide(state, coordinated, local).given
 
-def generalises(joint_table: str, problem: type[Environment], settings: Any) -> bool:
-    has_positions = problem.offers(Need.NETWORK, settings)
-    if joint_table == "general" and not has_positions:
-        raise InputError(
-            f"learning.joint_table=general: it predicts interference from positions, and env={settings.name} has none. "
-            "Use learning.joint_table=exact."
-        )
-    return has_positions and joint_table != "exact"
+    def measures(self, agents: int) -> dict[str, Tensor]:
+        """Any of its own, each ``[run]``."""
+        return {}
+
+    def export(self, run: int) -> dict[str, Tensor]:
+        """What a stored policy holds of one run."""
+        return {f"leader.{name}": value[run] if value.dim() else value for name, value in self.state_dict().items()}

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torchmemq.core.kernels.dispatch import arithmetic
-from torchmemq.qlearning.coordination.ledger import LINES, Ledger
+from torchmemq.qlearning.ledger import LINES, Ledger
 
 
 @arithmetic

@@ -8,9 +8,10 @@ import torch
 
 from torchmemq.core.settings.errors import InputError
 from torchmemq.core.storage.files import write_csv
+from torchmemq.qlearning.coordination.leaders import AdditiveLeader
 from torchmemq.qlearning.deploy.trained import TrainedPolicy
 from torchmemq.qlearning.policies.factored import FactoredPolicy
-from torchmemq.qlearning.policies.tabular import LedPolicy, LocalPolicy
+from torchmemq.qlearning.policies.tabular import LocalPolicy, MixedPolicy
 from torchmemq.qlearning.tables.leader import LeaderTable
 from torchmemq.runs.result import Result
 
@@ -82,7 +83,7 @@ def export_tables(trained: TrainedPolicy, path: Path) -> list[Path]:
     else:
         alone = trained.agents == 1
         write_csv(path, ["agent", "state", "action", "value"][alone:], (row[alone:] for row in _local_rows(trained)))
-    if isinstance(trained.policy, LedPolicy):
+    if isinstance(trained.policy, MixedPolicy) and isinstance(trained.policy.leader, AdditiveLeader):
         columns = "x_m y_m action station station_name from_dbm value handover_cost"
         write_csv(second, columns.split(), _leaders_rows(trained, trained.policy.joint))
         return [path, second]

@@ -12,8 +12,10 @@ from torchmemq.core.settings.base import parse
 from torchmemq.core.settings.config import Config
 from torchmemq.core.settings.errors import InputError
 from torchmemq.core.storage.packing import tensor_text, unpack
-from torchmemq.qlearning.envs.base import Environment, Observation
-from torchmemq.qlearning.envs.external.codec import Codec
+from torchmemq.qlearning.coordination.leaders import AdditiveLeader, CheckedLeader
+from torchmemq.qlearning.envs.base import Environment, Observation, Spaces
+from torchmemq.qlearning.envs.external.codec import Codec, restored
+from torchmemq.qlearning.envs.view import EnvironmentView
 from torchmemq.qlearning.envs.wireless.grid import Grid
 from torchmemq.qlearning.envs.wireless.scene import Scene
 from torchmemq.qlearning.envs.wireless.settings import PatchySettings
@@ -27,11 +29,20 @@ from torchmemq.qlearning.policies.rules import (
     NearestPolicy,
     RandomPolicy,
 )
-from torchmemq.qlearning.policies.tabular import CentralPolicy, LedPolicy, LocalPolicy, MixedPolicy
+from torchmemq.qlearning.policies.tabular import CentralPolicy, LocalPolicy, MixedPolicy
+from torchmemq.qlearning.tables.leader import LeaderTable
 from torchmemq.runs.stored import StoredPolicy
 
 _TABULAR: dict[str, Any] = {policy.kind: policy for policy in (LocalPolicy, MixedPolicy, CentralPolicy, FactoredPolicy)}
-KINDS = (*_TABULAR, "random", "nearest", "hysteresis", "max_sinr", "leader_max_sinr", "exact", LedPolicy.kind)
+KINDS: tuple[str, ...] = (*_TABULAR, "random", "nearest", "hysteresis", "max_sinr", "leader_max_sinr", "exact")
+KINDS += (AdditiveLeader.kind, CheckedLeader.kind)
+
+
+def _known_of(scene: Scene) -> dict[str, Any]:
+    """The members of a network's view that need no moving TXs."""
+    law = {"step_m": scene.grid.step_m, "gain_mw": scene.gain_mw, "radio_plan": scene.plan}
+    places = {"choices": (scene.station, scene.valid), "points_m": scene.grid.points_m()}
+    return law | places | {"serving_slots": scene.serving_slots}
 
 
 class TrainedPolicy:
@@ -67,10 +78,14 @@ class TrainedPolicy:
             return RandomPolicy(
                 self.tensors["action_mask"][None], Batch(self.settings["seed"], (self.run,)).generator("random policy")
             )
+        if kind == CheckedLeader.kind:
+            return MixedPolicy.restore(self.tensors, self._users_leader())
         assert self.scene is not None
         own = self.settings["algo"]
-        if kind == LedPolicy.kind:
-            return LedPolicy.on_network(self.tensors, self.scene.plan())
+        if kind == AdditiveLeader.kind:
+            return MixedPolicy.restore(
+                self.tensors, AdditiveLeader(LeaderTable.restore(self.tensors, self.scene.plan()))
+            )
         if kind == "leader_max_sinr":
             return LeaderMaxSinrPolicy(self.scene, own["passes"], own["margin_db"])
         if kind == "hysteresis":
@@ -81,6 +96,15 @@ class TrainedPolicy:
         return (
             NearestPolicy(self.scene) if kind == "nearest" else optimal_association(self.scene, self.settings["gamma"])
         )
+
+    def _users_leader(self) -> CheckedLeader:
+        learning = self.settings["learning"]
+        spaces, batch = Spaces(*self.tensors["spaces"].tolist()), Batch(self.settings["seed"], (self.run,))
+        known = {} if self.scene is None else _known_of(self.scene)
+        env = EnvironmentView(self.settings["env"]["name"], spaces, batch, self.tensors["action_mask"][None], **known)
+        leader = CheckedLeader(learning["joint_table"], learning["joint_table_kwargs"], env)
+        leader.restore(self.tensors)
+        return leader
 
     @property
     def agents(self) -> int:
@@ -95,7 +119,7 @@ class TrainedPolicy:
     def codec(self, kind: str, agent: int) -> Codec:
         """How an agent's ``observation`` or ``action`` is numbered."""
         if (stored := self.tensors.get(f"{kind}_space.{agent}")) is not None:
-            return Codec(*map(tuple, stored.tolist()))
+            return restored(stored, self.tensors.get(f"{kind}_edges.{agent}"))
         if kind == "observation" and self.scene:
             return Codec(self.scene.feature_sizes, (0,) * len(self.scene.feature_sizes))
         return Codec((int(self.tensors["spaces"][1 if kind == "observation" else 2]),), (0,))

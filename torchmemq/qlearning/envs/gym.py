@@ -1,4 +1,4 @@
-"""Discrete Gymnasium environments."""
+"""Gymnasium environments."""
 
 from functools import cached_property
 from typing import Any
@@ -35,7 +35,9 @@ class Gym(Episodic):
 
     @classmethod
     def seats_of(cls, copy: Any, settings: Any) -> list[Seat]:
-        return [Seat(copy.observation_space, copy.action_space, f"env.id={settings.id}", settings.mask_form)]
+        return [
+            Seat(copy.observation_space, copy.action_space, f"env.id={settings.id}", settings.mask_form, settings.bins)
+        ]
 
     def reset_copy(self, copy: Any, seed: int | None) -> Outcome:
         return Outcome((self.seats[0].read(*parts_of(copy.reset(seed=seed), RESET, "reset", self.owner)),))

@@ -1,4 +1,4 @@
-"""Discrete PettingZoo parallel environments."""
+"""PettingZoo parallel environments."""
 
 from collections.abc import Mapping
 from functools import cached_property
@@ -40,6 +40,7 @@ class PettingZoo(Episodic):
                 copy.action_space(name),
                 f"env.id={settings.id}, agent {name}",
                 settings.mask_form,
+                settings.bins,
             )
             for name in copy.possible_agents
         ]

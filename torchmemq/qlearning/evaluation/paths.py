@@ -1,10 +1,14 @@
 """Scores policies on a network with handover, by running them along fixed paths."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchmemq.qlearning.coordination.estimators import Bayesian
+from torchmemq.qlearning.envs.base import Observation
 from torchmemq.qlearning.envs.wireless.network import WirelessNetwork
 from torchmemq.qlearning.evaluation.links import cost_measures, link_measures, policy_errors
 from torchmemq.qlearning.evaluation.states import Sample, along_paths
@@ -33,6 +37,7 @@ class PathEvaluator(Evaluator):
         self._scene, self._exact = env.scene, env.scene.exact()
         paths = max(2, scoring.evaluation.states // STATES_PER_PATH)
         self._steps = list(along_paths(env, paths, SETTLING_STEPS + SCORED_STEPS, scoring.make_estimator))
+        self._twin, self._make_estimator = partial(env.twin, "evaluation", paths), scoring.make_estimator
         self._obstacle = handover.obstacle(env.scene)
         self._kind: Kind = "bound" if self._obstacle else "exact"
         if self._obstacle:
@@ -44,15 +49,30 @@ class PathEvaluator(Evaluator):
             self._optimal = handover.DynamicProgramme(env.scene, scoring.gamma)
             self._least = self._drive(self._optimal).cost
 
+    def _estimates(self) -> Callable[[Observation, int], Tensor]:
+        """For one drive. Our belief is the same in all. Another estimator sees the stations that this policy chose."""
+        twin = self._twin()
+        estimator = self._make_estimator(twin)
+
+        def estimate_of(observation: Observation, step: int) -> Tensor:
+            if type(estimator) is Bayesian and (estimate := self._steps[step].estimate) is not None:
+                return self._scene.with_slots_of(estimate, observation.state)
+            if step:
+                twin.move()
+            return estimator.checked_state(observation, step, twin.spaces.states)
+
+        return estimate_of
+
     def _drive(self, policy: Policy, *, estimating: bool = False) -> Drive:
         scene, serving, scored = self._scene, None, []
         policy.forget()
-        for observation, estimate, error_m in self._steps:
+        estimate_of = self._estimates() if estimating and self._steps[0].estimate is not None else None
+        for step, (observation, _, error_m) in enumerate(self._steps):
             assert observation.position is not None
             if serving is not None:
                 state = scene.with_serving(observation.state, observation.position, serving)
                 observation = observation._replace(state=state)
-            estimate = scene.with_slots_of(estimate, observation.state) if estimating and estimate is not None else None
+            estimate = estimate_of(observation, step) if estimate_of else None
             action = policy.act(observation, estimate)
             assert observation.position is not None
             serving = scene.joined(observation.position, action)

@@ -1,11 +1,13 @@
 """Scores policies by running them."""
 
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchmemq.core.settings import registry
+from torchmemq.qlearning.coordination.estimators import is_exact
 from torchmemq.qlearning.envs.base import Environment
 from torchmemq.qlearning.evaluation.finite import FiniteEvaluator
 from torchmemq.qlearning.policies.base import Policy
@@ -26,18 +28,25 @@ class RolloutEvaluator(Evaluator):
         self._env.share_mask(env.action_mask)
         self._start = {name: value.clone() for name, value in self._env.state_dict().items() if name != "action_mask"}
         self._exact = FiniteEvaluator(env, scoring) if optimum and env.model() is not None else exact
-        self._why_no_model = env.why_no_model()
+        self._why_no_model, self._make_estimator = env.why_no_model(), scoring.make_estimator
         oracle = registry.part(type(env), "oracle")
         self._optimal = self._run(oracle(self._env, scoring.gamma)) if optimum and oracle else None
 
-    def _run(self, policy: Policy) -> tuple[str, Tensor]:
+    def _run(self, policy: Policy, *, estimating: bool = False) -> tuple[str, Tensor]:
         """The name of what is summed, and its mean ``[run]`` in the problem's own sign."""
         env = self._env
         env.load_state_dict(self._start | {"action_mask": env.action_mask})
+        estimator: Any = self._make_estimator(env) if estimating else None
         running = torch.ones(env.batch.runs, env.batch.streams, dtype=torch.bool)
         total, steps, episodic = torch.zeros_like(running, dtype=torch.float64), 0, False
         while running.any() and (episodic or steps < CONTINUING_STEPS):
-            transition = env.advance(policy.act(env.observe()))
+            seen = env.observe()
+            if is_exact(estimator):
+                transition = env.advance(policy.act(seen))
+            else:
+                transition = env.advance(policy.act(seen, estimator.checked_state(seen, steps, env.spaces.states)))
+                # As in training, it is also shown where a step led before any reset.
+                estimator.checked_state(transition.next, steps + 1, env.spaces.states)
             total, steps = total + transition.cost.cpu().double().sum(-1) * running, steps + 1
             if transition.ended is not None:
                 running, episodic = running & ~transition.ended.cpu(), True
@@ -52,7 +61,7 @@ class RolloutEvaluator(Evaluator):
         return (self._exact.best() if self._exact else {}) | sampled
 
     def measure(self, policy: Policy) -> dict[str, Measure]:
-        name, own = self._run(policy)
+        name, own = self._run(policy, estimating=True)
         measures = dict.fromkeys(("ape", "aqd", "regret"), missing(self._why_no_model))
         if self._optimal and (best := self._optimal[1]).all():
             measures["regret"] = Measure((best - own if self._env.rewards else own - best) / best.abs(), "estimated")

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchmemq.qlearning.coordination.estimators import Bayesian, Merged
+from torchmemq.qlearning.coordination.estimators import Bayesian, Estimator, is_exact
 from torchmemq.qlearning.envs.base import Observation
 from torchmemq.qlearning.envs.wireless.network import WirelessNetwork
 from torchmemq.runs.measures import MakeEstimator
@@ -36,19 +36,31 @@ def position_error_m(estimated: Tensor, true: Tensor, step_m: float) -> Tensor:
 def along_paths(
     env: WirelessNetwork, paths: int, steps: int, make_estimator: MakeEstimator, blind: int = 0
 ) -> Iterator[Sample]:
-    """Each step of the evaluation paths. The first ``blind`` steps have no estimate, but for a fresh guess in the last."""
+    """Each step of the evaluation paths.
+
+    Our belief restarts, so it skips the first ``blind`` steps, but for a fresh guess in the last. Any other sees them all.
+    """
     twin = env.twin("evaluation", paths)
     estimator = make_estimator(twin)
     for step in range(steps):
         if step:
             twin.move()
-        if isinstance(estimator, Bayesian) and step >= blind - 1:
-            estimate = estimator.joint_state(twin.observe(), step * (step >= blind))
-            yield Sample(twin.observe(), estimate, position_error_m(estimator.position, twin.position, env.step_m))
-        elif isinstance(estimator, Merged):
-            yield Sample(twin.observe(), error_m=torch.zeros(twin.position.shape[:2], dtype=torch.float64))
+        seen = twin.observe()
+        if is_exact(estimator):
+            has_positions = getattr(estimator, "sends_estimates", False)
+            yield Sample(
+                seen, error_m=torch.zeros(seen.state.shape[:2], dtype=torch.float64) if has_positions else None
+            )
+        elif type(estimator) is not Bayesian:
+            yield Sample(seen, estimator.checked_state(seen, step, env.spaces.states), _error_m(estimator, twin))
+        elif step >= blind - 1:
+            yield Sample(seen, estimator.joint_state(seen, step * (step >= blind)), _error_m(estimator, twin))
         else:
-            yield Sample(twin.observe())
+            yield Sample(seen)
+
+
+def _error_m(estimator: Estimator, env: WirelessNetwork) -> Tensor | None:
+    return position_error_m(estimator.position, env.position, env.step_m) if isinstance(estimator, Bayesian) else None
 
 
 class Picker:

@@ -6,6 +6,7 @@ Motion does not depend on the action, so one model of moves between cells serves
     U⁽ⁿ⁾(cell, station) = Σ P̂ⁿ(cell′ | cell) · V⁽ⁿ⁾(cell′, station)
 """
 
+import copy
 import math
 
 import torch
@@ -15,16 +16,17 @@ from torchmemq.core.compute.batch import Batch
 from torchmemq.core.settings.config import CousinSettings
 from torchmemq.core.storage.stateful import Stateful
 from torchmemq.qlearning.memq import rules
-from torchmemq.qlearning.memq.cousins import cousin_weight, ensemble_weights
+from torchmemq.qlearning.memq.cousins import cousin_weight
 from torchmemq.qlearning.memq.coverage import best_orders
 from torchmemq.qlearning.memq.schedules import Schedules
+from torchmemq.qlearning.memq.weighting import Batched, make_weighting
 from torchmemq.qlearning.tables.ptt import EstimatedPTT
 
 
 class AfterstateValues(Stateful):
     """The tables are shared by all TXs, so they have the first agent's cousins. Without handover one column will do."""
 
-    saved = ("moves", "tables", "ensemble", "orders", "_last_step")
+    saved = ("moves", "tables", "ensemble", "orders", "weighting", "_last_step")
 
     def __init__(
         self,
@@ -43,6 +45,7 @@ class AfterstateValues(Stateful):
         self.moves, self._last_step = EstimatedPTT(batch, 1, station.shape[1]), -1
         self.orders = torch.tensor([1, *settings.orders_by_agent(1)[0]], device=batch.device).repeat(batch.runs, 1)
         self.ensemble = torch.zeros(*station.shape[:2], int(self._column.max()) + 1, device=batch.device)
+        self.weighting = make_weighting(settings.weighting, batch.runs)
         self.tables = [torch.zeros_like(self.ensemble) for _ in self.orders[0]]
 
     def fill(self, value: Tensor) -> None:
@@ -71,20 +74,20 @@ class AfterstateValues(Stateful):
             changing = (staying.amin(-1, keepdim=True) + handover[:, None, None]).expand_as(table)
             backed_up = self.moves.expect(changing.scatter_reduce(-1, self._column, staying, "amin"), order[:, None])
             table[run, cell[run, pair, 0]] = backed_up[run, pair]
-        values, weights = self._weighed(step)
+        values, weights = self._weighed(self.weighting, step)
         keep = self._schedules.kept(self._last_step + 1, step + 1)
         at = run, cell[run, pair, 0]
         self.ensemble[at] = rules.ensemble(self.ensemble[at], values[run, pair], weights[run, 0], keep)
         self._last_step = step
 
-    def _weighed(self, step: int) -> tuple[Tensor, Tensor]:
+    def _weighed(self, weighting: Batched, step: int) -> tuple[Tensor, Tensor]:
         """Each environment's values ``[run, cell seen, column, environment]``, and its weight."""
         cell = self.moves.seen().state
         values = torch.stack([table.take_along_dim(cell.clamp(min=0), dim=1) for table in self.tables], dim=-1)
         states = cell.expand_as(values[..., 0]).flatten(1)[..., None, None]
-        return values, ensemble_weights(
-            self._settings, values.flatten(1, 2)[:, :, None], states, self._schedules.tau(step)
-        )
+        return values, weighting.of_all(values.flatten(1, 2)[:, :, None], states, self._schedules.tau(step))
 
     def measures(self) -> dict[str, Tensor]:
-        return {"cousin_weight": cousin_weight(self._weighed(max(0, self._last_step))[1])}
+        return {
+            "cousin_weight": cousin_weight(self._weighed(copy.deepcopy(self.weighting), max(0, self._last_step))[1])
+        }

@@ -4,23 +4,26 @@ Each environment n has its own table Q⁽ⁿ⁾. The real one (n = 1) learns fro
 learns from the buffer's mean costs and the transitions (P̂ₐ)ⁿ. The ensemble follows their weighted sum.
 """
 
+import copy
 import math
-from collections.abc import Callable
-from typing import ClassVar, Generic, Protocol, TypeVar
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar, Generic, Protocol, TypeVar
 
 import torch
 from torch import Tensor
 
 from torchmemq.core.compute.batch import Batch
 from torchmemq.core.kernels.dispatch import arithmetic
-from torchmemq.core.kernels.sums import distance_weights
 from torchmemq.core.settings.config import CousinSettings
 from torchmemq.core.storage.stateful import Stateful
 from torchmemq.qlearning.kernels.tables import select
 from torchmemq.qlearning.memq import rules
 from torchmemq.qlearning.memq.coverage import best_orders
+from torchmemq.qlearning.memq.model_tables import ModelBackups
+from torchmemq.qlearning.memq.models import Cousin
 from torchmemq.qlearning.memq.pooling import pooled_expectation
 from torchmemq.qlearning.memq.schedules import Schedules
+from torchmemq.qlearning.memq.weighting import Weighting, make_weighting
 from torchmemq.qlearning.tables.ptt import EstimatedPTT
 
 FUSED_PAIRS_PER_SAMPLE = 1
@@ -28,6 +31,9 @@ FUSED_PAIRS_PER_SAMPLE = 1
 FUSED_PAIRS_PER_STEP = 256
 """The same for each step, which has a fixed cost however few streams there are."""
 LEAST_FUSINGS = 50
+SKIP = -1
+SETTLED = 1e-6
+"""What ``converge`` leaves of the distance to the fixed point."""
 
 
 class Table(Protocol):
@@ -45,25 +51,27 @@ AnyTable = TypeVar("AnyTable", bound=Table)
 
 @arithmetic
 def _overridden(where: Tensor, override: Tensor, target: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
-    return select(where, override, target), (state + 1) * where - 1
-
-
-def ensemble_weights(settings: CousinSettings, values: Tensor, state: Tensor, tau: float) -> Tensor:
-    """By the configured rule; see ``rules.jensen_shannon_weights`` for the shapes."""
-    if settings.weighting == "distance":
-        return distance_weights(values, state >= 0, tau)
-    return rules.jensen_shannon_weights(values, state)
+    return select(where, override, target), select(where, state, SKIP)
 
 
 def cousin_weight(weights: Tensor) -> Tensor:
-    """``[run]``: the share of ``ensemble_weights`` that is not the real environment's, as a mean over agents."""
+    """``[run]``: the share of the weights that is not the real environment's, as a mean over agents."""
     return 1 - weights[:, 0, :, 0].cpu().double().mean(-1)
 
 
 class Memq(Stateful, Generic[AnyTable]):
     """MEMQ for all agents of a batch at once. Arguments are ``[run, batch, agent]``."""
 
-    saved: ClassVar[tuple[str, ...]] = ("ptt", "tables", "ensemble", "orders", "_since_fused", "_credit")
+    saved: ClassVar[tuple[str, ...]] = (
+        "ptt",
+        "tables",
+        "ensemble",
+        "orders",
+        "models",
+        "weighting",
+        "_since_fused",
+        "_credit",
+    )
 
     def __init__(
         self,
@@ -75,6 +83,8 @@ class Memq(Stateful, Generic[AnyTable]):
         make_table: Callable[[bool], AnyTable],
         orders: Tensor,
         pairs_at_most: Callable[[int], int],
+        models: Sequence[Cousin] = (),
+        weighting: Weighting | None = None,
     ) -> None:
         """
         Args:
@@ -82,11 +92,16 @@ class Memq(Stateful, Generic[AnyTable]):
             orders: ``[run, agent, cousin]``.
             pairs_at_most: a bound on the pairs in the buffer after so many steps. Sweeps are timed by it and not by
                 the true number, so that a run does not depend on the others in its batch.
+            models: more cousins, whose tables come after those of the orders. They need dense tables.
+            weighting: in place of the one that the settings name.
         """
         self.settings, self._gamma, self._streams = settings, gamma, batch.streams
         self.schedules, self.ptt, self._pairs_at_most = schedules, ptt, pairs_at_most
         self.orders = torch.cat([orders.new_ones(*orders.shape[:2], 1), orders], dim=-1)
-        environments = self.orders.shape[-1]
+        self.models = [ModelBackups(cousin, ptt) for cousin in models]
+        self.weighting = make_weighting(weighting or settings.weighting, *orders.shape[:2])
+        self._first_model = self.orders.shape[-1]
+        environments = self._first_model + len(self.models)
         self.tables, self.ensemble = [make_table(True) for _ in range(environments)], make_table(False)
         self.acting = self.ensemble
         """The table that the agents act on."""
@@ -147,15 +162,32 @@ class Memq(Stateful, Generic[AnyTable]):
         for n, updates in enumerate(self._updates):
             self._credit[n] += steps * round(updates * self._streams * 1024)
             due = self._credit[n] >> 10
-            if self.settings.backup == "sampled" and due:
+            is_sampled = self.settings.backup == "sampled" and n < self._first_model
+            if is_sampled and due:
                 self._credit[n] -= due << 10
                 self._sample(n, due, step)
-            elif self.settings.backup == "expected" and updates and (due >= pairs or doubled or last):
+            elif not is_sampled and updates and (due >= pairs or doubled or last):
                 self._credit[n] = 0
                 self._sweep(n)
         self._since_fused += steps
         if self._since_fused >= self._fusing_interval(pairs) or last:
-            self._fuse(step)
+            self.refresh(step)
+
+    @property
+    def is_fresh(self) -> bool:
+        return not self._since_fused
+
+    def refresh(self, step: int) -> None:
+        """Bring the ensemble up to this step."""
+        if not self.is_fresh:
+            self._fuse(step, self.schedules.kept(step + 1 - self._since_fused, step + 1))
+
+    def converge(self, step: int) -> None:
+        """Solve every environment as the buffer has it, and make the ensemble their weighted sum."""
+        sweeps = math.ceil(math.log(SETTLED) / math.log(self._gamma)) if self._gamma else 1
+        for n in range(len(self.tables)):
+            self._sweep(n, sweeps)
+        self._fuse(step, keep=0.0)
 
     def _fusing_interval(self, pairs: int) -> int:
         """In steps."""
@@ -172,7 +204,14 @@ class Memq(Stateful, Generic[AnyTable]):
         chosen = {"cousin_order": self.orders[..., 1:].cpu().double().mean((1, 2))} if self.settings.choose_from else {}
         if step is None:
             return chosen
-        return {"cousin_weight": cousin_weight(self._weighed(*self.ptt.seen()[:2], step)[1])} | chosen
+        return {"cousin_weight": cousin_weight(self.weights(step))} | chosen
+
+    def weights(self, step: int) -> Tensor:
+        """``[run, 1, agent, environment]``. Looking does not change a weighting that remembers."""
+        state, action, _ = self.ptt.seen()
+        return copy.deepcopy(self.weighting).of_all(
+            self._values(state, action), state[..., None], self.schedules.tau(step)
+        )
 
     def _sample(self, n: int, count: int, step: int) -> None:
         """Q-learning on ``count`` transitions of environment n, from pairs drawn from the buffer."""
@@ -182,27 +221,40 @@ class Memq(Stateful, Generic[AnyTable]):
         target = rules.q_learning_target(pairs.cost, table.least_value(end), self._gamma)
         table.update(pairs.state, pairs.action, target, self.schedules.rates(step))
 
-    def _sweep(self, n: int) -> None:
-        """One expected backup of every pair in the buffer."""
-        table, pairs = self.tables[n], self.ptt.seen()
-        runs, agents, _ = self.orders.shape
+    def _sweep(self, n: int, sweeps: int = 1) -> None:
+        """Expected backups of every pair that environment n knows."""
+        table: Any = self.tables[n]
+        if n >= self._first_model:
+            self.models[n - self._first_model].sweep(self.ptt, table, self._gamma, sweeps)
+            return
+        pairs, (runs, agents, _) = self.ptt.seen(), self.orders.shape
         every_state = torch.arange(self.ptt.states, device=self.orders.device)[:, None].expand(runs, -1, agents)
         expect = pooled_expectation if self.settings.pool_actions else EstimatedPTT.expect
-        next_value = expect(self.ptt, table.least_value(every_state), self.orders[..., n])
-        table.write(pairs.state, pairs.action, rules.q_learning_target(pairs.cost, next_value, self._gamma))
+        for _ in range(sweeps):
+            next_value = expect(self.ptt, table.least_value(every_state), self.orders[..., n])
+            table.write(pairs.state, pairs.action, rules.q_learning_target(pairs.cost, next_value, self._gamma))
 
-    def _weighed(self, state: Tensor, action: Tensor, step: int) -> tuple[Tensor, Tensor]:
-        """Each environment's values of the pairs in the buffer, and its weight."""
-        values = torch.stack([table.read(state, action) for table in self.tables], dim=-1)
-        return values, ensemble_weights(self.settings, values, state[..., None], self.schedules.tau(step))
+    def _values(self, state: Tensor, action: Tensor) -> Tensor:
+        return torch.stack([table.read(state, action) for table in self.tables], dim=-1)
 
-    def _fuse(self, step: int) -> None:
-        """Refresh the ensemble. Pairs that are not in the buffer are equal in all tables, and need nothing."""
+    def _fuse(self, step: int, keep: float) -> None:
+        """Equation 4. Pairs that are not in the buffer are equal in all tables, unless a cousin knows them."""
         state, action, _ = self.ptt.seen()
-        values, weights = self._weighed(state, action, step)
-        keep = self.schedules.kept(step + 1 - self._since_fused, step + 1)
-        self.ensemble.write(state, action, rules.ensemble(self.ensemble.read(state, action), values, weights, keep))
+        values = self._values(state, action)
+        weights = self.weighting.of_all(values, state[..., None], self.schedules.tau(step))
+        fused = rules.ensemble(self.ensemble.read(state, action), values, weights, keep)
+        if knowing := [n for n, model in enumerate(self.models, self._first_model) if model.knows_unseen]:
+            self._fuse_unseen(knowing, weights[:, 0, :, None, None, knowing], keep)
+        self.ensemble.write(state, action, fused)
         self._since_fused = 0
+
+    def _fuse_unseen(self, knowing: list[int], weights: Tensor, keep: float) -> None:
+        """These cousins share all the weight where the others know nothing."""
+        dense: list[Any] = [self.ensemble, *(self.tables[n] for n in knowing)]
+        ensemble, *tables = (table.values for table in dense)
+        total = weights.sum(-1, keepdim=True)
+        fused = rules.ensemble(ensemble, torch.stack(tables, dim=-1), weights / total.clamp(min=1e-30), keep)
+        ensemble.copy_(torch.where(total[..., 0] > 0, fused, ensemble))
 
 
 def cousin_orders(settings: CousinSettings, batch: Batch, agents: int) -> Tensor:

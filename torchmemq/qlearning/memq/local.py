@@ -1,17 +1,21 @@
 """MEMQ on each agent's own states and actions, with the cousins and the buffer that the settings ask for."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 from torchmemq.core.settings.config import CousinSettings, TrainerSettings
 from torchmemq.core.settings.errors import InputError
-from torchmemq.qlearning.coordination.ledger import UNITS_PER_TRANSITION
-from torchmemq.qlearning.envs.base import Environment, Spaces
+from torchmemq.qlearning.envs.base import Spaces
 from torchmemq.qlearning.envs.sensing import Places
+from torchmemq.qlearning.envs.view import AnyEnvironment, view_of
+from torchmemq.qlearning.ledger import UNITS_PER_TRANSITION
 from torchmemq.qlearning.memq.coarse_cousins import CoarseMemq
 from torchmemq.qlearning.memq.cousins import Memq, cousin_orders
+from torchmemq.qlearning.memq.models import Cousin, named_cousin
 from torchmemq.qlearning.memq.schedules import Schedules
+from torchmemq.qlearning.memq.weighting import Weighting
 from torchmemq.qlearning.tables.dense import DenseTable
 from torchmemq.qlearning.tables.ptt import EstimatedPTT
 
@@ -26,13 +30,21 @@ def buffer_units(cousins: CousinSettings, spaces: Spaces, streams: int) -> int:
     return UNITS_PER_TRANSITION * spaces.agents * streams * pooled(cousins, spaces)
 
 
+def _pairs_at_most(pairs: int, samples_per_step: int, steps: int) -> int:
+    return min(pairs, steps * samples_per_step)
+
+
 def local_memq(
     cousins: CousinSettings,
     gamma: float,
     schedules: Schedules,
-    env: Environment,
+    env: AnyEnvironment,
     make_table: Callable[[bool], DenseTable],
+    models: Sequence[Cousin] = (),
+    weighting: Weighting | None = None,
 ) -> Memq[DenseTable]:
+    """The ``models`` come after the cousins that the settings name, and a ``weighting`` takes the place of theirs."""
+    env = view_of(env)
     spaces, batch, common = env.spaces, env.batch, pooled(cousins, env.spaces)
     samples = batch.streams * (spaces.agents if common else 1)
     parts: dict[str, Any] = {
@@ -43,18 +55,20 @@ def local_memq(
         "ptt": EstimatedPTT(batch, spaces.agents, spaces.states, common=common),
         "make_table": make_table,
         "orders": cousin_orders(cousins, batch, spaces.agents),
-        "pairs_at_most": lambda steps: min(spaces.states * spaces.actions, steps * samples),
+        "pairs_at_most": partial(_pairs_at_most, spaces.states * spaces.actions, samples),
+        "models": [*map(named_cousin, cousins.models), *models],
+        "weighting": weighting,
     }
     if not cousins.grids_m:
         return Memq(**parts)
     if not isinstance(env, Places):
-        raise InputError(f"cousins.grids_m: env={env.settings.name} has no places to coarsen. Use cousins=default.")
+        raise InputError(f"cousins.grids_m: env={env.name} has no places to coarsen. Use cousins=default.")
     return CoarseMemq(env, **parts)
 
 
 def local_memq_bytes(cousins: CousinSettings, trainer: TrainerSettings, spaces: Spaces) -> int:
     """Roughly what ``local_memq`` takes for one run, by the end of training."""
-    environments, entries = 1 + cousins.count, spaces.states * spaces.actions
+    environments, entries = 1 + cousins.count + len(cousins.models), spaces.states * spaces.actions
     samples = trainer.steps * trainer.streams * spaces.agents
     buffers = 1 if pooled(cousins, spaces) else spaces.agents
     pairs, successors = min(buffers * entries, samples), min(buffers * entries * spaces.successors, samples)

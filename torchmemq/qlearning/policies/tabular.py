@@ -5,12 +5,12 @@ from collections.abc import Mapping
 import torch
 from torch import Tensor
 
-from torchmemq.qlearning.coordination.leader import carried_out, decide
+from torchmemq.qlearning.coordination.leader import Leader, LocalValues
+from torchmemq.qlearning.coordination.leaders import AdditiveLeader, ExactLeader, HasLeader
 from torchmemq.qlearning.envs.base import Observation
 from torchmemq.qlearning.policies.base import Policy
 from torchmemq.qlearning.tables.dense import DenseTable
 from torchmemq.qlearning.tables.joint import JointTable
-from torchmemq.qlearning.tables.leader import LeaderTable, RadioPlan
 
 
 class LocalPolicy(Policy):
@@ -24,7 +24,7 @@ class LocalPolicy(Policy):
     def act(self, observation: Observation, estimate: Tensor | None = None) -> Tensor:
         return self.local.least(observation.state)[1]
 
-    def values(self, observation: Observation, action: Tensor) -> Tensor:
+    def values(self, observation: Observation, action: Tensor) -> Tensor | None:
         return self.local.read(observation.state, action).sum(-1)
 
     def export(self, run: int) -> dict[str, Tensor]:
@@ -38,86 +38,57 @@ class LocalPolicy(Policy):
         return LocalPolicy(local)
 
 
-class MixedPolicy(LocalPolicy):
-    """Local tables, overridden in coordinated states by the trusted entries of a joint table."""
+class MixedPolicy(LocalPolicy, HasLeader):
+    """Local tables, overridden in coordinated states by a leader. One that decides ``always`` is a central controller."""
 
-    kind = "mixed"
+    kind = ExactLeader.kind
 
-    def __init__(self, local: DenseTable, joint: JointTable) -> None:
+    def __init__(self, local: DenseTable, joint: Leader | JointTable, *, always: bool = False) -> None:
         super().__init__(local)
-        self.joint = joint
+        self.leader, self.always = ExactLeader(joint) if isinstance(joint, JointTable) else joint, always
+        if not isinstance(self.leader, ExactLeader):
+            vars(self)["kind"] = self.leader.kind
 
     def leads(self, observation: Observation) -> Tensor:
-        """``[run, batch]``: where the joint table is consulted."""
-        return observation.coordinated
+        """``[run, batch]``: where the leader is consulted."""
+        return observation.coordinated | self.always
 
     def act(self, observation: Observation, estimate: Tensor | None = None) -> Tensor:
-        estimate = observation.state if estimate is None else estimate
-        return decide(self.joint, self.local, observation.state, estimate, self.leads(observation)).action
+        local, state = LocalValues(self.local, observation.state), observation.state if estimate is None else estimate
+        return local.carry_out(self.leader.decide(state, self.leads(observation), local))
 
-    def values(self, observation: Observation, action: Tensor) -> Tensor:
-        return self.joint.read(observation.state, action, super().values(observation, action), self.leads(observation))
+    def values(self, observation: Observation, action: Tensor) -> Tensor | None:
+        absent = self.local.read(observation.state, action).sum(-1)
+        return self.leader.values(observation.state, action, absent, self.leads(observation))
 
     def partners(self, observation: Observation) -> Tensor:
-        return _all_with_the_leader(self.leads(observation), observation)
+        """The first agent is the leader."""
+        return (self.leads(observation).long() - 1)[..., None, None].expand(*observation.state.shape, 1)
 
     def joint_hits(self, observation: Observation) -> Tensor:
-        return self.joint.trusted(observation.state, self.leads(observation)) >= 0
+        return self.leader.covers(
+            observation.state, self.leads(observation), LocalValues(self.local, observation.state)
+        )
 
     def export(self, run: int) -> dict[str, Tensor]:
-        state, action, value = self.joint.export(run)
-        return {**super().export(run), "joint_state": state, "joint_action": action, "joint_q": value}
+        always = {"leads_always": torch.tensor(self.always)} if self.kind == AdditiveLeader.kind else {}
+        return super().export(run) | self.leader.export(run) | always
 
     @classmethod
-    def restore(cls, tensors: Mapping[str, Tensor]) -> "MixedPolicy":
+    def restore(cls, tensors: Mapping[str, Tensor], leader: Leader | None = None) -> "MixedPolicy":
+        """Without a ``leader``, the tensors hold the paper's."""
+        local = LocalPolicy.restore(tensors).local
+        if leader is not None:
+            return cls(local, leader, always=bool(tensors.get("leads_always", False)))
         _, states, actions = tensors["q"].shape
-        joint = JointTable.restore(tensors["joint_state"], tensors["joint_action"], tensors["joint_q"], states, actions)
-        return cls(LocalPolicy.restore(tensors).local, joint)
+        entries = tensors["joint_state"], tensors["joint_action"], tensors["joint_q"]
+        return cls(local, JointTable.restore(*entries, states, actions))
 
 
 class CentralPolicy(MixedPolicy):
-    """A joint table in every state. The local tables hold only the value of what was never tried."""
+    """The paper's joint table in every state. The local tables hold only the value of what was never tried."""
 
     kind = "central"
 
     def leads(self, observation: Observation) -> Tensor:
         return torch.ones_like(observation.coordinated)
-
-
-class LedPolicy(LocalPolicy):
-    """Local tables, and in coordinated states a leader whose table generalises."""
-
-    kind = "led"
-
-    def __init__(self, local: DenseTable, joint: LeaderTable, *, always: bool = False) -> None:
-        """A leader that decides ``always`` is a central controller."""
-        super().__init__(local)
-        self.joint, self.always = joint, always
-
-    def leads(self, observation: Observation) -> Tensor:
-        return observation.coordinated | self.always
-
-    def act(self, observation: Observation, estimate: Tensor | None = None) -> Tensor:
-        orders = self.joint.orders(observation.state if estimate is None else estimate, self.leads(observation))
-        return carried_out(orders, self.local, observation.state)
-
-    def values(self, observation: Observation, action: Tensor) -> Tensor:
-        return self.joint.read(observation.state, action, super().values(observation, action), self.leads(observation))
-
-    def partners(self, observation: Observation) -> Tensor:
-        return _all_with_the_leader(self.leads(observation), observation)
-
-    def joint_hits(self, observation: Observation) -> Tensor:
-        return self.leads(observation) & self.joint.ready[:, None]
-
-    def export(self, run: int) -> dict[str, Tensor]:
-        return super().export(run) | self.joint.export(run) | {"leads_always": torch.tensor(self.always)}
-
-    @classmethod
-    def on_network(cls, tensors: Mapping[str, Tensor], plan: RadioPlan) -> "LedPolicy":
-        local = LocalPolicy.restore(tensors).local
-        return cls(local, LeaderTable.restore(tensors, plan), always=bool(tensors["leads_always"]))
-
-
-def _all_with_the_leader(leads: Tensor, observation: Observation) -> Tensor:
-    return (leads.long() - 1)[..., None, None].expand(*observation.state.shape, 1)

@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from torchmemq.core.kernels.dispatch import arithmetic
+from torchmemq.core.kernels.sums import sum_in_order
 from torchmemq.core.storage.stateful import Stateful
 from torchmemq.qlearning.kernels import JOINT_ACTIONS, radio
 from torchmemq.qlearning.kernels.radio import BINS, FLOOR_EXPONENT
@@ -37,12 +38,17 @@ class RadioPlan(NamedTuple):
     serving_slots: int
 
 
-class Orders(NamedTuple):
-    """The leader's best joint action and each TX's term of its value, ``[run, batch, agent]``, where it is ``given``."""
+class JointDecision(NamedTuple):
+    """A leader's best joint action. Where it is not ``given``, the action must only be in range."""
 
     action: Tensor
-    terms: Tensor
+    """``[run, batch, agent]``."""
+    value: Tensor
+    """``[run, batch]``: its joint Q-value, in costs."""
     given: Tensor
+    """``[run, batch]``: where the leader has something to say."""
+    terms: Tensor | None = None
+    """``[run, batch, agent]``: each agent's term of the value, if it is a sum."""
 
 
 def searches_exactly(plan: RadioPlan, agents: int) -> bool:
@@ -93,7 +99,7 @@ class LeaderTable(Stateful):
         terms += at_entries(self.lingering, self.measured_bin(state))
         return torch.where(where & self.ready[:, None], terms.sum(-1), absent)
 
-    def orders(self, state: Tensor, where: Tensor) -> Orders:
+    def least(self, state: Tensor, where: Tensor) -> JointDecision:
         plan, given = self.plan, where & self.ready[:, None]
         tensors = *self.cells(state), given, self.cost, self.ahead, self.handover, plan.station, plan.valid
         action, terms = JOINT_ACTIONS.least_terms(
@@ -102,7 +108,7 @@ class LeaderTable(Stateful):
             searches_exactly(plan, state.shape[-1]),
         )
         terms = terms.to(state.device) + at_entries(self.lingering, self.measured_bin(state))
-        return Orders(action.to(state.device), terms, given)
+        return JointDecision(action.to(state.device), sum_in_order(terms), given, terms)
 
     def measures(self, agents: int) -> dict[str, Tensor]:
         return {} if searches_exactly(self.plan, agents) else {"approximate_search": torch.ones(len(self.ready))}

@@ -136,6 +136,24 @@ class EstimatedPTT(Stateful):
             mass = chains.weighted_sums(mass, pair.masked_fill(~goes_on, -1), weight, next_pair, size, mass.shape[1])
         return self._from_channels(landed)
 
+    def buffers(self) -> list[tuple[int, slice]]:
+        """The run of each buffer, and the agents that feed it."""
+        owners = [slice(None)] if self.common else [slice(agent, agent + 1) for agent in range(self._agents)]
+        return [(run, agents) for run in range(self._runs) for agents in owners]
+
+    def transitions(self, buffer: int) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor]:
+        """Each distinct one's state, action, next state and count, and the mean cost of its pair."""
+        pairs, successors, used = self.pairs, self.successors, int(self.successors.size[buffer])
+        pair = successors.owner[buffer, :used]
+        next_state, count = successors.keys[buffer, :used, 0].clone(), successors.fields["count"][buffer, :used].clone()
+        return (
+            pairs.owner[buffer, pair],
+            pairs.keys[buffer, pair, 0],
+            next_state,
+            count,
+            pairs.fields["cost"][buffer, pair],
+        )
+
     def counts(self) -> Tensor:
         """How often each pair of ``seen`` was met."""
         return self._from_channels(self.pairs.fields["count"][:, : max(1, self.pairs.longest()), None])

@@ -1,11 +1,14 @@
-"""Numbers the elements of a discrete space from 0."""
+"""Numbers the elements of a space from 0. A ``Box`` is cut into bins first."""
 
 import math
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from torchmemq.core.settings.errors import InputError
+from torchmemq.qlearning.envs.external.bins import Bins, Edges, Range, bin_of, centre, edges_of
 
 MAX_ELEMENTS = 2**24
 
@@ -17,13 +20,22 @@ class Codec(NamedTuple):
     starts: tuple[int, ...]
 
     @classmethod
-    def of(cls, space: Any, what: str) -> "Codec":
+    def of(cls, space: Any, what: str, bins: Bins = None) -> "Codec":
         """``what`` names the space in errors."""
-        sizes, starts = zip(*_digits(space, what), strict=True)
+        parts = _parts(space, what)
+        cut = iter(edges_of([part for part in parts if isinstance(part, Range)], bins, what))
+        edges = [next(cut) if isinstance(part, Range) else () for part in parts]
+        sizes, starts = zip(
+            *((len(own) - 1, 0) if own else part for own, part in zip(edges, parts, strict=True)), strict=True
+        )
+        codec = cls.of_sizes(sizes, starts, what)
+        return BinnedCodec(*codec).cut_at(edges) if any(edges) else codec
+
+    @classmethod
+    def of_sizes(cls, sizes: tuple[int, ...], starts: tuple[int, ...], what: str) -> "Codec":
         if math.prod(sizes) > MAX_ELEMENTS:
-            raise InputError(
-                f"{what} has {math.prod(sizes):,} elements, and the limit is {MAX_ELEMENTS:,}. Make it coarser."
-            )
+            size = f"{math.prod(sizes):,}" if math.prod(sizes) < 10**18 else "over 10^18"
+            raise InputError(f"{what} has {size} elements, and the limit is {MAX_ELEMENTS:,}. Make it coarser.")
         return cls(sizes, starts)
 
     @property
@@ -53,13 +65,53 @@ class Codec(NamedTuple):
         )
 
 
+class BinnedCodec(Codec):
+    """Each part that has ``edges`` is a real number. It is numbered by its bin, and decoded as the bin's centre."""
+
+    edges: list[Edges]
+
+    def cut_at(self, edges: list[Edges]) -> "BinnedCodec":
+        self.edges = edges
+        return self
+
+    def encode(self, element: Any) -> int:
+        if len(values := _flat(element)) != len(self.edges):
+            return super().encode(element)
+        return super().encode(
+            [bin_of(value, own, element) if own else value for value, own in zip(values, self.edges, strict=True)]
+        )
+
+    def decode(self, number: int) -> Any:
+        digits = zip(_flat(super().decode(number)), self.edges, strict=True)
+        values = tuple(centre(digit, own) if own else digit for digit, own in digits)
+        return values if len(values) > 1 else values[0]
+
+
+def stored(codec: Codec, name: str, agent: int) -> dict[str, Tensor]:
+    tensors = {f"{name}_space.{agent}": torch.tensor(codec)}
+    if isinstance(codec, BinnedCodec):
+        edges = [(part, edge) for part, own in enumerate(codec.edges) for edge in own]
+        tensors[f"{name}_edges.{agent}"] = torch.tensor(edges, dtype=torch.float64)
+    return tensors
+
+
+def restored(space: Tensor, edges: Tensor | None) -> Codec:
+    sizes, starts = map(tuple, space.tolist())
+    if edges is None:
+        return Codec(sizes, starts)
+    return BinnedCodec(sizes, starts).cut_at(
+        [tuple(edges[edges[:, 0] == part, 1].tolist()) for part in range(len(sizes))]
+    )
+
+
 def _flat(element: Any) -> list[Any]:
     if isinstance(element, tuple | list):
         return [digit for part in element for digit in _flat(part)]
     return [element] if isinstance(element, int) else np.ravel(element).tolist()
 
 
-def _digits(space: Any, what: str) -> list[tuple[int, int]]:
+def _parts(space: Any, what: str) -> list[Any]:
+    """The size and the start of each whole part, and the ``Range`` of each real one."""
     from gymnasium import spaces
 
     if isinstance(space, spaces.Discrete):
@@ -69,13 +121,13 @@ def _digits(space: Any, what: str) -> list[tuple[int, int]]:
     if isinstance(space, spaces.MultiBinary):
         return [(2, 0)] * math.prod(space.shape)
     if isinstance(space, spaces.Tuple):
-        return [digit for part in space.spaces for digit in _digits(part, what)]
-    kind = (
-        "continuous" if isinstance(space, spaces.Box) and space.dtype and space.dtype.kind == "f" else "not supported"
-    )
+        return [part for member in space.spaces for part in _parts(member, what)]
+    if isinstance(space, spaces.Box):
+        is_whole = np.issubdtype(space.dtype, np.integer) or space.dtype == bool
+        return [Range(low, high, is_whole) for low, high in zip(_flat(space.low), _flat(space.high), strict=True)]
     raise InputError(
-        f"{what} holds a {type(space).__name__} space of shape {space.shape}, which is {kind}. "
-        "Wrap the environment so that it has Discrete or MultiDiscrete spaces, or tuples of them."
+        f"{what} holds a {type(space).__name__} space, which is not supported. "
+        "Wrap the environment so that it has Discrete, MultiDiscrete or Box spaces, or tuples of them."
     )
 
 
@@ -90,6 +142,7 @@ def element_of(space: Any, codec: Codec, number: int) -> Any:
             return tuple(map(build, part.spaces))
         if isinstance(part, spaces.Discrete):
             return next(digits)
-        return np.array([next(digits) for _ in range(math.prod(part.shape))], part.dtype).reshape(part.shape)
+        values = np.array([next(digits) for _ in range(math.prod(part.shape))])
+        return (values if part.dtype.kind == "f" else values.round()).astype(part.dtype).reshape(part.shape)
 
     return build(space)

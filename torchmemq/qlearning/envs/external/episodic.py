@@ -15,6 +15,7 @@ from torchmemq.core.compute.batch import Batch
 from torchmemq.core.settings.base import Named
 from torchmemq.core.settings.errors import InputError
 from torchmemq.qlearning.envs.base import Environment, Observation, Spaces, Transition
+from torchmemq.qlearning.envs.external.codec import stored
 from torchmemq.qlearning.envs.external.comparing import check_copies
 from torchmemq.qlearning.envs.external.seat import Seat, brief, fingerprint
 
@@ -27,6 +28,7 @@ class EpisodicSettings(Named):
     episode_steps: int = Field(1000, ge=1, le=10**6)
     seed_every: int = Field(250, ge=1, le=10**4)
     mask_form: Literal["auto", "joint", "by_dimension"] = "auto"
+    bins: int | list[int | list[float]] | None = None
 
 
 class Outcome(NamedTuple):
@@ -235,8 +237,7 @@ class Episodic(Environment):
                 self._show(n, outcome)
 
     def export(self, run: int) -> dict[str, Tensor]:
-        codecs = {"observation": [seat.states for seat in self.seats], "action": [seat.actions for seat in self.seats]}
-        own = {
-            f"{kind}_space.{agent}": torch.tensor(codec) for kind in codecs for agent, codec in enumerate(codecs[kind])
-        }
-        return super().export(run) | own
+        tensors = super().export(run)
+        for agent, seat in enumerate(self.seats):
+            tensors |= stored(seat.states, "observation", agent) | stored(seat.actions, "action", agent)
+        return tensors

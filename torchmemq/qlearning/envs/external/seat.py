@@ -7,19 +7,24 @@ import numpy as np
 from numpy.typing import NDArray
 
 from torchmemq.core.settings.errors import InputError
+from torchmemq.qlearning.envs.external.bins import Bins
 from torchmemq.qlearning.envs.external.codec import Codec, element_of
 
 
 class Seat:
     """One agent's spaces. An observation may be a dict of ``observation`` and ``action_mask``."""
 
-    def __init__(self, observation_space: Any, action_space: Any, owner: str, mask_form: str = "auto") -> None:
+    def __init__(
+        self, observation_space: Any, action_space: Any, owner: str, mask_form: str = "auto", bins: Bins = None
+    ) -> None:
         self._masked = set(getattr(observation_space, "keys", list)()) == {"observation", "action_mask"}
         seen = observation_space["observation"] if self._masked else observation_space
-        self.states = Codec.of(seen, f"{owner}: the observation")
-        self.actions = Codec.of(action_space, f"{owner}: the action")
+        self.states = Codec.of(seen, f"{owner}: the observation", bins)
+        self.actions = Codec.of(action_space, f"{owner}: the action", bins if isinstance(bins, int) else None)
         self.action = functools.cache(functools.partial(element_of, action_space, self.actions))
-        self._counted = self.states.size if self.states.starts == (0,) and not self._masked else 0
+        self._counted = (
+            self.states.size if type(self.states) is Codec and self.states.starts == (0,) and not self._masked else 0
+        )
         self._owner, self._mask_form, self._bits = owner, mask_form, type(action_space).__name__ == "MultiBinary"
 
     def read(self, observation: Any, info: Any) -> tuple[int, Any]:

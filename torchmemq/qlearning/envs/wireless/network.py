@@ -16,6 +16,7 @@ from torchmemq.qlearning.envs.wireless.layout import place_stations
 from torchmemq.qlearning.envs.wireless.mobility import Mobility, find_mobility
 from torchmemq.qlearning.envs.wireless.scene import Scene, serving_slots
 from torchmemq.qlearning.envs.wireless.settings import RadioSettings, WirelessSettings
+from torchmemq.qlearning.tables.leader import RadioPlan
 from torchmemq.runs.interfaces import Need
 
 BLOCK_ELEMENTS = 2**17
@@ -219,6 +220,9 @@ class WirelessNetwork(Environment):
     @property
     def serving_slots(self) -> int:
         return self.scene.serving_slots
+
+    def radio_plan(self) -> RadioPlan:
+        return self.scene.plan()
 
     def hear_neighbours(self, count: int) -> None:
         self.scene.neighbours = count

@@ -1,0 +1,1 @@
+"""MEMQ as a torch module, for a user's own loop."""

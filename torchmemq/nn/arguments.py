@@ -1,0 +1,73 @@
+"""Checks what ``MEMQ`` is made with."""
+
+import math
+from collections.abc import Mapping, Sequence
+from numbers import Real
+from typing import Any
+
+import torch
+
+from torchmemq.core.compute.resources import GIGABYTE, free_bytes
+from torchmemq.core.settings.base import parse, suggestion
+from torchmemq.core.settings.config import CousinSettings
+from torchmemq.core.settings.errors import InputError
+from torchmemq.nn.learning import Recipe
+from torchmemq.nn.spaces import Space
+from torchmemq.qlearning.envs.external.seat import brief
+from torchmemq.qlearning.memq.models import Cousin, PowerCousin
+from torchmemq.qlearning.memq.weighting import Weighting
+from torchmemq.qlearning.tables.finite_model import LARGEST_COST
+
+SETTINGS = ["backup", "updates", "replay", "pool_actions", "tau", "tau_scale"]
+"""Those of the group ``cousins`` that mean something without a horizon."""
+
+
+def checked_number(name: str, value: Any, least: float, most: float) -> float:
+    if not isinstance(value, Real) or not least <= float(value) <= most:
+        raise InputError(f"{name}={brief(value)}: give a number from {least:g} to {most:g}.")
+    return float(value)
+
+
+def is_batched(cousin: Cousin) -> bool:
+    """Whether MEMQ does its work for it, from the PTT."""
+    return type(cousin) is PowerCousin
+
+
+def recipe_of(
+    spaces: tuple[Space, Space],
+    gamma: float,
+    cousins: Sequence[Any],
+    weighting: str | Weighting,
+    initial_value: float,
+    settings: Mapping[str, Any],
+    device: torch.device,
+) -> Recipe:
+    if checked_number("gamma", gamma, 0, 1) == 1:
+        raise InputError("gamma=1: the discounted sum is finite only for γ < 1. Try gamma=0.99.")
+    if not isinstance(cousins, Sequence) or not all(isinstance(cousin, Cousin) for cousin in cousins):
+        raise InputError(f"cousins={brief(cousins)}: give a list of cousins, such as [torchmemq.PowerCousin(2)].")
+    if unknown := [name for name in settings if name not in SETTINGS]:
+        raise InputError(f"{unknown[0]}: MEMQ has no such argument. {suggestion(unknown[0], SETTINGS)}")
+    is_users = isinstance(weighting, Weighting)
+    chosen = {
+        "orders": [cousin.order for cousin in cousins if is_batched(cousin)],
+        "weighting": "distance" if is_users else weighting,
+    }
+    parse(CousinSettings, {**settings, **chosen})
+
+    observations, actions = spaces
+    needed = observations.size * actions.size * 16 * (2 + len(cousins))
+    if needed > (free := free_bytes(device)):
+        raise InputError(
+            f"{observations.size:,} states and {actions.size:,} actions need about {math.ceil(needed / GIGABYTE):,} GB, "
+            f"and {free / GIGABYTE:.0f} GB are free. Make the spaces coarser."
+        )
+    return Recipe(
+        observations.codec.sizes,
+        actions.size,
+        float(gamma),
+        {**settings, **chosen},
+        [cousin for cousin in cousins if not is_batched(cousin)],
+        weighting if isinstance(weighting, Weighting) else None,
+        0.0 - checked_number("initial_value", initial_value, -LARGEST_COST, LARGEST_COST),
+    )

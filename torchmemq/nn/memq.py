@@ -1,0 +1,241 @@
+"""``torchmemq.MEMQ``."""
+
+import copy
+import warnings
+from collections.abc import Sequence
+from typing import Any, Self
+
+import numpy as np
+import torch
+from tensordict import is_tensor_collection
+from tensordict.nn.probabilistic import InteractionType, interaction_type
+from torch import Tensor
+
+from torchmemq.core.compute.resources import find_device
+from torchmemq.core.kernels.dispatch import as_array
+from torchmemq.core.settings.errors import InputError
+from torchmemq.nn import tensordicts
+from torchmemq.nn.arguments import checked_number, is_batched, recipe_of
+from torchmemq.nn.spaces import Array, Space
+from torchmemq.nn.stored import StoredModule
+from torchmemq.nn.transitions import COLUMNS, Transitions, checked_mask, checked_transitions, columns_of
+from torchmemq.qlearning.envs.external.bins import Bins
+from torchmemq.qlearning.memq.models import Cousin, PowerCousin
+from torchmemq.qlearning.memq.weighting import Weighting
+from torchmemq.qlearning.tables.finite_model import LARGEST_COST
+from torchmemq.qlearning.tables.ptt import MAX_DENSE_ELEMENTS
+
+_NUMBERS, _FLAGS = (int, float, np.integer, np.floating), (bool, np.bool_)
+
+
+class MEMQ(StoredModule):
+    """Tabular Q-learning with digital cousins, for one agent. It maximises the discounted reward.
+
+    >>> agent = MEMQ(observation_space=1, action_space=2)
+    >>> agent.update(observation=[0, 0], action=[0, 1], reward=[1.0, 3.0], next_observation=[0, 0], terminated=True)
+    >>> agent.eval().act(0)
+    1
+
+    Args:
+        observation_space, action_space: a size, a tuple of sizes, a Gymnasium space or a TorchRL spec.
+        weighting: the name of a built-in one, or a ``Weighting``.
+        epsilon: the share of random actions in training. It is an attribute, which may be changed at any time.
+        bins: how a ``Box`` is cut: a count, or for each dimension of the observation a count or a list of cuts.
+        initial_value: of every Q-value. A high one draws the agent to what it has not tried.
+        settings: ``backup``, ``updates``, ``replay``, ``pool_actions``, ``tau`` and ``tau_scale``, as in ``cousins``.
+    """
+
+    def __init__(
+        self,
+        observation_space: Any,
+        action_space: Any,
+        gamma: float = 0.95,
+        cousins: Sequence[Cousin] | None = None,
+        seed: int = 0,
+        *,
+        weighting: str | Weighting = "distance",
+        epsilon: float = 0.3,
+        bins: Bins = None,
+        initial_value: float = 0.0,
+        device: str | torch.device = "cpu",
+        **settings: Any,
+    ) -> None:
+        observations = Space(observation_space, "observation", bins)
+        actions = Space(action_space, "action", bins if isinstance(bins, int) else None)
+        cousins, weighting = copy.deepcopy(([PowerCousin(2)] if cousins is None else cousins, weighting))
+        place = torch.zeros(0, device=find_device(str(device))).device
+        recipe = recipe_of((observations, actions), gamma, cousins, weighting, initial_value, settings, place)
+        if not isinstance(seed, int | np.integer) or abs(seed) >= 2**63:
+            raise InputError(f"seed={seed!r}: give a whole number below 2^63.")
+        super().__init__(recipe, int(seed), place)
+        self.in_keys, self.out_keys = ["observation"], ["action"]
+        self._observations, self._actions, self._cousins, self.epsilon = observations, actions, cousins, epsilon
+        if observations.open_parts and not np.iterable(bins):
+            warnings.warn(
+                f"The dimensions {observations.open_parts} of the observation have no bound, so they are cut as for a "
+                "standard normal variable. If their scale differs, list their cuts in bins.",
+                stacklevel=2,
+            )
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        super().__setattr__(name, checked_number(name, value, 0, 1) if name == "epsilon" else value)
+
+    def act(self, observation: Any, mask: Any = None) -> Any:
+        """An action that explores, or after ``eval()`` the greedy one. A batch gets a batch, and a tensor a tensor.
+
+        Args:
+            mask: a flag for each action that is allowed. In training it is remembered for that observation.
+        """
+        return self._act(observation, mask, explores=self.training)
+
+    def update(
+        self,
+        observation: Any,
+        action: Any,
+        reward: Any,
+        next_observation: Any,
+        terminated: Any = False,
+        *,
+        mask: Any = None,
+        next_mask: Any = None,
+    ) -> None:
+        """Learn from one sample, or a batch. An episode that was only cut short has not ``terminated``."""
+        state, reached = self._observations.number(observation), self._observations.number(next_observation)
+        taken, is_plain = self._actions.number(action), isinstance(reward, _NUMBERS) and isinstance(terminated, _FLAGS)
+        is_quick = is_plain and mask is None and next_mask is None and abs(reward) <= LARGEST_COST
+        if is_quick and state is not None and taken is not None and reached is not None:
+            self._bound().add_one((state, taken, -float(reward), -1 if terminated else reached))
+        else:
+            given = observation, action, reward, next_observation, terminated
+            self._bound().add(self._accepted(*given, mask=mask, next_mask=next_mask))
+
+    def fit(self, transitions: Any) -> Self:
+        """Add logged samples to those it has, and plan on all of them until the values settle.
+
+        Args:
+            transitions: a dict of arrays, a TensorDict or a table, with the arguments of ``update`` as its names. Or a
+                batch from a TorchRL collector.
+        """
+        if is_tensor_collection(transitions) and transitions.get("next", None) is not None:
+            transitions = tensordicts.collected_columns(transitions, self._observations, self._actions)
+        columns = columns_of(transitions)
+        masks = {"mask": columns.get("mask"), "next_mask": columns.get("next_mask")}
+        accepted = self._accepted(*(columns[name] for name in COLUMNS), **masks)
+        if not len(accepted.state):
+            raise InputError("transitions is empty. Give at least one sample.")
+        self._bound().fit(accepted)
+        return self
+
+    def forward(self, observation: Any, mask: Any = None) -> Any:
+        """``act``. A TensorDict gets an ``action`` for its ``observation``, within any ``action_mask``."""
+        if not is_tensor_collection(tensordict := observation):
+            return self.act(observation, mask)
+        explores = self.training and interaction_type() in (None, InteractionType.RANDOM)
+        seen = tensordicts.read(tensordict, "observation", self._observations)
+        action = self._act(seen, tensordict.get("action_mask", None), explores=explores)
+        mirrors = self._actions.is_gymnasiums and tensordicts.is_one_hot(tensordict, "observation", self._observations)
+        if self._actions.is_one_hot or (mirrors and self._actions.shape == ()):
+            action = torch.nn.functional.one_hot(action, self._actions.size)
+        return tensordict.set("action", action)
+
+    @property
+    def q_values(self) -> Tensor:
+        """``[state, action]``, in rewards: the table that it is greedy on."""
+        return self._in_rewards(self._bound().caught_up().acting)
+
+    @property
+    def q_tables(self) -> Tensor:
+        """``[environment, state, action]``: the table of the real samples alone, and then each cousin's."""
+        tables = self._bound().caught_up().tables
+        return torch.stack([self._in_rewards(tables[n]) for n in self._environments()])
+
+    @property
+    def weights(self) -> Tensor:
+        """``[environment]``: how much each of ``q_tables`` counts."""
+        learning = self._bound()
+        return learning.caught_up().weights(learning.steps).flatten()[self._environments()].to(self._dtype)
+
+    @property
+    def counts(self) -> Tensor:
+        """Sparse, ``[state, action, next state]``: how often each was seen. The last next state is termination."""
+        states, ptt = self._observations.size, self._bound().caught_up().ptt
+        state, action, next_state, count, _ = ptt.transitions(0)
+        index, shape = torch.stack([state, action, next_state % (states + 1)]), (states, self._actions.size, states + 1)
+        return torch.sparse_coo_tensor(index, count, shape, check_invariants=False).coalesce()
+
+    @property
+    def ptt(self) -> Tensor:
+        """``[state, action, next state]``: the estimated probabilities. A row lacks the chance of termination."""
+        if (counts := self.counts).numel() > MAX_DENSE_ELEMENTS:
+            raise InputError(f"A dense PTT would have more than {MAX_DENSE_ELEMENTS:,} elements. Read counts instead.")
+        dense = counts.to_dense()
+        return (dense[..., :-1] / dense.sum(-1, keepdim=True).clamp(min=1)).to(self._dtype)
+
+    def state_of(self, observation: Any) -> Tensor:
+        """The row of ``q_values`` for each observation."""
+        return torch.as_tensor(self._observations.numbers(observation, "observation"), device=self._learning.device)
+
+    def __repr__(self) -> str:
+        sizes = f"states={self._observations.size}, actions={self._actions.size}, gamma={self._learning.recipe.gamma}"
+        return f"{type(self).__name__}({sizes}, cousins={[cousin.name for cousin in self._cousins]})"
+
+    def _environments(self) -> list[int]:
+        """The real one and the cousins as they were given, by MEMQ's numbers for them."""
+        in_memq = sorted(range(len(self._cousins)), key=lambda n: not is_batched(self._cousins[n]))
+        return [0, *(1 + in_memq.index(n) for n in range(len(in_memq)))]
+
+    def _in_rewards(self, table: Any) -> Tensor:
+        return (0 - table.values[0, 0]).to(self._dtype)
+
+    def _act(self, observation: Any, mask: Any, *, explores: bool) -> Any:
+        learning, actions, state = self._bound(), self._actions, self._observations.number(observation)
+        if state is None:
+            return self._act_on_batch(observation, mask, explores=explores)
+        allowed = learning.allowed.get(state) or range(actions.size)
+        if mask is not None:
+            allowed = np.flatnonzero(checked_mask(mask, "mask", (), actions.size)).tolist()
+            if explores:
+                learning.allow(state, allowed)
+        table = (learning.memq if explores else learning.caught_up()).acting.values
+        costs = (as_array(table) if table.is_cpu else table)[0, 0, state].tolist()
+        best = (
+            learning.exploration.one(costs, allowed, self.epsilon) if explores else min(allowed, key=costs.__getitem__)
+        )
+        return actions.element(best)
+
+    def _act_on_batch(self, observation: Any, mask: Any, *, explores: bool) -> Any:
+        learning, numbers = self._bound(), self._observations.numbers(observation, "observation")
+        state = torch.from_numpy(numbers.ravel()).to(learning.device)
+        allowed = learning.action_mask[0, 0, state]
+        if mask is not None:
+            flags = checked_mask(mask, "mask", numbers.shape, self._actions.size)
+            allowed = torch.from_numpy(flags).to(learning.device)
+            if explores:
+                self._remember(numbers.ravel(), flags)
+        if explores:
+            chosen = learning.exploration.many(learning.memq.acting.values[0, 0, state], allowed, self.epsilon)
+        else:
+            chosen = learning.caught_up().acting.values[0, 0, state].masked_fill(~allowed, torch.inf).argmin(-1)
+        action = chosen.cpu().numpy().reshape(numbers.shape)
+        if isinstance(observation, Tensor):
+            return torch.as_tensor(self._actions.elements(action), device=observation.device)
+        return self._actions.elements(action) if numbers.ndim else self._actions.element(int(action))
+
+    def _accepted(self, *given: Any, mask: Any = None, next_mask: Any = None) -> Transitions:
+        """The masks are remembered only once everything has passed."""
+        transitions, batch = checked_transitions(self._observations, self._actions, *given)
+        masks = [
+            (state, checked_mask(flags, name, batch, self._actions.size, needed=state >= 0))
+            for name, flags, state in (
+                ("mask", mask, transitions.state),
+                ("next_mask", next_mask, transitions.next_state),
+            )
+            if flags is not None
+        ]
+        for state, flags in masks:
+            self._remember(state[state >= 0], flags[state >= 0])
+        return transitions
+
+    def _remember(self, state: Array, flags: Array) -> None:
+        for row in np.unique(np.column_stack([state, flags]), axis=0):
+            self._learning.allow(int(row[0]), np.flatnonzero(row[1:]).tolist())

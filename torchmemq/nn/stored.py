@@ -1,0 +1,103 @@
+"""The part of ``MEMQ`` that makes it behave as any torch module does when it is saved, copied or moved."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import torch
+from tensordict.nn import TensorDictModuleBase
+from torch import Tensor
+
+from torchmemq.core.settings.errors import InputError
+from torchmemq.nn.learning import Learning, Recipe
+
+FORMAT = 1
+"""Of a ``state_dict``, and of a pickle, which holds one."""
+
+
+class StoredModule(TensorDictModuleBase):
+    """Its tensors grow, so it saves and loads them itself.
+
+    The table that it acts on is a buffer. That is what a collector sends to its workers, and what is put in shared memory.
+    """
+
+    def __init__(self, recipe: Recipe, seed: int, device: torch.device) -> None:
+        super().__init__()
+        self._learning, self._dtype = Learning(recipe, seed, device), torch.float32
+        self.register_buffer("acting_costs", self._learning.memq.acting.values, persistent=False)
+
+    def _bound(self) -> Learning:
+        """Its learning, on whatever tensor the buffer now is."""
+        learning, buffer = self._learning, self._buffers["acting_costs"]
+        if learning.memq.acting.values is not buffer and not buffer.is_meta:
+            learning.memq.acting.values = buffer
+        return learning
+
+    def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
+        """Copies, since tensors that were saved at one time must not drift apart."""
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        destination.update(
+            {f"{prefix}learned.{name}": value.clone() for name, value in _state_of(self._bound()).items()}
+        )
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
+        *_, missing_keys, _, _ = rest
+        mine, learning = prefix + "learned.", self._bound()
+        if state := {key.removeprefix(mine): value for key, value in state_dict.items() if key.startswith(mine)}:
+            self._learning = _restored(learning.recipe, state, learning.device)
+            self.acting_costs.copy_(self._learning.memq.acting.values)
+        else:
+            missing_keys.append(mine + "format")
+        others = {key: value for key, value in state_dict.items() if not key.startswith(mine)}
+        super()._load_from_state_dict(others, prefix, *rest)
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = {name: value.to("cpu", copy=True) for name, value in _state_of(self._bound()).items()}
+        return {**vars(self), "_learning": (self._learning.recipe._asdict(), state, self._learning.device)}
+
+    def __setstate__(self, attributes: dict[str, Any]) -> None:
+        (recipe, state, device), buffer = attributes["_learning"], attributes["_buffers"]["acting_costs"]
+        learning = _restored(Recipe(**recipe), state, device if buffer.is_meta else buffer.device)
+        super().__setstate__(attributes | {"_learning": learning})
+
+    def _apply(self, function: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
+        """It learns in float32. Another dtype is only that of the tensors which it shows."""
+        learning, buffer = self._bound(), self._buffers.pop("acting_costs")
+        try:
+            probe = function(torch.zeros(1, dtype=self._dtype, device=learning.device))
+            if probe.device != learning.device:
+                self._learning = _restored(learning.recipe, _state_of(learning), probe.device)
+                buffer = self._learning.memq.acting.values
+            self._dtype = probe.dtype
+            buffer = buffer.share_memory_() if probe.is_shared() else buffer
+            return super()._apply(function, recurse)
+        finally:
+            self._buffers["acting_costs"] = buffer
+
+
+def _sizes(recipe: Recipe) -> Tensor:
+    return torch.tensor([*recipe.parts, recipe.actions])
+
+
+def _state_of(learning: Learning) -> dict[str, Tensor]:
+    return {"format": torch.tensor(FORMAT), "sizes": _sizes(learning.recipe)} | learning.state_dict()
+
+
+def _restored(recipe: Recipe, state: Mapping[str, Tensor], device: torch.device) -> Learning:
+    """A new one, so that a state which does not fit leaves the agent as it was."""
+    try:
+        if int(state["format"]) > FORMAT:
+            raise InputError(f"This agent was stored in format {int(state['format'])}. Upgrade torchmemq to load it.")
+        if (sizes := state["sizes"].tolist()) != _sizes(recipe).tolist():
+            raise InputError(
+                f"The stored agent has the sizes {sizes} of observation and action, and this one "
+                f"{_sizes(recipe).tolist()}. Make it with the same spaces."
+            )
+        with torch.inference_mode(False):
+            learning = Learning(recipe, int(state["seed"]), device)
+            learning.load_state_dict(state)
+        differing = sorted(state.keys() - _state_of(learning).keys())
+    except KeyError as error:
+        differing = [error.args[0]]
+    if differing:
+        raise InputError(f"The stored agent and this one differ in {differing[0]}. Make it with the same cousins.")
+    return learning

@@ -1,0 +1,80 @@
+"""Checks the samples that a user hands over, all of them before any is learned from."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from torchmemq.core.settings.errors import InputError
+from torchmemq.nn.spaces import Array, Space, as_numbers, first_wrong
+from torchmemq.qlearning.envs.external.seat import brief
+from torchmemq.qlearning.tables.finite_model import LARGEST_COST
+
+COLUMNS = ("observation", "action", "reward", "next_observation", "terminated")
+
+
+class Transitions(NamedTuple):
+    """Flat arrays. The next state is −1 after termination."""
+
+    state: Array
+    action: Array
+    cost: Array
+    next_state: Array
+
+
+def _of_batch(name: str, array: Array, batch: tuple[int, ...]) -> Array:
+    """A last dimension of 1, as TorchRL has it, is dropped."""
+    if array.shape not in (batch, (*batch, 1)):
+        raise InputError(
+            f"{name} has the shape {list(array.shape)}, and observation holds a batch of {list(batch)}. "
+            "Give one of each for every sample."
+        )
+    return array.reshape(batch)
+
+
+def checked_transitions(
+    observations: Space,
+    actions: Space,
+    observation: Any,
+    action: Any,
+    reward: Any,
+    next_observation: Any,
+    terminated: Any,
+) -> tuple[Transitions, tuple[int, ...]]:
+    """Also gives the shape of the batch. One ``terminated`` may stand for all."""
+    state = observations.numbers(observation, "observation")
+    batch, ended = state.shape, as_numbers(terminated, "terminated")
+    taken = _of_batch("action", actions.numbers(action, "action"), batch)
+    rewards = _of_batch("reward", as_numbers(reward, "reward"), batch).astype(np.float64)
+    reached = _of_batch("next_observation", observations.numbers(next_observation, "next_observation"), batch)
+    ended = _of_batch("terminated", ended, batch) if ended.ndim else ended
+    if (wrong := ~(np.abs(rewards) <= LARGEST_COST)).any():
+        raise InputError(f"{first_wrong('reward', rewards, wrong)}: it must be finite, and within ±{LARGEST_COST:g}.")
+    if (wrong := (ended != 0) & (ended != 1)).any():
+        raise InputError(f"{first_wrong('terminated', ended, wrong)}: it must be true or false.")
+    return Transitions(state.ravel(), taken.ravel(), -rewards.ravel(), np.where(ended, -1, reached).ravel()), batch
+
+
+def checked_mask(given: Any, name: str, batch: tuple[int, ...], actions: int, needed: Any = True) -> Array:
+    """``[sample, action]``. One mask may stand for all. It must allow an action where one is ``needed[sample]``."""
+    flags = as_numbers(given, name)
+    if flags.shape not in ((actions,), (*batch, actions)):
+        raise InputError(f"{name} has the shape {list(flags.shape)}. Give a flag for each action: {[*batch, actions]}.")
+    flags = np.broadcast_to(flags, (*batch, actions))
+    allows_none = ~flags.any(-1) & np.reshape(needed, batch if np.ndim(needed) else ())
+    if (wrong := ((flags != 0) & (flags != 1)).any(-1) | allows_none).any():
+        raise InputError(f"{first_wrong(name, flags, wrong)}: each flag must be 0 or 1, and at least one must be 1.")
+    return flags.reshape(-1, actions) != 0
+
+
+def columns_of(table: Any) -> dict[str, Any]:
+    """The five columns of a mapping, a data frame, an Arrow table or a structured array, and any masks."""
+    fields = getattr(getattr(table, "dtype", None), "names", None)
+    names = fields or getattr(table, "column_names", getattr(table, "columns", None))
+    if names is None and not hasattr(table, "keys"):
+        raise InputError(f"transitions={brief(table)}: give a dict, a TensorDict or a table with {', '.join(COLUMNS)}.")
+    names = list(table.keys() if names is None else names)
+    if lacking := [name for name in COLUMNS if name not in names]:
+        raise InputError(
+            f"transitions lacks {' and '.join(lacking)}. It has {brief(names)}, and needs {', '.join(COLUMNS)}."
+        )
+    return {name: table[name] for name in (*COLUMNS, "mask", "next_mask") if name in names}

@@ -1,0 +1,45 @@
+"""What a learner may know of a problem before it acts."""
+
+from typing import Any
+
+from torch import Tensor
+
+from torchmemq.core.compute.batch import Batch
+from torchmemq.qlearning.envs.base import Environment, Spaces
+
+KNOWN = (
+    *("step_m", "gain_mw", "first_guess", "states_at"),
+    *("choices", "serving_slots", "hear_neighbours", "points_m"),
+    "radio_plan",
+)
+"""The members of the protocols in ``sensing.py``, and the network's plan for its leader."""
+
+
+class EnvironmentView:
+    """A problem without its answer: it has no costs, no model, no settings and no positions of stations.
+
+    Beside the arguments, it has those of the ``KNOWN`` members that the problem has.
+    """
+
+    _foreseen: Any = None
+
+    def __init__(self, name: str, spaces: Spaces, batch: Batch, action_mask: Tensor, **known: Any) -> None:
+        self.name, self.spaces, self.batch, self.action_mask = name, spaces, batch, action_mask
+        vars(self).update(known)
+
+
+AnyEnvironment = Environment | EnvironmentView
+
+
+def view_of(env: AnyEnvironment) -> EnvironmentView:
+    if isinstance(env, EnvironmentView):
+        return env
+    known = {name: getattr(env, name) for name in KNOWN if hasattr(env, name)}
+    view = EnvironmentView(env.settings.name, env.spaces, env.batch, env.action_mask, **known)
+    view._foreseen = getattr(env, "foreseen", None)
+    return view
+
+
+def for_the_scout(view: EnvironmentView) -> Any:
+    """The problem's ``Foreseen.foreseen``, if it has one. Only ``coordination.scout`` may call it."""
+    return view._foreseen
