@@ -32,7 +32,9 @@ def _table_rl() -> None:
     import table_rl
 
     env, rate = _cliff(), table_rl.step_size_schedulers.ConstantStepSize(0.1)
-    agent = table_rl.learners.QLearning(48, 4, rate, table_rl.explorers.ConstantEpsilonGreedy(EPSILON, 4), discount=0.95)
+    agent = table_rl.learners.QLearning(
+        48, 4, rate, table_rl.explorers.ConstantEpsilonGreedy(EPSILON, 4), discount=0.95
+    )
     observation, _ = env.reset(seed=0)
     for _ in range(STEPS):
         reached, reward, terminated, truncated, _ = env.step(agent.act(observation, True))

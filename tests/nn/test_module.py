@@ -200,7 +200,7 @@ def test_a_box_is_cut_evenly_or_where_it_is_told():
     box = spaces.Box(np.float32([0, -np.inf]), np.float32([1, np.inf]))
     agent = MEMQ(box, 2, bins=[4, [-10, 10]])
     assert agent.state_of([[0, -11], [0.3, 0], [1, 1e9]]).tolist() == [0, 4, 11]
-    with pytest.warns(UserWarning, match=r"dimensions \[1\] of the observation have no bound"):
+    with pytest.warns(UserWarning, match=r"dimensions \[1\] have no bound"):
         assert MEMQ(box, 2, bins=2).state_of([[0.6, -0.1], [0.4, 0.1]]).tolist() == [2, 1]
 
 

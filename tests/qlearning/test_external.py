@@ -69,8 +69,8 @@ def test_pettingzoo_agents_coordinate_by_the_users_test(algo):
     [
         (
             "iq",
-            {"name": "gym", "id": "CartPole-v1"},
-            r"the observation holds a Box space of shape \(4,\), which is continuous",
+            {"name": "gym", "id": "CartPole-v1", "bins": [3, 3]},
+            r"the observation has 4 real dimensions, and bins=\[3, 3\]",
         ),
         ("iq", {"name": "gym", "id": "FrozenLak-v1"}, "env.id=FrozenLak-v1: .*FrozenLake"),
         ("iq", {"name": "gym"}, "env.id has no default"),

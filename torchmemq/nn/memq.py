@@ -19,7 +19,7 @@ from torchmemq.nn.arguments import checked_number, is_batched, recipe_of
 from torchmemq.nn.spaces import Array, Space
 from torchmemq.nn.stored import StoredModule
 from torchmemq.nn.transitions import COLUMNS, Transitions, checked_mask, checked_transitions, columns_of
-from torchmemq.qlearning.envs.external.bins import Bins
+from torchmemq.qlearning.envs.external.bins import Bins, about_open_ends
 from torchmemq.qlearning.memq.models import Cousin, PowerCousin
 from torchmemq.qlearning.memq.weighting import Weighting
 from torchmemq.qlearning.tables.finite_model import LARGEST_COST
@@ -70,12 +70,8 @@ class MEMQ(StoredModule):
         super().__init__(recipe, int(seed), place)
         self.in_keys, self.out_keys = ["observation"], ["action"]
         self._observations, self._actions, self._cousins, self.epsilon = observations, actions, cousins, epsilon
-        if observations.open_parts and not np.iterable(bins):
-            warnings.warn(
-                f"The dimensions {observations.open_parts} of the observation have no bound, so they are cut as for a "
-                "standard normal variable. If their scale differs, list their cuts in bins.",
-                stacklevel=2,
-            )
+        if not np.iterable(bins) and (warning := about_open_ends(observations.edges, "bins")):
+            warnings.warn(warning, stacklevel=2)
 
     def __setattr__(self, name: str, value: Any) -> None:
         super().__setattr__(name, checked_number(name, value, 0, 1) if name == "epsilon" else value)

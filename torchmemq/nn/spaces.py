@@ -85,11 +85,6 @@ class Space:
         is_plain = self.shape == () and self.codec.starts == (0,) and not any(self.edges)
         self._plain_size = self.size if is_plain else 0
 
-    @property
-    def open_parts(self) -> list[int]:
-        """Those that have no bound on one side."""
-        return [part for part, edges in enumerate(self.edges) if edges and max(-edges[0], edges[-1]) == OPEN]
-
     def number(self, given: Any) -> int | None:
         """Quickly, if this is one plain element of the space."""
         if isinstance(given, int | np.integer):

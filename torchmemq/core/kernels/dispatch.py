@@ -59,17 +59,24 @@ def as_array(tensor: Tensor) -> Any:
     Do not keep the array: torch moves a tensor's memory to share it, as when it is sent to another process.
     """
     memory = tensor.__dict__.get("_memory")
+    if memory and memory[1] == tensor.data_ptr():
+        return memory[0]
     if not tensor.is_contiguous():
         return tensor.detach().contiguous().numpy()
-    if not memory or memory[1] != tensor.data_ptr() or memory[0].shape != tensor.shape:
-        array = (tensor.detach() if tensor.requires_grad else tensor).numpy()
-        memory = tensor.__dict__["_memory"] = _Memory((array, tensor.data_ptr()))
-    return memory[0]
+    array = (tensor.detach() if tensor.requires_grad else tensor).numpy()
+    tensor.__dict__["_memory"] = _Memory((array, tensor.data_ptr()))
+    return array
 
 
 def _call(function: Callable[..., Any], args: tuple[Any, ...]) -> Any:
     """Call with each tensor's memory as an array, and give back arrays as tensors."""
-    result = function(*[as_array(arg) if type(arg) in _TENSORS else arg for arg in args])
+    arrays = list(args)
+    for place, arg in enumerate(args):
+        if type(arg) in _TENSORS:
+            # The usual case of as_array, without the cost of a call.
+            memory = arg.__dict__.get("_memory")
+            arrays[place] = memory[0] if memory and memory[1] == arg.data_ptr() else as_array(arg)
+    result = function(*arrays)
     return tuple(map(_as_tensor, result)) if type(result) is tuple else _as_tensor(result)
 
 

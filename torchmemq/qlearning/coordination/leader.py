@@ -6,11 +6,17 @@ from typing import ClassVar, NamedTuple
 import torch
 from torch import Tensor
 
+from torchmemq.core.kernels.dispatch import arithmetic
 from torchmemq.core.kernels.sums import sum_in_order
 from torchmemq.core.storage.stateful import Stateful
-from torchmemq.qlearning.kernels.tables import rows, select
+from torchmemq.qlearning.kernels.tables import select
 from torchmemq.qlearning.tables.dense import DenseTable
 from torchmemq.qlearning.tables.leader import JointDecision, at_entries
+
+
+@arithmetic
+def _joint_value(given: Tensor, value: Tensor, local_values: Tensor) -> Tensor:
+    return select(given, value, sum_in_order(local_values))
 
 
 class LocalValues:
@@ -24,17 +30,20 @@ class LocalValues:
         """Each agent's value of its action."""
         return self._table.read(self._state, action)
 
-    def rows(self) -> Tensor:
-        """``[run, batch, agent, action]``, infinite where masked."""
-        return self._table.rows(self._state).masked_fill(~rows(self._table.action_mask, self._state), torch.inf)
+    def rows(self, run: Tensor, batch: Tensor) -> Tensor:
+        """``[place, agent, action]`` at these places, infinite where masked."""
+        table, state = self._table, self._state[run, batch]
+        agent = torch.arange(state.shape[1], device=run.device)
+        valid = table.action_mask[run[:, None], agent % table.action_mask.shape[1], state]
+        return table.values[run[:, None], agent, state].masked_fill(~valid, torch.inf)
 
     def joint_value(self, decision: JointDecision) -> Tensor:
         """The leader's value where it has one, and elsewhere the sum of the agents' least."""
-        return select(decision.given, decision.value, sum_in_order(self.value))
+        return _joint_value(decision.given, decision.value, self.value)
 
     def carry_out(self, decision: JointDecision) -> Tensor:
         """The leader's actions where it gave any. An agent that cannot take its action, or has none, keeps its best."""
-        if not decision.given.any():
+        if decision.action is self.action:
             return self.action
         mask = self._table.action_mask
         entry = torch.add(decision.action, self._state, alpha=self._table.actions)

@@ -5,6 +5,7 @@ from typing import Any, cast
 
 from torch import Tensor
 
+from torchmemq.core.kernels.dispatch import arithmetic
 from torchmemq.core.kernels.sums import sum_in_order
 from torchmemq.core.settings.config import Config
 from torchmemq.core.settings.errors import InputError
@@ -16,6 +17,12 @@ from torchmemq.qlearning.memq import rules
 from torchmemq.qlearning.memq.schedules import Schedules
 from torchmemq.qlearning.tables.joint import JointTable
 from torchmemq.qlearning.tables.leader import JointDecision, LeaderTable
+
+
+@arithmetic
+def _without_entries(local_value: Tensor, number: Tensor) -> tuple[Tensor, Tensor, bool]:
+    trusted = number >= 0
+    return sum_in_order(local_value), trusted, bool(trusted.any())
 
 
 class ExactLeader(Leader):
@@ -30,14 +37,12 @@ class ExactLeader(Leader):
 
     def decide(self, state: Tensor, coordinated: Tensor, local: LocalValues) -> JointDecision:
         number = self.joint.trusted(state, coordinated)
-        decision = JointDecision(local.action, sum_in_order(local.value), number >= 0)
-        if decision.given.any():
-            at = decision.given.nonzero(as_tuple=True)
-            value, action = self.joint.least(at[0], number[at], local.rows()[at], local.action[at])
-            return JointDecision(
-                local.action.index_put(at, action), decision.value.index_put(at, value), decision.given
-            )
-        return decision
+        value, given, is_any = _without_entries(local.value, number)
+        if not is_any:
+            return JointDecision(local.action, value, given)
+        at = given.nonzero(as_tuple=True)
+        least, action = self.joint.least(at[0], number[at], local.rows(*at), local.action[at])
+        return JointDecision(local.action.index_put(at, action), value.index_put(at, least), given)
 
     def learn(self, report: Report, step: int) -> None:
         assert self._schedules is not None

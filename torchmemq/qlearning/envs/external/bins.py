@@ -51,6 +51,16 @@ def _edges(span: Range, asked: Any, what: str) -> Edges:
     return (low, *([low + step for step in steps] if high == OPEN else [high - step for step in reversed(steps)]), high)
 
 
+def about_open_ends(parts: Sequence[Edges], setting: str) -> str:
+    """A warning, if any part was cut without a scale."""
+    if not (unbounded := [n for n, edges in enumerate(parts) if edges and max(-edges[0], edges[-1]) == OPEN]):
+        return ""
+    return (
+        f"The dimensions {unbounded} have no bound, so they are cut as for a standard normal variable. "
+        f"If their scale differs, list their cuts in {setting}."
+    )
+
+
 def bounds(edges: Edges) -> tuple[float, float]:
     """With room for the rounding of float32."""
     return edges[0] - 1e-6 * abs(edges[0]), edges[-1] + 1e-6 * abs(edges[-1])

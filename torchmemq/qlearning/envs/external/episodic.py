@@ -15,7 +15,8 @@ from torchmemq.core.compute.batch import Batch
 from torchmemq.core.settings.base import Named
 from torchmemq.core.settings.errors import InputError
 from torchmemq.qlearning.envs.base import Environment, Observation, Spaces, Transition
-from torchmemq.qlearning.envs.external.codec import stored
+from torchmemq.qlearning.envs.external.bins import about_open_ends
+from torchmemq.qlearning.envs.external.codec import BinnedCodec, stored
 from torchmemq.qlearning.envs.external.comparing import check_copies
 from torchmemq.qlearning.envs.external.seat import Seat, brief, fingerprint
 
@@ -92,12 +93,24 @@ class Episodic(Environment):
     def step_copy(self, copy: Any, actions: list[int]) -> Outcome: ...
 
     @classmethod
-    def describe(cls, settings: Any) -> Spaces:
+    def _seats(cls, settings: Any) -> list[Seat]:
         copy = cls.make(settings)
         try:
-            seats = cls.seats_of(copy, settings)
+            return cls.seats_of(copy, settings)
         finally:
             _close([copy])
+
+    @classmethod
+    def announce(cls, settings: Any) -> str:
+        codecs = [codec for seat in cls._seats(settings) for codec in (seat.states, seat.actions)]
+        if not (cut := [codec for codec in codecs if isinstance(codec, BinnedCodec)]):
+            return "" if settings.bins is None else "env.bins has no effect: none of the spaces is a Box."
+        warning = "" if isinstance(settings.bins, list) else about_open_ends(cut[0].edges, "env.bins")
+        return f"A Box is cut into {' × '.join(map(str, cut[0].sizes))} bins. {warning}".strip()
+
+    @classmethod
+    def describe(cls, settings: Any) -> Spaces:
+        seats = cls._seats(settings)
         states, actions = max(seat.states.size for seat in seats), max(seat.actions.size for seat in seats)
         return Spaces(len(seats), states + (len(seats) > 1), actions, getattr(settings, "interchangeable", True))
 
