@@ -46,6 +46,7 @@ trainer:
 
 evaluation:
   count: 20
+  spacing: powers
   states: 2048
   aqd_states: 256
   episodes: 16
@@ -83,9 +84,10 @@ hydra:
 
         algo=mixed_memq env.nt=6                        the paper's algorithm with six transmitters
         experiment=paper network=6x4                    the paper's literal parameters
-        experiment=paper_budget network=6x4             its budget, with coarse cousins and tuning
+        experiment=paper_budget network=6x4             its budget, with our cousins and tuning
         algo=mixed_memq env=cochannel network=6x4       a network on which its leader pays
         algo=max_sinr env=cochannel network=6x4         the strongest rule without learning
+        algo=memq env=harvesting                        one TX that learns from few samples
         env=logs env.path=FOLDER                        learn handover from drive tests
         env=cellular                                    the same in a simulated city
         env=cellular env.coupling=load                  the same with users who share the cells

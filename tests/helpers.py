@@ -37,17 +37,19 @@ AS_IN_THE_PAPER = {
     "estimator": {"merge": False},
     "cousins": {"refresh_samples": 1},
 }
+BY_EVIDENCE = {"cousins": {"weighting": "evidence"}}
 QUICK = ["trainer.steps=40", "trainer.streams=8", "runs=2", "evaluation.count=2", "evaluation.states=64"]
 QUICK += ["evaluation.aqd_states=8", "evaluation.rollouts=2", "estimator.particles=8"]
 
 
 def small(algo="mixed_memq", env=None, **settings):
-    """Settings that train in a moment."""
+    """Settings that train in a moment. For that they have the paper's cousins, unless they ask for ``BY_EVIDENCE``."""
     groups = {
         "trainer": {"steps": 60, "streams": 8},
-        "evaluation": {"count": 2, "states": 64, "aqd_states": 8, "rollouts": 2},
+        "evaluation": {"spacing": "even", "count": 2, "states": 64, "aqd_states": 8, "rollouts": 2},
         "estimator": {"particles": 8},
         "wandb": {"mode": "disabled"},
+        "cousins": {"weighting": "distance"},
     }
     for name, own in groups.items():
         settings[name] = own | settings.get(name, {})

@@ -19,6 +19,12 @@ from .qlearning.coordination.estimators import Estimator as Estimator
 from .qlearning.coordination.leader import Leader as Leader
 from .qlearning.coordination.leader import LocalValues as LocalValues
 from .qlearning.coordination.leader import Report as Report
+from .qlearning.cousins.base import Cousin as Cousin
+from .qlearning.cousins.base import PowerCousin as PowerCousin
+from .qlearning.cousins.base import Prediction as Prediction
+from .qlearning.cousins.base import Samples as Samples
+from .qlearning.cousins.structure import StructureCousin as StructureCousin
+from .qlearning.cousins.twin import Twin as Twin
 from .qlearning.deploy.trained import TrainedPolicy as TrainedPolicy
 from .qlearning.envs.base import Environment as Environment
 from .qlearning.envs.base import Observation as Observation
@@ -28,10 +34,6 @@ from .qlearning.envs.external.as_gymnasium import NetworkEnv as NetworkEnv
 from .qlearning.envs.external.as_pettingzoo import NetworkParallelEnv as NetworkParallelEnv
 from .qlearning.envs.view import EnvironmentView as EnvironmentView
 from .qlearning.envs.wireless.mobility import Mobility as Mobility
-from .qlearning.memq.models import Cousin as Cousin
-from .qlearning.memq.models import PowerCousin as PowerCousin
-from .qlearning.memq.models import Prediction as Prediction
-from .qlearning.memq.models import Samples as Samples
 from .qlearning.memq.weighting import Weighting as Weighting
 from .qlearning.oracles.solver import solve as solve
 from .qlearning.policies.base import Policy as Policy

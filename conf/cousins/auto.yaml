@@ -1,6 +1,6 @@
 # After a pilot, each agent takes the candidates with the least coverage coefficients.
 defaults:
-  - default
+  - powers
   - _self_
 
 orders: [2]

@@ -1,6 +1,11 @@
-# One cousin for each agent, of order 2, 3, 5, 2, ... A flat list such as [2, 3] gives every agent those cousins.
-orders: [[2], [3], [5]]
-models: []
+# null takes the algorithm's own. For memq and mixed_memq that is the models [structure, smooth], weighed by evidence.
+weighting: null
+orders: null
+models: null
+# Each twin is a dict of the settings of env that it has otherwise.
+twins: []
+twin_samples: 100000
+parts: null
 choose_from: null
 pilot_share: 0.1
 backup: expected
@@ -8,7 +13,6 @@ updates: 0.5
 replay: 0.5
 pool_actions: true
 common_buffer: true
-weighting: distance
 tau: 1.0
 tau_scale: auto
 ensemble_scale: auto

@@ -1,5 +1,5 @@
 defaults:
-  - default
+  - powers
   - _self_
 
 orders: []

@@ -1,6 +1,6 @@
 # One sampled update of the cousin for each real step, no replay, and u = 1 - exp(-t/1000).
 defaults:
-  - default
+  - powers
   - _self_
 
 backup: sampled

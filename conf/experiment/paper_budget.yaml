@@ -1,8 +1,5 @@
 # @package _global_
-# The paper's grid and number of samples, with coarse cousins and each algorithm's own tuned learning settings.
-defaults:
-  - override /cousins: coarse
-
+# The paper's grid and number of samples, with the smooth cousin and each algorithm's own tuned learning settings.
 env:
   step_m: 1.0
 estimator:

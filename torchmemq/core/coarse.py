@@ -7,6 +7,7 @@ where it has seen much, a coarse one elsewhere, and a key that was never seen ad
 ridge regression on all the tables together.
 """
 
+import math
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
@@ -73,3 +74,8 @@ class CoarseFit:
                 refit(values, room, shrink, entry, self._weight, left)
         self._fitted = target - left
         return self._fitted
+
+
+def digits(number: Tensor, sizes: Sequence[int]) -> list[Tensor]:
+    """``torch.unravel_index``, whose first call imports for over a second."""
+    return [number // math.prod(sizes[place + 1 :]) % size for place, size in enumerate(sizes)]

@@ -1,6 +1,8 @@
 """Checks what ``MEMQ`` is made with."""
 
+import copy
 import math
+import warnings
 from collections.abc import Mapping, Sequence
 from numbers import Real
 from typing import Any
@@ -13,8 +15,9 @@ from torchmemq.core.settings.config import CousinSettings
 from torchmemq.core.settings.errors import InputError
 from torchmemq.nn.learning import Recipe
 from torchmemq.nn.spaces import Space
+from torchmemq.qlearning.cousins.base import Cousin, PowerCousin
+from torchmemq.qlearning.cousins.structure import StructureCousin
 from torchmemq.qlearning.envs.external.seat import brief
-from torchmemq.qlearning.memq.models import Cousin, PowerCousin
 from torchmemq.qlearning.memq.weighting import Weighting
 from torchmemq.qlearning.tables.finite_model import LARGEST_COST
 
@@ -28,9 +31,26 @@ def checked_number(name: str, value: Any, least: float, most: float) -> float:
     return float(value)
 
 
-def is_batched(cousin: Cousin) -> bool:
+def is_batched(cousin: Cousin, weighting: str | Weighting) -> bool:
     """Whether MEMQ does its work for it, from the PTT."""
-    return type(cousin) is PowerCousin
+    return type(cousin) is PowerCousin and weighting != "evidence"
+
+
+def chosen(cousins: Any, weighting: Any, observations: Space) -> tuple[list[Cousin], str | Weighting]:
+    """Copies of those that were given, or the defaults."""
+    has_parts = len(observations.codec.sizes) > 1
+    if cousins is None:
+        cousins = [StructureCousin()] * has_parts if weighting in (None, "evidence") else [PowerCousin(2)]
+    if not isinstance(cousins, Sequence) or not all(isinstance(cousin, Cousin) for cousin in cousins):
+        raise InputError(f"cousins={brief(cousins)}: give a list of cousins, such as [torchmemq.StructureCousin()].")
+    usable = [cousin for cousin in cousins if has_parts or not isinstance(cousin, StructureCousin) or cousin.parts]
+    if len(usable) < len(cousins):
+        warnings.warn(
+            "The observation has no parts, so there is no structure cousin. Give it parts=[...].", stacklevel=3
+        )
+    if weighting is None:
+        weighting = "distance" if any(isinstance(cousin, PowerCousin) for cousin in cousins) else "evidence"
+    return copy.deepcopy((usable, weighting))
 
 
 def recipe_of(
@@ -40,20 +60,27 @@ def recipe_of(
     weighting: str | Weighting,
     initial_value: float,
     settings: Mapping[str, Any],
+    bins: Any,
     device: torch.device,
 ) -> Recipe:
     if checked_number("gamma", gamma, 0, 1) == 1:
         raise InputError("gamma=1: the discounted sum is finite only for γ < 1. Try gamma=0.99.")
-    if not isinstance(cousins, Sequence) or not all(isinstance(cousin, Cousin) for cousin in cousins):
-        raise InputError(f"cousins={brief(cousins)}: give a list of cousins, such as [torchmemq.PowerCousin(2)].")
     if unknown := [name for name in settings if name not in SETTINGS]:
         raise InputError(f"{unknown[0]}: MEMQ has no such argument. {suggestion(unknown[0], SETTINGS)}")
     is_users = isinstance(weighting, Weighting)
-    chosen = {
-        "orders": [cousin.order for cousin in cousins if is_batched(cousin)],
+    implied = {
+        "orders": [cousin.order for cousin in cousins if is_batched(cousin, weighting)],
         "weighting": "distance" if is_users else weighting,
     }
-    parse(CousinSettings, {**settings, **chosen})
+    parse(CousinSettings, {**settings, **implied})
+    if weighting == "evidence" and (unused := sorted(settings.keys() - {"pool_actions"})):
+        warnings.warn(
+            f'{unused[0]} has no effect on weighting="evidence". It is for weighting="distance".', stacklevel=3
+        )
+    if weighting == "evidence" and any(isinstance(cousin, PowerCousin) for cousin in cousins):
+        warnings.warn(
+            'A PowerCousin foretells no new pair, and gets no weight. Use weighting="distance".', stacklevel=3
+        )
 
     observations, actions = spaces
     needed = observations.size * actions.size * 16 * (2 + len(cousins))
@@ -66,8 +93,9 @@ def recipe_of(
         observations.codec.sizes,
         actions.size,
         float(gamma),
-        {**settings, **chosen},
-        [cousin for cousin in cousins if not is_batched(cousin)],
+        {**settings, **implied},
+        [cousin for cousin in cousins if not is_batched(cousin, weighting)],
         weighting if isinstance(weighting, Weighting) else None,
         0.0 - checked_number("initial_value", initial_value, -LARGEST_COST, LARGEST_COST),
+        bins,
     )

@@ -13,10 +13,10 @@ from torchmemq.core.settings.config import CousinSettings, LearningSettings
 from torchmemq.core.storage.stateful import Stateful
 from torchmemq.nn.exploration import Exploration
 from torchmemq.nn.transitions import Transitions
+from torchmemq.qlearning.cousins.base import Cousin
 from torchmemq.qlearning.envs.base import Spaces
 from torchmemq.qlearning.envs.view import EnvironmentView
 from torchmemq.qlearning.memq.local import local_memq
-from torchmemq.qlearning.memq.models import Cousin
 from torchmemq.qlearning.memq.schedules import Schedules
 from torchmemq.qlearning.memq.weighting import Weighting
 from torchmemq.qlearning.tables.dense import DenseTable
@@ -37,6 +37,7 @@ class Recipe(NamedTuple):
     models: Sequence[Cousin]
     weighting: Weighting | None
     initial_cost: float
+    bins: Any
 
 
 class _WithoutEnd(Schedules):
@@ -67,14 +68,22 @@ class Learning(Stateful):
         spaces, settings = Spaces(1, int(np.prod(recipe.parts)), recipe.actions), CousinSettings(**recipe.settings)
         mask = self.action_mask = torch.ones(1, 1, spaces.states, spaces.actions, dtype=torch.bool, device=device)
         self._is_masked = np.zeros(spaces.states, bool)
-        self.memq = local_memq(
+        self.memq: Any = local_memq(
             settings,
             recipe.gamma,
             _WithoutEnd(settings, mask.numel(), device),
-            EnvironmentView("module", spaces, Batch(seed, streams=BLOCK, device=device), mask),
+            EnvironmentView(
+                "module",
+                spaces,
+                Batch(seed, streams=BLOCK, device=device),
+                mask,
+                state_parts=recipe.parts,
+                bins=recipe.bins,
+            ),
             lambda counted: DenseTable(mask, 1, counted=counted),
             recipe.models,
             recipe.weighting,
+            recipe.initial_cost,
         )
         self.memq.fill(torch.full((1, 1), recipe.initial_cost, device=device))
         self.exploration = Exploration(seed)
@@ -121,8 +130,8 @@ class Learning(Stateful):
         rows = self._with_waiting(transitions)
         self.waiting, self._caught_up = [], None
         self.steps += len(rows) // BLOCK
-        self._learn(self.memq, rows)
         with torch.inference_mode(False):
+            self.memq.ptt.record(*self._columns(rows))
             count, cost = self.memq.ptt.counts(), self.memq.ptt.seen().cost
             self.memq.fill(((count * cost).sum() / count.sum() / (1 - self.recipe.gamma)).view(1, 1))
             self.memq.converge(self.steps)
@@ -147,8 +156,8 @@ class Learning(Stateful):
 
     def _learn(self, memq: Any, rows: Any) -> None:
         with torch.inference_mode(False):
-            kinds = zip(rows.T, (np.int64, np.int64, np.float32, np.int64), strict=True)
-            columns = (
-                torch.from_numpy(column.astype(kind).reshape(1, -1, 1)).to(self.device) for column, kind in kinds
-            )
-            memq.learn(*columns, self.steps)
+            memq.learn(*self._columns(rows), self.steps)
+
+    def _columns(self, rows: Any) -> list[Tensor]:
+        kinds = zip(rows.T, (np.int64, np.int64, np.float32, np.int64), strict=True)
+        return [torch.from_numpy(column.astype(kind).reshape(1, -1, 1)).to(self.device) for column, kind in kinds]

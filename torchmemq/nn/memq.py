@@ -1,6 +1,5 @@
 """``torchmemq.MEMQ``."""
 
-import copy
 import warnings
 from collections.abc import Sequence
 from typing import Any, Self
@@ -15,12 +14,13 @@ from torchmemq.core.compute.resources import find_device
 from torchmemq.core.kernels.dispatch import as_array
 from torchmemq.core.settings.errors import InputError
 from torchmemq.nn import tensordicts
-from torchmemq.nn.arguments import checked_number, is_batched, recipe_of
+from torchmemq.nn.arguments import checked_number, chosen, is_batched, recipe_of
 from torchmemq.nn.spaces import Array, Space
 from torchmemq.nn.stored import StoredModule
 from torchmemq.nn.transitions import COLUMNS, Transitions, checked_mask, checked_transitions, columns_of
+from torchmemq.qlearning.cousins.base import Cousin
+from torchmemq.qlearning.cousins.sources import Table, tabulated
 from torchmemq.qlearning.envs.external.bins import Bins, about_open_ends
-from torchmemq.qlearning.memq.models import Cousin, PowerCousin
 from torchmemq.qlearning.memq.weighting import Weighting
 from torchmemq.qlearning.tables.finite_model import LARGEST_COST
 from torchmemq.qlearning.tables.ptt import MAX_DENSE_ELEMENTS
@@ -38,10 +38,12 @@ class MEMQ(StoredModule):
 
     Args:
         observation_space, action_space: a size, a tuple of sizes, a Gymnasium space or a TorchRL spec.
-        weighting: the name of a built-in one, or a ``Weighting``.
+        cousins: by default a ``StructureCousin``, if the observation has parts.
+        weighting: the name of a built-in one, or a ``Weighting``. By default the paper's cousins get the paper's
+            ``distance``, and any others the ``evidence``.
         epsilon: the share of random actions in training. It is an attribute, which may be changed at any time.
         bins: how a ``Box`` is cut: a count, or for each dimension of the observation a count or a list of cuts.
-        initial_value: of every Q-value. A high one draws the agent to what it has not tried.
+        initial_value: what the agent hopes of an action that it has not tried. A high one draws it there.
         settings: ``backup``, ``updates``, ``replay``, ``pool_actions``, ``tau`` and ``tau_scale``, as in ``cousins``.
     """
 
@@ -53,7 +55,7 @@ class MEMQ(StoredModule):
         cousins: Sequence[Cousin] | None = None,
         seed: int = 0,
         *,
-        weighting: str | Weighting = "distance",
+        weighting: str | Weighting | None = None,
         epsilon: float = 0.3,
         bins: Bins = None,
         initial_value: float = 0.0,
@@ -62,9 +64,9 @@ class MEMQ(StoredModule):
     ) -> None:
         observations = Space(observation_space, "observation", bins)
         actions = Space(action_space, "action", bins if isinstance(bins, int) else None)
-        cousins, weighting = copy.deepcopy(([PowerCousin(2)] if cousins is None else cousins, weighting))
+        cousins, weighting = chosen(cousins, weighting, observations)
         place = torch.zeros(0, device=find_device(str(device))).device
-        recipe = recipe_of((observations, actions), gamma, cousins, weighting, initial_value, settings, place)
+        recipe = recipe_of((observations, actions), gamma, cousins, weighting, initial_value, settings, bins, place)
         if not isinstance(seed, int | np.integer) or abs(seed) >= 2**63:
             raise InputError(f"seed={seed!r}: give a whole number below 2^63.")
         super().__init__(recipe, int(seed), place)
@@ -155,7 +157,7 @@ class MEMQ(StoredModule):
     def counts(self) -> Tensor:
         """Sparse, ``[state, action, next state]``: how often each was seen. The last next state is termination."""
         states, ptt = self._observations.size, self._bound().caught_up().ptt
-        state, action, next_state, count, _ = ptt.transitions(0)
+        state, action, next_state, count, *_ = ptt.transitions(0)
         index, shape = torch.stack([state, action, next_state % (states + 1)]), (states, self._actions.size, states + 1)
         return torch.sparse_coo_tensor(index, count, shape, check_invariants=False).coalesce()
 
@@ -167,17 +169,35 @@ class MEMQ(StoredModule):
         dense = counts.to_dense()
         return (dense[..., :-1] / dense.sum(-1, keepdim=True).clamp(min=1)).to(self._dtype)
 
+    @property
+    def cousin_names(self) -> list[str]:
+        """In the order of ``q_tables`` and ``weights``, after the real samples."""
+        blends = getattr(self._learning.memq, "blends", None)
+        return [cousin.name for cousin in (blends[0].cousins if blends else self._cousins)]
+
+    def measures(self) -> dict[str, float]:
+        """What the samples say of each cousin, under the names that a run reports."""
+        learning = self._bound()
+        return {name: float(value) for name, value in learning.caught_up().measures(learning.steps).items()}
+
+    def as_twin(self) -> Table:
+        """What ``Twin`` takes of it: its samples so far."""
+        state, action, next_state, count, cost, _ = self._bound().caught_up().ptt.transitions(0)
+        return tabulated(state, action, next_state, count, cost, (self._observations.size, self._actions.size))
+
     def state_of(self, observation: Any) -> Tensor:
         """The row of ``q_values`` for each observation."""
         return torch.as_tensor(self._observations.numbers(observation, "observation"), device=self._learning.device)
 
     def __repr__(self) -> str:
         sizes = f"states={self._observations.size}, actions={self._actions.size}, gamma={self._learning.recipe.gamma}"
-        return f"{type(self).__name__}({sizes}, cousins={[cousin.name for cousin in self._cousins]})"
+        return f"{type(self).__name__}({sizes}, cousins={self.cousin_names})"
 
     def _environments(self) -> list[int]:
         """The real one and the cousins as they were given, by MEMQ's numbers for them."""
-        in_memq = sorted(range(len(self._cousins)), key=lambda n: not is_batched(self._cousins[n]))
+        if (weighting := self._learning.recipe.settings["weighting"]) == "evidence":
+            return list(range(1 + len(self.cousin_names)))
+        in_memq = sorted(range(len(self._cousins)), key=lambda n: not is_batched(self._cousins[n], weighting))
         return [0, *(1 + in_memq.index(n) for n in range(len(in_memq)))]
 
     def _in_rewards(self, table: Any) -> Tensor:
@@ -192,7 +212,7 @@ class MEMQ(StoredModule):
             allowed = np.flatnonzero(checked_mask(mask, "mask", (), actions.size)).tolist()
             if explores:
                 learning.allow(state, allowed)
-        table = (learning.memq if explores else learning.caught_up()).acting.values
+        table = (learning.memq.exploring if explores else learning.caught_up().acting).values
         costs = (as_array(table) if table.is_cpu else table)[0, 0, state].tolist()
         best = (
             learning.exploration.one(costs, allowed, self.epsilon) if explores else min(allowed, key=costs.__getitem__)
@@ -209,10 +229,10 @@ class MEMQ(StoredModule):
             if explores:
                 self._remember(numbers.ravel(), flags)
         if explores:
-            chosen = learning.exploration.many(learning.memq.acting.values[0, 0, state], allowed, self.epsilon)
+            numbered = learning.exploration.many(learning.memq.exploring.values[0, 0, state], allowed, self.epsilon)
         else:
-            chosen = learning.caught_up().acting.values[0, 0, state].masked_fill(~allowed, torch.inf).argmin(-1)
-        action = chosen.cpu().numpy().reshape(numbers.shape)
+            numbered = learning.caught_up().acting.values[0, 0, state].masked_fill(~allowed, torch.inf).argmin(-1)
+        action = numbered.cpu().numpy().reshape(numbers.shape)
         if isinstance(observation, Tensor):
             return torch.as_tensor(self._actions.elements(action), device=observation.device)
         return self._actions.elements(action) if numbers.ndim else self._actions.element(int(action))

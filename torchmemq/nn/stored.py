@@ -17,20 +17,22 @@ FORMAT = 1
 class StoredModule(TensorDictModuleBase):
     """Its tensors grow, so it saves and loads them itself.
 
-    The table that it acts on is a buffer. That is what a collector sends to its workers, and what is put in shared memory.
+    The tables that it acts on are buffers. They are what a collector sends to its workers, and what is put in shared memory.
     """
 
     def __init__(self, recipe: Recipe, seed: int, device: torch.device) -> None:
         super().__init__()
         self._learning, self._dtype = Learning(recipe, seed, device), torch.float32
-        self.register_buffer("acting_costs", self._learning.memq.acting.values, persistent=False)
+        for name, table in _tables(self._learning).items():
+            self.register_buffer(name, table.values, persistent=False)
 
     def _bound(self) -> Learning:
-        """Its learning, on whatever tensor the buffer now is."""
-        learning, buffer = self._learning, self._buffers["acting_costs"]
-        if learning.memq.acting.values is not buffer and not buffer.is_meta:
-            learning.memq.acting.values = buffer
-        return learning
+        """Its learning, on whatever tensors the buffers now are."""
+        memq, greedy = self._learning.memq, self._buffers["acting_costs"]
+        if memq.acting.values is not greedy and not greedy.is_meta:
+            for name, table in _tables(self._learning).items():
+                table.values = self._buffers[name]
+        return self._learning
 
     def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
         """Copies, since tensors that were saved at one time must not drift apart."""
@@ -44,7 +46,8 @@ class StoredModule(TensorDictModuleBase):
         mine, learning = prefix + "learned.", self._bound()
         if state := {key.removeprefix(mine): value for key, value in state_dict.items() if key.startswith(mine)}:
             self._learning = _restored(learning.recipe, state, learning.device)
-            self.acting_costs.copy_(self._learning.memq.acting.values)
+            for name, table in _tables(self._learning).items():
+                self._buffers[name].copy_(table.values)
         else:
             missing_keys.append(mine + "format")
         others = {key: value for key, value in state_dict.items() if not key.startswith(mine)}
@@ -61,17 +64,21 @@ class StoredModule(TensorDictModuleBase):
 
     def _apply(self, function: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
         """It learns in float32. Another dtype is only that of the tensors which it shows."""
-        learning, buffer = self._bound(), self._buffers.pop("acting_costs")
-        try:
-            probe = function(torch.zeros(1, dtype=self._dtype, device=learning.device))
-            if probe.device != learning.device:
-                self._learning = _restored(learning.recipe, _state_of(learning), probe.device)
-                buffer = self._learning.memq.acting.values
-            self._dtype = probe.dtype
-            buffer = buffer.share_memory_() if probe.is_shared() else buffer
-            return super()._apply(function, recurse)
-        finally:
-            self._buffers["acting_costs"] = buffer
+        learning = self._bound()
+        probe = function(torch.zeros(1, dtype=self._dtype, device=learning.device))
+        if probe.device != learning.device:
+            self._learning = _restored(learning.recipe, _state_of(learning), probe.device)
+        self._dtype, tables = probe.dtype, _tables(self._learning)
+        self._buffers.update(dict.fromkeys(tables))
+        super()._apply(function, recurse)
+        for name, table in tables.items():
+            self._buffers[name] = table.values.share_memory_() if probe.is_shared() else table.values
+        return self
+
+
+def _tables(learning: Learning) -> dict[str, Any]:
+    greedy, exploring = learning.memq.acting, learning.memq.exploring
+    return {"acting_costs": greedy} | ({} if exploring is greedy else {"exploring_costs": exploring})
 
 
 def _sizes(recipe: Recipe) -> Tensor:

@@ -16,6 +16,7 @@ from torchmemq.runs.chunk import Chunk
 from torchmemq.runs.interfaces import check_pair, classes_of
 from torchmemq.runs.result import Result
 from torchmemq.runs.rows import Row
+from torchmemq.runs.spacing import by_powers
 from torchmemq.runs.stored import export_run
 
 SLICE_SECONDS = 0.25
@@ -54,10 +55,13 @@ class Listener:
 
 
 def evaluation_steps(config: Config) -> list[int]:
-    """Step 0, then ``evaluation.count`` steps spread evenly. A fixed rule is evaluated once."""
+    """Step 0, then up to ``evaluation.count`` steps, spread evenly or by powers. A fixed rule is evaluated once."""
     if not classes_of(config)[1].learns:
         return [0]
     steps, count = config.trainer.steps, config.evaluation.count
+    if config.evaluation.spacing == "powers" and classes_of(config)[0].job == "qlearning":
+        grid = by_powers(steps)
+        return [0, *sorted({grid[-1 - len(grid) * part // count] for part in range(count)})]
     return sorted({steps * part // count for part in range(count + 1)})
 
 

@@ -134,6 +134,10 @@ class Training(Stateful, ABC):
     def policy(self) -> Any:
         """As it stands, for the problem's evaluator. It has a ``kind``, and ``export(run)`` gives its tensors."""
 
+    def policy_without_cousins(self) -> Any:
+        """That of the real samples alone, if the algorithm has cousins. It is scored at the end."""
+        return None
+
     def real_samples_at(self, step: int) -> int:
         """The real samples that each run has learned from by this step."""
         return 0
@@ -156,7 +160,9 @@ class Algorithm(ABC):
     """Whether it trains for ``trainer.steps``, with a learning curve. Otherwise it is evaluated once."""
     tuned: ClassVar[Tuned] = {}
     """Its defaults for the ``learning`` settings and for its own, by regime, as ``torchmemq tune`` found them."""
-    parts: ClassVar[tuple[str, ...]] = ()
+    cousin_defaults: ClassVar[Mapping[str, Any]] = {}
+    """Its defaults for the ``cousins`` settings, unless the user asks for another weighting."""
+    replaceable: ClassVar[tuple[str, ...]] = ()
     """The settings in which it takes a user's part."""
 
     @classmethod

@@ -20,6 +20,7 @@ LABELS = {
     "agent_ape": "APE for each agent",
     "aqd": "AQD (cost²)",
     "regret": "Regret (cost over optimum − 1)",
+    "relative_regret": "Regret, as a share of random choice's",
     "online_regret": "Regret on estimated states",
     "true_state_regret": "Regret if the leader knew the true states",
     "reward": "Reward",
@@ -36,6 +37,7 @@ HEADLINES = {
     "ape": "States with a wrong choice, %",
     "agent_ape": "Wrong choices of one agent, %",
     "regret": "Worse than the optimum by, %",
+    "relative_regret": "Regret as a share of random choice's",
     "cost": "Cost of a step",
     "cost_above_plan": "Cost above the plan in hindsight",
     "rate_geometric_mean": "Geometric mean of the rate, bit/s/Hz",
@@ -50,7 +52,7 @@ HEADLINES = {
     "episode_cost": "Cost of an episode",
 }
 """The measures that say whether a policy was learned, and how well."""
-OPTIMUM, BOUND = "optimum", "lower bound"
+OPTIMUM, BOUND, ALONE = "optimum", "lower bound", "real samples alone"
 """The yardsticks that are not algorithms."""
 
 
@@ -173,7 +175,7 @@ def by_rule(yardsticks: list[Row]) -> dict[str, list[Row]]:
 
 def ranked_rules(yardsticks: list[Row]) -> dict[str, list[Row]]:
     """The simple rules, from the least mean cost up. ``random`` is last."""
-    rules = {name: rows for name, rows in by_rule(yardsticks).items() if name not in (OPTIMUM, BOUND, PLAN)}
+    rules = {name: rows for name, rows in by_rule(yardsticks).items() if name not in (OPTIMUM, BOUND, PLAN, ALONE)}
     order = sorted(rules, key=lambda name: (name == "random", summarise(rules[name], "cost")["mean"] or 0, name))
     return {name: rules[name] for name in order}
 

@@ -3,8 +3,10 @@
 from collections.abc import Mapping
 from typing import Any
 
+from torchmemq.runs.cousin_verdict import NEGLIGIBLE, of_cousins
 from torchmemq.runs.measures import PLAN
 from torchmemq.runs.rows import (
+    ALONE,
     BOUND,
     HEADLINES,
     OPTIMUM,
@@ -18,9 +20,7 @@ from torchmemq.runs.rows import (
     summarise,
 )
 
-NEGLIGIBLE = 0.01
-"""A share of the weight, or of the coordinated states, below which a part is said to have had no effect."""
-PARTS = ("cousins.models", "cousins.weighting", "learning.joint_table", "estimator.name")
+PARTS = ("cousins.models", "cousins.twins", "cousins.weighting", "learning.joint_table", "estimator.name")
 
 
 def _cell(rows: list[Row], name: str, *, interval: bool = False) -> str:
@@ -35,13 +35,16 @@ def headline_table(algo: str, rows: list[Row], yardsticks: list[Row]) -> list[li
     """The leading measures, beside the untrained policy, the best rule without learning, ``random`` and the optimum."""
     last, rules = last_rows(rows), by_rule(yardsticks)
     others = {"untrained": [row for row in rows if row["step"] == 0]} if last[0]["step"] else {}
+    others |= {ALONE: rules[ALONE]} if ALONE in rules else {}
     ranked = rivals(yardsticks)
     best = next((name for name in ranked if name != "random"), None)
     others |= {f"best rule: {name}" if name == best else name: own for name, own in ranked.items()}
     if PLAN in rules:
         others[PLAN] = rules[PLAN]
     if OPTIMUM in rules:
-        others[OPTIMUM] = [{"ape": 0, "agent_ape": 0, "regret": 0} | row for row in rules[OPTIMUM]]
+        others[OPTIMUM] = [
+            {"ape": 0, "agent_ape": 0, "regret": 0, "relative_regret": 0} | row for row in rules[OPTIMUM]
+        ]
     if BOUND in rules:
         others[BOUND] = [{"regret": 0} | row for row in rules[BOUND]]
     table = [["", algo + " [95% interval]" * (len(last) > 1), *others]]
@@ -75,9 +78,7 @@ def against_rivals(rows: list[Row], yardsticks: list[Row]) -> list[str]:
 def remarks(settings: Mapping[str, Any], rows: list[Row]) -> list[str]:
     """For ``settings`` by their dotted names."""
     last, said = last_rows(rows), []
-    hits, weight, coarse = (
-        summarise(last, name)["mean"] for name in ("joint_hit_rate", "cousin_weight", "coarse_weight")
-    )
+    hits = summarise(last, "joint_hit_rate")["mean"]
     discount = settings["gamma"] if settings["learning.gamma"] is None else settings["learning.gamma"]
     if hits is not None and settings.get("env.coupling") == "aggregate":
         said.append(
@@ -93,20 +94,7 @@ def remarks(settings: Mapping[str, Any], rows: list[Row]) -> list[str]:
         )
     if summarise(last, "approximate_search")["mean"]:
         said.append("There are too many joint actions to try them all, so the leader's search is approximate.")
-    if (
-        weight is not None
-        and settings["cousins.orders"]
-        and not settings.get("cousins.models")
-        and (weight < NEGLIGIBLE or not discount)
-    ):
-        cause = (
-            f"they ended with {weight:.2%} of the weight"
-            if discount
-            else "at a discount of 0 they equal the real table"
-        )
-        said.append(f"The paper's cousins had no effect: {cause}. Coarse ones have one under experiment=paper_budget.")
-    if weight is not None and settings["cousins.grids_m"] and coarse is None and "drive" not in last[0]:
-        said.append("The coarse cousins had no effect: only memq and mixed_memq have them.")
+    said += of_cousins(settings, last)
     if plain := {row["run"] for row in last if row.get("fell_back")}:
         said.append(
             f"In {len(plain)} of {settings['runs']} runs it fell back to tuned A3: the training drives had too few "
@@ -124,10 +112,14 @@ def unused_parts(settings: Mapping[str, Any], algorithm: Any) -> list[str]:
     """Of the parts that a user has named, those that a built-in algorithm has no place for."""
     if ":" in (name := settings["algo.name"]):
         return []
-    unused = [part for part in PARTS if ":" in str(settings[part]) and part not in algorithm.parts]
-    said = [
-        f"{part}={settings[part]} had no effect: {name} has no such part. mixed_memq has all four." for part in unused
-    ]
+    named = [part for part in PARTS if ":" in str(settings[part]) or settings[part] == "evidence"]
+    unused = [part for part in named if part not in algorithm.replaceable]
+    if (
+        settings["cousins.weighting"] == "evidence" != algorithm.cousin_defaults.get("weighting")
+        and "cousins.weighting" not in unused
+    ):
+        unused.append("cousins.weighting")
+    said = [f"{part}={settings[part]} had no effect: {name} has no such part. mixed_memq has." for part in unused]
     for part, arguments in (
         ("learning.joint_table", "learning.joint_table_kwargs"),
         ("estimator.name", "estimator.kwargs"),

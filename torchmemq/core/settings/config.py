@@ -12,7 +12,17 @@ from torchmemq.core.settings.errors import InputError
 GAMMA = 0.95
 AS_FIRST_RELEASED: dict[str, dict[str, Any]] = {
     "learning": {"gamma": None, "ties": "first", "tuned_for": "auto", "joint_table": "exact", "joint_table_kwargs": {}},
-    "cousins": {"grids_m": [], "shrink": 3.0, "refresh_samples": 1, "passes": 0, "models": []},
+    "cousins": {
+        "grids_m": [],
+        "shrink": 3.0,
+        "refresh_samples": 1,
+        "passes": 0,
+        "models": [],
+        "twins": [],
+        "twin_samples": 100_000,
+        "parts": None,
+    },
+    "evaluation": {"spacing": "even"},
     "estimator": {"merge": False, "kwargs": {}},
 }
 """Settings that stored runs may lack, with the values that those runs were made under."""
@@ -27,6 +37,8 @@ ENVS_AS_FIRST_RELEASED: dict[str, dict[str, Any]] = {
     "wireless": {"alert_db": None},
     "logs": {"split": "folds", "technology": None, "operator": None, "keep_apart": False, "reuse_m": None},
 }
+OPEN_COUSINS = ("weighting", "orders", "models")
+"""At ``None``, these are left to the algorithm."""
 Auto = Literal["auto"]
 Order = Annotated[int, Field(le=64)]
 
@@ -73,6 +85,10 @@ class CousinSettings(Settings):
     orders: list[list[Order]] | list[Order] = Field(default_factory=lambda: [[2], [3], [5]])
     models: list[str | dict[str, Any]] = Field(default_factory=list, max_length=32)
     """More cousins, each a name, or a dict of its ``name`` and its arguments."""
+    twins: list[dict[str, Any]] = Field(default_factory=list, max_length=32)
+    """For each simulator, the settings of ``env`` that it has otherwise."""
+    twin_samples: int = Field(100_000, ge=1, le=10**8)
+    parts: list[Annotated[int, Field(ge=1)]] | None = None
     choose_from: list[Annotated[int, Field(ge=2, le=64)]] | None = None
     pilot_share: float = Field(0.1, gt=0, le=1)
     backup: Literal["expected", "sampled"] = "expected"
@@ -80,7 +96,7 @@ class CousinSettings(Settings):
     replay: float = Field(0.5, ge=0, le=1000)
     pool_actions: bool = True
     common_buffer: bool = True
-    weighting: Annotated[str, one_of("distance", "jensen_shannon")] = "distance"
+    weighting: Annotated[str, one_of("evidence", "distance", "jensen_shannon")] = "distance"
     tau: float = Field(1.0, gt=0)
     tau_scale: Annotated[float, Field(gt=0)] | Literal["auto", "never"] = "auto"
     ensemble_scale: Annotated[float, Field(gt=0)] | Auto = "auto"
@@ -110,8 +126,11 @@ class CousinSettings(Settings):
     @classmethod
     def _check_models(cls, models: Any) -> Any:
         for model in models:
-            if not isinstance(name := model if isinstance(model, str) else model.get("name"), str) or ":" not in name:
-                raise InputError(f"cousins.models has {model}. Give module:Class, or a dict with that as its name.")
+            name = model if isinstance(model, str) else model.get("name")
+            if model not in ("structure", "smooth") and not (isinstance(name, str) and ":" in name):
+                raise InputError(
+                    f"cousins.models has {model}. Give structure, smooth, module:Class, or a dict with that as its name."
+                )
         return models
 
     @model_validator(mode="after")
@@ -127,6 +146,14 @@ class CousinSettings(Settings):
     def count(self) -> int:
         """How many of the paper's cousins each agent has."""
         return len(_nested(self.orders)[0])
+
+    @property
+    def has_any(self) -> bool:
+        """Whether there is a cousin of any kind."""
+        return bool(self.count or self.models or self.twins or self.grids_m)
+
+    def has(self, model: str) -> bool:
+        return model in self.models
 
     def orders_by_agent(self, agents: int) -> list[list[int]]:
         """A flat list is every agent's cousins; nested lists are dealt to the agents in turn."""
@@ -166,6 +193,7 @@ class TrainerSettings(Settings):
 
 class EvaluationSettings(Settings):
     count: int = Field(20, ge=1, le=10_000)
+    spacing: Literal["powers", "even"] = "powers"
     states: int = Field(2048, ge=2, le=10**6)
     aqd_states: int = Field(256, ge=2, le=10**5)
     episodes: int = Field(16, ge=1, le=10**4)
@@ -245,10 +273,19 @@ def configure(
         chosen = {key: value for key, value in algo_values.items() if value is not None or key not in tunable}
         algo_values = {key: tuned.pop(key) for key in tunable & tuned.keys()} | chosen
         learning = tuned | given
+    if isinstance(cousins := rest.get("cousins", {}), Mapping):
+        rest["cousins"] = _with_defaults(cousins, getattr(learner, "cousin_defaults", {}))
     algo_settings = parse(learner.Settings, algo_values, "algo")
     config = parse(Config, {"algo": algo_settings, "env": env_settings, "learning": learning, **rest})
     config = learner.settled(config, environment.regime(env_settings)) if hasattr(learner, "settled") else config
     return config.model_copy(update={"runs": min(config.runs, environment.most_runs(env_settings) or config.runs)})
+
+
+def _with_defaults(cousins: Mapping[str, Any], defaults: Mapping[str, Any]) -> dict[str, Any]:
+    """The algorithm's cousins go with its weighting. Another weighting gets the paper's."""
+    given = {name: value for name, value in cousins.items() if value is not None or name not in OPEN_COUSINS}
+    is_its_own = given.get("weighting") in (None, defaults.get("weighting"))
+    return (dict(defaults) if is_its_own else {}) | given
 
 
 def completed(stored: Mapping[str, Any]) -> dict[str, Any]:

@@ -41,14 +41,16 @@ def check_tensor(part: str, what: str, given: Any, shape: Sequence[int], where: 
         raise InputError(f"{part}: it returned a {type(given).__name__} as {what}. Return a tensor.") from None
     if tensor.shape != tuple(shape):
         raise InputError(f"{part}: it returned {what} of shape {list(tensor.shape)}. Return {list(shape)}.")
-    if (wrong := ~tensor.isfinite() if where is None else ~tensor.isfinite() & where).any():
+    is_finite = not tensor.is_floating_point() or bool(tensor.sum().isfinite())
+    if not is_finite and (wrong := ~tensor.isfinite() if where is None else ~tensor.isfinite() & where).any():
         raise InputError(f"{part}: it returned {tensor[wrong][0].item()} in {what}. Return finite numbers.")
     return tensor
 
 
 def check_indices(part: str, what: str, given: Any, shape: Sequence[int], stop: int, least: int = 0) -> Tensor:
     tensor = check_tensor(part, what, given, shape)
-    if (wrong := (tensor < least) | (tensor >= stop) | (tensor != tensor.long())).any():
+    is_right = tensor.dtype == torch.long and tensor.numel() and least <= tensor.min() and tensor.max() < stop
+    if not is_right and (wrong := (tensor < least) | (tensor >= stop) | (tensor != tensor.long())).any():
         raise InputError(
             f"{part}: it returned {tensor[wrong][0].item()} in {what}. Return whole numbers from {least} to {stop - 1}."
         )

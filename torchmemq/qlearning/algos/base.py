@@ -83,7 +83,8 @@ class TabularLearner(Learner):
     """A learner with schedules, exploration, and tables that start at a chosen value.
 
     With ``learning.initial_value=mean_cost`` the first steps are random and only their costs are kept: the tables then
-    start at each agent's mean cost over 1 − γ. These steps count as real samples.
+    start at each agent's mean cost over 1 − γ. These steps count as real samples. A learner that plans on its
+    counts has no use for a start, and learns from every step.
     """
 
     saved: ClassVar[tuple[str, ...]] = ("_cost_sum", "_warm_up_steps")
@@ -95,7 +96,7 @@ class TabularLearner(Learner):
         """Ours get only a view of the problem. A user's gets all of it, and must leave its answer alone."""
         check_pair(config.algo.name, cls, type(env), env.settings)
         is_ours = cls.__module__.startswith("torchmemq.qlearning.")
-        return cls(config, view_of(env) if is_ours else env)
+        return cls(config, view_of(env, config.cousins.twins) if is_ours else env)
 
     def __init__(self, config: Config, env: AnyEnvironment) -> None:
         super().__init__(config, env)
@@ -108,7 +109,9 @@ class TabularLearner(Learner):
         self._exploring = env.batch.generator("exploration")
         self._cost_sum = torch.zeros(env.batch.runs, env.spaces.agents, device=env.batch.device)
         steps = min(-(-WARM_UP_SAMPLES // env.batch.streams), max(1, config.trainer.steps // 20))
-        self._warm_up_steps = steps if config.learning.initial_value == "mean_cost" else 0
+        self.initial_value = None if isinstance(config.learning.initial_value, str) else config.learning.initial_value
+        plans = config.cousins.weighting == self.cousin_defaults.get("weighting") == "evidence"
+        self._warm_up_steps = steps if self.initial_value is None and not plans else 0
 
     @abstractmethod
     def start(self, value: Tensor) -> None:
@@ -132,7 +135,7 @@ class TabularLearner(Learner):
         if step < self._warm_up_steps:
             return tables.explore(self.action_mask, state, state, 1.0, self._exploring.keys, step)
         if step == 0:
-            self.start(torch.full_like(self._cost_sum, float(self.config.learning.initial_value)))
+            self.start(torch.full_like(self._cost_sum, self.initial_value or 0.0))
         return self.choose(observation, step)
 
     def update(self, transition: Transition, step: int) -> None:

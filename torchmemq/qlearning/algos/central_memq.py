@@ -8,7 +8,12 @@ from torch import Tensor
 from torchmemq.core.kernels.sums import sum_in_order
 from torchmemq.core.settings.config import Config
 from torchmemq.qlearning.algos.base import Learner, TabularLearner, tuned_for
-from torchmemq.qlearning.algos.mixed_memq import has_additive_leader, joint_table_bytes, leaders_bytes
+from torchmemq.qlearning.algos.mixed_memq import (
+    SparseCooperation,
+    has_additive_leader,
+    joint_table_bytes,
+    leaders_bytes,
+)
 from torchmemq.qlearning.coordination.leaders import AdditiveLeader
 from torchmemq.qlearning.coordination.reports import Reports
 from torchmemq.qlearning.envs.base import Observation, Spaces, Transition
@@ -38,7 +43,8 @@ class CentralMemq(TabularLearner):
         paper_budget=(None, 1, 1, 0.5),
     )
     boltzmann = False
-    parts = ("cousins.weighting",)
+    replaceable = ("cousins.weighting",)
+    cousin_defaults = SparseCooperation.cousin_defaults
 
     @classmethod
     def _is_by_terms(cls, config: Config) -> bool:

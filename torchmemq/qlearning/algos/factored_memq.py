@@ -48,7 +48,7 @@ class FactoredMemq(TabularLearner):
         "handover": {"gamma": 0.5, "explore_end": 0.0},
     }
     boltzmann = False
-    parts = ("cousins.weighting",)
+    replaceable = ("cousins.weighting",)
 
     @classmethod
     def grid(cls, shared: Grid) -> Grid:

@@ -11,6 +11,7 @@ from torchmemq.qlearning.envs.base import Environment, Observation, Spaces, Tran
 from torchmemq.qlearning.envs.mdp import FiniteMdp
 from torchmemq.qlearning.envs.view import AnyEnvironment
 from torchmemq.qlearning.memq.blocks import Blocks, can_fuse, has_default_step
+from torchmemq.qlearning.memq.cousins import Memq
 from torchmemq.qlearning.memq.local import buffer_units, local_memq, local_memq_bytes
 from torchmemq.qlearning.policies.tabular import LocalPolicy
 from torchmemq.runs.interfaces import Tuned
@@ -18,7 +19,8 @@ from torchmemq.runs.interfaces import Tuned
 
 class IndependentMemq(TabularLearner):
     saved = ("memq",)
-    parts = ("cousins.weighting", "cousins.models")
+    replaceable = ("cousins.weighting", "cousins.models", "cousins.twins")
+    cousin_defaults = MixedMemq.cousin_defaults
     tuned: ClassVar[Tuned] = {
         **MixedMemq.tuned,
         **tuned_for(cochannel=(0, 1, 0, 0), handover=(None, 1, 1, 0.5), coordination=(0, 1, 0, 0)),
@@ -26,7 +28,7 @@ class IndependentMemq(TabularLearner):
 
     def __init__(self, config: Config, env: AnyEnvironment) -> None:
         super().__init__(config, env)
-        self.memq = local_memq(config.cousins, self.gamma, self.schedules, env, self.new_table)
+        self.memq = local_memq(config.cousins, self.gamma, self.schedules, env, self.new_table, hope=self.initial_value)
 
     @classmethod
     def bytes_per_run(cls, config: Config, spaces: Spaces) -> int:
@@ -36,7 +38,7 @@ class IndependentMemq(TabularLearner):
         self.memq.fill(value)
 
     def choose(self, observation: Observation, step: int) -> Tensor:
-        table = self.memq.acting
+        table = self.memq.exploring
         return self.explore(observation.state, table.least(observation.state)[1], step, table)
 
     def learn(self, transition: Transition, step: int) -> None:
@@ -52,7 +54,9 @@ class IndependentMemq(TabularLearner):
         has_blocks = type(env) is FiniteMdp or has_default_step(env)
         if not (has_blocks and unchanged and start > self._warm_up_steps and can_fuse(env, self.schedules)):
             return False
-        blocks = Blocks(memq.tables[0], memq.acting, self.schedules, self._exploring.keys, self.gamma)
+        # The blocks learn by single steps, of which a plan by evidence has no use.
+        real = memq.tables[0] if isinstance(memq, Memq) else self.new_table()
+        blocks = Blocks(real, memq.exploring, self.schedules, self._exploring.keys, self.gamma)
         self.ledger.steps += stop - start
         while start < stop:
             end = min(stop, memq.next_plan(start) + 1)
@@ -66,6 +70,9 @@ class IndependentMemq(TabularLearner):
 
     def policy(self) -> LocalPolicy:
         return LocalPolicy(self.memq.acting)
+
+    def policy_without_cousins(self) -> LocalPolicy | None:
+        return LocalPolicy(self.memq.alone()) if self.config.cousins.has_any else None
 
     def measures(self) -> dict[str, Tensor]:
         return super().measures() | self.memq.measures(self.ledger.steps + self._warm_up_steps)

@@ -1,6 +1,7 @@
 """The paper's Algorithm 1: MEMQ at each TX, and a leader with a joint table over estimated joint states."""
 
 from abc import abstractmethod
+from collections.abc import Mapping
 from typing import Any, ClassVar
 
 from torch import Tensor
@@ -10,7 +11,7 @@ from torchmemq.qlearning.algos.base import TabularLearner, tuned_for
 from torchmemq.qlearning.coordination import scout
 from torchmemq.qlearning.coordination.estimators import Estimator, make_estimator
 from torchmemq.qlearning.coordination.leader import LocalValues, Report
-from torchmemq.qlearning.coordination.leaders import HasLeader, generalises, make_leader
+from torchmemq.qlearning.coordination.leaders import AdditiveLeader, HasLeader, generalises, make_leader
 from torchmemq.qlearning.coordination.protocol import Protocol
 from torchmemq.qlearning.envs.base import Observation, Spaces, Transition
 from torchmemq.qlearning.envs.view import AnyEnvironment, view_of
@@ -56,7 +57,8 @@ class SparseCooperation(TabularLearner, HasLeader):
 
     needs = (Need.ACTING, Need.SEVERAL_AGENTS)
     saved: ClassVar[tuple[str, ...]] = ("leader", "estimator")
-    parts: ClassVar[tuple[str, ...]] = ("learning.joint_table",)
+    replaceable: ClassVar[tuple[str, ...]] = ("learning.joint_table",)
+    cousin_defaults: ClassVar[Mapping[str, Any]] = {"models": ["smooth"]}
     local: DenseTable
     """The tables that the agents act on."""
 
@@ -74,9 +76,9 @@ class SparseCooperation(TabularLearner, HasLeader):
 
     def choose(self, observation: Observation, step: int) -> Tensor:
         # Line 5: act through the leader in a coordinated state, and else alone.
-        local = LocalValues(self.local, observation.state)
+        local = LocalValues(self.exploring(), observation.state)
         greedy = local.carry_out(self.leader.decide(self._estimate, observation.coordinated, local))
-        return self.explore(observation.state, greedy, step, self.local)
+        return self.explore(observation.state, greedy, step, self.exploring())
 
     def learn(self, transition: Transition, step: int) -> None:
         now, action, cost = transition.observation, transition.action, transition.cost
@@ -107,6 +109,10 @@ class SparseCooperation(TabularLearner, HasLeader):
         # Line 12: greedy on the tables.
         return MixedPolicy(self.local, self.leader)
 
+    def exploring(self) -> DenseTable:
+        """The tables that the agents act on in training."""
+        return self.local
+
     @abstractmethod
     def estimator_for(self, env: Any) -> Estimator: ...
 
@@ -125,7 +131,12 @@ class SparseCooperation(TabularLearner, HasLeader):
 
 class MixedMemq(SparseCooperation):
     saved = ("memq",)
-    parts = ("learning.joint_table", "estimator.name", "cousins.weighting", "cousins.models")
+    replaceable = ("learning.joint_table", "estimator.name", "cousins.weighting", "cousins.models", "cousins.twins")
+    cousin_defaults: ClassVar[Mapping[str, Any]] = {
+        "weighting": "evidence",
+        "orders": [],
+        "models": ["structure", "smooth"],
+    }
     tuned = tuned_for(
         "min_visits",
         aggregate=(None, 0.01, 1, 0.5, 30),
@@ -137,7 +148,7 @@ class MixedMemq(SparseCooperation):
 
     def __init__(self, config: Config, env: AnyEnvironment) -> None:
         super().__init__(config, env)
-        self.memq = local_memq(config.cousins, self.gamma, self.schedules, env, self.new_table)
+        self.memq = local_memq(config.cousins, self.gamma, self.schedules, env, self.new_table, hope=self.initial_value)
         self.local = self.memq.acting
 
     @classmethod
@@ -150,6 +161,14 @@ class MixedMemq(SparseCooperation):
 
     def estimator_for(self, env: Any) -> Estimator:
         return make_estimator(self.config.estimator, env)
+
+    def exploring(self) -> DenseTable:
+        return self.memq.exploring
+
+    def policy_without_cousins(self) -> MixedPolicy | None:
+        """Its leader is the same, but for the smooth cousin."""
+        leader = self.leader.without_cousins() if isinstance(self.leader, AdditiveLeader) else self.leader
+        return MixedPolicy(self.memq.alone(), leader) if self.config.cousins.has_any else None
 
     def start(self, value: Tensor) -> None:
         self.memq.fill(value)

@@ -100,6 +100,11 @@ class AdditiveLeader(Leader):
     def covers(self, state: Tensor, coordinated: Tensor, local: LocalValues) -> Tensor:
         return coordinated & self.joint.ready[:, None]
 
+    def without_cousins(self) -> "AdditiveLeader":
+        """A copy, fitted to the reports alone."""
+        assert self.reports is not None
+        return AdditiveLeader(self.reports.table_without_cousins())
+
     def measures(self, agents: int) -> dict[str, Tensor]:
         return self.joint.measures(agents)
 

@@ -6,7 +6,10 @@ Summed over the TXs, a report's cost and future are Table II's target. Each of t
     future   ≈ term(measured ARSS bin) + term(cell) + term(cell, action)
 
 The last term is there only with handover, as no action changes the future otherwise. Coarse cousins add their squares.
+The smooth cousin is fitted first, and each link's term then learns what it leaves over.
 """
+
+import copy
 
 import torch
 from torch import Tensor
@@ -14,6 +17,7 @@ from torch import Tensor
 from torchmemq.core.coarse import CoarseFit, square
 from torchmemq.core.settings.config import CousinSettings
 from torchmemq.core.storage.stateful import Stateful
+from torchmemq.qlearning.cousins.smooth import LinkMap
 from torchmemq.qlearning.kernels.radio import BINS
 from torchmemq.qlearning.tables.leader import LeaderTable
 
@@ -21,6 +25,8 @@ REFITS, PASSES = 20, 6
 _UNSHRUNK, LINK_SHRINK, REST_SHRINK, FUTURE_SHRINK = 1e-3, 0.1, 10.0, 30.0
 FUTURE_KEPT = 0.25
 """Of the weight of a reported future, at each refit. Old ones rest on tables that are gone."""
+Terms = tuple[Tensor, Tensor, Tensor]
+"""Of each link and of each bin, and what they leave of each target."""
 
 
 class Reports(Stateful):
@@ -40,6 +46,16 @@ class Reports(Stateful):
         self._weight, self._future = (table.ahead.new_zeros(*table.ahead.shape, self._measured_bins) for _ in range(2))
         self._first_entry = torch.arange(len(table.ahead), device=table.ahead.device) * table.ahead[0].numel()
         self._squares = [square(plan.points_m, side_m) for side_m in sorted(cousins.grids_m, reverse=True)]
+        runs = range(len(plan.valid)) if cousins.has("smooth") else ()
+        self._maps = [LinkMap(plan.points_m, plan.station[run], plan.valid[run]) for run in runs]
+
+    def table_without_cousins(self) -> LeaderTable:
+        plain = copy.copy(self)
+        plain._table, plain._maps, plain._squares = copy.copy(self._table), [], []
+        plain._table.cost = self._table.cost.clone()
+        for run in self._table.ready.nonzero()[:, 0].tolist():
+            plain._table.cost[run] = plain._fitted_costs(run)
+        return plain._table
 
     def record(self, state: Tensor, action: Tensor, cost: Tensor, future: Tensor | None, where: Tensor) -> None:
         """``where[run, batch]`` are the steps that were reported. The others are ``[run, batch, agent]``."""
@@ -102,21 +118,35 @@ class Reports(Stateful):
         unit = total.abs().sum() / count.sum() / 100 + 1e-30
         target = (total / count / unit).asinh()
 
-        entries = torch.arange(self._table.ahead[run].numel(), device=key.device)
+        terms = self._smooth_terms if self._maps else self._coarse_terms
+        of_link, of_bin, rest = terms(run, entry, level, target, count)
+        fitted = of_link[:, None] + of_bin
+        fitted.view(-1)[key] += rest * count / (count + REST_SHRINK)
+        return (fitted.sinh() * unit).view_as(self._count[run])
+
+    def _coarse_terms(self, run: int, entry: Tensor, level: Tensor, target: Tensor, count: Tensor) -> Terms:
+        entries = torch.arange(self._table.ahead[run].numel(), device=entry.device)
         links = [*(place.flatten() for place in self._places(run, by_station=True)), entries]
         # Without squares to fall back on, a link's own term has to be taken almost whole.
         shrinks = [_UNSHRUNK, *[self._square_shrink if self._squares else LINK_SHRINK] * len(links)]
         fit = CoarseFit([level, *(link[entry] for link in links)], shrinks, count)
         rest = target - fit.fit(target, PASSES)
-        of_link = _link_terms(fit, links)
         # A bin that nobody has reported from takes the term of the next one that has.
         seen_bins, bin_terms = fit.tables[0]
-        every_bin = torch.arange(BINS, device=key.device)
+        every_bin = torch.arange(BINS, device=entry.device)
         of_bin = bin_terms[torch.searchsorted(seen_bins, every_bin).clamp(max=len(seen_bins) - 1)]
+        return _link_terms(fit, links), of_bin, rest
 
-        fitted = of_link[:, None] + of_bin
-        fitted.view(-1)[key] += rest * count / (count + REST_SHRINK)
-        return (fitted.sinh() * unit).view_as(self._count[run])
+    def _smooth_terms(self, run: int, entry: Tensor, level: Tensor, target: Tensor, count: Tensor) -> Terms:
+        of_link, of_bin, _ = self._maps[run].fit(entry, level, BINS, target, count)
+        rest = target - of_link[entry] - of_bin[level]
+        # What a link's bins have in common is the link's own. Reports from one bin are alike for other reasons too.
+        total, reports = (entry.bincount(part, len(of_link)) for part in (count * rest, count))
+        across_bins = total.square().sum() - (count * rest).square().sum()
+        shared = (across_bins / (reports.square().sum() - count.square().sum()).clamp(min=1)).clamp(min=0)
+        noise = (count * rest.square()).mean()
+        own = total * shared / (reports * shared + noise + 1e-30)
+        return of_link + own, of_bin, rest - own[entry]
 
     def _fit_future(self, run: int) -> None:
         table, weight = self._table, self._weight[run].flatten()

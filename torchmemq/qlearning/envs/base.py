@@ -1,19 +1,26 @@
 """What an algorithm may know of an environment. Leading dimensions are ``[run, stream, agent]``."""
 
 from abc import abstractmethod
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchmemq.core.compute.batch import Batch
+from torchmemq.core.settings import registry
+from torchmemq.core.settings.base import merged, parse
 from torchmemq.core.settings.config import Config, EvaluationSettings
+from torchmemq.core.settings.errors import InputError
 from torchmemq.qlearning.kernels.tables import rows
 from torchmemq.qlearning.tables.finite_model import FiniteModel
 from torchmemq.runs.interfaces import Need, Problem
 
 if TYPE_CHECKING:
     from tensordict import TensorDict
+
+
+TWIN_STREAMS = 32
 
 
 class Spaces(NamedTuple):
@@ -77,6 +84,8 @@ class Environment(Problem):
     """Whether the problem is stated in rewards. Learners always see costs; results are shown in the problem's sign."""
     action_mask: Tensor
     """``[run, agent or 1, state, action]``. Every state has a valid action."""
+    state_parts: tuple[int, ...] = ()
+    """The sizes of a local state's parts, the last of which changes fastest. The structure cousin needs them."""
 
     def __init__(self, settings: Any, batch: Batch) -> None:
         super().__init__(settings, batch)
@@ -136,6 +145,18 @@ class Environment(Problem):
 
     def why_no_model(self) -> str:
         return "the environment does not expose its model"
+
+    def simulator(self, changes: Mapping[str, Any], number: int) -> Any:
+        """A twin's source: this problem under other settings, another one if they have a ``name``, or a stored ``run``."""
+        if "run" in changes:
+            return str(changes["run"])
+        kind = registry.find("env", str(changes["name"])) if "name" in changes else type(self)
+        if not issubclass(kind, Environment):
+            raise InputError(f"cousins.twins: env={changes['name']} cannot be stepped. Name a problem to act in.")
+        kept = self.settings.model_dump() if kind is type(self) else {}
+        kept = kept | {"kwargs": {}} if "id" in changes and "kwargs" in kept else kept
+        settings = parse(kind.Settings, merged(kept, changes), "cousins.twins")
+        return kind(settings, Batch(self.batch.seed, streams=TWIN_STREAMS, phase=f"twin {number}"))
 
     def state_features(self, state: Tensor) -> Tensor:
         """Local states as a user's own function sees them."""

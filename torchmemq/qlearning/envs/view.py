@@ -1,5 +1,6 @@
 """What a learner may know of a problem before it acts."""
 
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from torch import Tensor
@@ -10,9 +11,9 @@ from torchmemq.qlearning.envs.base import Environment, Spaces
 KNOWN = (
     *("step_m", "gain_mw", "first_guess", "states_at"),
     *("choices", "serving_slots", "hear_neighbours", "points_m"),
-    "radio_plan",
+    *("radio_plan", "state_parts", "bins"),
 )
-"""The members of the protocols in ``sensing.py``, and the network's plan for its leader."""
+"""The members of the protocols in ``sensing.py``, the network's plan for its leader, and how states are numbered."""
 
 
 class EnvironmentView:
@@ -22,6 +23,8 @@ class EnvironmentView:
     """
 
     _foreseen: Any = None
+    simulators: Callable[[], list[Any]] = list
+    """Makes the twins that the user has asked for."""
 
     def __init__(self, name: str, spaces: Spaces, batch: Batch, action_mask: Tensor, **known: Any) -> None:
         self.name, self.spaces, self.batch, self.action_mask = name, spaces, batch, action_mask
@@ -31,12 +34,13 @@ class EnvironmentView:
 AnyEnvironment = Environment | EnvironmentView
 
 
-def view_of(env: AnyEnvironment) -> EnvironmentView:
+def view_of(env: AnyEnvironment, twins: Sequence[Mapping[str, Any]] = ()) -> EnvironmentView:
     if isinstance(env, EnvironmentView):
         return env
     known = {name: getattr(env, name) for name in KNOWN if hasattr(env, name)}
     view = EnvironmentView(env.settings.name, env.spaces, env.batch, env.action_mask, **known)
     view._foreseen = getattr(env, "foreseen", None)
+    view.simulators = lambda: [env.simulator(changes, n) for n, changes in enumerate(twins, 1)]
     return view
 
 

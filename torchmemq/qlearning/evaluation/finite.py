@@ -1,10 +1,13 @@
 """Scores single-agent policies exactly, on a problem whose model is known."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
+from torchmemq.core.coarse import digits
 from torchmemq.qlearning.envs.base import Environment, Observation
-from torchmemq.qlearning.oracles.solver import policy_values, sizes, solved
+from torchmemq.qlearning.oracles.solver import policy_values, random_values, sizes, solved
 from torchmemq.qlearning.policies.base import Policy
 from torchmemq.qlearning.tables.finite_model import FiniteModel
 from torchmemq.runs.measures import Evaluator, Measure, Scoring, missing
@@ -35,6 +38,7 @@ class FiniteEvaluator(Evaluator):
         assert model is not None
         self._env, self._model, self._gamma, self._solution = env, model, gamma, solved(model, gamma)
         self._tie = TIE * sizes(model, self._solution.policy, self._solution.values, gamma)
+        self._random = float(random_values(model, gamma) @ model.start)
         self._state = reachable(model)[: env.spaces.states].nonzero()[:, 0]
         state = self._state.to(env.batch.device).repeat(env.batch.runs, 1)
         self._observation = Observation(state[..., None], state < 0)
@@ -61,14 +65,17 @@ class FiniteEvaluator(Evaluator):
         followed[:, self._state] = chosen
         value = torch.stack([policy_values(model, own, self._gamma) @ model.start for own in followed])
         best, ape = float(self._solution.values @ model.start), Measure(wrong.double().mean(-1), "exact")
-        rounding = self._tie @ model.start / 100
+        excess = (value - best) * (value - best > self._tie @ model.start / 100)
         return {
             "ape": ape,
             "agent_ape": ape,
             "aqd": self._q_difference(policy, q, action),
-            "regret": Measure((value - best) * (value - best > rounding) / abs(best), "exact")
+            "regret": Measure(excess / abs(best), "exact")
             if abs(best) > self._tie @ model.start
             else missing("the optimal start value is 0"),
+            "relative_regret": Measure(excess / (self._random - best), "exact")
+            if self._random - best > self._tie @ model.start
+            else missing("random choice is optimal"),
             "start_value": Measure(-value if model.rewards else value),
         }
 
@@ -79,3 +86,21 @@ class FiniteEvaluator(Evaluator):
         squares = (torch.stack([value for value in values if value is not None], dim=-1).cpu().double() - q).square()
         valid = self._env.action_mask[:, 0].cpu()[:, self._state]
         return Measure(squares.masked_fill(~valid, 0).sum((1, 2)) / valid.sum((1, 2)), "exact")
+
+
+class _Fixed(Policy):
+    def __init__(self, action: Tensor) -> None:
+        self._action = action
+
+    def act(self, observation: Observation, estimate: Tensor | None = None) -> Tensor:
+        return self._action.to(observation.state.device)[observation.state]
+
+
+class RuleEvaluator(FiniteEvaluator):
+    """For a ``FactoredMdp``. The field's rule is a yardstick, at the setting that is best on the true model."""
+
+    def references(self) -> dict[str, dict[str, Measure]]:
+        env: Any = self._env
+        rules = env.settings.rules(digits(torch.arange(env.spaces.states), env.state_parts))
+        best = min(rules, key=lambda rule: float(policy_values(self._model, rule, self._gamma) @ self._model.start))
+        return {env.rule: self.measure(_Fixed(best))}

@@ -16,11 +16,11 @@ from torchmemq.core.compute.batch import Batch
 from torchmemq.core.kernels.dispatch import arithmetic
 from torchmemq.core.settings.config import CousinSettings
 from torchmemq.core.storage.stateful import Stateful
+from torchmemq.qlearning.cousins.base import Cousin
 from torchmemq.qlearning.kernels.tables import select
 from torchmemq.qlearning.memq import rules
 from torchmemq.qlearning.memq.coverage import best_orders
 from torchmemq.qlearning.memq.model_tables import ModelBackups
-from torchmemq.qlearning.memq.models import Cousin
 from torchmemq.qlearning.memq.pooling import pooled_expectation
 from torchmemq.qlearning.memq.schedules import Schedules
 from torchmemq.qlearning.memq.weighting import Weighting, make_weighting
@@ -83,7 +83,7 @@ class Memq(Stateful, Generic[AnyTable]):
         make_table: Callable[[bool], AnyTable],
         orders: Tensor,
         pairs_at_most: Callable[[int], int],
-        models: Sequence[Cousin] = (),
+        models: Sequence[Sequence[Cousin]] = (),
         weighting: Weighting | None = None,
     ) -> None:
         """
@@ -92,13 +92,13 @@ class Memq(Stateful, Generic[AnyTable]):
             orders: ``[run, agent, cousin]``.
             pairs_at_most: a bound on the pairs in the buffer after so many steps. Sweeps are timed by it and not by
                 the true number, so that a run does not depend on the others in its batch.
-            models: more cousins, whose tables come after those of the orders. They need dense tables.
+            models: more cousins, each with a copy for each buffer. Their tables must be dense, and come last.
             weighting: in place of the one that the settings name.
         """
         self.settings, self._gamma, self._streams = settings, gamma, batch.streams
         self.schedules, self.ptt, self._pairs_at_most = schedules, ptt, pairs_at_most
         self.orders = torch.cat([orders.new_ones(*orders.shape[:2], 1), orders], dim=-1)
-        self.models = [ModelBackups(cousin, ptt) for cousin in models]
+        self.models = [ModelBackups(copies) for copies in models]
         self.weighting = make_weighting(weighting or settings.weighting, *orders.shape[:2])
         self._first_model = self.orders.shape[-1]
         environments = self._first_model + len(self.models)
@@ -172,6 +172,15 @@ class Memq(Stateful, Generic[AnyTable]):
         self._since_fused += steps
         if self._since_fused >= self._fusing_interval(pairs) or last:
             self.refresh(step)
+
+    @property
+    def exploring(self) -> AnyTable:
+        """The table that the agents act on in training."""
+        return self.acting
+
+    def alone(self) -> AnyTable:
+        """The table of the real samples alone."""
+        return self.tables[0]
 
     @property
     def is_fresh(self) -> bool:

@@ -7,13 +7,16 @@ from typing import Any
 
 from torchmemq.core.settings.config import CousinSettings, TrainerSettings
 from torchmemq.core.settings.errors import InputError
+from torchmemq.qlearning.cousins.any_action import AnyAction
+from torchmemq.qlearning.cousins.base import Cousin
+from torchmemq.qlearning.cousins.named import named_cousins
 from torchmemq.qlearning.envs.base import Spaces
 from torchmemq.qlearning.envs.sensing import Places
 from torchmemq.qlearning.envs.view import AnyEnvironment, view_of
 from torchmemq.qlearning.ledger import UNITS_PER_TRANSITION
 from torchmemq.qlearning.memq.coarse_cousins import CoarseMemq
 from torchmemq.qlearning.memq.cousins import Memq, cousin_orders
-from torchmemq.qlearning.memq.models import Cousin, named_cousin
+from torchmemq.qlearning.memq.evidence_memq import EvidenceMemq
 from torchmemq.qlearning.memq.schedules import Schedules
 from torchmemq.qlearning.memq.weighting import Weighting
 from torchmemq.qlearning.tables.dense import DenseTable
@@ -42,21 +45,31 @@ def local_memq(
     make_table: Callable[[bool], DenseTable],
     models: Sequence[Cousin] = (),
     weighting: Weighting | None = None,
-) -> Memq[DenseTable]:
+    hope: float | None = None,
+) -> Memq[DenseTable] | EvidenceMemq:
     """The ``models`` come after the cousins that the settings name, and a ``weighting`` takes the place of theirs."""
-    env = view_of(env)
+    env = view_of(env, cousins.twins)
     spaces, batch, common = env.spaces, env.batch, pooled(cousins, env.spaces)
     samples = batch.streams * (spaces.agents if common else 1)
+    ptt, asked = (
+        EstimatedPTT(batch, spaces.agents, spaces.states, common=common),
+        [*named_cousins(cousins, env), *models],
+    )
+    if cousins.weighting == "evidence":
+        asked += [AnyAction()] * cousins.pool_actions
+    by_buffer = [[own for cousin in asked if (own := cousin.for_problem(env, run))] for run, _ in ptt.buffers()]
+    if cousins.weighting == "evidence":
+        return EvidenceMemq(cousins, gamma, schedules, ptt, make_table, by_buffer, samples, hope)
     parts: dict[str, Any] = {
         "settings": cousins,
         "gamma": gamma,
         "schedules": schedules,
         "batch": batch,
-        "ptt": EstimatedPTT(batch, spaces.agents, spaces.states, common=common),
+        "ptt": ptt,
         "make_table": make_table,
         "orders": cousin_orders(cousins, batch, spaces.agents),
         "pairs_at_most": partial(_pairs_at_most, spaces.states * spaces.actions, samples),
-        "models": [*map(named_cousin, cousins.models), *models],
+        "models": list(zip(*by_buffer, strict=True)),
         "weighting": weighting,
     }
     if not cousins.grids_m:
@@ -72,6 +85,10 @@ def local_memq_bytes(cousins: CousinSettings, trainer: TrainerSettings, spaces: 
     samples = trainer.steps * trainer.streams * spaces.agents
     buffers = 1 if pooled(cousins, spaces) else spaces.agents
     pairs, successors = min(buffers * entries, samples), min(buffers * entries * spaces.successors, samples)
+    if cousins.weighting == "evidence":
+        # One buffer is planned on at a time, but any run may be alone in its chunk.
+        models = entries * (64 + 16 * spaces.successors * len(cousins.twins)) + 400 * successors // buffers
+        return spaces.agents * entries * 8 + 80 * (pairs + successors) + models
     fusing = math.ceil(pairs / buffers) * spaces.agents * (24 + 16 * environments)
     return (
         spaces.agents * entries * (4 + 8 * environments + 8 * bool(cousins.grids_m))

@@ -1,13 +1,13 @@
 """The Q-table of a user's cousin in the paper's ensemble."""
 
-import copy
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
 from torchmemq.core.storage.stateful import Stateful
+from torchmemq.qlearning.cousins.base import Cousin, Samples, checked_prediction
 from torchmemq.qlearning.memq import rules
-from torchmemq.qlearning.memq.models import Cousin, Samples, checked_prediction
 from torchmemq.qlearning.tables.dense import DenseTable
 from torchmemq.qlearning.tables.ptt import EstimatedPTT
 
@@ -17,9 +17,8 @@ class ModelBackups(Stateful):
 
     saved = ("copies",)
 
-    def __init__(self, cousin: Cousin, ptt: EstimatedPTT) -> None:
-        self.copies = [copy.deepcopy(cousin) for _ in ptt.buffers()]
-        self.knows_unseen = cousin.knows_unseen
+    def __init__(self, copies: Sequence[Cousin]) -> None:
+        self.copies, self.knows_unseen = list(copies), copies[0].knows_unseen
 
     def sweep(self, ptt: EstimatedPTT, table: DenseTable, gamma: float, sweeps: int = 1) -> None:
         """Fit it to the buffer, and make expected backups of all the pairs that it knows."""
@@ -31,6 +30,9 @@ class ModelBackups(Stateful):
                 cousin.fit(samples)
             q, valid = table.values[run, agents], table.action_mask[run].expand_as(table.values[run])[agents]
             state, action = (valid[0] if self.knows_unseen else _seen(samples, valid[0])).nonzero(as_tuple=True)
+            if not (known := cousin.knows(state, action)).any():
+                continue
+            state, action = state[known], action[known]
             cost, next_state, probability = checked_prediction(cousin, state, action, ptt.states)
             for _ in range(sweeps):
                 # The last value is that of the end of an episode.

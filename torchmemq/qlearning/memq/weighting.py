@@ -72,4 +72,5 @@ def make_weighting(weighting: str | Weighting, runs: int = 1, agents: int = 1) -
         return OneByOne(weighting, runs, agents)
     if ":" in weighting:
         return OneByOne(made("cousins.weighting", weighting, Weighting), runs, agents)
-    return {"distance": DistanceWeighting, "jensen_shannon": JensenShannonWeighting}[weighting]()
+    # The evidence weighs models, and not tables. An algorithm that has only tables says that it used the distance.
+    return JensenShannonWeighting() if weighting == "jensen_shannon" else DistanceWeighting()

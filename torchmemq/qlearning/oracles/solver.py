@@ -3,6 +3,7 @@
 import logging
 import math
 import warnings
+from dataclasses import replace
 from numbers import Real
 from typing import NamedTuple
 
@@ -145,3 +146,13 @@ def solved(model: FiniteModel, gamma: float) -> Solution:
             solution.residual,
         )
     return solution
+
+
+def random_values(model: FiniteModel, gamma: float) -> Tensor:
+    """The discounted cost from each state of choosing among the valid actions at random, in every step."""
+    states, actions = model.cost.shape
+    share = model.mask / model.mask.sum(-1, keepdim=True).double()
+    probability = model.probability * share.flatten().repeat_interleave(model.first.diff())
+    cost, everywhere = (model.cost * share).sum(-1, keepdim=True), model.mask.any(-1, keepdim=True)
+    averaged = replace(model, first=model.first[::actions], probability=probability, cost=cost, mask=everywhere)
+    return policy_values(averaged, torch.zeros(states, dtype=torch.long), gamma)

@@ -25,29 +25,31 @@ AQD_SIZE, ABLATION_SIZE, BUDGET_SIZE = "5x3", "4x3", "6x4"
 
 _LOCAL = "learning.joint_table=exact"
 """That table is never used at these sizes, so the TXs' own tables decide, and a change to them shows."""
-_UNPOOLED = (_LOCAL, "cousins.pool_actions=false")
-_SAMPLED = (_LOCAL, "cousins.backup=sampled")
+_POWERS = (_LOCAL, "cousins=powers")
+_UNPOOLED = (*_POWERS, "cousins.pool_actions=false")
+_SAMPLED = (*_POWERS, "cousins.backup=sampled")
 _QUICK_RATE = ("learning.rate=1.0", "learning.rate_power=0.8")
 _LASTING = ("cousins.tau_scale=never", "cousins.tau=100")
 ABLATIONS = {
     "the paper's exact joint table": (_LOCAL,),
+    "the paper's cousins": _POWERS,
     "no cousins": (_LOCAL, "cousins=none"),
     "no common buffer": (_LOCAL, "cousins.common_buffer=false"),
     "one shared table of mean costs": ("algo=memq", "cousins=none", "learning.gamma=0"),
     "no pooling across actions": _UNPOOLED,
-    "no pooling, no cousins": (*_UNPOOLED, "cousins=none"),
-    "no pooling, replay in place of the cousin": (*_UNPOOLED, "cousins=none", "cousins.replay=1.0"),
+    "no pooling, no cousins": (*_UNPOOLED, "cousins.orders=[]"),
+    "no pooling, replay in place of the cousin": (*_UNPOOLED, "cousins.orders=[]", "cousins.replay=1.0"),
     "no pooling, no common buffer": (*_UNPOOLED, "cousins.common_buffer=false"),
     "sampled backups": _SAMPLED,
     "sampled, rate 1, a cousin of lasting weight": (*_SAMPLED, *_QUICK_RATE, *_LASTING),
-    "sampled, rate 1, replay in its place": (*_SAMPLED, *_QUICK_RATE, "cousins=none", "cousins.replay=1.0"),
+    "sampled, rate 1, replay in its place": (*_SAMPLED, *_QUICK_RATE, "cousins.orders=[]", "cousins.replay=1.0"),
 }
 """Changes to ``mixed_memq``."""
 COARSE = {
     "the paper's exact joint table": (_LOCAL,),
     "no cousins": (_LOCAL, "cousins=none"),
-    "the paper's cousins": (_LOCAL, "cousins=default"),
-    "one coarse grid alone": (_LOCAL, "cousins.grids_m=[13]"),
+    "the paper's cousins": _POWERS,
+    "coarse cousins": (_LOCAL, "cousins=coarse"),
     "no common buffer": (_LOCAL, "cousins.common_buffer=false"),
 }
 """Changes to ``mixed_memq`` on the paper's budget."""
@@ -76,7 +78,7 @@ THRESHOLDS = {f"alert at {alert_db} dB": (f"env.alert_db={alert_db}",) for alert
 """On the co-channel network, at the largest size. The exact table has the learning settings that are best for it."""
 _WEIGHTY = (*_UNPOOLED, *_LASTING)
 ORDERS = {f"order {n}": (*_WEIGHTY, f"cousins.orders=[{n}]") for n in range(2, 7)} | {
-    "auto": (*_WEIGHTY, "cousins=auto")
+    "auto": (*_WEIGHTY, "cousins.orders=[2]", "cousins.choose_from=[2,3,4,5,6]")
 }
 """The cousin keeps about half the weight here, or its order could not matter."""
 

@@ -62,11 +62,18 @@ class EstimatedPTT(Stateful):
     def states(self) -> int:
         return self.pairs.head.shape[1]
 
+    def keep_cost_squares(self) -> None:
+        """From which the costs' variance follows. Call it before anything is recorded."""
+        self.pairs.add_field("square", torch.float32)
+        self.pairs.add_field("square_visits", torch.int32)
+
     def record(self, state: Tensor, action: Tensor, cost: Tensor, next_state: Tensor) -> None:
         """Add transitions. A ``next_state`` of −1 is termination, and a ``state`` of −1 is skipped."""
         state, action, cost, next_state = _as_samples(state, action, cost, next_state, self.common)
         pair = self.pairs.insert(state, action)
         self.pairs.move_towards("cost", "visits", pair, cost, self._mean_rates)
+        if "square" in self.pairs.fields:
+            self.pairs.move_towards("square", "square_visits", pair, cost * cost, self._mean_rates)
         self.successors.allow_rows(self.pairs.capacity)
         successor = self.successors.insert(pair, next_state)
         chains.count(self.pairs.fields["count"], pair, self.successors.fields["count"], successor)
@@ -141,18 +148,16 @@ class EstimatedPTT(Stateful):
         owners = [slice(None)] if self.common else [slice(agent, agent + 1) for agent in range(self._agents)]
         return [(run, agents) for run in range(self._runs) for agents in owners]
 
-    def transitions(self, buffer: int) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor]:
-        """Each distinct one's state, action, next state and count, and the mean cost of its pair."""
+    def transitions(self, buffer: int) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor, Tensor]:
+        """Each distinct one's state, action, next state and count, and the mean and the variance of its pair's cost."""
         pairs, successors, used = self.pairs, self.successors, int(self.successors.size[buffer])
         pair = successors.owner[buffer, :used]
         next_state, count = successors.keys[buffer, :used, 0].clone(), successors.fields["count"][buffer, :used].clone()
-        return (
-            pairs.owner[buffer, pair],
-            pairs.keys[buffer, pair, 0],
-            next_state,
-            count,
-            pairs.fields["cost"][buffer, pair],
-        )
+        cost = pairs.fields["cost"][buffer, pair]
+        square = pairs.fields["square"][buffer, pair] if "square" in pairs.fields else cost * cost
+        # What is left below this is the rounding of float32.
+        variance = (square - cost * cost).where(square - cost * cost > 1e-6 * square, 0)
+        return pairs.owner[buffer, pair], pairs.keys[buffer, pair, 0], next_state, count, cost, variance
 
     def counts(self) -> Tensor:
         """How often each pair of ``seen`` was met."""

@@ -9,7 +9,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter
 
-from torchmemq.runs.rows import LABELS, Row, curve
+from torchmemq.runs.cousin_verdict import WEIGHTS
+from torchmemq.runs.rows import LABELS, Curve, Row, curve
 
 CURVES = ("ape", "agent_ape", "aqd", "regret")
 _PALETTE = [*colormaps["tab10"](range(10)), *colormaps["tab20b"](range(0, 20, 2))]
@@ -40,8 +41,12 @@ def draw_curves(
 ) -> None:
     """One measure against real samples, with 95% bands. A rule that does not learn is a dashed level."""
     means: list[float] = []
-    for index, (label, rows) in enumerate(series.items()):
-        line = curve(rows, name)
+    lines = {label: curve(rows, name) for label, rows in series.items()}
+    is_by_powers = any(len(line.x) > 4 and line.x[-1] > 8 * line.x[len(line.x) // 2 - 1] for line in lines.values())
+    for index, (label, line) in enumerate(lines.items()):
+        if is_by_powers and len(line.x) > 1:
+            # A logarithmic axis has no place for the untrained policy.
+            line = Curve._make(column[1:] for column in line)
         style = {"color": colours[label] if colours else colour(index), "label": plain(label)}
         if len(line.x) == 1:
             panel.axhline(line.mean[0], linestyle="--", linewidth=1.2, **style)
@@ -62,6 +67,9 @@ def draw_curves(
         panel.yaxis.set_major_formatter("{x:,.7g}")
     elif means and min(means) >= -1e-12:
         panel.set_ylim(bottom=0)
+    if is_by_powers:
+        panel.set_xscale("log")
+        panel.xaxis.set_minor_formatter("")
     panel.xaxis.set_major_formatter(EngFormatter(sep=""))
     panel.set(xlabel="Real steps in each run", ylabel=LABELS.get(name, name))
 
@@ -74,6 +82,26 @@ def add_legend(figure: Figure) -> None:
         columns = max(1, min(6, int(figure.get_figwidth() * 12 // (8 + max(map(len, entries))))))
         figure.set_figheight(figure.get_figheight() + 0.22 * ((len(entries) - 1) // columns))
         figure.legend(list(entries.values()), list(entries), loc="outside lower center", ncols=columns, frameon=False)
+
+
+def cousin_weights(rows: list[Row]) -> Figure | None:
+    """A panel for the moves and one for the costs, if any cousin is weighed by evidence."""
+    names = {prefix: [name for name in rows[-1] if name.startswith(prefix)] for prefix in WEIGHTS}
+    cousins = list(dict.fromkeys(name.removeprefix(prefix) for prefix, own in names.items() for name in own))
+    if not cousins or not rows[-1]["step"]:
+        return None
+    colours = {cousin.replace("_", " "): colour(index) for index, cousin in enumerate(cousins)}
+    figure, axes = panels(sum(map(bool, names.values())))
+    for panel, prefix in zip(axes, (prefix for prefix in names if names[prefix]), strict=True):
+        series = {
+            name.removeprefix(prefix).replace("_", " "): [row | {"cousin_weight": row.get(name)} for row in rows]
+            for name in names[prefix]
+        }
+        draw_curves(panel, series, "cousin_weight", colours)
+        panel.set_yscale("linear")
+        panel.set(ylim=(-0.02, 1.02), ylabel=f"Weight in the {WEIGHTS[prefix]}")
+    add_legend(figure)
+    return figure
 
 
 def learning_curves(

@@ -38,6 +38,9 @@ def write_run_report(folder: Path, result: Result, name: str) -> list[Path]:
                 file="learning_curves",
             )
         )
+    if weights := figures.cousin_weights(result.rows):
+        text = "Each cousin's share of the weight, by how well it foretold real samples that it had not seen."
+        sections.append(Section("What the samples believe", text, figure=weights, file="cousin_weights"))
     if pictures := registry.part(registry.find("env", config.env.name), "pictures"):
         sections += pictures(result)
     sections.append(Section("All measures", "With bootstrapped intervals.", metrics_table(result.metrics)))

@@ -125,6 +125,7 @@ class Episodic(Environment):
         self._closer = weakref.finalize(self, _close, self._made)
         self._copies = [self.new_copy() for _ in range(batch.runs * batch.streams)]
         self.seats = self.seats_of(self._copies[0], settings)
+        self.state_parts, self.bins = self.seats[0].states.sizes if agents == 1 else (), getattr(settings, "bins", None)
         # A user's subclass, which is named as module:Class, may count on a seed in each reset.
         most = settings.seed_every if batch.phase == "training" and ":" not in settings.name else 1
         repeats = batch.phase == "training" and check_copies(self, unseeded=most > 1)

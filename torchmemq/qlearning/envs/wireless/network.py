@@ -1,6 +1,7 @@
 """The network as an environment: a scene, and transmitters that move through it."""
 
 import copy
+from collections.abc import Mapping
 from typing import Any, ClassVar
 
 import torch
@@ -16,6 +17,7 @@ from torchmemq.qlearning.envs.wireless.layout import place_stations
 from torchmemq.qlearning.envs.wireless.mobility import Mobility, find_mobility
 from torchmemq.qlearning.envs.wireless.scene import Scene, serving_slots
 from torchmemq.qlearning.envs.wireless.settings import RadioSettings, WirelessSettings
+from torchmemq.qlearning.envs.wireless.twins import twin_costs
 from torchmemq.qlearning.tables.leader import RadioPlan
 from torchmemq.runs.interfaces import Need
 
@@ -117,6 +119,12 @@ class WirelessNetwork(Environment):
             # The yardstick max_sinr is scored on the same paths as the learner.
             scene.neighbours = max(scene.neighbours, min(NEIGHBOURS, self.spaces.agents - 1))
         return type(self)(self.settings, batch, scene)
+
+    def simulator(self, changes: Mapping[str, Any], number: int) -> Any:
+        """The costs ``[run, state, action]`` under another radio, or with stations that are ``station_error_m`` off."""
+        if "run" in changes:
+            return super().simulator(changes, number)
+        return twin_costs(self.scene, changes, self.batch.generator(f"twin {number}"))
 
     def foreseen(self) -> "WirelessNetwork | None":
         # Users' code is never run on a second thread.

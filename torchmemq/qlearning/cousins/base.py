@@ -3,18 +3,20 @@
 States and actions are numbered from 0, and the next state −1 is the end of an episode. A cost is a reward, negated.
 """
 
+import copy
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchmemq.core.kernels.draws import GOLDEN, high_bits, mix
 from torchmemq.core.settings.errors import InputError
-from torchmemq.core.settings.parts import check_indices, check_probabilities, check_tensor, made
+from torchmemq.core.settings.parts import check_indices, check_probabilities, check_tensor
 from torchmemq.core.storage.stateful import Stateful
+from torchmemq.qlearning.envs.view import EnvironmentView
 
-MAX_ORDER = 64
+MAX_ORDER, FOLDS, PAIRS_AT_ONCE = 64, 4, 2**13
 
 
 class Samples(NamedTuple):
@@ -27,8 +29,19 @@ class Samples(NamedTuple):
     """How often it was seen."""
     cost: Tensor
     """The mean cost of its state and action."""
+    cost_variance: Tensor
+    """Of single costs around that mean. It is 0 in the paper's ensemble, which does not keep it."""
     states: int
     actions: int
+
+    def pairs(self) -> tuple[Tensor, Tensor, Tensor]:
+        """Numbers the distinct pairs: each row's pair, a row of each pair, and each pair's count."""
+        distinct, pair = (self.state * self.actions + self.action).unique(return_inverse=True)
+        row = torch.zeros_like(distinct).scatter_reduce(0, pair, torch.arange(len(pair), device=pair.device), "amax")
+        return pair, row, torch.zeros_like(distinct).index_add(0, pair, self.count)
+
+    def where(self, kept: Tensor) -> "Samples":
+        return Samples._make(part[kept] if isinstance(part, Tensor) else part for part in self)
 
 
 class Prediction(NamedTuple):
@@ -39,22 +52,73 @@ class Prediction(NamedTuple):
     probability: Tensor
 
 
+class HeldOut(NamedTuple):
+    """For each row of the samples, what a cousin foretold without having seen it; NaN where it had nothing to say."""
+
+    probability: Tensor
+    cost: Tensor
+
+
 class Cousin(Stateful, ABC):
     """Each buffer of each run gets its own copy. Name in ``saved`` whatever one ``fit`` leaves to the next."""
 
     knows_unseen: ClassVar[bool] = True
     """Whether it is asked about pairs that were never seen."""
+    knows_costs, knows_moves = True, True
+    """Which halves of its predictions mean anything."""
+
+    def for_problem(self, env: EnvironmentView, run: int) -> "Cousin | None":
+        """Its copy for one buffer, or ``None`` if it has nothing to say of this problem."""
+        return copy.deepcopy(self)
 
     def fit(self, samples: Samples) -> None:
         """Learn from all the samples so far. It is called before ``predict``, and again as they grow."""
         return None
 
+    def knows(self, state: Tensor, action: Tensor) -> Tensor:
+        """The pairs that it can be asked about."""
+        return torch.ones_like(state, dtype=torch.bool)
+
     @abstractmethod
     def predict(self, state: Tensor, action: Tensor) -> Prediction: ...
+
+    def costs(self, state: Tensor, action: Tensor, states: int) -> Tensor:
+        """``predict``'s costs alone, for a cousin that can give them sooner."""
+        return checked_prediction(self, state, action, states).cost
+
+    def held_out(self, samples: Samples) -> HeldOut:
+        """Called after ``fit``. By default a copy is fitted without each fold of the pairs, and asked about that fold."""
+        found = HeldOut(torch.full_like(samples.cost, torch.nan), torch.full_like(samples.cost, torch.nan))
+        if not self.knows_unseen:
+            return found
+        fold = fold_of(samples, FOLDS if self.learns else 1)
+        for tested in (fold == n for n in fold.unique().tolist()):
+            cousin = copy.deepcopy(self) if self.learns else self
+            if self.learns and tested.all():
+                break
+            with torch.enable_grad():
+                cousin.fit(samples.where(~tested))
+            asked = tested & cousin.knows(samples.state, samples.action)
+            for rows in asked.nonzero()[:, 0].split(PAIRS_AT_ONCE) if asked.any() else ():
+                told = checked_prediction(cousin, samples.state[rows], samples.action[rows], samples.states)
+                found.probability[rows] = (told.probability * (told.next_state == samples.next_state[rows, None])).sum(
+                    -1
+                )
+                found.cost[rows] = told.cost
+        return found
+
+    @property
+    def learns(self) -> bool:
+        return type(self).fit is not Cousin.fit
 
     @property
     def name(self) -> str:
         return type(self).__name__
+
+
+def fold_of(samples: Samples, folds: int) -> Tensor:
+    """All samples of a pair are in one fold, so that a cousin is tested on pairs that it never saw."""
+    return high_bits(mix((samples.state * samples.actions + samples.action + 1) * GOLDEN)) % folds
 
 
 class PowerCousin(Cousin):
@@ -127,9 +191,3 @@ def checked_prediction(cousin: Cousin, state: Tensor, action: Tensor, states: in
         check_indices(part, "next_state", next_state, (len(state), *outcomes), states, least=-1).to(state.device),
         check_probabilities(part, "probabilities", probability, (len(state), *outcomes)).to(state.device),
     )
-
-
-def named_cousin(model: str | Mapping[str, Any]) -> Cousin:
-    """From an element of ``cousins.models``."""
-    arguments = {"name": model} if isinstance(model, str) else dict(model)
-    return made("cousins.models", arguments.pop("name"), Cousin, **arguments)

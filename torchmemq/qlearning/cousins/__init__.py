@@ -1,0 +1,1 @@
+"""Cousins: models of the real environment, and what they are fitted with."""

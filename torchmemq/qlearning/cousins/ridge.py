@@ -1,0 +1,40 @@
+"""Linear regression whose groups of features each get the shrinkage that the data ask for (MacKay, 1992)."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+ROUNDS = 6
+
+
+class Ridge(NamedTuple):
+    terms: Tensor
+    held_out: Tensor
+    """Each row's target as the other rows foretell it."""
+
+
+def ridge(feature: Tensor, value: Tensor, target: Tensor, weight: Tensor, group: Tensor) -> Ridge:
+    """A row has ``value[row, k]`` at the few places ``feature[row, k]``. Its noise goes with 1/``weight``. In float64."""
+    weight, count = weight / weight.mean(), len(group)
+    cell, product = (
+        (feature[:, :, None] * count + feature[:, None]).flatten(1),
+        (value[:, :, None] * value[:, None]).flatten(1),
+    )
+    gram = cell.flatten().bincount((product * weight[:, None]).flatten(), count * count).view(count, count)
+    moment = feature.flatten().bincount((value * (weight * target)[:, None]).flatten(), count)
+    scale = (weight * target.square()).mean() + 1e-30
+    sizes = group.bincount()
+    # A single slope is the simpler account of what a table could also say, so it starts with far more room.
+    spread, noise = scale * torch.where(sizes == 1, 100.0, 0.01), scale / 10
+    for _ in range(ROUNDS):
+        penalty = (noise / spread)[group]
+        inverse = torch.cholesky_inverse(torch.linalg.cholesky(gram + penalty.diag()))
+        terms, used = inverse @ moment, 1 - inverse.diagonal() * penalty
+        error = target - (terms.take(feature) * value).sum(-1)
+        spread = (group.bincount(terms.square()) / group.bincount(used).clamp(min=1e-9)).clamp(
+            1e-10 * scale, 100 * scale
+        )
+        noise = ((weight * error.square()).sum() / (len(target) - used.sum()).clamp(min=1)).clamp(min=1e-6 * scale)
+    leverage = ((inverse.take(cell) * product).sum(-1) * weight).clamp(0, 0.999)
+    return Ridge(terms, target - error / (1 - leverage))

@@ -1,0 +1,183 @@
+"""Reads a twin's source into a table of transitions."""
+
+import math
+import os
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchmemq.core.settings.errors import InputError
+from torchmemq.core.storage import files
+from torchmemq.core.storage.packing import unpack
+from torchmemq.qlearning.envs.base import Environment
+from torchmemq.qlearning.envs.external.seat import RESET, STEP, Seat, brief, parts_of
+from torchmemq.qlearning.envs.view import EnvironmentView
+from torchmemq.qlearning.kernels.tables import explore
+from torchmemq.qlearning.tables.finite_model import FiniteModel
+
+EPISODE_STEPS = 1000
+
+
+class Table(NamedTuple):
+    """Pair ``state·actions + action`` has the entries ``first[pair]:first[pair + 1]``, or none if it is not known."""
+
+    first: Tensor
+    next_state: Tensor
+    probability: Tensor
+    cost: Tensor
+    sizes: tuple[int, int]
+    samples: int = 0
+    """The steps that were taken in a simulator to make it."""
+
+    def to(self, device: torch.device) -> "Table":
+        return Table._make(part.to(device) if isinstance(part, Tensor) else part for part in self)
+
+
+def tabulated(state: Any, action: Any, next_state: Any, weight: Any, cost: Any, sizes: tuple[int, int]) -> Table:
+    """From flat lists of transitions with their counts or chances. The next state −1 is termination."""
+    state, action, next_state = (torch.as_tensor(part).cpu().long() for part in (state, action, next_state))
+    weight, cost = (torch.as_tensor(part).cpu().double() for part in (weight, cost))
+    if not cost.isfinite().all():
+        raise InputError("A twin gave a reward that is not finite. Give finite rewards.")
+    pair, pairs, outcomes = state * sizes[1] + action, math.prod(sizes), sizes[0] + 1
+    total = pair.bincount(weight, minlength=pairs).clamp(min=1e-300)
+    move, which = (pair * outcomes + next_state + 1).unique(return_inverse=True)
+    first = torch.nn.functional.pad((move // outcomes).bincount(minlength=pairs).cumsum(0), (1, 0))
+    probability, mean = which.bincount(weight) / total[move // outcomes], pair.bincount(weight * cost, pairs) / total
+    return Table(first, move % outcomes - 1, probability.float(), mean.float(), sizes)
+
+
+def check_sizes(name: str, theirs: Any, ours: Any) -> None:
+    if tuple(theirs) != tuple(ours):
+        raise InputError(
+            f"The {name} has {theirs[0]:,} states and {theirs[1]:,} actions, and the real problem has {ours[0]:,} and "
+            f"{ours[1]:,}. Give a twin with the same spaces."
+        )
+
+
+def checked(source: Any) -> Any:
+    """An agent is read at once, since it may go on learning."""
+    if hasattr(source, "as_twin"):
+        return source.as_twin()
+    if isinstance(source, FiniteModel | Environment | Table | str | os.PathLike) or hasattr(
+        source, "observation_space"
+    ):
+        return source
+    raise InputError(
+        f"source={brief(source)}: give a FiniteModel, a Gymnasium environment, an agent or a run's folder."
+    )
+
+
+def read(source: Any, real: EnvironmentView, samples: int) -> Table:
+    if isinstance(source, Table):
+        return source
+    if isinstance(source, FiniteModel):
+        return _of_model(source, real.spaces.states)
+    if isinstance(source, str | os.PathLike):
+        return _of_run(Path(source).expanduser())
+    return (
+        _of_environment(source, real, samples)
+        if isinstance(source, Environment)
+        else _of_gymnasium(source, real, samples)
+    )
+
+
+def _of_model(model: FiniteModel, states: int) -> Table:
+    """A model may have one more state than the problem: the end, which stays where it is for nothing."""
+    count, actions = model.cost.shape
+    last = model.next_state[int(model.first[-1 - actions]) :]
+    has_end = count == states + 1 and bool((last == states).all()) and not model.cost[-1].any()
+    pairs = (count - has_end) * actions
+    next_state = model.next_state.masked_fill(model.next_state == states, -1) if has_end else model.next_state
+    cost = model.cost.flatten()[:pairs].float()
+    return Table(model.first[: pairs + 1], next_state, model.probability.float(), cost, (count - has_end, actions))
+
+
+def _of_environment(env: Environment, real: EnvironmentView, samples: int) -> Table:
+    """One of ours, with one run. Without a model, its streams act at random."""
+    check_sizes("twin", env.spaces[1:3], real.spaces[1:3])
+    if hasattr(env, "new_copy") and env.spaces.agents == 1:
+        return _of_gymnasium(env.new_copy(), real, samples)
+    if (model := env.model()) is not None:
+        return _of_model(model, env.spaces.states)
+    keys, steps = env.batch.generator("exploration").keys, []
+    for step in range(-(-samples // env.batch.streams)):
+        state = env.observe().state
+        taken = env.advance(explore(env.action_mask, state, state, 1.0, keys, step))
+        steps.append([part.flatten() for part in (state, taken.action, taken.next_state, taken.cost)])
+    state, action, next_state, cost = map(torch.cat, zip(*steps, strict=True))
+    table = tabulated(state, action, next_state, torch.ones_like(cost), cost, (env.spaces.states, env.spaces.actions))
+    return table._replace(samples=len(steps) * env.batch.streams)
+
+
+def _of_gymnasium(env: Any, real: EnvironmentView, samples: int) -> Table:
+    from gymnasium import wrappers
+
+    seat = Seat(env.observation_space, env.action_space, "The twin", bins=getattr(real, "bins", None))
+    sizes, parts = (seat.states.size, seat.actions.size), getattr(real, "state_parts", ())
+    check_sizes("twin", sizes, real.spaces[1:3])
+    if min(len(parts), len(seat.states.sizes)) > 1 and tuple(parts) != seat.states.sizes:
+        raise InputError(
+            f"The twin's observation has the parts {list(seat.states.sizes)}, and the real one {list(parts)}. "
+            "Give a twin with the same spaces."
+        )
+    inner = env
+    while type(inner) in (wrappers.TimeLimit, wrappers.OrderEnforcing, wrappers.PassiveEnvChecker):
+        inner = inner.env
+    if isinstance(declared := getattr(inner, "P", None), dict):
+        rows = [
+            (
+                seat.states.encode(state),
+                seat.actions.encode(action),
+                -1 if ends else seat.states.encode(reached),
+                chance,
+                -reward,
+            )
+            for state, by_action in declared.items()
+            for action, outcomes in (by_action.items() if isinstance(by_action, dict) else enumerate(by_action))
+            for chance, reached, reward, ends in outcomes
+        ]
+        return tabulated(*np.array(rows, float).T, sizes)  # type: ignore[call-arg]
+    return tabulated(*np.array(_walk(env, seat, samples, real.batch.seed), float).T, sizes)._replace(samples=samples)  # type: ignore[call-arg]
+
+
+def _walk(env: Any, seat: Seat, samples: int, seed: int) -> list[tuple[Any, ...]]:
+    """Takes the least tried of the allowed actions in each state."""
+    random, tries = np.random.default_rng(seed % 2**32), np.zeros((seat.states.size, seat.actions.size))
+    (state, mask), age, rows = seat.read(*parts_of(env.reset(seed=seed % 2**31), RESET, "reset", "The twin")), 0, []
+    for _ in range(samples):
+        score = tries[state] + 4 * random.random(seat.actions.size)
+        action = int((score if mask is None else np.where(seat.allowed(state, mask), score, np.inf)).argmin())
+        observation, reward, ends, cut, info = parts_of(env.step(seat.action(action)), STEP, "step", "The twin")
+        (reached, mask), age = seat.read(observation, info), age + 1
+        rows.append((state, action, -1 if ends else reached, 1.0, -float(reward)))
+        tries[state, action] += 1
+        state = reached
+        if ends or cut or age == EPISODE_STEPS:
+            (state, mask), age = seat.read(*parts_of(env.reset(), RESET, "reset", "The twin")), 0
+    return rows
+
+
+def _of_run(folder: Path) -> Table:
+    """The buffers of all its runs together, from its checkpoints."""
+    _, states, actions = unpack(files.read_tensors(folder / files.POLICY, "policy", prefix="run0/")[0])[
+        "spaces"
+    ].tolist()
+    columns = []
+    for path in sorted(folder.glob("checkpoints/*.safetensors")):
+        if ptt := unpack(files.read_tensors(path, "checkpoint", prefix="learner.memq.ptt.")[0]):
+            buffer, entry = (ptt["successors.owner"] >= 0).nonzero(as_tuple=True)
+            pair = buffer, ptt["successors.owner"][buffer, entry]
+            moves = ptt["successors.keys"][buffer, entry, 0], ptt["successors.fields.count"][buffer, entry]
+            columns.append(
+                (ptt["pairs.owner"][pair], ptt["pairs.keys"][pair][:, 0], *moves, ptt["pairs.fields.cost"][pair])
+            )
+    if not columns or files.read_json(folder / files.CONFIG)["settings"]["algo"]["name"] == "central_memq":
+        raise InputError(
+            f"{folder}: it holds no buffer of samples. Give a run of memq or mixed_memq, with its checkpoints."
+        )
+    state, action, next_state, count, cost = map(torch.cat, zip(*columns, strict=True))
+    return tabulated(state, action, next_state, count, cost, (states, actions))

@@ -1,0 +1,153 @@
+"""A cousin that is learned from the real samples: a factored model with relative effects.
+
+A state has parts, such as a queue and a battery. Each part moves by a step whose chances depend on few of the others, so
+one sample speaks for many states. A forest learns whether the episode ends, and then one for each part its step, given
+the state, the action and the steps of the parts before it.
+"""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchmemq.core.coarse import digits
+from torchmemq.core.settings.errors import InputError
+from torchmemq.qlearning.cousins.base import Cousin, HeldOut, Prediction, Samples, fold_of, padded
+from torchmemq.qlearning.cousins.part_costs import PartCosts, coarsened
+from torchmemq.qlearning.cousins.trees import TREES, Forest
+from torchmemq.qlearning.envs.view import EnvironmentView
+
+MAX_LEVELS, MAX_STEPS, MAX_OUTCOMES = 32, 16, 256
+"""The values of a part that a tree tells apart, the steps that a part can take, and the next states of a pair."""
+STEP_BONUS, SHARING_ROUNDS = 0.1, 6
+"""The first is in nats. Steps carry over to new states, so they win a close call."""
+NEGLIGIBLE = 1e-3
+"""A next state that is less likely than this is left out."""
+
+
+def _entropy(label: Tensor, action: Tensor, count: Tensor) -> Tensor:
+    """Of the label and the action together."""
+    share = (label * (int(action.max()) + 1) + action).unique(return_inverse=True)[1].bincount(count) / count.sum()
+    return -torch.xlogy(share, share).sum()
+
+
+class _Part:
+    """How one part moves, learned from its values ``now`` and ``then``."""
+
+    def __init__(
+        self, size: int, now: Tensor, then: Tensor, action: Tensor, x: Tensor, count: Tensor, fold: Tensor
+    ) -> None:
+        self._size = size
+        # A part that jumps, or copies the action, is better told by its new value than by its step.
+        self._is_relative = bool(_entropy(then - now, action, count) < _entropy(then, action, count) + STEP_BONUS)
+        distinct, label = (then - now * self._is_relative).unique(return_inverse=True)
+        self._outcomes = distinct[label.bincount(count).argsort(descending=True, stable=True)[:MAX_STEPS]].sort().values
+
+        # A step that ends at a limit may have been any longer one. It is shared among them, as often as each occurs.
+        fits = self.lands(now[:, None], torch.arange(len(self._outcomes), device=now.device)) == then[:, None]
+        possible = fits.scatter(1, self.label(now, then)[:, None], True)
+        chances = torch.ones(len(self._outcomes), device=now.device)
+        for _ in range(SHARING_ROUNDS):
+            shares = chances * possible * (count / (possible * chances).sum(-1))[:, None]
+            chances = shares.sum(0)
+        row, label = possible.nonzero(as_tuple=True)
+        self.forest = Forest(x[row], label, shares[row, label], fold[row], len(self._outcomes))
+        self.foretold = (self.forest.held_out(x, fold) * fits).sum(-1)
+
+    def lands(self, now: Tensor, label: Tensor) -> Tensor:
+        return (now * self._is_relative + self._outcomes.take(label)).clamp(0, self._size - 1)
+
+    def label(self, now: Tensor, then: Tensor) -> Tensor:
+        """That of the nearest outcome."""
+        return torch.bucketize(2 * (then - now * self._is_relative), self._outcomes[1:] + self._outcomes[:-1])
+
+
+class StructureCousin(Cousin):
+    """``parts`` are the sizes of a state's parts, the last of which changes fastest. By default they are its space's."""
+
+    def __init__(self, parts: Sequence[int] | None = None) -> None:
+        if parts is not None and not (isinstance(parts, Sequence) and all(isinstance(n, int) and n > 0 for n in parts)):
+            raise InputError(f"parts={parts!r}: give the size of each part of a state, such as [16, 10, 6].")
+        self.parts = None if parts is None else tuple(parts)
+
+    @property
+    def name(self) -> str:
+        return "structure"
+
+    def for_problem(self, env: EnvironmentView, run: int) -> "StructureCousin | None":
+        parts = self.parts or getattr(env, "state_parts", ())
+        if self.parts and math.prod(parts) != env.spaces.states:
+            raise InputError(
+                f"parts={list(parts)}: they make {math.prod(parts):,} states, and the problem has "
+                f"{env.spaces.states:,}. Give sizes with that product."
+            )
+        return type(self)(parts) if self.parts or len(parts) > 1 else None
+
+    def _features(self, state: Tensor, action: Tensor) -> tuple[Tensor, Tensor]:
+        """The parts and the action, as they are and as the trees see them."""
+        values = torch.stack([*digits(state, self._sizes[:-1]), action], dim=-1)
+        return values, torch.stack(
+            [levels[column] for levels, column in zip(self._levels, values.T, strict=True)], dim=-1
+        )
+
+    def fit(self, samples: Samples) -> None:
+        self._sizes = (*(self.parts or (samples.states,)), samples.actions)
+        self._levels = [coarsened(size, MAX_LEVELS, samples.state.device) for size in self._sizes]
+        values, x = self._features(samples.state, samples.action)
+        pair, first, visits = samples.pairs()
+        self._costs = PartCosts(self._sizes, values[first], samples.cost[first], visits, samples.cost_variance[first])
+
+        fold, goes_on = fold_of(samples, TREES), samples.next_state >= 0
+        self._ending = Forest(x, goes_on.long(), samples.count, fold, 2) if not goes_on.all() else None
+        foretold = torch.ones_like(samples.cost)
+        if self._ending:
+            foretold = self._ending.held_out(x, fold).gather(1, goes_on.long()[:, None])[:, 0]
+        self._moves: list[_Part] = []
+        values, x, fold, count = values[goes_on], x[goes_on], fold[goes_on], samples.count[goes_on]
+        after = digits(samples.next_state[goes_on], self._sizes[:-1])
+        for now, then, size in zip(values.T, after, self._sizes, strict=False) if len(x) else ():
+            part = _Part(size, now, then, values[:, -1], x, count, fold)
+            self._moves.append(part)
+            foretold[goes_on] *= part.foretold
+            x = torch.cat([x, part.label(now, then)[:, None]], dim=1)
+        self._held_out = HeldOut(foretold, self._costs.held_out[pair])
+
+    def held_out(self, samples: Samples) -> HeldOut:
+        return self._held_out
+
+    def costs(self, state: Tensor, action: Tensor, states: int) -> Tensor:
+        return self._costs.of(self._features(state, action)[0])
+
+    def predict(self, state: Tensor, action: Tensor) -> Prediction:
+        values, x = self._features(state, action)
+        pair, reached = torch.arange(len(state), device=state.device), torch.zeros_like(state)
+        ends = self._ending.chances(x)[:, 0] if self._ending else torch.zeros(len(x), device=x.device)
+        ends = ends.where(ends > NEGLIGIBLE, 0) if self._moves else torch.ones_like(ends)
+        chance = torch.ones_like(ends)
+        for part, column, size in zip(self._moves, values.T, self._sizes, strict=False):
+            branches = chance[:, None] * part.forest.chances(x)
+            row, label = _likeliest(branches, pair, len(state))
+            pair, chance = pair.take(row), branches.take(row * branches.shape[1] + label)
+            now = column.take(pair)
+            then = part.lands(now, label)
+            reached = reached.take(row) * size + then
+            if part is not self._moves[-1]:
+                x = torch.cat([x.index_select(0, row), part.label(now, then)[:, None]], dim=1)
+        chance = chance * ((1 - ends) / pair.bincount(chance))[pair]
+        cost, next_state, probability = padded(self._costs.of(values), pair, reached, chance)
+        next_state = torch.nn.functional.pad(next_state, (0, 1), value=-1)
+        return Prediction(cost, next_state, torch.cat([probability, ends[:, None]], dim=1))
+
+
+def _likeliest(branches: Tensor, pair: Tensor, pairs: int) -> tuple[Tensor, Tensor]:
+    """The rows and labels of ``branches[row, label]`` to go on with. Each pair keeps its likeliest, and few others."""
+    most = branches.new_zeros(pairs).scatter_reduce(0, pair, branches.amax(-1), "amax")
+    row, label = (branches >= most.clamp(max=NEGLIGIBLE)[pair, None]).nonzero(as_tuple=True)
+    ways = pair[row].bincount()
+    if int(ways.max()) <= MAX_OUTCOMES:
+        return row, label
+    order = (pair[row].double() - branches[row, label] / 2).argsort(stable=True)
+    rank = torch.arange(len(row), device=row.device) - (ways.cumsum(0) - ways)[pair[row]]
+    kept = order[rank < MAX_OUTCOMES]
+    return row[kept], label[kept]

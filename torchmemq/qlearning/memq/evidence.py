@@ -1,0 +1,117 @@
+"""Weighs cousins by how well they foretold real samples that they had not seen. With N the counts,
+
+    P(s′ | s, a) = (N(s, a, s′) + κ·Σₖ wₖ·Pₖ(s′ | s, a)) / (N(s, a) + κ)
+
+and costs alike, with weights and a strength κ of their own. The last cousin knows nothing: it leads to any state, at the
+mean cost. It also answers for a cousin wherever that has nothing to say.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchmemq.qlearning.cousins.base import Samples
+
+STRENGTHS = 4.0 ** torch.arange(-4, 11)
+"""The last is finite, so that the counts win in the end."""
+ROUNDS, STANDARD_ERRORS = 30, 1.0
+PRICE = 3.0
+"""In nats: what a cousin must add to the others' log-likelihood to get any weight."""
+
+
+class Trust(NamedTuple):
+    weights: Tensor
+    """``[cousin + 1]``."""
+    strength: Tensor
+    """κ: how many samples of a pair the cousins are worth."""
+
+
+def _mixture(likelihood: Tensor, count: Tensor, allowed: Tensor) -> tuple[Tensor, Tensor]:
+    """By expectation-maximisation, for each set ``allowed[set, cousin]``: the weights, and their log-likelihood."""
+    weights, share = allowed / allowed.sum(-1, keepdim=True), count / count.sum()
+    for _ in range(ROUNDS):
+        weights = weights * ((share / (weights @ likelihood)) @ likelihood.T) + 1e-12 * allowed
+    return weights, (weights @ likelihood).log().double() @ count.double()
+
+
+def move_trust(samples: Samples, foretold: list[Tensor]) -> Trust:
+    """From each cousin's held-out probability of each transition."""
+    count, ignorant = samples.count.float(), 1 / (samples.states + 1)
+    likelihood = torch.stack([*foretold, torch.full_like(count, ignorant)]).nan_to_num(ignorant)
+    allowed, each = torch.ones_like(likelihood[:, 0]), torch.arange(len(likelihood), device=count.device)
+    while True:
+        # The cousins so far, and then without each of them in turn.
+        present = allowed[:-1].nonzero()
+        sets = torch.cat([allowed[None], allowed * (present != each)])
+        weights, fits = _mixture(likelihood, count, sets)
+        if not len(present) or fits[0] - fits[1:].max() > PRICE:
+            break
+        allowed = sets[1 + fits[1:].argmax()]
+    pair, _, visits = samples.pairs()
+    strengths = STRENGTHS.to(count)[:, None]
+    left_one_out = (count - 1 + strengths * (weights[0] @ likelihood)) / (visits[pair] - 1 + strengths)
+    return Trust(weights[0], _strongest(-left_one_out.log(), count))
+
+
+def whole_trust(samples: Samples) -> Trust:
+    """In one cousin that is known to be right."""
+    return Trust(samples.cost.new_tensor([1.0, 0.0]), STRENGTHS[-1].to(samples.cost))
+
+
+def _is_clearly_worse(extra_loss: Tensor, weight: Tensor) -> Tensor:
+    """Whether the sum of ``extra_loss[..., row]`` is positive beyond its noise."""
+    total = extra_loss @ weight
+    return total > STANDARD_ERRORS * (extra_loss.square() @ weight.square()).sqrt()
+
+
+def _strongest(loss: Tensor, weight: Tensor) -> Tensor:
+    """The greatest strength whose ``loss[strength, row]`` is not clearly worse than the best one's."""
+    best = (loss - loss[-1]).matmul(weight).argmin()
+    is_beyond = _is_clearly_worse(loss - loss[best], weight) & (torch.arange(len(loss), device=loss.device) > best)
+    return STRENGTHS.to(loss.device)[(is_beyond.cumsum(0) == 0).sum() - 1]
+
+
+def _least_squares_weights(guesses: Tensor, cost: Tensor, weight: Tensor) -> Tensor:
+    """Not negative, and adding up to 1."""
+    from scipy.optimize import nnls
+
+    errors = (guesses - cost[:, None]) * weight.sqrt()[:, None]
+    gram = (errors.T @ errors).cpu()
+    gram = gram / gram.diagonal().min().clamp(min=1e-12 * float(gram.max()) + 1e-300)
+    # A little more on the diagonal shares the weight among cousins that are equally good.
+    gram = gram + 1e-6 * torch.eye(len(gram))
+    # The solution of this, scaled to add up to 1, has the least error (Lawson and Hanson, 1974).
+    values, vectors = torch.linalg.eigh(gram)
+    system = torch.cat([(vectors * values.clamp(min=0).sqrt()).T, torch.ones_like(gram[:1])])
+    weights = torch.from_numpy(nnls(system.numpy(), [0.0] * len(gram) + [1.0], maxiter=1000)[0])
+    return (weights / weights.sum()).to(cost.device)
+
+
+def mean_cost(samples: Samples) -> Tensor:
+    return ((samples.cost.double() * samples.count).sum() / samples.count.sum()).float()
+
+
+def cost_trust(samples: Samples, foretold: list[Tensor], is_given: list[bool]) -> Trust:
+    """From each cousin's held-out cost of each transition's pair.
+
+    A cousin that ``is_given``, and not learned, may know of costs that no sample has shown yet. So these share all the
+    weight, unless that is clearly worse.
+    """
+    _, row, visits = samples.pairs()
+    cost, visits, mean = samples.cost[row].double(), visits.double(), mean_cost(samples)
+    guesses = torch.stack([*(each[row] for each in foretold), mean.expand(len(row))], dim=-1).double()
+    guesses = guesses.nan_to_num(float(mean))
+    weights = _least_squares_weights(guesses, cost, visits)
+    if any(is_given):
+        given = torch.tensor([*is_given, False], device=cost.device)
+        of_given = torch.zeros_like(weights).masked_scatter(
+            given, _least_squares_weights(guesses[:, given], cost, visits)
+        )
+        extra_loss = (guesses @ of_given - cost).square() - (guesses @ weights - cost).square()
+        weights = weights if _is_clearly_worse(extra_loss, visits) else of_given
+
+    # The mean squared error of a sample that is foretold by the others of its pair and by the cousins.
+    strengths, miss = STRENGTHS.to(cost)[:, None], guesses @ weights - cost
+    squares = (visits + strengths).square() * samples.cost_variance[row] + (strengths * miss).square()
+    return Trust(weights.float(), _strongest(squares / (visits - 1 + strengths).square(), visits))

@@ -1,0 +1,197 @@
+"""MEMQ whose cousins count by evidence: Q is planned on one model, a blend of the counts and the cousins."""
+
+import copy
+import re
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+
+from torchmemq.core.settings.config import CousinSettings
+from torchmemq.core.storage.stateful import Stateful
+from torchmemq.qlearning.cousins.base import Cousin, HeldOut, Samples
+from torchmemq.qlearning.memq import evidence
+from torchmemq.qlearning.memq.planning import Blended, blended, counted, planned, predicted
+from torchmemq.qlearning.memq.schedules import Schedules
+from torchmemq.qlearning.tables.dense import DenseTable
+from torchmemq.qlearning.tables.ptt import EstimatedPTT
+from torchmemq.runs.spacing import next_by_powers
+
+LEAST_SAMPLES = 100
+"""After the first step, it does not plan again on fewer."""
+
+
+class Blend(Stateful):
+    """One buffer's cousins. ``weights[cousin + 1, 2]`` and ``strength[2]`` are for the moves, and for the costs."""
+
+    saved = ("cousins", "weights", "strength", "share")
+
+    def __init__(self, cousins: list[Cousin], device: torch.device) -> None:
+        self.cousins, self.strength = cousins, torch.ones(2, device=device)
+        self.weights = torch.zeros(len(cousins) + 1, 2, device=device)
+        self.weights[-1] = 1
+        self.share = torch.zeros(len(cousins) + 1, 2, device=device)
+        """What each cousin makes up of the model, as a mean over the pairs."""
+
+    def weigh(self, samples: Samples) -> None:
+        held_out: list[HeldOut] = []
+        for cousin in self.cousins:
+            with torch.enable_grad():
+                cousin.fit(samples)
+            held_out.append(cousin.held_out(samples))
+        movers = [n for n, cousin in enumerate(self.cousins) if cousin.knows_moves]
+        payers = [n for n, cousin in enumerate(self.cousins) if cousin.knows_costs]
+        if certain := [n for n in movers if getattr(self.cousins[n], "is_certain", False)]:
+            movers, moves = certain, evidence.whole_trust(samples)
+        else:
+            moves = evidence.move_trust(samples, [held_out[n].probability for n in movers])
+        costs = evidence.cost_trust(
+            samples, [held_out[n].cost for n in payers], [not self.cousins[n].learns for n in payers]
+        )
+        self.weights = torch.zeros_like(self.weights)
+        self.weights[[*movers, -1], 0], self.weights[[*payers, -1], 1] = moves.weights, costs.weights
+        self.strength = torch.stack([moves.strength, costs.strength])
+
+    def blended(self, samples: Samples, valid: Tensor, *, with_moves: bool) -> Blended:
+        real, visits = counted(samples)
+        of_cousins = self.strength / (visits[:, None] + self.strength)
+        models, shares = [real], [1 - of_cousins]
+        self.share = torch.zeros_like(self.share)
+        for n, cousin in enumerate(self.cousins):
+            if self.weights[n].any():
+                models.append(predicted(cousin, valid, with_moves=with_moves and bool(self.weights[n, 0] > 0)))
+                shares.append(of_cousins * self.weights[n] * models[-1].known[:, None])
+                self.share[n] = shares[-1][valid.flatten()].mean(0)
+        return blended(models, shares, evidence.mean_cost(samples), valid)
+
+
+class EvidenceMemq(Stateful):
+    """The interface of ``Memq``. It plans anew each time that the steps have doubled, and at the end."""
+
+    saved: ClassVar[tuple[str, ...]] = ("ptt", "acting", "exploring", "blends", "_is_stale")
+
+    def __init__(
+        self,
+        settings: CousinSettings,
+        gamma: float,
+        schedules: Schedules,
+        ptt: EstimatedPTT,
+        make_table: Callable[[bool], DenseTable],
+        cousins: Sequence[list[Cousin]],
+        samples_per_step: int,
+        hope: float | None,
+    ) -> None:
+        """
+        Args:
+            cousins: a list for each buffer.
+            hope: in training, an untried pair is taken to cost no more than this in all, which draws the agents there.
+        """
+        self.settings, self._gamma, self.schedules, self.ptt = settings, gamma, schedules, ptt
+        self.acting = self.ensemble = make_table(False)
+        self.exploring, self._hope = self.acting if hope is None else make_table(False), hope
+        self.blends = [Blend(own, self.acting.values.device) for own in cousins]
+        self._least_steps, self._is_stale = -(-LEAST_SAMPLES // samples_per_step), False
+        ptt.keep_cost_squares()
+
+    def fill(self, value: Tensor) -> None:
+        self.acting.fill(value)
+        self.exploring.fill(value)
+
+    def learn(
+        self, state: Tensor, action: Tensor, cost: Tensor, next_state: Tensor, step: int, override: Any = None
+    ) -> None:
+        """No table follows single targets, so there is nothing to ``override``."""
+        self.ptt.record(state, action, cost, next_state)
+        self.plan(step)
+
+    def next_plan(self, step: int) -> int:
+        due = next_by_powers(max(step + 1, self._least_steps)) - 1 if step else 0
+        return min(due, max(step, self.schedules.horizon - 1))
+
+    def plan(self, step: int, steps: int = 1) -> None:
+        self._is_stale = True
+        if step == self.next_plan(step):
+            self.refresh(step)
+
+    @property
+    def is_fresh(self) -> bool:
+        return not self._is_stale
+
+    def refresh(self, step: int) -> None:
+        if self._is_stale:
+            self.converge(step)
+
+    def converge(self, step: int) -> None:
+        for blend, samples, at, valid in self._each_buffer():
+            blend.weigh(samples)
+            model = blend.blended(samples, valid, with_moves=self._gamma > 0)
+            self.acting.values[at] = planned(model, self._gamma, self.acting.values[at][0])
+            if self._hope is not None:
+                most = torch.full_like(model.cost, self._hope).masked_fill(~valid, torch.inf)
+                most[samples.state, samples.action] = torch.inf
+                is_hoping = bool((most < self.acting.values[at][0]).any())
+                hopeful = planned(model, self._gamma, self.exploring.values[at][0], most) if is_hoping else None
+                self.exploring.values[at] = self.acting.values[at] if hopeful is None else hopeful
+        self._is_stale = False
+
+    def _each_buffer(self) -> list[tuple[Blend, Samples, tuple[int, slice], Tensor]]:
+        """Those that have samples, with the place of their agents and their valid pairs."""
+        mask, found = self.acting.action_mask.expand_as(self.acting.values), []
+        for buffer, (blend, at) in enumerate(zip(self.blends, self.ptt.buffers(), strict=True)):
+            samples = Samples(*self.ptt.transitions(buffer), self.ptt.states, self.acting.actions)
+            found += [(blend, samples, at, mask[at][0])] if len(samples.state) else []
+        return found
+
+    def alone(self, cousin: int | None = None) -> DenseTable:
+        """The table of one cousin by itself, or of the real samples. What it does not know leads anywhere, at the mean cost."""
+        table = DenseTable(self.acting.action_mask, self.acting.values.shape[1], counted=False, ties=self.acting.ties)
+        for blend, samples, at, valid in self._each_buffer():
+            model, knows = counted(samples)[0], [True, True]
+            if cousin is not None:
+                one = copy.deepcopy(blend.cousins[cousin])
+                one.fit(samples)
+                model = predicted(
+                    one, valid if one.knows_unseen else model.known.view_as(valid), with_moves=one.knows_moves
+                )
+                knows = [one.knows_moves, one.knows_costs]
+            share = model.known[:, None] * model.cost.new_tensor(knows)
+            whole = blended([model], [share], evidence.mean_cost(samples), valid)
+            table.values[at] = planned(whole, self._gamma, self.acting.values[at][0])
+        return table
+
+    @property
+    def tables(self) -> list[DenseTable]:
+        return [self.alone(cousin) for cousin in (None, *range(len(self.blends[0].cousins)))]
+
+    def weights(self, step: int) -> Tensor:
+        """``[buffer, environment]``: what each cousin makes up of the model's moves, after the share of all the rest."""
+        shares = torch.stack([blend.share[:-1, 0] for blend in self.blends])
+        return torch.cat([1 - shares.sum(-1, keepdim=True), shares], dim=-1)
+
+    def measures(self, step: int | None = None) -> dict[str, Tensor]:
+        """Each cousin's weight, and what they all make up of the model."""
+        runs, cousins = len(self.acting.values), self.blends[0].cousins
+
+        def by_run(name: str) -> Tensor:
+            return (
+                torch.stack([getattr(blend, name) for blend in self.blends])
+                .cpu()
+                .double()
+                .unflatten(0, (runs, -1))
+                .mean(1)
+            )
+
+        weights, found = by_run("weights"), {"cousin_weight": by_run("share").sum(1).amax(-1)}
+        for n, (cousin, label) in enumerate(zip(cousins, labels_of(cousins), strict=True)):
+            found |= {f"move_weight_{label}": weights[:, n, 0]} if cousin.knows_moves else {}
+            found |= {f"cost_weight_{label}": weights[:, n, 1]} if cousin.knows_costs else {}
+        if taken := sum(getattr(cousin, "samples_taken", 0) for cousin in cousins):
+            found["twin_samples"] = torch.full((runs,), float(taken))
+        return found | dict(zip(("move_strength", "cost_strength"), by_run("strength").T, strict=True))
+
+
+def labels_of(cousins: Sequence[Cousin]) -> list[str]:
+    """Their names as parts of a measure's. Those that share one are numbered."""
+    names = [re.sub(r"\W+", "_", cousin.name) for cousin in cousins]
+    return [name if names.count(name) == 1 else f"{name}_{names[: n + 1].count(name)}" for n, name in enumerate(names)]

@@ -1,0 +1,88 @@
+"""What a run's cousins bought, in words."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from torchmemq.core.settings.config import CousinSettings
+from torchmemq.runs.rows import ALONE, HEADLINES, Row, by_rule, last_rows, shown, summarise
+
+NEGLIGIBLE = 0.01
+"""A share of the weight, or of the coordinated states, below which a part is said to have had no effect."""
+USELESS = 0.05
+"""A twin with less than this of the weight, in both the moves and the costs, is said to have lost it."""
+WEIGHTS = {"move_weight_": "moves", "cost_weight_": "costs"}
+_OF_THE_ENSEMBLE = (
+    "backup",
+    "updates",
+    "replay",
+    "tau",
+    "tau_scale",
+    "ensemble_scale",
+    "choose_from",
+    "grids_m",
+    "shrink",
+)
+
+
+def what_they_bought(rows: list[Row], yardsticks: list[Row]) -> list[str]:
+    last, alone = last_rows(rows), by_rule(yardsticks).get(ALONE)
+    names = [name for name in ("relative_regret", "regret", *HEADLINES) if alone and alone[0].get(name) is not None]
+    if not names or alone is None:
+        return []
+    with_them, without = (shown(summarise(own, names[0])["mean"]) for own in (last, alone))
+    return [f"With its cousins its {names[0]} is {with_them}; on the same real samples alone it is {without}."]
+
+
+def of_cousins(settings: Mapping[str, Any], last: list[Row]) -> list[str]:
+    """For ``settings`` by their dotted names."""
+    if "move_strength" in last[0]:
+        return _by_evidence(settings, last) + _unused_by_evidence(settings, last)
+    weight, coarse = (summarise(last, name)["mean"] for name in ("cousin_weight", "coarse_weight"))
+    discount, said = settings["gamma"] if settings["learning.gamma"] is None else settings["learning.gamma"], []
+    if weight is not None and settings["cousins.orders"] and not discount:
+        said.append("The paper's cousins had no effect: at a discount of 0 they equal the real table.")
+    elif weight is not None and settings["cousins.orders"] and weight < NEGLIGIBLE:
+        said.append(
+            f"The paper's cousins had no effect: they ended with {weight:.2%} of the weight. cousins=lasting keeps it."
+        )
+    if weight is not None and settings["cousins.grids_m"] and coarse is None and "drive" not in last[0]:
+        said.append("The coarse cousins had no effect: only memq and mixed_memq have them.")
+    return said
+
+
+def _by_evidence(settings: Mapping[str, Any], last: list[Row]) -> list[str]:
+    weights: dict[str, dict[str, float]] = {}
+    for prefix, half in WEIGHTS.items():
+        for name in (name for name in last[0] if name.startswith(prefix)):
+            weights.setdefault(name.removeprefix(prefix).replace("_", " "), {})[half] = summarise(last, name)["mean"]
+    believed = []
+    for half in WEIGHTS.values():
+        ranked = sorted(
+            ((own[half], cousin) for cousin, own in weights.items() if own.get(half, 0) >= USELESS), reverse=True
+        )
+        believed.append(
+            f"of the {half}, {', '.join(f'{cousin} {weight:.0%}' for weight, cousin in ranked) or 'no cousin'}"
+        )
+    said = [f"The samples believe, {'; '.join(believed)}."] if last[0]["step"] and weights else []
+    if lost := [cousin for cousin, own in weights.items() if cousin.startswith("twin") and max(own.values()) < USELESS]:
+        said.append(f"These lost their weight, as they added nothing to the others: {', '.join(lost)}.")
+    if "structure" in settings["cousins.models"] and not weights.keys() & {"structure", "smooth"}:
+        said.append(
+            "The state has no parts, so there is no structure cousin. If it has, give their sizes in cousins.parts."
+        )
+    return said
+
+
+def _unused_by_evidence(settings: Mapping[str, Any], last: list[Row]) -> list[str]:
+    said, usual = [], CousinSettings()
+    if settings["cousins.orders"]:
+        said.append(
+            "cousins.orders got no weight: the paper's cousins foretell no sample that is new. cousins=lasting keeps it."
+        )
+    if changed := [
+        f"cousins.{name}" for name in _OF_THE_ENSEMBLE if settings[f"cousins.{name}"] != getattr(usual, name)
+    ]:
+        said.append(f"{', '.join(changed)} had no effect with weights by evidence. Add cousins=powers for the paper's.")
+    if settings["cousins.parts"] and "move_weight_structure" not in last[0]:
+        said.append("cousins.parts had no effect: cousins.models lacks structure.")
+    return said
