@@ -47,8 +47,10 @@ def test_coarse_cousins_learn_on_the_papers_budget_and_several_grids_beat_one():
         "experiment=paper_budget network=4x3 algo=memq runs=2 trainer.steps=500 trainer.streams=4 evaluation.count=1"
     )
     many, one, none = (
-        train(compose(*light.split(), "evaluation.aqd_states=2", "evaluation.rollouts=2", own)).metrics["ape"]["mean"]
-        for own in ("cousins=coarse", "cousins.grids_m=[13]", "cousins=none")
+        train(compose(*light.split(), "evaluation.aqd_states=2", "evaluation.rollouts=2", *own.split())).metrics["ape"][
+            "mean"
+        ]
+        for own in ("cousins=coarse", "cousins=coarse cousins.grids_m=[13]", "cousins=none")
     )
     assert many < 0.9 * one < 0.7 * none
 

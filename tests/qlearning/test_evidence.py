@@ -146,6 +146,23 @@ def test_random_choice_is_worth_what_a_linear_solve_says():
     assert random_values(model, 0.9).numpy() == pytest.approx(expected)
 
 
+def test_a_twin_that_lacks_an_effect_keeps_weight_beside_the_structure_cousin_and_lowers_the_regret(no_yardsticks):
+    lacking = "cousins.twins=[{leak:0,burst:0,arrival:0.6,harvest:0.35}]"
+    metrics = train(
+        compose(
+            "algo=memq",
+            "env=harvesting",
+            "runs=1",
+            "trainer.steps=64",
+            "trainer.streams=50",
+            "evaluation.count=1",
+            lacking,
+        )
+    ).metrics
+    assert 0.5 < metrics["move_weight_twin_1"]["mean"] < 0.8
+    assert metrics["relative_regret"]["mean"] < 0.1
+
+
 def test_on_the_command_line_a_useless_twin_loses_its_weight_and_the_run_says_so():
     twins = {"twins": [{"graph_seed": 5}, {}], "weighting": "evidence"}
     result = train(small("memq", {"name": "mdp", "states": 300}, cousins=twins, runs=1))

@@ -20,7 +20,7 @@ from torchmemq.runs.rows import (
     summarise,
 )
 
-PARTS = ("cousins.models", "cousins.twins", "cousins.weighting", "learning.joint_table", "estimator.name")
+PARTS = ("cousins.models", "cousins.weighting", "learning.joint_table", "estimator.name")
 
 
 def _cell(rows: list[Row], name: str, *, interval: bool = False) -> str:
@@ -113,6 +113,7 @@ def unused_parts(settings: Mapping[str, Any], algorithm: Any) -> list[str]:
     if ":" in (name := settings["algo.name"]):
         return []
     named = [part for part in PARTS if ":" in str(settings[part]) or settings[part] == "evidence"]
+    named += ["cousins.twins"] * bool(settings["cousins.twins"])
     unused = [part for part in named if part not in algorithm.replaceable]
     if (
         settings["cousins.weighting"] == "evidence" != algorithm.cousin_defaults.get("weighting")

@@ -18,6 +18,11 @@ STRENGTHS = 4.0 ** torch.arange(-4, 11)
 ROUNDS, STANDARD_ERRORS = 30, 1.0
 PRICE = 3.0
 """In nats: what a cousin must add to the others' log-likelihood to get any weight."""
+GIVEN_SHARE = 0.6
+"""Of the weight that twins would have without the learned cousins, they keep at least this much.
+
+A learned cousin has its own noise in each action, which hides the small gaps between actions. The likelihood does not see that.
+"""
 
 
 class Trust(NamedTuple):
@@ -35,23 +40,31 @@ def _mixture(likelihood: Tensor, count: Tensor, allowed: Tensor) -> tuple[Tensor
     return weights, (weights @ likelihood).log().double() @ count.double()
 
 
-def move_trust(samples: Samples, foretold: list[Tensor]) -> Trust:
-    """From each cousin's held-out probability of each transition."""
-    count, ignorant = samples.count.float(), 1 / (samples.states + 1)
-    likelihood = torch.stack([*foretold, torch.full_like(count, ignorant)]).nan_to_num(ignorant)
-    allowed, each = torch.ones_like(likelihood[:, 0]), torch.arange(len(likelihood), device=count.device)
+def _weights(likelihood: Tensor, count: Tensor, allowed: Tensor) -> Tensor:
+    """Of the ``allowed`` cousins, after those that do not pay their price have left, one by one."""
+    each = torch.arange(len(likelihood), device=count.device)
     while True:
-        # The cousins so far, and then without each of them in turn.
         present = allowed[:-1].nonzero()
         sets = torch.cat([allowed[None], allowed * (present != each)])
         weights, fits = _mixture(likelihood, count, sets)
         if not len(present) or fits[0] - fits[1:].max() > PRICE:
-            break
+            return weights[0]
         allowed = sets[1 + fits[1:].argmax()]
+
+
+def move_trust(samples: Samples, foretold: list[Tensor], is_given: list[bool]) -> Trust:
+    """From each cousin's held-out probability of each transition. One that ``is_given`` was not learned from the samples."""
+    count, ignorant = samples.count.float(), 1 / (samples.states + 1)
+    likelihood = torch.stack([*foretold, torch.full_like(count, ignorant)]).nan_to_num(ignorant)
+    weights = _weights(likelihood, count, torch.ones_like(likelihood[:, 0]))
+    if any(is_given) and not all(is_given):
+        given = count.new_tensor([*is_given, False])
+        of_given = _weights(likelihood, count, count.new_tensor([*is_given, True])) * given * GIVEN_SHARE
+        weights = weights * (1 - of_given.sum()) + of_given
     pair, _, visits = samples.pairs()
     strengths = STRENGTHS.to(count)[:, None]
-    left_one_out = (count - 1 + strengths * (weights[0] @ likelihood)) / (visits[pair] - 1 + strengths)
-    return Trust(weights[0], _strongest(-left_one_out.log(), count))
+    left_one_out = (count - 1 + strengths * (weights @ likelihood)) / (visits[pair] - 1 + strengths)
+    return Trust(weights, _strongest(-left_one_out.log(), count))
 
 
 def whole_trust(samples: Samples) -> Trust:

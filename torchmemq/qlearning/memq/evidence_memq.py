@@ -42,13 +42,14 @@ class Blend(Stateful):
             held_out.append(cousin.held_out(samples))
         movers = [n for n, cousin in enumerate(self.cousins) if cousin.knows_moves]
         payers = [n for n, cousin in enumerate(self.cousins) if cousin.knows_costs]
+        is_given = [not cousin.learns for cousin in self.cousins]
         if certain := [n for n in movers if getattr(self.cousins[n], "is_certain", False)]:
             movers, moves = certain, evidence.whole_trust(samples)
         else:
-            moves = evidence.move_trust(samples, [held_out[n].probability for n in movers])
-        costs = evidence.cost_trust(
-            samples, [held_out[n].cost for n in payers], [not self.cousins[n].learns for n in payers]
-        )
+            moves = evidence.move_trust(
+                samples, [held_out[n].probability for n in movers], [is_given[n] for n in movers]
+            )
+        costs = evidence.cost_trust(samples, [held_out[n].cost for n in payers], [is_given[n] for n in payers])
         self.weights = torch.zeros_like(self.weights)
         self.weights[[*movers, -1], 0], self.weights[[*payers, -1], 1] = moves.weights, costs.weights
         self.strength = torch.stack([moves.strength, costs.strength])
