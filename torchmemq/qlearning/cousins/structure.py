@@ -20,6 +20,8 @@ from torchmemq.qlearning.envs.view import EnvironmentView
 
 MAX_LEVELS, MAX_STEPS, MAX_OUTCOMES = 32, 16, 256
 """The values of a part that a tree tells apart, the steps that a part can take, and the next states of a pair."""
+MAX_MOVES = 2**26
+"""Of all pairs together, which bounds the memory."""
 STEP_BONUS, SHARING_ROUNDS = 0.1, 6
 """The first is in nats. Steps carry over to new states, so they win a close call."""
 NEGLIGIBLE = 1e-3
@@ -124,10 +126,10 @@ class StructureCousin(Cousin):
         pair, reached = torch.arange(len(state), device=state.device), torch.zeros_like(state)
         ends = self._ending.chances(x)[:, 0] if self._ending else torch.zeros(len(x), device=x.device)
         ends = ends.where(ends > NEGLIGIBLE, 0) if self._moves else torch.ones_like(ends)
-        chance = torch.ones_like(ends)
+        chance, most_ways = torch.ones_like(ends), max(4, min(MAX_OUTCOMES, MAX_MOVES // math.prod(self._sizes)))
         for part, column, size in zip(self._moves, values.T, self._sizes, strict=False):
             branches = chance[:, None] * part.forest.chances(x)
-            row, label = _likeliest(branches, pair, len(state))
+            row, label = _likeliest(branches, pair, len(state), most_ways)
             pair, chance = pair.take(row), branches.take(row * branches.shape[1] + label)
             now = column.take(pair)
             then = part.lands(now, label)
@@ -140,14 +142,14 @@ class StructureCousin(Cousin):
         return Prediction(cost, next_state, torch.cat([probability, ends[:, None]], dim=1))
 
 
-def _likeliest(branches: Tensor, pair: Tensor, pairs: int) -> tuple[Tensor, Tensor]:
+def _likeliest(branches: Tensor, pair: Tensor, pairs: int, most_ways: int) -> tuple[Tensor, Tensor]:
     """The rows and labels of ``branches[row, label]`` to go on with. Each pair keeps its likeliest, and few others."""
     most = branches.new_zeros(pairs).scatter_reduce(0, pair, branches.amax(-1), "amax")
     row, label = (branches >= most.clamp(max=NEGLIGIBLE)[pair, None]).nonzero(as_tuple=True)
     ways = pair[row].bincount()
-    if int(ways.max()) <= MAX_OUTCOMES:
+    if int(ways.max()) <= most_ways:
         return row, label
     order = (pair[row].double() - branches[row, label] / 2).argsort(stable=True)
     rank = torch.arange(len(row), device=row.device) - (ways.cumsum(0) - ways)[pair[row]]
-    kept = order[rank < MAX_OUTCOMES]
+    kept = order[rank < most_ways]
     return row[kept], label[kept]

@@ -102,5 +102,7 @@ class RuleEvaluator(FiniteEvaluator):
     def references(self) -> dict[str, dict[str, Measure]]:
         env: Any = self._env
         rules = env.settings.rules(digits(torch.arange(env.spaces.states), env.state_parts))
-        best = min(rules, key=lambda rule: float(policy_values(self._model, rule, self._gamma) @ self._model.start))
+        best = min(
+            rules, key=lambda rule: float(policy_values(self._model, rule, self._gamma, 1e-3) @ self._model.start)
+        )
         return {env.rule: self.measure(_Fixed(best))}

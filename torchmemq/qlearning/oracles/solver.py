@@ -119,7 +119,7 @@ def _corrected(matrix: Tensor, cost: Tensor, values: Tensor, gamma: float) -> Te
     return values + torch.linalg.solve(system, torch.addmv(cost, matrix, values, alpha=gamma) - values)
 
 
-def policy_values(model: FiniteModel, policy: Tensor, gamma: float) -> Tensor:
+def policy_values(model: FiniteModel, policy: Tensor, gamma: float, tolerance: float = 1e-9) -> Tensor:
     """The discounted cost of following ``policy[state]`` from each state."""
     matrix, cost = _under(model, policy)
     close = len(policy) <= MAX_DIRECT_STATES
@@ -128,8 +128,8 @@ def policy_values(model: FiniteModel, policy: Tensor, gamma: float) -> Tensor:
         updated = torch.addmv(cost, matrix, values, alpha=gamma)
         if not close:
             values, error = _extrapolated(values, updated, gamma)
-            close = _close(error, values, gamma, 1e-9)
-        elif sweep % SWEEPS_PER_POLICY == 0 and _settled(model, policy, values, updated, gamma, 1e-9):
+            close = _close(error, values, gamma, tolerance)
+        elif sweep % SWEEPS_PER_POLICY == 0 and _settled(model, policy, values, updated, gamma, tolerance):
             return values
         else:
             values = updated
