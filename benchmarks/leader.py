@@ -8,7 +8,7 @@ TRANSMITTERS, STEPS = (6, 7, 8, 12, 16, 24), 20
 
 def _step_times() -> list[float]:
     """Every state is coordinated, so that each is searched."""
-    settings = "env=cochannel", "env.alert_db=-100", "runs=1", "trainer.steps=100000"
+    settings = "env=cochannel", "env.alert_db=-100", "runs=1", "trainer.steps=100000", "cousins=powers"
     steppers = (stepper(STEPS, *settings, f"env.nt={nt}") for nt in TRANSMITTERS)
     return [time / STEPS for time in fastest(*steppers, repeats=5)]
 
@@ -18,7 +18,7 @@ def _regret(most_exact: int) -> float:
     from torchmemq.qlearning.tables import leader
 
     leader.MAX_EXACT_JOINT_ACTIONS = most_exact
-    light = "trainer.steps=300 evaluation.count=1 evaluation.aqd_states=2"
+    light = "trainer.steps=300 evaluation.count=1 evaluation.aqd_states=2 cousins=powers"
     return train(compose("algo=central_memq", "env=cochannel", "network=6x4", *light.split())).metrics["regret"]["mean"]
 
 

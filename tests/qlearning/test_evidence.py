@@ -278,6 +278,14 @@ def test_a_setting_without_effect_gets_a_remark(algo, cousins, words, no_yardsti
     assert any(words in line for line in train(config).remarks())
 
 
+def test_a_learning_rate_gets_a_remark_where_nothing_learns_by_steps(no_yardsticks):
+    def said(**settings):
+        return " ".join(train(small("memq", {"name": "mdp", "states": 9}, runs=1, **settings)).remarks())
+
+    assert "learning.rate had no effect" in said(learning={"rate": 0.5}, **BY_EVIDENCE)
+    assert "learning.rate" not in said(**BY_EVIDENCE) + said(learning={"rate": 0.5})
+
+
 def test_the_papers_weighting_brings_the_papers_cousins_and_evaluations_are_spaced_by_powers():
     assert compose("cousins.weighting=distance") == compose("cousins=powers")
     assert (compose().cousins.weighting, compose("experiment=paper").cousins.weighting) == ("evidence", "distance")

@@ -29,6 +29,7 @@ OTHERS = one_of(
     [
         {"name": "game"},
         {"name": "mdp", "states": 5},
+        {"name": "scheduling", "queue": 2, "channel": 2},
         {"name": "mdp", "states": 1, "actions": 1},
         {"name": "gym", "id": "Blackjack-v1"},
         {"name": "pettingzoo", "id": "toy_envs:Doorway", "coordinated": "toy_envs:both_at_the_door"},
@@ -43,7 +44,7 @@ REST = st.fixed_dictionaries(
                 "orders": one_of([[], [2], [2, 7], [[2], [3]]]),
                 "choose_from": one_of([None, None, [2, 3, 4]]),
                 "backup": one_of(["expected", "sampled"]),
-                "weighting": one_of(["distance", "jensen_shannon"]),
+                "weighting": one_of(["distance", "jensen_shannon", "evidence"]),
                 "common_buffer": one_of([True, True, False]),
                 "pool_actions": st.booleans(),
                 "grids_m": one_of([[], [], [20, 7]]),

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from torchmemq.core.settings.config import CousinSettings
+from torchmemq.core.settings.config import Config, CousinSettings, configure
 from torchmemq.runs.rows import ALONE, HEADLINES, Row, by_rule, last_rows, shown, summarise
 
 NEGLIGIBLE = 0.01
@@ -19,6 +19,7 @@ _OF_THE_ENSEMBLE = (
     "tau_scale",
     "ensemble_scale",
     "choose_from",
+    "pilot_share",
     "grids_m",
     "shrink",
 )
@@ -31,6 +32,18 @@ def what_they_bought(rows: list[Row], yardsticks: list[Row]) -> list[str]:
         return []
     with_them, without = (shown(summarise(own, names[0])["mean"]) for own in (last, alone))
     return [f"With its cousins its {names[0]} is {with_them}; on the same real samples alone it is {without}."]
+
+
+def unused_rates(config: Config, rows: list[Row]) -> list[str]:
+    """Only an exact joint table still learns by single steps when the cousins count by evidence."""
+    if "move_strength" not in rows[-1] or rows[-1].get("local_value_messages_per_step") or ":" in config.algo.name:
+        return []
+    usual = configure(config.algo.name, dict(config.env), learning={"tuned_for": config.learning.tuned_for}).learning
+    names = ("rate", "rate_clock", "rate_scale", "rate_power")
+    changed = [f"learning.{name}" for name in names if getattr(config.learning, name) != getattr(usual, name)]
+    return [
+        f"{', '.join(changed)} had no effect: Q is planned on a model. Add cousins=powers to learn by steps."
+    ] * bool(changed)
 
 
 def of_cousins(settings: Mapping[str, Any], last: list[Row]) -> list[str]:

@@ -2,6 +2,7 @@
 
 import math
 import os
+from contextlib import closing
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -78,11 +79,10 @@ def read(source: Any, real: EnvironmentView, samples: int) -> Table:
         return _of_model(source, real.spaces.states)
     if isinstance(source, str | os.PathLike):
         return _of_run(Path(source).expanduser())
-    return (
-        _of_environment(source, real, samples)
-        if isinstance(source, Environment)
-        else _of_gymnasium(source, real, samples)
-    )
+    if not isinstance(source, Environment):
+        return _of_gymnasium(source, real, samples)
+    with closing(source):
+        return _of_environment(source, real, samples)
 
 
 def _of_model(model: FiniteModel, states: int) -> Table:

@@ -150,8 +150,9 @@ def write_study_report(
         Section(
             "The paper's claims",
             "APE and time are means over sizes, against the best rival. The first three columns are on the paper's "
-            "network. All but the first have steps of ours: a joint table that generalises, and coarse cousins or "
-            "expected backups. scq and central_memq have that table too. A policy no better than random supports no claim.",
+            "network. All but the first have steps of ours: a joint table that generalises, and cousins that count by "
+            "evidence. scq and central_memq have that table and its smooth cousin too. "
+            "A policy no better than random supports no claim.",
             table,
         )
     ]
@@ -171,7 +172,7 @@ def write_study_report(
         )
     text = "experiment=paper_budget. The rows that change mixed_memq have the paper's exact joint table."
     sections.append(
-        Section(f"Coarse cousins, at {BUDGET_SIZE}", text, final_table(grids["coarse"][BUDGET_SIZE], _COLUMNS))
+        Section(f"Cousins over the map, at {BUDGET_SIZE}", text, final_table(grids["coarse"][BUDGET_SIZE], _COLUMNS))
     )
     sections += _coordination(grids["coordination"])
     write_table(

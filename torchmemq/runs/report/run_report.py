@@ -8,7 +8,7 @@ from torchmemq.core.storage.files import REPORT
 from torchmemq.runs.report import figures
 from torchmemq.runs.report.page import Section, write_page
 from torchmemq.runs.result import Result
-from torchmemq.runs.rows import metrics_table, rivals
+from torchmemq.runs.rows import ALONE, by_rule, metrics_table, rivals
 from torchmemq.runs.verdict import headline_table
 
 
@@ -29,11 +29,12 @@ def write_run_report(folder: Path, result: Result, name: str) -> list[Path]:
         )
     ]
     if result.rows[-1]["step"]:
-        curves = figures.learning_curves({config.algo.name: result.rows} | rivals(result.yardsticks))
+        alone = {f"{ALONE}, at the end": rows for name, rows in by_rule(result.yardsticks).items() if name == ALONE}
+        curves = figures.learning_curves({config.algo.name: result.rows} | rivals(result.yardsticks) | alone)
         sections.append(
             Section(
                 "Learning curves",
-                "The greedy policy, with 95% bands. Dashed levels are simple rules.",
+                "The greedy policy, with 95% bands. Dashed levels are yardsticks.",
                 figure=curves,
                 file="learning_curves",
             )
