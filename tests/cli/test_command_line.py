@@ -13,7 +13,7 @@ def test_a_run_leaves_its_folder_and_an_offline_wandb_run(tmp_path):
     summary = json.loads((folder / "summary.json").read_text())
     assert (summary["format"], summary["algo"], summary["samples"]) == (1, "mixed_memq", 2 * 40 * 8)
     rows = list(csv.DictReader((folder / "metrics.csv").read_text().splitlines()))
-    assert [(row["step"], row["run"]) for row in rows] == [(step, run) for step in ("0", "20", "40") for run in "01"]
+    assert [(row["step"], row["run"]) for row in rows] == [(step, run) for step in ("0", "8", "40") for run in "01"]
     assert summary["metrics"]["ape"]["mean"] == (float(rows[-1]["ape"]) + float(rows[-2]["ape"])) / 2
     assert {"policy.safetensors", "learning_curves.png", "map.png"} <= {path.name for path in folder.iterdir()}
     assert (folder / "report.html").read_text(encoding="utf-8").count("data:image/png") == 2

@@ -55,6 +55,13 @@ def test_a_perfect_twin_among_wrong_ones_takes_the_weight_and_gives_q_star(seed,
     assert (-agent.q_values).numpy() == pytest.approx(torchmemq.solve(real, gamma).q.numpy(), rel=0.03, abs=0.01)
 
 
+def test_a_single_sample_of_each_action_is_enough_to_choose():
+    agent = MEMQ(3, 2, gamma=0.9)
+    agent.update([0, 0, 1, 2], [0, 1, 0, 0], [0.0, 0, -5, 5], [1, 2, 0, 0], [False, False, True, True])
+    assert agent.eval().act(0) == 1
+    assert agent.q_values[0, 1] > agent.q_values[0, 0] + 1
+
+
 class Memoriser(torchmemq.Cousin):
     """Right about every pair that it was fitted to, and wrong about any other."""
 

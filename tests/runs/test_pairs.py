@@ -14,7 +14,12 @@ CITY["scenario"] = {"run.duration_s": 3.0, "run.warmup_s": 0.0, "mobility.users"
 FEW = {"name": "logs", "train_share": 0.1, "step_s": 2, "silence_s": 2}
 PROBLEMS = {
     "Networks": [TINY, {"name": "sites", "nt": 2, "step_m": 50}],
-    "One agent": [{"name": "mdp", "states": 4}, {"name": "gym", "id": "FrozenLake-v1"}],
+    "One agent": [
+        {"name": "mdp", "states": 4},
+        {"name": "gym", "id": "FrozenLake-v1"},
+        {"name": "harvesting", "queue": 2},
+        {"name": "scheduling", "queue": 2},
+    ],
     "Games": [{"name": "game"}, {"name": "pettingzoo", "id": "toy_envs:Doorway"}],
     "Logs": [FEW, CITY],
     "Logs under load": [FEW | {"coupling": "load"}],

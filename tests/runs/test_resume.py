@@ -101,7 +101,7 @@ def test_a_closed_terminal_saves_and_the_resumed_run_has_its_whole_curve_in_wand
     second = read_run(tmp_path / "run", 0)
     assert (first.exit_code, second.exit_code, len(list(tmp_path.glob("run/wandb/offline-run-*")))) == (1, 0, 1)
     assert (first.id, first.name, first.group) == (second.id, second.name, second.group)
-    assert [entry["step"] for entry in second.history if "regret" in entry] == [0, 1500, 3000]
+    assert [entry["step"] for entry in second.history if "regret" in entry] == [0, 64, 3000]
     assert not (tmp_path / "outputs").exists()
 
 

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from torchmemq.compat.adapters import Today, made_also, taking_also
+from torchmemq.core.settings.config import CousinSettings
 from torchmemq.qlearning.algos import base as _base
 from torchmemq.qlearning.algos import mixed_memq as _mixed_memq
 from torchmemq.qlearning.coordination import leader as _leader
@@ -19,15 +20,25 @@ from torchmemq.qlearning.memq import weighting as _weighting
 from torchmemq.qlearning.tables.dense import DenseTable
 
 
+def _papers(config: Any) -> Any:
+    """Whoever builds MEMQ from these parts counts on the paper's ensemble, which was the default then."""
+    cousins, then = config.cousins, CousinSettings()
+    if cousins.weighting != "evidence":
+        return cousins
+    return cousins.model_copy(
+        update={"weighting": then.weighting, "models": [], "orders": cousins.orders or then.orders}
+    )
+
+
 def _schedule_settings(self: Any, config: Any, device: Any) -> Today:
-    return [self, config.learning, config.cousins, config.trainer.steps, device]
+    return [self, config.learning, _papers(config), config.trainer.steps, device]
 
 
 Schedules = made_also(_schedule_settings, _schedules.Schedules)
 
 
 def _learning(config: Any, device: Any) -> list[Any]:
-    return [config.cousins, config.gamma, Schedules(config, device)]
+    return [_papers(config), config.gamma, Schedules(config, device)]
 
 
 def _afterstate_settings(self: Any, config: Any, batch: Any, station: Any, valid: Any, *, handover: bool) -> Today:
@@ -59,11 +70,15 @@ def _tuned_for(**regimes: tuple[float, ...]) -> Today:
 AfterstateValues = made_also(_afterstate_settings, _afterstates.AfterstateValues)
 Memq = made_also(_memq, _cousins.Memq)
 CoarseMemq = made_also(_coarse_memq, _coarse_cousins.CoarseMemq)
-cousin_orders = taking_also(lambda config, batch, agents: [config.cousins, batch, agents], _cousins.cousin_orders)
-pooled = taking_also(lambda config, spaces: [config.cousins, spaces], _local.pooled)
-buffer_units = taking_also(lambda config, spaces: [config.cousins, spaces, config.trainer.streams], _local.buffer_units)
+cousin_orders = taking_also(lambda config, batch, agents: [_papers(config), batch, agents], _cousins.cousin_orders)
+pooled = taking_also(lambda config, spaces: [_papers(config), spaces], _local.pooled)
+buffer_units = taking_also(
+    lambda config, spaces: [_papers(config), spaces, config.trainer.streams], _local.buffer_units
+)
 local_memq = taking_also(_local_memq, _local.local_memq)
-local_memq_bytes = taking_also(lambda config, spaces: [config.cousins, config.trainer, spaces], _local.local_memq_bytes)
+local_memq_bytes = taking_also(
+    lambda config, spaces: [_papers(config), config.trainer, spaces], _local.local_memq_bytes
+)
 joint_table_bytes = taking_also(lambda config, spaces: [config.trainer, spaces], _mixed_memq.joint_table_bytes)
 tuned_for = taking_also(_tuned_for, _base.tuned_for)
 possible = _blocks.can_fuse

@@ -15,7 +15,7 @@ from torchmemq.qlearning.cousins.base import Samples
 
 STRENGTHS = 4.0 ** torch.arange(-4, 11)
 """The last is finite, so that the counts win in the end."""
-ROUNDS, STANDARD_ERRORS = 30, 1.0
+ROUNDS, STANDARD_ERRORS, LEAST_REPEATS = 30, 1.0, 3
 PRICE = 3.0
 """In nats: what a cousin must add to the others' log-likelihood to get any weight."""
 GIVEN_SHARE = 0.6
@@ -64,7 +64,13 @@ def move_trust(samples: Samples, foretold: list[Tensor], is_given: list[bool]) -
     pair, _, visits = samples.pairs()
     strengths = STRENGTHS.to(count)[:, None]
     left_one_out = (count - 1 + strengths * (weights @ likelihood)) / (visits[pair] - 1 + strengths)
-    return Trust(weights, _strongest(-left_one_out.log(), count))
+    return _trust(weights, _strongest(-left_one_out.log(), count), visits)
+
+
+def _trust(weights: Tensor, strength: Tensor, visits: Tensor) -> Trust:
+    """Only pairs that were seen again can test the strength. Untested, knowing nothing must not outweigh a sample."""
+    is_untested = (visits > 1).sum() < LEAST_REPEATS and weights[-1] > 0.5
+    return Trust(weights, strength.clamp(max=1) if is_untested else strength)
 
 
 def whole_trust(samples: Samples) -> Trust:
@@ -127,4 +133,4 @@ def cost_trust(samples: Samples, foretold: list[Tensor], is_given: list[bool]) -
     # The mean squared error of a sample that is foretold by the others of its pair and by the cousins.
     strengths, miss = STRENGTHS.to(cost)[:, None], guesses @ weights - cost
     squares = (visits + strengths).square() * samples.cost_variance[row] + (strengths * miss).square()
-    return Trust(weights.float(), _strongest(squares / (visits - 1 + strengths).square(), visits))
+    return _trust(weights.float(), _strongest(squares / (visits - 1 + strengths).square(), visits), visits)
