@@ -43,7 +43,7 @@ def sections(result: Result) -> list[Section]:
         for at in slices
     ]
     for panel, (title, action, at) in zip(axes, maps, strict=True):
-        shown = action[(slice(None), slice(None), at, *held)].T
+        shown = action[(slice(None), slice(None), at, *held)].T.numpy()
         panel.imshow(shown, origin="lower", aspect="auto", cmap=ListedColormap(colours), vmin=-0.5, vmax=actions - 0.5)
         panel.set(title=f"{title}, {labels[2].lower()} = {at}", xlabel=labels[0], ylabel=labels[1])
         panel.locator_params(integer=True)
