@@ -71,9 +71,12 @@ def _measure() -> list[list[str]]:
             _ours("algo=iq", *LAKE, "env.seed_every=1"),
             _bare(),
         ),
-        "`memq` on FrozenLake, one stream | table-rl's Q-learning": (_ours("algo=memq", *LAKE, *ALONE), on_the_lake),
+        "`memq` on FrozenLake, one stream | table-rl's Q-learning": (
+            _ours("algo=memq", "cousins=powers", *LAKE, *ALONE),
+            on_the_lake,
+        ),
         "`memq` on `env=mdp`, one stream | table-rl's Q-learning": (
-            _ours("algo=memq", "env=mdp", *ALONE),
+            _ours("algo=memq", "cousins=powers", "env=mdp", *ALONE),
             lambda: plain(STEPS),
         ),
     }

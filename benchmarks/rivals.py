@@ -102,7 +102,7 @@ class FittedQ(Refitting):
 
 
 class Dqn(Refitting):
-    """Double DQN on the parts, scaled and one-hot, with one update for four samples. ``setting`` is Adam's rate."""
+    """Double DQN on the parts, scaled and one-hot, with a duelling head. ``setting`` is Adam's rate."""
 
     def __init__(self, config: torchmemq.Config, env: Any) -> None:
         super().__init__(config, env)

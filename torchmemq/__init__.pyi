@@ -20,9 +20,9 @@ from .qlearning.coordination.leader import Leader as Leader
 from .qlearning.coordination.leader import LocalValues as LocalValues
 from .qlearning.coordination.leader import Report as Report
 from .qlearning.cousins.base import Cousin as Cousin
-from .qlearning.cousins.base import PowerCousin as PowerCousin
 from .qlearning.cousins.base import Prediction as Prediction
 from .qlearning.cousins.base import Samples as Samples
+from .qlearning.cousins.power import PowerCousin as PowerCousin
 from .qlearning.cousins.structure import StructureCousin as StructureCousin
 from .qlearning.cousins.twin import Twin as Twin
 from .qlearning.deploy.trained import TrainedPolicy as TrainedPolicy

@@ -246,6 +246,11 @@ def test_on_a_fine_grid_the_smooth_cousin_pays_in_the_txs_tables_and_in_the_lead
         assert result.metrics["agent_ape"]["mean"] < alone / 2, alert_db
 
 
+def test_on_a_network_the_real_samples_alone_are_pooled_too_so_that_no_cousin_takes_the_credit():
+    result = train(small("memq", {"nt": 2, "stations": STATIONS}, runs=1, trainer={"streams": 2048}, **BY_EVIDENCE))
+    assert result.summary()["yardsticks"]["real samples alone"]["agent_ape"]["mean"] < 0.02
+
+
 def test_on_a_network_the_samples_believe_the_twin_whose_stations_are_right(no_yardsticks):
     twins = {"weighting": "evidence", "models": [], "twins": [{"station_error_m": 30}, {}, {"power_mw": 300}]}
     metrics = train(small("memq", {"nt": 3, "stations": STATIONS}, cousins=twins)).metrics

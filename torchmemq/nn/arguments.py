@@ -15,7 +15,8 @@ from torchmemq.core.settings.config import CousinSettings
 from torchmemq.core.settings.errors import InputError
 from torchmemq.nn.learning import Recipe
 from torchmemq.nn.spaces import Space
-from torchmemq.qlearning.cousins.base import Cousin, PowerCousin
+from torchmemq.qlearning.cousins.base import Cousin
+from torchmemq.qlearning.cousins.power import PowerCousin
 from torchmemq.qlearning.cousins.structure import StructureCousin
 from torchmemq.qlearning.envs.external.seat import brief
 from torchmemq.qlearning.memq.weighting import Weighting

@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from torchmemq.core.settings.config import CousinSettings
@@ -43,7 +42,7 @@ def named_cousins(settings: CousinSettings, env: EnvironmentView) -> list[Cousin
     """Those of ``cousins.models`` and ``cousins.twins``."""
     twins = [
         CostTwin(source, f"twin {n}")
-        if isinstance(source, torch.Tensor)
+        if isinstance(source, Tensor)
         else Twin(source, settings.twin_samples, f"twin {n}")
         for n, source in enumerate(env.simulators(), 1)
     ]

@@ -1,4 +1,4 @@
-"""MEMQ: Q-learning in the real environment and in its digital cousins, fused into one ensemble table.
+"""The paper's MEMQ: Q-learning in the real environment and in its digital cousins, fused into one ensemble table.
 
 Each environment n has its own table Q⁽ⁿ⁾. The real one (n = 1) learns from real steps and from replay. A cousin
 learns from the buffer's mean costs and the transitions (P̂ₐ)ⁿ. The ensemble follows their weighted sum.

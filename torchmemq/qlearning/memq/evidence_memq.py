@@ -10,9 +10,10 @@ from torch import Tensor
 
 from torchmemq.core.settings.config import CousinSettings
 from torchmemq.core.storage.stateful import Stateful
+from torchmemq.qlearning.cousins.any_action import AnyAction
 from torchmemq.qlearning.cousins.base import Cousin, HeldOut, Samples
 from torchmemq.qlearning.memq import evidence
-from torchmemq.qlearning.memq.planning import Blended, blended, counted, planned, predicted
+from torchmemq.qlearning.memq.planning import Blended, Model, blended, counted, planned, predicted
 from torchmemq.qlearning.memq.schedules import Schedules
 from torchmemq.qlearning.tables.dense import DenseTable
 from torchmemq.qlearning.tables.ptt import EstimatedPTT
@@ -34,6 +35,10 @@ class Blend(Stateful):
         self.share = torch.zeros(len(cousins) + 1, 2, device=device)
         """What each cousin makes up of the model, as a mean over the pairs."""
 
+    def certain(self) -> list[int]:
+        """The cousins whose moves are known to be right."""
+        return [n for n, cousin in enumerate(self.cousins) if isinstance(cousin, AnyAction) and cousin.is_certain]
+
     def weigh(self, samples: Samples) -> None:
         held_out: list[HeldOut] = []
         for cousin in self.cousins:
@@ -43,7 +48,7 @@ class Blend(Stateful):
         movers = [n for n, cousin in enumerate(self.cousins) if cousin.knows_moves]
         payers = [n for n, cousin in enumerate(self.cousins) if cousin.knows_costs]
         is_given = [not cousin.learns for cousin in self.cousins]
-        if certain := [n for n in movers if getattr(self.cousins[n], "is_certain", False)]:
+        if certain := self.certain():
             movers, moves = certain, evidence.whole_trust(samples)
         else:
             moves = evidence.move_trust(
@@ -145,19 +150,21 @@ class EvidenceMemq(Stateful):
         return found
 
     def alone(self, cousin: int | None = None) -> DenseTable:
-        """The table of one cousin by itself, or of the real samples. What it does not know leads anywhere, at the mean cost."""
+        """The table of one cousin by itself, or of the real samples. These keep any pooling that is certain."""
         table = DenseTable(self.acting.action_mask, self.acting.values.shape[1], counted=False, ties=self.acting.ties)
         for blend, samples, at, valid in self._each_buffer():
-            model, knows = counted(samples)[0], [True, True]
+            real = counted(samples)[0]
+            models, halves = [real], [(True, True)]
             if cousin is not None:
-                one = copy.deepcopy(blend.cousins[cousin])
-                one.fit(samples)
-                model = predicted(
-                    one, valid if one.knows_unseen else model.known.view_as(valid), with_moves=one.knows_moves
-                )
-                knows = [one.knows_moves, one.knows_costs]
-            share = model.known[:, None] * model.cost.new_tensor(knows)
-            whole = blended([model], [share], evidence.mean_cost(samples), valid)
+                one = blend.cousins[cousin]
+                models, halves = [_model_of(one, samples, real, valid)], [(one.knows_moves, one.knows_costs)]
+            elif certain := blend.certain():
+                models = [real, _model_of(blend.cousins[certain[0]], samples, real, valid)]
+                halves = [(False, True), (True, False)]
+            shares = [
+                model.known[:, None] * real.cost.new_tensor(own) for model, own in zip(models, halves, strict=True)
+            ]
+            whole = blended(models, shares, evidence.mean_cost(samples), valid)
             table.values[at] = planned(whole, self._gamma, self.acting.values[at][0])
         return table
 
@@ -190,6 +197,14 @@ class EvidenceMemq(Stateful):
         if taken := sum(getattr(cousin, "samples_taken", 0) for cousin in cousins):
             found["twin_samples"] = torch.full((runs,), float(taken))
         return found | dict(zip(("move_strength", "cost_strength"), by_run("strength").T, strict=True))
+
+
+def _model_of(cousin: Cousin, samples: Samples, real: Model, valid: Tensor) -> Model:
+    """From a copy, so that looking changes nothing."""
+    cousin = copy.deepcopy(cousin)
+    with torch.enable_grad():
+        cousin.fit(samples)
+    return predicted(cousin, valid if cousin.knows_unseen else real.known.view_as(valid), with_moves=cousin.knows_moves)
 
 
 def labels_of(cousins: Sequence[Cousin]) -> list[str]:

@@ -47,7 +47,10 @@ def local_memq(
     weighting: Weighting | None = None,
     hope: float | None = None,
 ) -> Memq[DenseTable] | EvidenceMemq:
-    """The ``models`` come after the cousins that the settings name, and a ``weighting`` takes the place of theirs."""
+    """The ``models`` come after the cousins that the settings name, and a ``weighting`` takes the place of theirs.
+
+    For ``hope``, see ``EvidenceMemq``.
+    """
     env = view_of(env, cousins.twins)
     spaces, batch, common = env.spaces, env.batch, pooled(cousins, env.spaces)
     samples = batch.streams * (spaces.agents if common else 1)
@@ -75,7 +78,7 @@ def local_memq(
     if not cousins.grids_m:
         return Memq(**parts)
     if not isinstance(env, Places):
-        raise InputError(f"cousins.grids_m: env={env.name} has no places to coarsen. Use cousins=default.")
+        raise InputError(f"cousins.grids_m: env={env.name} has no places to coarsen. Use cousins=powers.")
     return CoarseMemq(env, **parts)
 
 
