@@ -86,7 +86,7 @@ def _as_file(folder: str) -> Path:
     from torchmemq import configure
     from torchmemq.qlearning.envs.factored import model_of
 
-    model, path = model_of(configure("memq", "harvesting").env), Path(folder, "harvesting.npz")  # type: ignore[arg-type]
+    model, path = model_of(configure("memq", "harvesting").env), Path(folder, "harvesting.npz")
     state, action = np.divmod(np.arange(model.cost.numel()).repeat(model.first.diff().numpy()), model.cost.shape[1])
     np.savez(
         path, P_state=state, P_action=action, P_next=model.next_state, P_probability=model.probability, C=model.cost

@@ -119,8 +119,10 @@ class Dqn(Refitting):
                 network = layers.Sequential(*hidden, layers.Linear(64, 1 + valid.shape[1]))
             optimiser = torch.optim.Adam(network.parameters(), fused=True)
             self.learners[run] = network, optimiser, torch.Generator().manual_seed(seed)
-        (network, optimiser, random), (state, action, cost, reached) = self.learners[run], self.columns(run)
-        scale, updates = cost.abs().mean() / (1 - self.gamma) / 4 + 1e-3, max(200, len(state) // 8)
+        (network, optimiser, random) = self.learners[run]
+        (state, action, cost, reached) = self.columns(run)
+        scale = cost.abs().mean() / (1 - self.gamma) / 4 + 1e-3
+        updates = max(200, len(state) // 8)
 
         def q_of(x: Tensor) -> Tensor:
             """A value and advantages, as in a duelling network."""

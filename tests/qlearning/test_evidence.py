@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import torchmemq
 from torchmemq import MEMQ, FiniteModel, InputError, Prediction, StructureCousin, Twin, compose, configure, train
-from torchmemq.qlearning.cousins.smooth import LinkMap
+from torchmemq.qlearning.cousins.link_map import LinkMap
 from torchmemq.qlearning.envs.factored import model_of
 from torchmemq.qlearning.oracles.solver import random_values
 from torchmemq.qlearning.tables.finite_model import random_graph

@@ -65,7 +65,8 @@ class Learning(Stateful):
 
     def __init__(self, recipe: Recipe, seed: int, device: torch.device) -> None:
         self.recipe, self.seed, self.steps, self.device = recipe, seed, 0, device
-        spaces, settings = Spaces(1, int(np.prod(recipe.parts)), recipe.actions), CousinSettings(**recipe.settings)
+        spaces = Spaces(1, int(np.prod(recipe.parts)), recipe.actions)
+        settings = CousinSettings(**recipe.settings)
         mask = self.action_mask = torch.ones(1, 1, spaces.states, spaces.actions, dtype=torch.bool, device=device)
         self._is_masked = np.zeros(spaces.states, bool)
         self.memq: Any = local_memq(

@@ -71,7 +71,10 @@ class MEMQ(StoredModule):
             raise InputError(f"seed={seed!r}: give a whole number below 2^63.")
         super().__init__(recipe, int(seed), place)
         self.in_keys, self.out_keys = ["observation"], ["action"]
-        self._observations, self._actions, self._cousins, self.epsilon = observations, actions, cousins, epsilon
+        self._observations = observations
+        self._actions = actions
+        self._cousins = cousins
+        self.epsilon = epsilon
         if not np.iterable(bins) and (warning := about_open_ends(observations.edges, "bins")):
             warnings.warn(warning, stacklevel=2)
 
@@ -98,8 +101,10 @@ class MEMQ(StoredModule):
         next_mask: Any = None,
     ) -> None:
         """Learn from one sample, or a batch. An episode that was only cut short has not ``terminated``."""
-        state, reached = self._observations.number(observation), self._observations.number(next_observation)
-        taken, is_plain = self._actions.number(action), isinstance(reward, _NUMBERS) and isinstance(terminated, _FLAGS)
+        state = self._observations.number(observation)
+        reached = self._observations.number(next_observation)
+        taken = self._actions.number(action)
+        is_plain = isinstance(reward, _NUMBERS) and isinstance(terminated, _FLAGS)
         is_quick = is_plain and mask is None and next_mask is None and abs(reward) <= LARGEST_COST
         if is_quick and state is not None and taken is not None and reached is not None:
             self._bound().add_one((state, taken, -float(reward), -1 if terminated else reached))
@@ -158,7 +163,8 @@ class MEMQ(StoredModule):
         """Sparse, ``[state, action, next state]``: how often each was seen. The last next state is termination."""
         states, ptt = self._observations.size, self._bound().caught_up().ptt
         state, action, next_state, count, *_ = ptt.transitions(0)
-        index, shape = torch.stack([state, action, next_state % (states + 1)]), (states, self._actions.size, states + 1)
+        index = torch.stack([state, action, next_state % (states + 1)])
+        shape = (states, self._actions.size, states + 1)
         return torch.sparse_coo_tensor(index, count, shape, check_invariants=False).coalesce()
 
     @property
@@ -204,7 +210,9 @@ class MEMQ(StoredModule):
         return (0 - table.values[0, 0]).to(self._dtype)
 
     def _act(self, observation: Any, mask: Any, *, explores: bool) -> Any:
-        learning, actions, state = self._bound(), self._actions, self._observations.number(observation)
+        learning = self._bound()
+        actions = self._actions
+        state = self._observations.number(observation)
         if state is None:
             return self._act_on_batch(observation, mask, explores=explores)
         allowed = learning.allowed.get(state) or range(actions.size)
@@ -220,7 +228,8 @@ class MEMQ(StoredModule):
         return actions.element(best)
 
     def _act_on_batch(self, observation: Any, mask: Any, *, explores: bool) -> Any:
-        learning, numbers = self._bound(), self._observations.numbers(observation, "observation")
+        learning = self._bound()
+        numbers = self._observations.numbers(observation, "observation")
         state = torch.from_numpy(numbers.ravel()).to(learning.device)
         allowed = learning.action_mask[0, 0, state]
         if mask is not None:

@@ -77,7 +77,8 @@ class Space:
             self.shape = (len(self.codec.sizes),) if self._members else tuple(given.shape)
         elif _is_size(given) or (isinstance(given, tuple | list) and given and all(map(_is_size, given))):
             sizes = tuple(np.ravel(given).tolist())
-            self.codec, self.shape = Codec.of_sizes(sizes, (0,) * len(sizes), f"{name}_space"), np.shape(given)
+            self.codec = Codec.of_sizes(sizes, (0,) * len(sizes), f"{name}_space")
+            self.shape = np.shape(given)
         else:
             raise InputError(f"{name}_space={brief(given)}: give a size, a tuple of sizes, or a Gymnasium space.")
         self.size = self.codec.size

@@ -58,7 +58,8 @@ class StoredModule(TensorDictModuleBase):
         return {**vars(self), "_learning": (self._learning.recipe._asdict(), state, self._learning.device)}
 
     def __setstate__(self, attributes: dict[str, Any]) -> None:
-        (recipe, state, device), buffer = attributes["_learning"], attributes["_buffers"]["acting_costs"]
+        (recipe, state, device) = attributes["_learning"]
+        buffer = attributes["_buffers"]["acting_costs"]
         learning = _restored(Recipe(**recipe), state, device if buffer.is_meta else buffer.device)
         super().__setstate__(attributes | {"_learning": learning})
 

@@ -51,7 +51,8 @@ def of_cousins(settings: Mapping[str, Any], last: list[Row]) -> list[str]:
     if "move_strength" in last[0]:
         return _by_evidence(settings, last) + _unused_by_evidence(settings, last)
     weight, coarse = (summarise(last, name)["mean"] for name in ("cousin_weight", "coarse_weight"))
-    discount, said = settings["gamma"] if settings["learning.gamma"] is None else settings["learning.gamma"], []
+    discount = settings["gamma"] if settings["learning.gamma"] is None else settings["learning.gamma"]
+    said = []
     if weight is not None and settings["cousins.orders"] and not discount:
         said.append("The paper's cousins had no effect: at a discount of 0 they equal the real table.")
     elif weight is not None and settings["cousins.orders"] and weight < NEGLIGIBLE:

@@ -17,7 +17,7 @@ from torch import Tensor
 from torchmemq.core.coarse import CoarseFit, square
 from torchmemq.core.settings.config import CousinSettings
 from torchmemq.core.storage.stateful import Stateful
-from torchmemq.qlearning.cousins.smooth import LinkMap
+from torchmemq.qlearning.cousins.link_map import LinkMap
 from torchmemq.qlearning.kernels.radio import BINS
 from torchmemq.qlearning.tables.leader import LeaderTable
 

@@ -29,7 +29,8 @@ class AnyAction(Cousin):
     def fit(self, samples: Samples) -> None:
         move, self._move = (samples.state * (samples.states + 1) + samples.next_state + 1).unique(return_inverse=True)
         state, self._next_state = move // (samples.states + 1), move % (samples.states + 1) - 1
-        self._count, self._ways = self._move.bincount(samples.count).float(), state.bincount(minlength=samples.states)
+        self._count = self._move.bincount(samples.count).float()
+        self._ways = state.bincount(minlength=samples.states)
         self._visits = samples.state.bincount(samples.count, minlength=samples.states).float()
 
     def knows(self, state: Tensor, action: Tensor) -> Tensor:

@@ -39,7 +39,8 @@ class PowerCousin(Cousin):
             first = torch.searchsorted(self._pair, pair)
             ways = torch.searchsorted(self._pair, pair, right=True) - first
             path, way = ragged(ways.clamp(min=1))
-            row, moves = self._row[(first[path] + way).clamp(max=len(self._row) - 1)], ways[path] > 0
+            row = self._row[(first[path] + way).clamp(max=len(self._row) - 1)]
+            moves = ways[path] > 0
             landed = torch.where(moves, samples.next_state[row], state[path])
             place, merged = (asked[path] * (samples.states + 1) + landed + 1).unique(return_inverse=True)
             mass = mass.new_zeros(len(place)).index_add(0, merged, mass[path] * torch.where(moves, self._share[row], 1))

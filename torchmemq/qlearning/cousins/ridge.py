@@ -17,10 +17,8 @@ class Ridge(NamedTuple):
 def ridge(feature: Tensor, value: Tensor, target: Tensor, weight: Tensor, group: Tensor) -> Ridge:
     """A row has ``value[row, k]`` at the few places ``feature[row, k]``. Its noise goes with 1/``weight``. In float64."""
     weight, count = weight / weight.mean(), len(group)
-    cell, product = (
-        (feature[:, :, None] * count + feature[:, None]).flatten(1),
-        (value[:, :, None] * value[:, None]).flatten(1),
-    )
+    cell = (feature[:, :, None] * count + feature[:, None]).flatten(1)
+    product = (value[:, :, None] * value[:, None]).flatten(1)
     gram = cell.flatten().bincount((product * weight[:, None]).flatten(), count * count).view(count, count)
     moment = feature.flatten().bincount((value * (weight * target)[:, None]).flatten(), count)
     scale = (weight * target.square()).mean() + 1e-30

@@ -47,7 +47,8 @@ def tabulated(state: Any, action: Any, next_state: Any, weight: Any, cost: Any, 
     total = pair.bincount(weight, minlength=pairs).clamp(min=1e-300)
     move, which = (pair * outcomes + next_state + 1).unique(return_inverse=True)
     first = torch.nn.functional.pad((move // outcomes).bincount(minlength=pairs).cumsum(0), (1, 0))
-    probability, mean = which.bincount(weight) / total[move // outcomes], pair.bincount(weight * cost, pairs) / total
+    probability = which.bincount(weight) / total[move // outcomes]
+    mean = pair.bincount(weight * cost, pairs) / total
     return Table(first, move % outcomes - 1, probability.float(), mean.float(), sizes)
 
 
@@ -146,8 +147,11 @@ def _of_gymnasium(env: Any, real: EnvironmentView, samples: int) -> Table:
 
 def _walk(env: Any, seat: Seat, samples: int, seed: int) -> list[tuple[Any, ...]]:
     """Takes the least tried of the allowed actions in each state."""
-    random, tries = np.random.default_rng(seed % 2**32), np.zeros((seat.states.size, seat.actions.size))
-    (state, mask), age, rows = seat.read(*parts_of(env.reset(seed=seed % 2**31), RESET, "reset", "The twin")), 0, []
+    random = np.random.default_rng(seed % 2**32)
+    tries = np.zeros((seat.states.size, seat.actions.size))
+    (state, mask) = seat.read(*parts_of(env.reset(seed=seed % 2**31), RESET, "reset", "The twin"))
+    age = 0
+    rows = []
     for _ in range(samples):
         score = tries[state] + 4 * random.random(seat.actions.size)
         action = int((score if mask is None else np.where(seat.allowed(state, mask), score, np.inf)).argmin())
@@ -157,7 +161,8 @@ def _walk(env: Any, seat: Seat, samples: int, seed: int) -> list[tuple[Any, ...]
         tries[state, action] += 1
         state = reached
         if ends or cut or age == EPISODE_STEPS:
-            (state, mask), age = seat.read(*parts_of(env.reset(), RESET, "reset", "The twin")), 0
+            (state, mask) = seat.read(*parts_of(env.reset(), RESET, "reset", "The twin"))
+            age = 0
     return rows
 
 

@@ -5,6 +5,7 @@ one sample speaks for many states. A forest learns whether the episode ends, and
 the state, the action and the steps of the parts before it.
 """
 
+import copy
 import math
 from collections.abc import Sequence
 
@@ -84,7 +85,9 @@ class StructureCousin(Cousin):
                 f"parts={list(parts)}: they make {math.prod(parts):,} states, and the problem has "
                 f"{env.spaces.states:,}. Give sizes with that product."
             )
-        return type(self)(parts) if self.parts or len(parts) > 1 else None
+        cousin = copy.deepcopy(self)
+        cousin.parts = tuple(parts)
+        return cousin if self.parts or len(parts) > 1 else None
 
     def _features(self, state: Tensor, action: Tensor) -> tuple[Tensor, Tensor]:
         """The parts and the action, as they are and as the trees see them."""
@@ -106,7 +109,10 @@ class StructureCousin(Cousin):
         if self._ending:
             foretold = self._ending.held_out(x, fold).gather(1, goes_on.long()[:, None])[:, 0]
         self._moves: list[_Part] = []
-        values, x, fold, count = values[goes_on], x[goes_on], fold[goes_on], samples.count[goes_on]
+        values = values[goes_on]
+        x = x[goes_on]
+        fold = fold[goes_on]
+        count = samples.count[goes_on]
         after = digits(samples.next_state[goes_on], self._sizes[:-1])
         for now, then, size in zip(values.T, after, self._sizes, strict=False) if len(x) else ():
             part = _Part(size, now, then, values[:, -1], x, count, fold)
@@ -126,7 +132,8 @@ class StructureCousin(Cousin):
         pair, reached = torch.arange(len(state), device=state.device), torch.zeros_like(state)
         ends = self._ending.chances(x)[:, 0] if self._ending else torch.zeros(len(x), device=x.device)
         ends = ends.where(ends > NEGLIGIBLE, 0) if self._moves else torch.ones_like(ends)
-        chance, most_ways = torch.ones_like(ends), max(4, min(MAX_OUTCOMES, MAX_MOVES // math.prod(self._sizes)))
+        chance = torch.ones_like(ends)
+        most_ways = max(4, min(MAX_OUTCOMES, MAX_MOVES // math.prod(self._sizes)))
         for part, column, size in zip(self._moves, values.T, self._sizes, strict=False):
             branches = chance[:, None] * part.forest.chances(x)
             row, label = _likeliest(branches, pair, len(state), most_ways)

@@ -47,7 +47,9 @@ class Forest:
             best, split = apart.flatten(1).max(-1)
             price = PRICE + PRICE_PER_CLASS * ((total > 0).sum(-1) - 1)
             splits = (best - _negative_entropy(total) > price) & (depth < MAX_DEPTH and len(prior) <= MAX_NODES)
-            feature, threshold, child = split // levels, split % levels, 2 * (splits.cumsum(0) - 1)
+            feature = split // levels
+            threshold = split % levels
+            child = 2 * (splits.cumsum(0) - 1)
             itself = first + torch.arange(len(prior), device=device)
             first += len(prior)
             # A leaf leads to itself.
@@ -76,7 +78,8 @@ class Forest:
             if keys > 2**48:
                 key, keys = key.unique(return_inverse=True)[1], len(key)
             if len(cuts):
-                key, keys = key * (len(cuts) + 1) + torch.bucketize(column.contiguous(), cuts), keys * (len(cuts) + 1)
+                key = key * (len(cuts) + 1) + torch.bucketize(column.contiguous(), cuts)
+                keys = keys * (len(cuts) + 1)
         distinct, kind = key.unique(sorted=False, return_inverse=True)
         example = x[torch.zeros_like(distinct).scatter_(0, kind, torch.arange(len(x), device=x.device))]
         every_root = torch.arange(TREES, device=x.device).expand(len(example), -1)

@@ -45,7 +45,8 @@ class HarvestingSettings(FactoredSettings):
         ]
 
     def outcome(self, parts: Parts, action: Tensor, events: Parts) -> tuple[Parts, Tensor]:
-        (queue, battery, channel), (arrived, harvested, leaked, faded, delivered) = parts, events
+        (queue, battery, channel) = parts
+        (arrived, harvested, leaked, faded, delivered) = events
         power = action.minimum(battery)
         waiting = queue - queue.minimum(power.clamp(max=MOST_PACKETS)) * delivered + arrived
         kept = waiting.clamp(max=self.queue - 1)

@@ -40,7 +40,9 @@ class SchedulingSettings(FactoredSettings):
     def outcome(self, parts: Parts, action: Tensor, events: Parts) -> tuple[Parts, Tensor]:
         queues, channels, cost = [], [], torch.zeros(())
         for user, waiting_cost in enumerate(WAITING_COSTS):
-            arrived, faded, delivered = events[user], events[2 + user], events[4] * (action == user)
+            arrived = events[user]
+            faded = events[2 + user]
+            delivered = events[4] * (action == user)
             waiting = (parts[user] - delivered).clamp(min=0) + arrived
             queues.append(waiting.clamp(max=self.queue - 1))
             channels.append((parts[2 + user] + faded - 1).clamp(0, self.channel - 1))

@@ -10,9 +10,9 @@ from torch import Tensor
 
 from torchmemq.core.settings.config import CousinSettings
 from torchmemq.core.storage.stateful import Stateful
-from torchmemq.qlearning.cousins.any_action import AnyAction
-from torchmemq.qlearning.cousins.base import Cousin, HeldOut, Samples
+from torchmemq.qlearning.cousins.base import Cousin, Samples
 from torchmemq.qlearning.memq import evidence
+from torchmemq.qlearning.memq.blend import Blend
 from torchmemq.qlearning.memq.planning import Blended, Model, blended, counted, planned, predicted
 from torchmemq.qlearning.memq.schedules import Schedules
 from torchmemq.qlearning.tables.dense import DenseTable
@@ -21,55 +21,6 @@ from torchmemq.runs.spacing import next_by_powers
 
 LEAST_SAMPLES = 100
 """After the first step, it does not plan again on fewer."""
-
-
-class Blend(Stateful):
-    """One buffer's cousins. ``weights[cousin + 1, 2]`` and ``strength[2]`` are for the moves, and for the costs."""
-
-    saved = ("cousins", "weights", "strength", "share")
-
-    def __init__(self, cousins: list[Cousin], device: torch.device) -> None:
-        self.cousins, self.strength = cousins, torch.ones(2, device=device)
-        self.weights = torch.zeros(len(cousins) + 1, 2, device=device)
-        self.weights[-1] = 1
-        self.share = torch.zeros(len(cousins) + 1, 2, device=device)
-        """What each cousin makes up of the model, as a mean over the pairs."""
-
-    def certain(self) -> list[int]:
-        """The cousins whose moves are known to be right."""
-        return [n for n, cousin in enumerate(self.cousins) if isinstance(cousin, AnyAction) and cousin.is_certain]
-
-    def weigh(self, samples: Samples) -> None:
-        held_out: list[HeldOut] = []
-        for cousin in self.cousins:
-            with torch.enable_grad():
-                cousin.fit(samples)
-            held_out.append(cousin.held_out(samples))
-        movers = [n for n, cousin in enumerate(self.cousins) if cousin.knows_moves]
-        payers = [n for n, cousin in enumerate(self.cousins) if cousin.knows_costs]
-        is_given = [not cousin.learns for cousin in self.cousins]
-        if certain := self.certain():
-            movers, moves = certain, evidence.whole_trust(samples)
-        else:
-            moves = evidence.move_trust(
-                samples, [held_out[n].probability for n in movers], [is_given[n] for n in movers]
-            )
-        costs = evidence.cost_trust(samples, [held_out[n].cost for n in payers], [is_given[n] for n in payers])
-        self.weights = torch.zeros_like(self.weights)
-        self.weights[[*movers, -1], 0], self.weights[[*payers, -1], 1] = moves.weights, costs.weights
-        self.strength = torch.stack([moves.strength, costs.strength])
-
-    def blended(self, samples: Samples, valid: Tensor, *, with_moves: bool) -> Blended:
-        real, visits = counted(samples)
-        of_cousins = self.strength / (visits[:, None] + self.strength)
-        models, shares = [real], [1 - of_cousins]
-        self.share = torch.zeros_like(self.share)
-        for n, cousin in enumerate(self.cousins):
-            if self.weights[n].any():
-                models.append(predicted(cousin, valid, with_moves=with_moves and bool(self.weights[n, 0] > 0)))
-                shares.append(of_cousins * self.weights[n] * models[-1].known[:, None])
-                self.share[n] = shares[-1][valid.flatten()].mean(0)
-        return blended(models, shares, evidence.mean_cost(samples), valid)
 
 
 class EvidenceMemq(Stateful):
@@ -134,12 +85,16 @@ class EvidenceMemq(Stateful):
             model = blend.blended(samples, valid, with_moves=self._gamma > 0)
             self.acting.values[at] = planned(model, self._gamma, self.acting.values[at][0])
             if self._hope is not None:
-                most = torch.full_like(model.cost, self._hope).masked_fill(~valid, torch.inf)
-                most[samples.state, samples.action] = torch.inf
-                is_hoping = bool((most < self.acting.values[at][0]).any())
-                hopeful = planned(model, self._gamma, self.exploring.values[at][0], most) if is_hoping else None
-                self.exploring.values[at] = self.acting.values[at] if hopeful is None else hopeful
+                self._plan_hopefully(model, samples, at, self._hope)
         self._is_stale = False
+
+    def _plan_hopefully(self, model: Blended, samples: Samples, at: tuple[int, slice], hope: float) -> None:
+        most = torch.full_like(model.cost, hope).masked_fill(model.cost.isinf(), torch.inf)
+        most[samples.state, samples.action] = torch.inf
+        if (most < self.acting.values[at][0]).any():
+            self.exploring.values[at] = planned(model, self._gamma, self.exploring.values[at][0], most)
+        else:
+            self.exploring.values[at] = self.acting.values[at]
 
     def _each_buffer(self) -> list[tuple[Blend, Samples, tuple[int, slice], Tensor]]:
         """Those that have samples, with the place of their agents and their valid pairs."""
@@ -157,7 +112,8 @@ class EvidenceMemq(Stateful):
             models, halves = [real], [(True, True)]
             if cousin is not None:
                 one = blend.cousins[cousin]
-                models, halves = [_model_of(one, samples, real, valid)], [(one.knows_moves, one.knows_costs)]
+                models = [_model_of(one, samples, real, valid)]
+                halves = [(one.knows_moves, one.knows_costs)]
             elif certain := blend.certain():
                 models = [real, _model_of(blend.cousins[certain[0]], samples, real, valid)]
                 halves = [(False, True), (True, False)]
@@ -182,13 +138,8 @@ class EvidenceMemq(Stateful):
         runs, cousins = len(self.acting.values), self.blends[0].cousins
 
         def by_run(name: str) -> Tensor:
-            return (
-                torch.stack([getattr(blend, name) for blend in self.blends])
-                .cpu()
-                .double()
-                .unflatten(0, (runs, -1))
-                .mean(1)
-            )
+            by_buffer = torch.stack([getattr(blend, name) for blend in self.blends]).cpu().double()
+            return by_buffer.unflatten(0, (runs, -1)).mean(1)
 
         weights, found = by_run("weights"), {"cousin_weight": by_run("share").sum(1).amax(-1)}
         for n, (cousin, label) in enumerate(zip(cousins, labels_of(cousins), strict=True)):

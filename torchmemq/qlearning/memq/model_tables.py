@@ -28,7 +28,8 @@ class ModelBackups(Stateful):
                 continue
             with torch.enable_grad():
                 cousin.fit(samples)
-            q, valid = table.values[run, agents], table.action_mask[run].expand_as(table.values[run])[agents]
+            q = table.values[run, agents]
+            valid = table.action_mask[run].expand_as(table.values[run])[agents]
             state, action = (valid[0] if self.knows_unseen else _seen(samples, valid[0])).nonzero(as_tuple=True)
             if not (known := cousin.knows(state, action)).any():
                 continue

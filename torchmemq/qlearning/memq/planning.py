@@ -35,7 +35,8 @@ def _matrix(lengths: Tensor, next_state: Tensor, chance: Tensor, states: int) ->
 
 def counted(samples: Samples) -> tuple[Model, Tensor]:
     """The model of the samples alone, and each pair's count."""
-    pair, pairs = samples.state * samples.actions + samples.action, samples.states * samples.actions
+    pair = samples.state * samples.actions + samples.action
+    pairs = samples.states * samples.actions
     visits = pair.bincount(samples.count, minlength=pairs).float()
     row = (samples.next_state >= 0).nonzero()[:, 0]
     row = row[pair[row].argsort(stable=True)]
@@ -49,7 +50,8 @@ def predicted(cousin: Cousin, asked: Tensor, *, with_moves: bool) -> Model:
     states, actions = asked.shape
     pair = asked.flatten().nonzero()[:, 0]
     pair = pair[cousin.knows(pair // actions, pair % actions)]
-    cost, lengths = torch.zeros(asked.numel(), device=pair.device), pair.new_zeros(asked.numel())
+    cost = torch.zeros(asked.numel(), device=pair.device)
+    lengths = pair.new_zeros(asked.numel())
     next_states, chances = [pair.new_zeros(0).int()], [cost[:0]]
     for some in pair.split(PAIRS_AT_ONCE) if len(pair) else ():
         if not with_moves:
@@ -111,10 +113,8 @@ def _backed_up(model: Blended, value: Tensor, gamma: float) -> Tensor:
 def planned(model: Blended, gamma: float, guess: Tensor, most: Tensor | None = None) -> Tensor:
     """Q as ``[state, action]``, by modified policy iteration from a ``guess`` of it, with ``most`` as its upper limit."""
     valid, (states, actions) = model.cost.isfinite(), guess.shape
-    value, first_pair = (
-        guess.masked_fill(~valid, torch.inf).amin(-1),
-        torch.arange(states, device=guess.device) * actions,
-    )
+    value = guess.masked_fill(~valid, torch.inf).amin(-1)
+    first_pair = torch.arange(states, device=guess.device) * actions
     ceiling = torch.full_like(value, torch.inf) if most is None else most.amin(-1)
     # If nothing terminates, a shift of all values changes no choice, and MacQueen's bounds give it at once.
     goes_on = _backed_up(model._replace(cost=torch.zeros_like(guess)), torch.ones_like(value), 1.0)

@@ -32,7 +32,8 @@ def edges_of(ranges: Sequence[Range], bins: Bins, what: str) -> list[Edges]:
 
 
 def _edges(span: Range, asked: Any, what: str) -> Edges:
-    low, high = max(span.low - span.is_whole / 2, -OPEN), min(span.high + span.is_whole / 2, OPEN)
+    low = max(span.low - span.is_whole / 2, -OPEN)
+    high = min(span.high + span.is_whole / 2, OPEN)
     if np.iterable(asked) and not isinstance(asked, str):
         edges = (low, *map(float, asked), high)
         if not (np.diff(edges) > 0).all():

@@ -43,5 +43,6 @@ def twin_costs(real: Scene, changes: Mapping[str, Any], generator: Generator) ->
     # The dimensions are run, cell, ARSS bin, serving slot and action.
     link = real.station[:, :, None, None], distance_m.clamp(min=1).float()[:, :, None, None]
     cost = Scene(settings, real.grid, real.stations, device).link_cost(*link, heard_mw[:, None, None])
-    slot, action = torch.arange(real.serving_slots, device=device), torch.arange(cost.shape[-1], device=device)
+    slot = torch.arange(real.serving_slots, device=device)
+    action = torch.arange(cost.shape[-1], device=device)
     return (cost + settings.handover_cost * (slot[:, None] != action)).flatten(1, 3)

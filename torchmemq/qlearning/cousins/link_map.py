@@ -1,0 +1,119 @@
+"""Fits a value of links over a map, as a term for the interference, and bumps for its station.
+
+The bumps are Gaussians of three widths, on grids over the area that the station covers. Each width gets the shrinkage
+that the data ask for, as in ``ridge.py``. So a sample speaks for the points around it, and for far ones while it is alone.
+"""
+
+from itertools import pairwise
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+BUMPS_ALONG_A_SIDE = (2, 4, 8)
+ROUNDS = 4
+ALIKE_SAMPLES = 10
+"""A TX hears the same neighbours for many steps, so this many samples count as one."""
+
+
+def logarithm(cost: Tensor, count: Tensor) -> tuple[Tensor, Tensor]:
+    """For either sign, and the unit that undoes it by ``sinh``. Costs are closer to a product of terms than to a sum."""
+    unit = (cost.abs() * count).sum() / count.sum() / 100 + 1e-30
+    return (cost / unit).asinh(), unit
+
+
+class MapFit(NamedTuple):
+    of_link: Tensor
+    """``[cell·actions + action]``."""
+    of_level: Tensor
+    held_out: Tensor
+    """Each row's target, as the other links foretell it."""
+
+
+def _axes(place: Tensor) -> list[Tensor]:
+    """For each width, the bumps along x and along y: ``[link, 2, bump]``. Places lie in the unit square."""
+    return [
+        (-0.5 * (place[..., None] * count - (torch.arange(count + 2, device=place.device) - 0.5)).square()).exp()
+        for count in BUMPS_ALONG_A_SIDE
+    ]
+
+
+def _bumps(place: Tensor) -> Tensor:
+    return torch.cat([(axes[:, 0, :, None] * axes[:, 1, None]).flatten(1) for axes in _axes(place)], dim=1).double()
+
+
+class LinkMap:
+    """The links of one run. A link is a cell and an action, and joins ``station[cell, action]``."""
+
+    def __init__(self, points_m: Tensor, station: Tensor, valid: Tensor) -> None:
+        self._station = station.flatten() + 1
+        self._stations = int(self._station.max()) + 1
+        at_m = points_m.float().repeat_interleave(station.shape[1], dim=0)
+        index = self._station[valid.flatten(), None].expand(-1, 2)
+        covered_m = at_m[valid.flatten()]
+        low, high = (
+            at_m.new_zeros(self._stations, 2).scatter_reduce(0, index, covered_m, end, include_self=False)
+            for end in ("amin", "amax")
+        )
+        side_m = (high - low).amax(-1, keepdim=True).clamp(min=1e-6)
+        self._covered = [(valid.flatten() & (self._station == n)).nonzero()[:, 0] for n in range(self._stations)]
+        self._place = ((at_m - low[self._station]) / side_m[self._station]).clamp(-1, 2)
+
+    def fit(self, link: Tensor, level: Tensor, levels: int, target: Tensor, count: Tensor) -> MapFit:
+        """From rows, each the mean of ``count`` samples at one link and one level of interference."""
+        target, count = target.double(), count.double()
+        ranked, of_row = (self._station[link] * len(self._station) + link).unique(return_inverse=True)
+        links = ranked % len(self._station)
+        (stations, lengths) = (ranked // len(self._station)).unique(return_counts=True)
+        weight, x = of_row.bincount(count), _bumps(self._place[links])
+        members = [slice(*ends) for ends in pairwise([0, *lengths.cumsum(0).tolist()])]
+        mean = (target * count).sum() / count.sum()
+        by_level = (of_row * levels + level).bincount(count, len(links) * levels)
+        target = target - mean
+        # The last column is the target's, and those before it the levels'.
+        sides = torch.cat([by_level.view(-1, levels), of_row.bincount(count * target)[:, None]], dim=1)
+        gram = torch.stack([(x[some].T * weight[some]) @ x[some] for some in members])
+        cross = torch.stack([x[some].T @ sides[some] for some in members])
+        of_levels = torch.cat(
+            [(level.bincount(count, levels) + 1e-6).diag(), level.bincount(count * target, levels)[:, None]], 1
+        )
+        group = torch.repeat_interleave(link.new_tensor([(n + 2) ** 2 for n in BUMPS_ALONG_A_SIDE]))
+
+        variance = (count * target.square()).sum() / count.sum() + 1e-12
+        spread, noise = variance.expand(len(BUMPS_ALONG_A_SIDE)), ALIKE_SAMPLES * variance / 4
+        for _ in range(ROUNDS):
+            # Stations share only the levels, so each one's bumps are eliminated alone.
+            penalty = (noise / spread)[group]
+            inverse = torch.cholesky_inverse(torch.linalg.cholesky(gram + penalty.diag()))
+            solved = inverse @ cross
+            system = of_levels - (cross[..., :-1].mT @ solved).sum(0)
+            of_level = torch.linalg.solve(system[:, :-1], system[:, -1])
+            terms = solved[..., -1] - solved[..., :-1] @ of_level
+            fitted = torch.cat([x[some] @ own for some, own in zip(members, terms, strict=True)])
+            left = target - of_level[level] - fitted[of_row]
+            used = (1 - inverse.diagonal(dim1=1, dim2=2) * penalty).sum(0)
+            noise = ALIKE_SAMPLES * ((count * left.square()).sum() / count.sum() + 1e-6 * variance)
+            spread = group.bincount(terms.square().sum(0)) / group.bincount(used).clamp(min=1e-9)
+            spread = spread.clamp(1e-9 * noise, 1e9 * noise / count.sum())
+        of_level = of_level + mean
+
+        leverage = torch.empty_like(weight)
+        for some, own in zip(members, inverse, strict=True):
+            leverage[some] = (((x[some] @ own) * x[some]).sum(-1) * weight[some]).clamp(0, 0.999)
+        held_out = fitted - (of_row.bincount(count * left) / weight) * leverage / (1 - leverage)
+        everywhere = self._of_links(terms.new_zeros(self._stations, len(group)).index_copy(0, stations, terms).float())
+        return MapFit(everywhere, _filled(of_level, level).float(), (held_out[of_row] + of_level[level]).float())
+
+    def _of_links(self, terms: Tensor) -> Tensor:
+        total = torch.zeros_like(self._place[:, 0])
+        for some, of_station in zip(self._covered, terms, strict=True):
+            widths = of_station.split([(n + 2) ** 2 for n in BUMPS_ALONG_A_SIDE])
+            for axes, own in zip(_axes(self._place[some]), widths, strict=True):
+                total[some] += ((axes[:, 0] @ own.view(axes.shape[-1], -1)) * axes[:, 1]).sum(-1)
+        return total
+
+
+def _filled(terms: Tensor, level: Tensor) -> Tensor:
+    """A level that no row has takes the term of the next one that has."""
+    seen, every = level.unique(), torch.arange(len(terms), device=level.device)
+    return terms[seen[torch.searchsorted(seen, every).clamp(max=len(seen) - 1)]]

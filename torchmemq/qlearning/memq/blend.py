@@ -1,0 +1,60 @@
+"""The cousins of one buffer, with their weights by evidence, and the model that they make with its counts."""
+
+import torch
+from torch import Tensor
+
+from torchmemq.core.storage.stateful import Stateful
+from torchmemq.qlearning.cousins.any_action import AnyAction
+from torchmemq.qlearning.cousins.base import Cousin, HeldOut, Samples
+from torchmemq.qlearning.memq import evidence
+from torchmemq.qlearning.memq.planning import Blended, blended, counted, predicted
+
+
+class Blend(Stateful):
+    """One buffer's cousins. ``weights[cousin + 1, 2]`` and ``strength[2]`` are for the moves, and for the costs."""
+
+    saved = ("cousins", "weights", "strength", "share")
+
+    def __init__(self, cousins: list[Cousin], device: torch.device) -> None:
+        self.cousins, self.strength = cousins, torch.ones(2, device=device)
+        self.weights = torch.zeros(len(cousins) + 1, 2, device=device)
+        self.weights[-1] = 1
+        self.share = torch.zeros(len(cousins) + 1, 2, device=device)
+        """What each cousin makes up of the model, as a mean over the pairs."""
+
+    def certain(self) -> list[int]:
+        """The cousins whose moves are known to be right."""
+        return [n for n, cousin in enumerate(self.cousins) if isinstance(cousin, AnyAction) and cousin.is_certain]
+
+    def weigh(self, samples: Samples) -> None:
+        held_out: list[HeldOut] = []
+        for cousin in self.cousins:
+            with torch.enable_grad():
+                cousin.fit(samples)
+            held_out.append(cousin.held_out(samples))
+        movers = [n for n, cousin in enumerate(self.cousins) if cousin.knows_moves]
+        payers = [n for n, cousin in enumerate(self.cousins) if cousin.knows_costs]
+        is_given = [not cousin.learns for cousin in self.cousins]
+        if certain := self.certain():
+            movers, moves = certain, evidence.whole_trust(samples)
+        else:
+            moves = evidence.move_trust(
+                samples, [held_out[n].probability for n in movers], [is_given[n] for n in movers]
+            )
+        costs = evidence.cost_trust(samples, [held_out[n].cost for n in payers], [is_given[n] for n in payers])
+        self.weights = torch.zeros_like(self.weights)
+        self.weights[[*movers, -1], 0] = moves.weights
+        self.weights[[*payers, -1], 1] = costs.weights
+        self.strength = torch.stack([moves.strength, costs.strength])
+
+    def blended(self, samples: Samples, valid: Tensor, *, with_moves: bool) -> Blended:
+        real, visits = counted(samples)
+        of_cousins = self.strength / (visits[:, None] + self.strength)
+        models, shares = [real], [1 - of_cousins]
+        self.share = torch.zeros_like(self.share)
+        for n, cousin in enumerate(self.cousins):
+            if self.weights[n].any():
+                models.append(predicted(cousin, valid, with_moves=with_moves and bool(self.weights[n, 0] > 0)))
+                shares.append(of_cousins * self.weights[n] * models[-1].known[:, None])
+                self.share[n] = shares[-1][valid.flatten()].mean(0)
+        return blended(models, shares, evidence.mean_cost(samples), valid)
