@@ -1,6 +1,7 @@
 # @package _global_
 # Two TXs on three co-channel stations: small enough for the paper's exact joint table to fill.
 defaults:
+  - override /cousins: powers
   - override /env: cochannel
 
 env:
