@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import EngFormatter
+from matplotlib.ticker import EngFormatter, NullLocator
 
 from torchmemq.runs.cousin_verdict import WEIGHTS
 from torchmemq.runs.rows import LABELS, Curve, Row, curve
@@ -69,7 +69,8 @@ def draw_curves(
         panel.set_ylim(bottom=0)
     if is_by_powers:
         panel.set_xscale("log")
-        panel.xaxis.set_minor_formatter("")
+        # They would take a third of the report's time.
+        panel.xaxis.set_minor_locator(NullLocator())
     panel.xaxis.set_major_formatter(EngFormatter(sep=""))
     panel.set(xlabel="Real steps in each run", ylabel=LABELS.get(name, name))
 
