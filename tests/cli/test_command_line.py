@@ -16,7 +16,7 @@ def test_a_run_leaves_its_folder_and_an_offline_wandb_run(tmp_path):
     assert [(row["step"], row["run"]) for row in rows] == [(step, run) for step in ("0", "8", "40") for run in "01"]
     assert summary["metrics"]["ape"]["mean"] == (float(rows[-1]["ape"]) + float(rows[-2]["ape"])) / 2
     assert {"policy.safetensors", "learning_curves.png", "map.png"} <= {path.name for path in folder.iterdir()}
-    assert (folder / "report.html").read_text(encoding="utf-8").count("data:image/png") == 2
+    assert (folder / "report.html").read_text(encoding="utf-8").count("data:image/png") == 3
     logged = read_run(folder)
     assert [entry["ape"] for entry in logged.history if "ape" in entry][-1] == summary["metrics"]["ape"]["mean"]
     assert (logged.config["env"]["nt"], logged.exit_code) == (6, 0)
