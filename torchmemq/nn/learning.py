@@ -58,6 +58,10 @@ class _WithoutEnd(Schedules):
         return self._cousins.tau / (1 + step * BLOCK / scale) ** 2
 
 
+def _as_samples(rows: Any) -> list[tuple[int, int, float, int]]:
+    return [(int(state), int(action), cost, int(reached)) for state, action, cost, reached in rows.tolist()]
+
+
 class Learning(Stateful):
     """``waiting`` holds the samples of a block that is not yet full, each as a row of ``Transitions``."""
 
@@ -102,7 +106,7 @@ class Learning(Stateful):
 
     def load_state_dict(self, state: Mapping[str, Tensor]) -> None:
         super().load_state_dict(state)
-        self.waiting = [(int(s), int(a), cost, int(reached)) for s, a, cost, reached in state["waiting"].tolist()]
+        self.waiting = _as_samples(state["waiting"])
 
     def allow(self, state: int, actions: list[int]) -> None:
         known = self.allowed.get(state, [])
@@ -120,7 +124,7 @@ class Learning(Stateful):
     def add(self, transitions: Transitions | None) -> None:
         rows = self._with_waiting(transitions)
         whole = len(rows) // BLOCK * BLOCK
-        self.waiting = [(int(s), int(a), cost, int(reached)) for s, a, cost, reached in rows[whole:].tolist()]
+        self.waiting = _as_samples(rows[whole:])
         self._caught_up = None
         for start in range(0, whole, BLOCK):
             self._learn(self.memq, rows[start : start + BLOCK])

@@ -26,10 +26,6 @@ class LocalValues:
         self._table, self._state = table, state
         self.value, self.action = table.least(state)
 
-    def of(self, action: Tensor) -> Tensor:
-        """Each agent's value of its action."""
-        return self._table.read(self._state, action)
-
     def rows(self, run: Tensor, batch: Tensor) -> Tensor:
         """``[place, agent, action]`` at these places, infinite where masked."""
         table, state = self._table, self._state[run, batch]

@@ -54,14 +54,11 @@ def local_memq(
     env = view_of(env, cousins.twins)
     spaces, batch, common = env.spaces, env.batch, pooled(cousins, env.spaces)
     samples = batch.streams * (spaces.agents if common else 1)
-    ptt, asked = (
-        EstimatedPTT(batch, spaces.agents, spaces.states, common=common),
-        [*named_cousins(cousins, env), *models],
-    )
-    if cousins.weighting == "evidence":
-        asked += [AnyAction()] * cousins.pool_actions
+    ptt = EstimatedPTT(batch, spaces.agents, spaces.states, common=common)
+    by_evidence = cousins.weighting == "evidence"
+    asked = [*named_cousins(cousins, env), *models, *[AnyAction()] * (by_evidence and cousins.pool_actions)]
     by_buffer = [[own for cousin in asked if (own := cousin.for_problem(env, run))] for run, _ in ptt.buffers()]
-    if cousins.weighting == "evidence":
+    if by_evidence:
         return EvidenceMemq(cousins, gamma, schedules, ptt, make_table, by_buffer, samples, hope)
     parts: dict[str, Any] = {
         "settings": cousins,
