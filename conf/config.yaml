@@ -33,6 +33,10 @@ learning:
   ties: null
   tuned_for: null
 
+messages:
+  loss: 0.0
+  delay: 0
+
 trainer:
   steps: 1000
   streams: 256
@@ -87,6 +91,7 @@ hydra:
         experiment=paper_budget network=6x4             its budget, with our cousins and tuning
         algo=mixed_memq env=cochannel network=6x4       a network on which its leader pays
         algo=max_sinr env=cochannel network=6x4         the strongest rule without learning
+        algo=mixed_memq env=access network=6x1          queues that share a channel
         algo=memq env=harvesting                        one TX that learns from few samples
         env=logs env.path=FOLDER                        learn handover from drive tests
         env=cellular                                    the same in a simulated city

@@ -13,6 +13,7 @@ from .handover.notebook import load_drives as load_drives
 from .handover.notebook import make_rule as make_rule
 from .handover.rule import HandoverRule as HandoverRule
 from .nn.memq import MEMQ as MEMQ
+from .nn.mixed_memq import MixedMEMQ as MixedMEMQ
 from .qlearning.algos.base import Learner as Learner
 from .qlearning.algos.base import TabularLearner as TabularLearner
 from .qlearning.coordination.estimators import Estimator as Estimator
@@ -27,6 +28,7 @@ from .qlearning.cousins.structure import StructureCousin as StructureCousin
 from .qlearning.cousins.twin import Twin as Twin
 from .qlearning.deploy.trained import TrainedPolicy as TrainedPolicy
 from .qlearning.envs.base import Environment as Environment
+from .qlearning.envs.base import JointModel as JointModel
 from .qlearning.envs.base import Observation as Observation
 from .qlearning.envs.base import Spaces as Spaces
 from .qlearning.envs.base import Transition as Transition

@@ -15,7 +15,8 @@ from torchmemq.core.settings import registry
 from torchmemq.core.settings.base import flatten, merged
 from torchmemq.core.settings.config import Config, completed, configure
 from torchmemq.core.settings.errors import InputError
-from torchmemq.qlearning.coordination.estimators import make_estimator
+from torchmemq.qlearning.coordination.estimators import Reported, make_estimator
+from torchmemq.qlearning.coordination.links import over_links
 from torchmemq.qlearning.envs.base import Environment, Observation
 from torchmemq.qlearning.kernels.tables import rows
 from torchmemq.qlearning.policies.base import Policy
@@ -28,7 +29,7 @@ from torchmemq.runs.rows import Row, summarise
 from torchmemq.runs.stored import read_stored, restore
 
 Metrics = dict[str, dict[str, Any]]
-_CHANGEABLE = ("env", "evaluation", "estimator", "seed", "gamma", "runs")
+_CHANGEABLE = ("env", "evaluation", "estimator", "messages", "seed", "gamma", "runs")
 _LAYOUT = (
     "name",
     "nb",
@@ -104,7 +105,9 @@ def _estimator_of(settings: Mapping[str, Any], config: Config, env: Any, policy:
     """That of the algorithm which trained the policy. A user's algorithm is made again, to be asked for it."""
     name = settings["algo"]["name"]
     if name == "mixed_memq":
-        return lambda env: make_estimator(config.estimator, env)
+        return lambda env: over_links(config.messages, config.estimator, make_estimator(config.estimator, env), env)
+    if name == "scq":
+        return lambda env: over_links(config.messages, config.estimator, Reported(), env)
     if ":" in name and isinstance(policy, MixedPolicy):
         try:
             algorithm = registry.find("algo", name)

@@ -8,4 +8,6 @@ defaults:
 env:
   name: pettingzoo
   coordinated: null
+  context: null
+  contexts: 3
   interchangeable: false

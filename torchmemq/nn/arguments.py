@@ -32,6 +32,26 @@ def checked_number(name: str, value: Any, least: float, most: float) -> float:
     return float(value)
 
 
+def checked_discount(gamma: Any) -> float:
+    if checked_number("gamma", gamma, 0, 1) == 1:
+        raise InputError("gamma=1: the discounted sum is finite only for γ < 1. Try gamma=0.99.")
+    return float(gamma)
+
+
+def checked_cousins(cousins: Any) -> list[Cousin]:
+    if not isinstance(cousins, Sequence) or not all(isinstance(cousin, Cousin) for cousin in cousins):
+        raise InputError(f"cousins={brief(cousins)}: give a list of cousins, such as [torchmemq.StructureCousin()].")
+    return list(cousins)
+
+
+def check_memory(states: int, actions: int, tables: int, device: torch.device) -> None:
+    if (needed := states * actions * 16 * tables) > (free := free_bytes(device)):
+        raise InputError(
+            f"{states:,} states and {actions:,} actions need about {math.ceil(needed / GIGABYTE):,} GB, "
+            f"and {free / GIGABYTE:.0f} GB are free. Make the spaces coarser."
+        )
+
+
 def is_batched(cousin: Cousin, weighting: str | Weighting) -> bool:
     """Whether MEMQ does its work for it, from the PTT."""
     return type(cousin) is PowerCousin and weighting != "evidence"
@@ -42,8 +62,7 @@ def chosen(cousins: Any, weighting: Any, observations: Space) -> tuple[list[Cous
     has_parts = len(observations.codec.sizes) > 1
     if cousins is None:
         cousins = [StructureCousin()] * has_parts if weighting in (None, "evidence") else [PowerCousin(2)]
-    if not isinstance(cousins, Sequence) or not all(isinstance(cousin, Cousin) for cousin in cousins):
-        raise InputError(f"cousins={brief(cousins)}: give a list of cousins, such as [torchmemq.StructureCousin()].")
+    cousins = checked_cousins(cousins)
     usable = [cousin for cousin in cousins if has_parts or not isinstance(cousin, StructureCousin) or cousin.parts]
     if len(usable) < len(cousins):
         warnings.warn(
@@ -64,8 +83,7 @@ def recipe_of(
     bins: Any,
     device: torch.device,
 ) -> Recipe:
-    if checked_number("gamma", gamma, 0, 1) == 1:
-        raise InputError("gamma=1: the discounted sum is finite only for γ < 1. Try gamma=0.99.")
+    gamma = checked_discount(gamma)
     if unknown := [name for name in settings if name not in SETTINGS]:
         raise InputError(f"{unknown[0]}: MEMQ has no such argument. {suggestion(unknown[0], SETTINGS)}")
     is_users = isinstance(weighting, Weighting)
@@ -84,16 +102,11 @@ def recipe_of(
         )
 
     observations, actions = spaces
-    needed = observations.size * actions.size * 16 * (2 + len(cousins))
-    if needed > (free := free_bytes(device)):
-        raise InputError(
-            f"{observations.size:,} states and {actions.size:,} actions need about {math.ceil(needed / GIGABYTE):,} GB, "
-            f"and {free / GIGABYTE:.0f} GB are free. Make the spaces coarser."
-        )
+    check_memory(observations.size, actions.size, 2 + len(cousins), device)
     return Recipe(
         observations.codec.sizes,
         actions.size,
-        float(gamma),
+        gamma,
         {**settings, **implied},
         [cousin for cousin in cousins if not is_batched(cousin, weighting)],
         weighting if isinstance(weighting, Weighting) else None,

@@ -39,8 +39,12 @@ class Recipe(NamedTuple):
     initial_cost: float
     bins: Any
 
+    @property
+    def sizes(self) -> list[int]:
+        return [*self.parts, self.actions]
 
-class _WithoutEnd(Schedules):
+
+class WithoutEnd(Schedules):
     """The ``auto`` schedules scale with the samples so far, and with the size of the table."""
 
     def __init__(self, cousins: CousinSettings, pairs: int, device: torch.device) -> None:
@@ -76,7 +80,7 @@ class Learning(Stateful):
         self.memq: Any = local_memq(
             settings,
             recipe.gamma,
-            _WithoutEnd(settings, mask.numel(), device),
+            WithoutEnd(settings, mask.numel(), device),
             EnvironmentView(
                 "module",
                 spaces,

@@ -14,18 +14,16 @@ from torchmemq.core.compute.resources import find_device
 from torchmemq.core.kernels.dispatch import as_array
 from torchmemq.core.settings.errors import InputError
 from torchmemq.nn import tensordicts
-from torchmemq.nn.arguments import checked_number, chosen, is_batched, recipe_of
+from torchmemq.nn.arguments import chosen, is_batched, recipe_of
 from torchmemq.nn.spaces import Array, Space
 from torchmemq.nn.stored import StoredModule
-from torchmemq.nn.transitions import COLUMNS, Transitions, checked_mask, checked_transitions, columns_of
+from torchmemq.nn.transitions import COLUMNS, FLAGS, NUMBERS, Transitions, checked_mask, checked_transitions, columns_of
 from torchmemq.qlearning.cousins.base import Cousin
 from torchmemq.qlearning.cousins.sources import Table, tabulated
 from torchmemq.qlearning.envs.external.bins import Bins, about_open_ends
 from torchmemq.qlearning.memq.weighting import Weighting
 from torchmemq.qlearning.tables.finite_model import LARGEST_COST
 from torchmemq.qlearning.tables.ptt import MAX_DENSE_ELEMENTS
-
-_NUMBERS, _FLAGS = (int, float, np.integer, np.floating), (bool, np.bool_)
 
 
 class MEMQ(StoredModule):
@@ -67,9 +65,7 @@ class MEMQ(StoredModule):
         cousins, weighting = chosen(cousins, weighting, observations)
         place = torch.zeros(0, device=find_device(str(device))).device
         recipe = recipe_of((observations, actions), gamma, cousins, weighting, initial_value, settings, bins, place)
-        if not isinstance(seed, int | np.integer) or abs(seed) >= 2**63:
-            raise InputError(f"seed={seed!r}: give a whole number below 2^63.")
-        super().__init__(recipe, int(seed), place)
+        super().__init__(recipe, seed, place)
         self.in_keys, self.out_keys = ["observation"], ["action"]
         self._observations = observations
         self._actions = actions
@@ -77,9 +73,6 @@ class MEMQ(StoredModule):
         self.epsilon = epsilon
         if not np.iterable(bins) and (warning := about_open_ends(observations.edges, "bins")):
             warnings.warn(warning, stacklevel=2)
-
-    def __setattr__(self, name: str, value: Any) -> None:
-        super().__setattr__(name, checked_number(name, value, 0, 1) if name == "epsilon" else value)
 
     def act(self, observation: Any, mask: Any = None) -> Any:
         """An action that explores, or after ``eval()`` the greedy one. A batch gets a batch, and a tensor a tensor.
@@ -104,7 +97,7 @@ class MEMQ(StoredModule):
         state = self._observations.number(observation)
         reached = self._observations.number(next_observation)
         taken = self._actions.number(action)
-        is_plain = isinstance(reward, _NUMBERS) and isinstance(terminated, _FLAGS)
+        is_plain = isinstance(reward, NUMBERS) and isinstance(terminated, FLAGS)
         is_quick = is_plain and mask is None and next_mask is None and abs(reward) <= LARGEST_COST
         if is_quick and state is not None and taken is not None and reached is not None:
             self._bound().add_one((state, taken, -float(reward), -1 if terminated else reached))
@@ -241,10 +234,7 @@ class MEMQ(StoredModule):
             numbered = learning.exploration.many(learning.memq.exploring.values[0, 0, state], allowed, self.epsilon)
         else:
             numbered = learning.caught_up().acting.values[0, 0, state].masked_fill(~allowed, torch.inf).argmin(-1)
-        action = numbered.cpu().numpy().reshape(numbers.shape)
-        if isinstance(observation, Tensor):
-            return torch.as_tensor(self._actions.elements(action), device=observation.device)
-        return self._actions.elements(action) if numbers.ndim else self._actions.element(int(action))
+        return self._actions.like(observation, numbered.cpu().numpy().reshape(numbers.shape))
 
     def _accepted(self, *given: Any, mask: Any = None, next_mask: Any = None) -> Transitions:
         """The masks are remembered only once everything has passed."""

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
@@ -112,6 +113,10 @@ class Space:
             raise InputError(f"{shown}: it is outside its space, {self}.")
         return np.asarray(numbers)
 
+    def unbatched(self, given: Any, name: str) -> Array:
+        """The elements of a batch, along the first dimension."""
+        return self._parts(given, name).reshape(-1, *self.shape)
+
     def _parts(self, given: Any, name: str) -> Array:
         """``[..., part]``. A ``Tuple`` space's batch is a list of tuples, or a tuple of batches."""
         if self._members and isinstance(given, list) and given and isinstance(given[0], tuple):
@@ -144,6 +149,12 @@ class Space:
         distinct, which = np.unique(numbers, return_inverse=True)
         decoded = [self.codec.decode(number) if self._members else self.element(number) for number in distinct.tolist()]
         return np.array(decoded)[which.ravel()].reshape((*numbers.shape, *self.shape))
+
+    def like(self, observation: Any, numbers: Array) -> Any:
+        """The elements: a tensor for a tensor, an array for a batch, and else one."""
+        if isinstance(observation, Tensor):
+            return torch.as_tensor(self.elements(numbers), device=observation.device)
+        return self.elements(numbers) if numbers.ndim else self.element(int(numbers))
 
     def __str__(self) -> str:
         ranges = [

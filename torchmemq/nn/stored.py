@@ -1,13 +1,15 @@
-"""The part of ``MEMQ`` that makes it behave as any torch module does when it is saved, copied or moved."""
+"""The part of our modules that makes them behave as any torch module does when they are saved, copied or moved."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, ClassVar
 
+import numpy as np
 import torch
 from tensordict.nn import TensorDictModuleBase
 from torch import Tensor
 
 from torchmemq.core.settings.errors import InputError
+from torchmemq.nn.arguments import checked_number
 from torchmemq.nn.learning import Learning, Recipe
 
 FORMAT = 1
@@ -20,13 +22,21 @@ class StoredModule(TensorDictModuleBase):
     The tables that it acts on are buffers. They are what a collector sends to its workers, and what is put in shared memory.
     """
 
-    def __init__(self, recipe: Recipe, seed: int, device: torch.device) -> None:
+    _Recipe: ClassVar[Any] = Recipe
+    _Learning: ClassVar[Any] = Learning
+
+    def __init__(self, recipe: Any, seed: int, device: torch.device) -> None:
         super().__init__()
-        self._learning, self._dtype = Learning(recipe, seed, device), torch.float32
+        if not isinstance(seed, int | np.integer) or abs(seed) >= 2**63:
+            raise InputError(f"seed={seed!r}: give a whole number below 2^63.")
+        self._learning, self._dtype = self._Learning(recipe, int(seed), device), torch.float32
         for name, table in _tables(self._learning).items():
             self.register_buffer(name, table.values, persistent=False)
 
-    def _bound(self) -> Learning:
+    def __setattr__(self, name: str, value: Any) -> None:
+        super().__setattr__(name, checked_number(name, value, 0, 1) if name == "epsilon" else value)
+
+    def _bound(self) -> Any:
         """Its learning, on whatever tensors the buffers now are."""
         memq, greedy = self._learning.memq, self._buffers["acting_costs"]
         if memq.acting.values is not greedy and not greedy.is_meta:
@@ -45,7 +55,7 @@ class StoredModule(TensorDictModuleBase):
         *_, missing_keys, _, _ = rest
         mine, learning = prefix + "learned.", self._bound()
         if state := {key.removeprefix(mine): value for key, value in state_dict.items() if key.startswith(mine)}:
-            self._learning = _restored(learning.recipe, state, learning.device)
+            self._learning = _restored(self._Learning, learning.recipe, state, learning.device)
             for name, table in _tables(self._learning).items():
                 self._buffers[name].copy_(table.values)
         else:
@@ -60,7 +70,7 @@ class StoredModule(TensorDictModuleBase):
     def __setstate__(self, attributes: dict[str, Any]) -> None:
         (recipe, state, device) = attributes["_learning"]
         buffer = attributes["_buffers"]["acting_costs"]
-        learning = _restored(Recipe(**recipe), state, device if buffer.is_meta else buffer.device)
+        learning = _restored(self._Learning, self._Recipe(**recipe), state, device if buffer.is_meta else buffer.device)
         super().__setstate__(attributes | {"_learning": learning})
 
     def _apply(self, function: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
@@ -68,7 +78,7 @@ class StoredModule(TensorDictModuleBase):
         learning = self._bound()
         probe = function(torch.zeros(1, dtype=self._dtype, device=learning.device))
         if probe.device != learning.device:
-            self._learning = _restored(learning.recipe, _state_of(learning), probe.device)
+            self._learning = _restored(self._Learning, learning.recipe, _state_of(learning), probe.device)
         self._dtype, tables = probe.dtype, _tables(self._learning)
         self._buffers.update(dict.fromkeys(tables))
         super()._apply(function, recurse)
@@ -77,31 +87,27 @@ class StoredModule(TensorDictModuleBase):
         return self
 
 
-def _tables(learning: Learning) -> dict[str, Any]:
+def _tables(learning: Any) -> dict[str, Any]:
     greedy, exploring = learning.memq.acting, learning.memq.exploring
     return {"acting_costs": greedy} | ({} if exploring is greedy else {"exploring_costs": exploring})
 
 
-def _sizes(recipe: Recipe) -> Tensor:
-    return torch.tensor([*recipe.parts, recipe.actions])
+def _state_of(learning: Any) -> dict[str, Tensor]:
+    return {"format": torch.tensor(FORMAT), "sizes": torch.tensor(learning.recipe.sizes)} | learning.state_dict()
 
 
-def _state_of(learning: Learning) -> dict[str, Tensor]:
-    return {"format": torch.tensor(FORMAT), "sizes": _sizes(learning.recipe)} | learning.state_dict()
-
-
-def _restored(recipe: Recipe, state: Mapping[str, Tensor], device: torch.device) -> Learning:
+def _restored(kind: Any, recipe: Any, state: Mapping[str, Tensor], device: torch.device) -> Any:
     """A new one, so that a state which does not fit leaves the agent as it was."""
     try:
         if int(state["format"]) > FORMAT:
             raise InputError(f"This agent was stored in format {int(state['format'])}. Upgrade torchmemq to load it.")
-        if (sizes := state["sizes"].tolist()) != _sizes(recipe).tolist():
+        if (sizes := state["sizes"].tolist()) != recipe.sizes:
             raise InputError(
                 f"The stored agent has the sizes {sizes} of observation and action, and this one "
-                f"{_sizes(recipe).tolist()}. Make it with the same spaces."
+                f"{recipe.sizes}. Make it with the same spaces."
             )
         with torch.inference_mode(False):
-            learning = Learning(recipe, int(state["seed"]), device)
+            learning = kind(recipe, int(state["seed"]), device)
             learning.load_state_dict(state)
         differing = sorted(state.keys() - _state_of(learning).keys())
     except KeyError as error:

@@ -10,6 +10,7 @@ from torchmemq.qlearning.envs.external.seat import brief
 from torchmemq.qlearning.tables.finite_model import LARGEST_COST
 
 COLUMNS = ("observation", "action", "reward", "next_observation", "terminated")
+NUMBERS, FLAGS = (int, float, np.integer, np.floating), (bool, np.bool_)
 
 
 class Transitions(NamedTuple):

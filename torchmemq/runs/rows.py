@@ -29,7 +29,7 @@ LABELS = {
     "start_value": "Value at the start",
     "cost": "Cost of a step",
     "coordinated_share": "Share of coordinated states",
-    "joint_hit_rate": "Coordinated states with a trusted entry",
+    "joint_hit_rate": "Coordinated states with an order",
     "messages_per_step": "Messages per step",
 }
 
@@ -186,7 +186,17 @@ def rivals(yardsticks: list[Row]) -> dict[str, list[Row]]:
     best = list(rules)[:1]
     return {
         name: rules[name]
-        for name in (*best, "leader_max_sinr", "best_response", "a3_passes", "a3", "today", "logged", "random")
+        for name in (
+            *best,
+            "max_weight",
+            "leader_max_sinr",
+            "best_response",
+            "a3_passes",
+            "a3",
+            "today",
+            "logged",
+            "random",
+        )
         if name in rules
     }
 

@@ -3,7 +3,8 @@
 from collections.abc import Mapping
 from typing import Any
 
-from torchmemq.runs.cousin_verdict import NEGLIGIBLE, of_cousins
+from torchmemq.runs.cousin_verdict import of_cousins
+from torchmemq.runs.leader_verdict import of_the_leader
 from torchmemq.runs.measures import PLAN
 from torchmemq.runs.rows import (
     ALONE,
@@ -78,22 +79,8 @@ def against_rivals(rows: list[Row], yardsticks: list[Row]) -> list[str]:
 def remarks(settings: Mapping[str, Any], rows: list[Row]) -> list[str]:
     """For ``settings`` by their dotted names."""
     last, said = last_rows(rows), []
-    hits = summarise(last, "joint_hit_rate")["mean"]
     discount = settings["gamma"] if settings["learning.gamma"] is None else settings["learning.gamma"]
-    if hits is not None and settings.get("env.coupling") == "aggregate":
-        said.append(
-            "No leader can gain on this network, since no TX's cost depends on the others' choices; one does with "
-            "python train.py algo=mixed_memq env=cochannel network=6x4"
-        )
-    if hits is not None and hits < NEGLIGIBLE:
-        estimated = bool(summarise(last, "position_error")["mean"])
-        can_generalise = settings.get("learning.joint_table") == "exact" and "env.coupling" in settings
-        said.append(
-            f"The joint table{' and the estimator' * estimated} had no effect: {hits:.1%} of the coordinated states had a "
-            f"trusted entry.{' With learning.joint_table=general it needs no state twice.' * can_generalise}"
-        )
-    if summarise(last, "approximate_search")["mean"]:
-        said.append("There are too many joint actions to try them all, so the leader's search is approximate.")
+    said += of_the_leader(settings, last)
     said += of_cousins(settings, last)
     if plain := {row["run"] for row in last if row.get("fell_back")}:
         said.append(

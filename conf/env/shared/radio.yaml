@@ -5,6 +5,7 @@ mobility: walk
 candidates: null
 threshold_db: -45.0
 alert_db: null
+assumed_exponent: null
 arss_bins: 10
 ranging_noise_m: 2.0
 path_loss_exponent: 2.5

@@ -24,17 +24,18 @@ AS_FIRST_RELEASED: dict[str, dict[str, Any]] = {
     },
     "evaluation": {"spacing": "even"},
     "estimator": {"merge": False, "kwargs": {}},
+    "messages": {"loss": 0.0, "delay": 0},
 }
 """Settings that stored runs may lack, with the values that those runs were made under."""
 ENVS_AS_FIRST_RELEASED: dict[str, dict[str, Any]] = {
     "gym": {"mask_form": "joint", "seed_every": 1, "bins": None},
-    "pettingzoo": {"mask_form": "joint", "seed_every": 1, "bins": None},
+    "pettingzoo": {"mask_form": "joint", "seed_every": 1, "bins": None, "context": None, "contexts": 3},
     "sites": {
         "time_unit": "auto",
         "trace_together": False,
-        **dict.fromkeys(("columns", "sheet", "centre", "within_m", "where", "alert_db")),
+        **dict.fromkeys(("columns", "sheet", "centre", "within_m", "where", "alert_db", "assumed_exponent")),
     },
-    "wireless": {"alert_db": None},
+    "wireless": {"alert_db": None, "assumed_exponent": None},
     "logs": {"split": "folds", "technology": None, "operator": None, "keep_apart": False, "reuse_m": None},
 }
 OPEN_COUSINS = ("weighting", "orders", "models")
@@ -59,14 +60,14 @@ class LearningSettings(Settings):
     explore_end: float = Field(0.5, ge=0)
     explore_decay: Annotated[float, Field(gt=0, le=1)] | Auto = "auto"
     initial_value: float | Literal["mean_cost"] = "mean_cost"
-    joint_table: Annotated[str, one_of("auto", "general", "exact")] = "auto"
-    """``auto`` is the table that generalises on a network, and the paper's exact one elsewhere."""
+    joint_table: Annotated[str, one_of("auto", "general", "context", "exact")] = "auto"
+    """``auto`` is ``general`` is a network's own table, and elsewhere ``context``. So is ``auto``, where a leader can gain."""
     joint_table_kwargs: dict[str, Any] = Field(default_factory=dict)
     min_visits: int = Field(30, ge=1)
     gamma: float | None = Field(None, ge=0, lt=1)
     """The learner's own discount. Policies are scored at the experiment's ``gamma``, which is also the default."""
     ties: Literal["random", "first"] = "random"
-    tuned_for: Literal["auto", "aggregate", "cochannel", "handover", "coordination", "paper_budget"] = "auto"
+    tuned_for: Literal["auto", "aggregate", "cochannel", "handover", "coordination", "paper_budget", "access"] = "auto"
 
     @model_validator(mode="after")
     def _check(self) -> "LearningSettings":
@@ -179,6 +180,13 @@ class EstimatorSettings(Settings):
     spread_db: Annotated[float, Field(ge=0.1)] | Literal["running"] = "running"
 
 
+class MessageSettings(Settings):
+    """What happens to the reports to the leader, and to its orders."""
+
+    loss: float = Field(0.0, ge=0, le=1)
+    delay: int = Field(0, ge=0, le=100)
+
+
 class TrainerSettings(Settings):
     steps: int = Field(1000, ge=1, lt=2**31)
     streams: int = Field(256, ge=1, le=2**16)
@@ -216,6 +224,7 @@ class Config(Settings):
     learning: LearningSettings
     cousins: CousinSettings = CousinSettings()
     estimator: EstimatorSettings = EstimatorSettings()
+    messages: MessageSettings = MessageSettings()
     trainer: TrainerSettings = TrainerSettings()
     evaluation: EvaluationSettings = EvaluationSettings()
     wandb: WandbSettings = WandbSettings()
@@ -291,7 +300,18 @@ def _with_defaults(cousins: Mapping[str, Any], defaults: Mapping[str, Any]) -> d
 def completed(stored: Mapping[str, Any]) -> dict[str, Any]:
     """A stored run's settings, with those that were added since it was made."""
     groups = AS_FIRST_RELEASED | {"env": ENVS_AS_FIRST_RELEASED.get(stored["env"]["name"], {})}
-    return {**stored, **{group: added | stored.get(group, {}) for group, added in groups.items()}}
+    whole = {**stored, **{group: added | stored.get(group, {}) for group, added in groups.items()}}
+    if "messages" not in stored and whole["learning"]["joint_table"] == "auto":
+        whole["learning"]["joint_table"] = _table_as_released(stored)
+    return whole
+
+
+def _table_as_released(stored: Mapping[str, Any]) -> str:
+    """What ``auto`` stood for before there were settings for messages."""
+    algo, coupling = stored["algo"]["name"], stored["env"].get("coupling")
+    if algo not in ("mixed_memq", "scq", "central_memq") and ":" not in algo:
+        return "auto"
+    return {None: "exact", "aggregate": "auto" if algo == "central_memq" else "general"}.get(coupling, "auto")
 
 
 def _named(given: Any, default: str) -> dict[str, Any]:

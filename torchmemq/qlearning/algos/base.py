@@ -106,7 +106,7 @@ class TabularLearner(Learner):
             )
         self.gamma = config.discount
         self.schedules = Schedules(config.learning, config.cousins, config.trainer.steps, env.batch.device)
-        self._exploring = env.batch.generator("exploration")
+        self._exploring, self._straying = env.batch.generator("exploration"), env.batch.generator("straying")
         self._cost_sum = torch.zeros(env.batch.runs, env.spaces.agents, device=env.batch.device)
         steps = min(-(-WARM_UP_SAMPLES // env.batch.streams), max(1, config.trainer.steps // 20))
         self.initial_value = None if isinstance(config.learning.initial_value, str) else config.learning.initial_value
@@ -155,6 +155,10 @@ class TabularLearner(Learner):
         assert table is not None, "Boltzmann exploration needs a table"
         draws = self._exploring.uniform(step, *state.shape[1:])
         return boltzmann_action(table.rows(state), tables.rows(self.action_mask, state), level, draws)
+
+    def explore_less(self, greedy: Tensor, explored: Tensor, share: Tensor, step: int) -> Tensor:
+        """Keeps each ``explored`` action with the probability ``share``."""
+        return torch.where(self._straying.uniform(step, *greedy.shape[1:]) < share, explored, greedy)
 
 
 class FixedRule(Learner):

@@ -10,14 +10,15 @@ from torchmemq.core.settings.config import Config
 from torchmemq.qlearning.algos.base import Learner, TabularLearner, tuned_for
 from torchmemq.qlearning.algos.mixed_memq import (
     SparseCooperation,
-    has_additive_leader,
     joint_table_bytes,
     leaders_bytes,
+    table_kind_of,
 )
+from torchmemq.qlearning.coordination.context_leader import ContextLeader
 from torchmemq.qlearning.coordination.leaders import AdditiveLeader
 from torchmemq.qlearning.coordination.reports import Reports
 from torchmemq.qlearning.envs.base import Observation, Spaces, Transition
-from torchmemq.qlearning.envs.view import AnyEnvironment
+from torchmemq.qlearning.envs.view import AnyEnvironment, view_of
 from torchmemq.qlearning.kernels import tables
 from torchmemq.qlearning.memq.afterstates import AfterstateValues
 from torchmemq.qlearning.memq.cousins import Memq, cousin_orders
@@ -26,6 +27,7 @@ from torchmemq.qlearning.tables.central import CentralTable
 from torchmemq.qlearning.tables.joint import JointTable
 from torchmemq.qlearning.tables.leader import LeaderTable
 from torchmemq.qlearning.tables.ptt import EstimatedPTT
+from torchmemq.runs.interfaces import Need, classes_of
 
 UNITS_PER_FOLLOWER = 3
 """A state and a cost up, and an action down."""
@@ -51,11 +53,14 @@ class CentralMemq(TabularLearner):
         """A subclass builds on the exact table, and so keeps it unless it is told otherwise."""
         joint_table = config.learning.joint_table
         asked = cls is CentralMemq or joint_table != "auto"
-        return asked and has_additive_leader(config)
+        has_several = classes_of(config)[0].offers(Need.SEVERAL_AGENTS, config.env)
+        return asked and has_several and table_kind_of(config) in ("network", "context")
 
     @classmethod
     def begin(cls, config: Config, env: Any) -> Learner:
-        return CentralByTerms.begin(config, env) if cls._is_by_terms(config) else super().begin(config, env)
+        if not cls._is_by_terms(config):
+            return super().begin(config, env)
+        return (CentralByTerms if table_kind_of(config) == "network" else CentralByContext).begin(config, env)
 
     def __init__(self, config: Config, env: AnyEnvironment) -> None:
         super().__init__(config, env)
@@ -158,6 +163,38 @@ class CentralByTerms(TabularLearner):
 
     def measures(self) -> dict[str, Tensor]:
         return super().measures() | self.afterstates.measures() | self.joint.measures(self.spaces.agents)
+
+
+class CentralByContext(TabularLearner):
+    """With the leader's table for any problem, in every state."""
+
+    saved = ("leader", "untried")
+    boltzmann = False
+
+    def __init__(self, config: Config, env: AnyEnvironment) -> None:
+        super().__init__(config, env)
+        self.leader = ContextLeader(view_of(env, config.cousins.twins), config.cousins, self.gamma, self.schedules, 1)
+        self.untried = self.new_table(counted=False)
+
+    def start(self, value: Tensor) -> None:
+        self.untried.fill(value)
+
+    def choose(self, observation: Observation, step: int) -> Tensor:
+        greedy = self.policy().act(observation)
+        explored = self.explore(observation.state, greedy, step)
+        return self.explore_less(greedy, explored, self.leader.exploring_share(observation.state), step)
+
+    def learn(self, transition: Transition, step: int) -> None:
+        state, everywhere = transition.observation.state, torch.ones_like(transition.observation.coordinated)
+        self.leader.record(state, transition.action, transition.cost, transition.next_state, everywhere, everywhere)
+        self.leader.plan(step)
+        self.ledger.send("protocol", UNITS_PER_FOLLOWER * (self.spaces.agents - 1) * self.batch.streams)
+
+    def policy(self) -> MixedPolicy:
+        return MixedPolicy(self.untried, self.leader, always=True)
+
+    def measures(self) -> dict[str, Tensor]:
+        return super().measures() | self.leader.measures(self.spaces.agents)
 
 
 LEARNER = CentralMemq

@@ -8,6 +8,7 @@ from torchmemq.core.settings.config import Config
 from torchmemq.core.settings.errors import InputError
 from torchmemq.qlearning.algos.base import FixedRule
 from torchmemq.qlearning.envs.base import Environment
+from torchmemq.qlearning.oracles.joint import optimal_joint_policy
 from torchmemq.qlearning.oracles.solver import solved
 from torchmemq.qlearning.policies.base import Policy
 from torchmemq.qlearning.policies.tabular import LocalPolicy
@@ -23,6 +24,9 @@ class Exact(FixedRule):
         self._solver: dict[str, float] = {}
         if oracle := registry.part(type(env), "oracle"):
             self._policy: Policy = oracle(env, config.gamma)
+            return
+        if env.joint_model() is not None:
+            self._policy = optimal_joint_policy(env, config.gamma)
             return
         if (model := env.model()) is None:
             raise InputError(

@@ -8,17 +8,21 @@ from torch import Tensor
 
 from torchmemq.core.settings.config import Config, TrainerSettings
 from torchmemq.qlearning.algos.base import TabularLearner, tuned_for
-from torchmemq.qlearning.coordination import scout
+from torchmemq.qlearning.coordination import recent, scout
+from torchmemq.qlearning.coordination.context_leader import ContextLeader
 from torchmemq.qlearning.coordination.estimators import Estimator, make_estimator
 from torchmemq.qlearning.coordination.leader import LocalValues, Report
-from torchmemq.qlearning.coordination.leaders import AdditiveLeader, HasLeader, generalises, make_leader
+from torchmemq.qlearning.coordination.leaders import HasLeader, make_leader, table_kind
+from torchmemq.qlearning.coordination.links import Links, over_links, reached_by
 from torchmemq.qlearning.coordination.protocol import Protocol
 from torchmemq.qlearning.envs.base import Observation, Spaces, Transition
 from torchmemq.qlearning.envs.view import AnyEnvironment, view_of
 from torchmemq.qlearning.envs.wireless.scene import serving_slots
 from torchmemq.qlearning.kernels.radio import BINS
+from torchmemq.qlearning.kernels.tables import select
+from torchmemq.qlearning.ledger import UNITS_PER_TRANSITION
 from torchmemq.qlearning.memq import rules
-from torchmemq.qlearning.memq.local import buffer_units, local_memq, local_memq_bytes
+from torchmemq.qlearning.memq.local import buffer_units, local_memq, local_memq_bytes, pooled
 from torchmemq.qlearning.policies.tabular import MixedPolicy
 from torchmemq.qlearning.tables.dense import DenseTable
 from torchmemq.qlearning.tables.joint import ActionCodes
@@ -32,20 +36,23 @@ def joint_table_bytes(trainer: TrainerSettings, spaces: Spaces) -> int:
     return entries * (120 + 3 * spaces.agents)
 
 
-def has_additive_leader(config: Config) -> bool:
-    has_positions = classes_of(config)[0].offers(Need.NETWORK, config.env)
-    return generalises(config.learning.joint_table, has_positions, config.env.name)
+def table_kind_of(config: Config) -> str:
+    return table_kind(config.learning.joint_table, classes_of(config)[0].offers(Need.NETWORK, config.env))
 
 
 def leaders_bytes(config: Config, spaces: Spaces) -> int:
     """Roughly what the joint table that these settings ask for takes for one run. A user's is not known."""
-    if ":" in config.learning.joint_table:
-        return 0
-    if not has_additive_leader(config):
-        return joint_table_bytes(config.trainer, spaces)
+    kind, trainer = table_kind_of(config), config.trainer
     env: Any = config.env
-    cells = spaces.states // (env.arss_bins * serving_slots(env, spaces.actions))
-    return cells * spaces.actions * BINS * 44
+    if kind == "network":
+        cells = spaces.states // (env.arss_bins * serving_slots(env, spaces.actions))
+        return cells * spaces.actions * BINS * 44
+    if kind == "context":
+        contexts = getattr(env, "contexts", classes_of(config)[0].contexts)
+        of_terms = spaces._replace(actions=spaces.actions * contexts)
+        steps = min(trainer.steps * trainer.streams, recent.CAPACITY)
+        return 2 * local_memq_bytes(config.cousins, trainer, of_terms) + steps * spaces.agents * 160
+    return joint_table_bytes(trainer, spaces) if kind == "exact" else 0
 
 
 class SparseCooperation(TabularLearner, HasLeader):
@@ -58,13 +65,14 @@ class SparseCooperation(TabularLearner, HasLeader):
     needs = (Need.ACTING, Need.SEVERAL_AGENTS)
     saved: ClassVar[tuple[str, ...]] = ("leader", "estimator")
     replaceable: ClassVar[tuple[str, ...]] = ("learning.joint_table",)
-    cousin_defaults: ClassVar[Mapping[str, Any]] = {"models": ["smooth"]}
+    cousin_defaults: ClassVar[Mapping[str, Any]] = {"models": ["structure", "smooth"]}
     local: DenseTable
     """The tables that the agents act on."""
 
     def __init__(self, config: Config, env: AnyEnvironment) -> None:
         super().__init__(config, env)
-        self.leader, self.estimator = make_leader(config, self.schedules, view_of(env)), self.estimator_for(env)
+        self.leader = make_leader(config, self.schedules, view_of(env, config.cousins.twins))
+        self.estimator, self._absent_state = self.estimator_for(env), env.absent_state
         agents, _, actions = env.spaces[:3]
         estimated, stand_ins = self.estimator.sends_estimates, self.leader.reads_local_values
         self._protocol = Protocol(agents, actions, estimated, env.batch.device, stand_ins=stand_ins)
@@ -72,22 +80,34 @@ class SparseCooperation(TabularLearner, HasLeader):
     def act(self, observation: Observation, step: int) -> Tensor:
         # Lines 4 and 8: the belief follows every step, also those of the warm-up, and restarts by its own clock.
         self._estimate = self.estimator.checked_state(observation, step, self.spaces.states)
+        self._reported = self._in_the_end(self._estimate)
         return super().act(observation, step)
+
+    def _in_the_end(self, estimate: Tensor) -> Tensor:
+        """What the leader learns from. Nothing waits for a sample, so one that is lost or late comes in the end."""
+        return self.estimator.sent if isinstance(self.estimator, Links) else estimate
 
     def choose(self, observation: Observation, step: int) -> Tensor:
         # Line 5: act through the leader in a coordinated state, and else alone.
-        local = LocalValues(self.exploring(), observation.state)
+        local = self.leader.local_values(self.exploring(), observation.state, observation.coordinated)
         greedy = local.carry_out(self.leader.decide(self._estimate, observation.coordinated, local))
-        return self.explore(observation.state, greedy, step, self.exploring())
+        if (reached := reached_by(self.estimator)) is not None:
+            greedy = select(reached, greedy, local.action)
+        action = self.explore(observation.state, greedy, step, self.exploring())
+        if isinstance(self.leader, ContextLeader):
+            action = self.explore_less(greedy, action, self.leader.exploring_share(observation.state), step)
+        return action
 
     def learn(self, transition: Transition, step: int) -> None:
         now, action, cost = transition.observation, transition.action, transition.cost
 
         # Line 8: is the next state coordinated, and what does the leader take it to be?
-        together = transition.next.coordinated
-        if transition.terminated is not None:
-            together = together & ~transition.terminated.any(-1)
-        next_estimate = self.estimator.checked_state(transition.next, step + 1, self.spaces.states)
+        next_estimate = self._in_the_end(self.estimator.checked_state(transition.next, step + 1, self.spaces.states))
+        together, terminated = transition.next.coordinated, transition.terminated
+        if terminated is not None and self._absent_state >= 0 and self.spaces.agents > 2:
+            next_estimate = next_estimate.masked_fill(terminated, self._absent_state)
+        elif terminated is not None:
+            together = together & ~terminated.any(-1)
 
         # Line 9: the targets of Table II.
         next_local = LocalValues(self.local, transition.next_state)
@@ -98,12 +118,18 @@ class SparseCooperation(TabularLearner, HasLeader):
 
         # Line 9, C→C and C→U: the leader's table.
         local_value = self.local.read(now.state, action) if self.leader.reads_local_values else None
-        taken = self._estimate, action, cost, now.coordinated, joint_target, local_value
-        self.leader.learn(Report(*taken, next_estimate, decision, next_local.value), step)
+        taken = self._reported, action, cost, now.coordinated, joint_target, local_value
+        self.leader.learn(Report(*taken, next_estimate, decision, next_local.value, together, terminated), step)
 
         # Lines 5 to 7, the buffer, the PTTs and MEMQ; and line 9, U→U and U→C: the local tables.
         self.learn_locally(transition, meeting, meeting_target, step)
         self._protocol.record(self.ledger, now.coordinated, together, decision.given)
+        if isinstance(self.leader, ContextLeader) and not self._has_common_buffer():
+            self.ledger.send("buffer", UNITS_PER_TRANSITION * self.spaces.agents * (~now.coordinated).sum(1))
+
+    def _has_common_buffer(self) -> bool:
+        """Without one, the agents' uncoordinated steps are sent to the leader's terms alone."""
+        return False
 
     def policy(self) -> MixedPolicy:
         # Line 12: greedy on the tables.
@@ -156,19 +182,21 @@ class MixedMemq(SparseCooperation):
         streams, estimator = config.trainer.streams, config.estimator
         filters = (2 * streams + config.evaluation.states) * spaces.agents**2 * (4 * estimator.particles + 64)
         kept = streams * spaces.agents * 64 * (2 * scout.STEPS + min(estimator.restart_steps, scout.LONGEST_PERIOD))
-        beliefs = (filters + kept) * (estimator.name == "bayes" and not estimator.merge)
+        beliefs = (filters + kept) * (estimator.name == "bayes" and bool(config.messages.loss or not estimator.merge))
         return leaders_bytes(config, spaces) + local_memq_bytes(config.cousins, config.trainer, spaces) + beliefs
 
     def estimator_for(self, env: Any) -> Estimator:
-        return make_estimator(self.config.estimator, env)
+        config = self.config
+        return over_links(config.messages, config.estimator, make_estimator(config.estimator, env), env)
 
     def exploring(self) -> DenseTable:
         return self.memq.exploring
 
+    def _has_common_buffer(self) -> bool:
+        return pooled(self.config.cousins, self.spaces)
+
     def policy_without_cousins(self) -> MixedPolicy | None:
-        """Its leader is the same, but for the smooth cousin."""
-        leader = self.leader.without_cousins() if isinstance(self.leader, AdditiveLeader) else self.leader
-        return MixedPolicy(self.memq.alone(), leader) if self.config.cousins.has_any else None
+        return MixedPolicy(self.memq.alone(), self.leader.without_cousins()) if self.config.cousins.has_any else None
 
     def start(self, value: Tensor) -> None:
         self.memq.fill(value)

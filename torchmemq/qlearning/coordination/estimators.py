@@ -128,6 +128,22 @@ class Bayesian(Estimator):
             self._step, self._state = step, select(sender, observation.state, guessed)
         return self._state
 
+    def where_nearer(self, held: Tensor, age: Tensor, is_heard: Tensor, observation: Observation, step: int) -> Tensor:
+        """The ``held`` states, or the most confident estimate of those that were heard, where its variance is less.
+
+        The variance of a position grows by about one squared grid step for each step of its ``age``.
+        """
+        assert observation.position is not None
+        assert observation.arss_mw is not None
+        if step != self._step:
+            self._step, self._belief = step, self.filter.step(observation.position, observation.arss_mw, step)
+        doubt = self._belief.doubt.masked_fill(~is_heard, 2**62)
+        self.position, _ = particles.most_confident(self._belief.position, doubt, observation.position)
+        variance = doubt.amin(-1, keepdim=True) / ((held.shape[-1] - 1) * self._filter.settings.particles**2)
+        return torch.where(
+            (variance < age) & is_heard.any(-1, keepdim=True), self._sensing.states_at(self.position, held), held
+        )
+
 
 def make_estimator(settings: EstimatorSettings, env: AnyEnvironment) -> Estimator:
     if settings.name == "reported":

@@ -64,6 +64,9 @@ class Report(NamedTuple):
     next_decision: JointDecision
     next_local_value: Tensor
     """Each agent's least value at its next state."""
+    next_coordinated: Tensor | None = None
+    terminated: Tensor | None = None
+    """``[run, batch, agent]``, in a problem with episodes."""
 
 
 class Leader(Stateful, ABC):
@@ -80,6 +83,14 @@ class Leader(Stateful, ABC):
 
     @abstractmethod
     def learn(self, report: Report, step: int) -> None: ...
+
+    def local_values(self, local: DenseTable, state: Tensor, coordinated: Tensor) -> LocalValues:
+        """What the agents would do without an order."""
+        return LocalValues(local, state)
+
+    def without_cousins(self) -> "Leader":
+        """As it would be on the reports alone."""
+        return self
 
     def values(self, state: Tensor, action: Tensor, absent: Tensor, coordinated: Tensor) -> Tensor | None:
         """The joint Q-values ``[run, batch]``, with ``absent`` where it has none. AQD needs them."""

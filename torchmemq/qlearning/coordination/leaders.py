@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any, cast
 
+import torch
 from torch import Tensor
 
 from torchmemq.core.kernels.dispatch import arithmetic
@@ -10,6 +11,7 @@ from torchmemq.core.kernels.sums import sum_in_order
 from torchmemq.core.settings.config import Config
 from torchmemq.core.settings.errors import InputError
 from torchmemq.core.settings.parts import check_indices, check_tensor, made
+from torchmemq.qlearning.coordination.context_leader import ContextLeader
 from torchmemq.qlearning.coordination.leader import Leader, LocalValues, Report
 from torchmemq.qlearning.coordination.reports import Reports
 from torchmemq.qlearning.envs.view import EnvironmentView
@@ -100,8 +102,7 @@ class AdditiveLeader(Leader):
     def covers(self, state: Tensor, coordinated: Tensor, local: LocalValues) -> Tensor:
         return coordinated & self.joint.ready[:, None]
 
-    def without_cousins(self) -> "AdditiveLeader":
-        """A copy, fitted to the reports alone."""
+    def without_cousins(self) -> "Leader":
         assert self.reports is not None
         return AdditiveLeader(self.reports.table_without_cousins())
 
@@ -110,6 +111,19 @@ class AdditiveLeader(Leader):
 
     def export(self, run: int) -> dict[str, Tensor]:
         return self.joint.export(run)
+
+
+class SilentLeader(AdditiveLeader):
+    """For a network on one channel. No choice changes what anyone hears there, so each TX's own table knows best."""
+
+    def decide(self, state: Tensor, coordinated: Tensor, local: LocalValues) -> JointDecision:
+        return JointDecision(local.action, local.value[..., 0], torch.zeros_like(coordinated))
+
+    def learn(self, report: Report, step: int) -> None:
+        pass
+
+    def without_cousins(self) -> Leader:
+        return self
 
 
 class CheckedLeader(Leader):
@@ -175,22 +189,25 @@ class HasLeader:
         cast(Any, self.leader).joint = table
 
 
-def generalises(joint_table: str, has_positions: bool, env_name: str) -> bool:
-    """Whether the setting asks for the ``AdditiveLeader``."""
-    if joint_table == "general" and not has_positions:
-        raise InputError(
-            f"learning.joint_table=general: it predicts interference from positions, and env={env_name} has none. "
-            "Use learning.joint_table=exact."
-        )
-    return has_positions and joint_table in ("auto", "general")
+def table_kind(joint_table: str, has_positions: bool) -> str:
+    """What the setting asks for: ``network``, ``context``, ``exact``, or a user's class."""
+    if joint_table in ("auto", "general"):
+        return "network" if has_positions else "context"
+    return joint_table
 
 
 def make_leader(config: Config, schedules: Schedules, env: EnvironmentView) -> Leader:
     learning, radio_plan = config.learning, getattr(env, "radio_plan", None)
-    if ":" in learning.joint_table:
-        return CheckedLeader(learning.joint_table, learning.joint_table_kwargs, env)
-    if generalises(learning.joint_table, bool(radio_plan), env.name) and radio_plan:
+    kind = table_kind(learning.joint_table, bool(radio_plan))
+    if kind == "network" and radio_plan:
         table = LeaderTable(radio_plan())
+        if table.plan.one_channel and learning.joint_table == "auto":
+            return SilentLeader(table)
         reports = Reports(table, config.cousins, learning.min_visits, config.trainer.steps)
         return AdditiveLeader(table, reports, config.discount)
-    return ExactLeader(JointTable(env.batch.runs, *env.spaces[:3], learning.min_visits, env.batch.device), schedules)
+    if kind == "context":
+        return ContextLeader(env, config.cousins, config.discount, schedules, learning.min_visits)
+    if kind == "exact":
+        joint = JointTable(env.batch.runs, *env.spaces[:3], learning.min_visits, env.batch.device)
+        return ExactLeader(joint, schedules)
+    return CheckedLeader(learning.joint_table, learning.joint_table_kwargs, env)

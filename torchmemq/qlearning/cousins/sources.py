@@ -2,6 +2,7 @@
 
 import math
 import os
+from collections.abc import Sequence
 from contextlib import closing
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -14,9 +15,10 @@ from torchmemq.core.settings.errors import InputError
 from torchmemq.core.storage import files
 from torchmemq.core.storage.packing import unpack
 from torchmemq.qlearning.envs.base import Environment
+from torchmemq.qlearning.envs.contexts import InContext
 from torchmemq.qlearning.envs.external.seat import RESET, STEP, Seat, brief, parts_of
 from torchmemq.qlearning.envs.view import EnvironmentView
-from torchmemq.qlearning.kernels.tables import explore
+from torchmemq.qlearning.kernels.tables import explore, rows
 from torchmemq.qlearning.tables.finite_model import FiniteModel
 
 EPISODE_STEPS = 1000
@@ -64,7 +66,7 @@ def checked(source: Any) -> Any:
     """An agent is read at once, since it may go on learning."""
     if hasattr(source, "as_twin"):
         return source.as_twin()
-    if isinstance(source, FiniteModel | Environment | Table | str | os.PathLike) or hasattr(
+    if isinstance(source, FiniteModel | Environment | InContext | Table | str | os.PathLike) or hasattr(
         source, "observation_space"
     ):
         return source
@@ -78,6 +80,9 @@ def read(source: Any, real: EnvironmentView, samples: int) -> Table:
         return source
     if isinstance(source, FiniteModel):
         return _of_model(source, real.spaces.states)
+    if isinstance(source, InContext):
+        with closing(source.simulator):
+            return _in_context(source, real, samples)
     if isinstance(source, str | os.PathLike):
         return _of_run(Path(source).expanduser())
     if not isinstance(source, Environment):
@@ -108,10 +113,32 @@ def _of_environment(env: Environment, real: EnvironmentView, samples: int) -> Ta
     for step in range(-(-samples // env.batch.streams)):
         state = env.observe().state
         taken = env.advance(explore(env.action_mask, state, state, 1.0, keys, step))
-        steps.append([part.flatten() for part in (state, taken.action, taken.next_state, taken.cost)])
-    state, action, next_state, cost = map(torch.cat, zip(*steps, strict=True))
-    table = tabulated(state, action, next_state, torch.ones_like(cost), cost, (env.spaces.states, env.spaces.actions))
-    return table._replace(samples=len(steps) * env.batch.streams)
+        steps.append((state, taken.action, taken.next_state, taken.cost))
+    return _of_steps(steps, real)
+
+
+def _of_steps(steps: Sequence[tuple[Tensor, ...]], real: EnvironmentView) -> Table:
+    """Each is the states, actions, next states and costs of one run's streams."""
+    state, action, next_state, cost = (torch.cat(parts, dim=1).flatten() for parts in zip(*steps, strict=True))
+    table = tabulated(state, action, next_state, torch.ones_like(cost), cost, (real.spaces.states, real.spaces.actions))
+    return table._replace(samples=len(steps) * steps[0][0].shape[1])
+
+
+def _in_context(source: InContext, real: EnvironmentView, samples: int) -> Table:
+    """Among many random actions, no agent would ever be alone. So in turn all keep to one action, but for a few."""
+    env, context = source
+    check_sizes("twin", env.spaces[1:3], (real.spaces.states, real.spaces.actions // context.width))
+    keys, steps = env.batch.generator("exploration").keys, []
+    for step in range(-(-samples // env.batch.streams)):
+        state, coordinated = env.observe()[:2]
+        turn, common = divmod(step, env.spaces.actions)
+        straying = 1.0 if turn % 4 == 3 else 1 / env.spaces.agents
+        is_valid = rows(env.action_mask, state)[..., common]
+        action = explore(env.action_mask, state, state, 1.0, keys, 2 * step).masked_fill(is_valid, common)
+        taken = env.advance(explore(env.action_mask, state, action, straying, keys, 2 * step + 1))
+        column = context.columns(state.masked_fill(state == env.absent_state, -1), taken.action, coordinated)
+        steps.append((state, column, taken.next_state, taken.cost))
+    return _of_steps(steps, real)
 
 
 def _of_gymnasium(env: Any, real: EnvironmentView, samples: int) -> Table:

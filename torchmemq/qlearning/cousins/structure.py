@@ -69,6 +69,9 @@ class _Part:
 class StructureCousin(Cousin):
     """``parts`` are the sizes of a state's parts, the last of which changes fastest. By default they are its space's."""
 
+    action_parts: tuple[int, ...] = ()
+    """Of the leader's terms: the actions, and the contexts."""
+
     def __init__(self, parts: Sequence[int] | None = None) -> None:
         if parts is not None and not (isinstance(parts, Sequence) and all(isinstance(n, int) and n > 0 for n in parts)):
             raise InputError(f"parts={parts!r}: give the size of each part of a state, such as [16, 10, 6].")
@@ -80,24 +83,26 @@ class StructureCousin(Cousin):
 
     def for_problem(self, env: EnvironmentView, run: int) -> "StructureCousin | None":
         parts = self.parts or getattr(env, "state_parts", ())
-        if self.parts and math.prod(parts) != env.spaces.states:
+        states = env.spaces.states - (env.absent_state >= 0)
+        if self.parts and math.prod(parts) not in (states, env.spaces.states):
             raise InputError(
                 f"parts={list(parts)}: they make {math.prod(parts):,} states, and the problem has "
-                f"{env.spaces.states:,}. Give sizes with that product."
+                f"{states:,}. Give sizes with that product."
             )
         cousin = copy.deepcopy(self)
-        cousin.parts = tuple(parts)
-        return cousin if self.parts or len(parts) > 1 else None
+        cousin.parts, cousin.action_parts = tuple(parts), getattr(env, "action_parts", ())
+        return cousin if self.parts or len(parts) > 1 or cousin.action_parts else None
 
     def _features(self, state: Tensor, action: Tensor) -> tuple[Tensor, Tensor]:
         """The parts and the action, as they are and as the trees see them."""
-        values = torch.stack([*digits(state, self._sizes[:-1]), action], dim=-1)
+        values = torch.stack(digits(state * self._actions + action, self._sizes), dim=-1)
         return values, torch.stack(
             [levels[column] for levels, column in zip(self._levels, values.T, strict=True)], dim=-1
         )
 
     def fit(self, samples: Samples) -> None:
-        self._sizes = (*(self.parts or (samples.states,)), samples.actions)
+        state_sizes, self._actions = self.parts or (samples.states,), samples.actions
+        self._sizes = (*state_sizes, *(self.action_parts or (samples.actions,)))
         self._levels = [coarsened(size, MAX_LEVELS, samples.state.device) for size in self._sizes]
         values, x = self._features(samples.state, samples.action)
         pair, first, visits = samples.pairs()
@@ -113,9 +118,9 @@ class StructureCousin(Cousin):
         x = x[goes_on]
         fold = fold[goes_on]
         count = samples.count[goes_on]
-        after = digits(samples.next_state[goes_on], self._sizes[:-1])
+        after = digits(samples.next_state[goes_on], state_sizes)
         for now, then, size in zip(values.T, after, self._sizes, strict=False) if len(x) else ():
-            part = _Part(size, now, then, values[:, -1], x, count, fold)
+            part = _Part(size, now, then, samples.action[goes_on], x, count, fold)
             self._moves.append(part)
             foretold[goes_on] *= part.foretold
             x = torch.cat([x, part.label(now, then)[:, None]], dim=1)

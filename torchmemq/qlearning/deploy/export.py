@@ -8,6 +8,7 @@ import torch
 
 from torchmemq.core.settings.errors import InputError
 from torchmemq.core.storage.files import write_csv
+from torchmemq.qlearning.coordination.context_leader import ContextTable
 from torchmemq.qlearning.coordination.leaders import AdditiveLeader
 from torchmemq.qlearning.deploy.trained import TrainedPolicy
 from torchmemq.qlearning.policies.factored import FactoredPolicy
@@ -64,6 +65,33 @@ def _leaders_rows(trained: TrainedPolicy, table: LeaderTable) -> Iterator[list[A
             yield [*places[cell], action, station, names[station], edge, term, float(table.handover[0])]
 
 
+def _terms_rows(trained: TrainedPolicy, leader: ContextTable) -> Iterator[list[Any]]:
+    table = leader.table
+    contexts = [*range(table.context.values), "apart"]
+    terms = (table.terms.values[0] * trained.sign).unflatten(-1, (-1, len(contexts)))
+    for agent, (own, valid) in enumerate(zip(terms, table.action_mask[0].expand(terms.shape[:3]), strict=True)):
+        states, actions = trained.codec("observation", agent), trained.codec("action", agent)
+        for state, action in valid[: states.size].nonzero().tolist():
+            named = states.decode(state), actions.decode(action)
+            yield from ([agent, *named, *term] for term in zip(contexts, own[state, action].tolist(), strict=True))
+
+
+def _write_corrections(trained: TrainedPolicy, leader: ContextTable, path: Path) -> list[Path]:
+    entries = leader.corrections.of_run(0)
+    if not len(entries.state):
+        return []
+    columns = entries.state, entries.action, entries.correction * trained.sign, entries.is_best.long()
+    lines = (
+        [*state, *action, *rest] for state, action, *rest in zip(*(part.tolist() for part in columns), strict=True)
+    )
+    write_csv(path, [*_joint_header(trained), "correction", "is_best"], lines)
+    return [path]
+
+
+def _joint_header(trained: TrainedPolicy) -> list[str]:
+    return [f"{kind}_{agent}" for kind in ("state", "action") for agent in range(trained.agents)]
+
+
 def export_tables(trained: TrainedPolicy, path: Path) -> list[Path]:
     tensors = trained.tensors
     second = path.with_stem(path.stem + ("_pairs" if isinstance(trained.policy, FactoredPolicy) else "_joint"))
@@ -75,7 +103,14 @@ def export_tables(trained: TrainedPolicy, path: Path) -> list[Path]:
         return [path, second]
     if not isinstance(trained.policy, LocalPolicy):
         raise InputError(f"algo={trained.settings['algo']['name']}: it follows a rule, and has no table to export.")
-    if max(tensors["q"][..., 0].numel(), tensors.get("leader.cost", torch.zeros(0)).numel()) > MAX_ROWS:
+    if (
+        max(
+            tensors["q"][..., 0].numel(),
+            *(tensors[name].numel() for name in ("leader.cost", "leader.terms") if name in tensors),
+            0,
+        )
+        > MAX_ROWS
+    ):
         raise InputError(f"{path}: it would have more than {MAX_ROWS:,} rows. Read policy.safetensors instead.")
     if trained.scene:
         columns = "agent state x_m y_m arss_bin serving_slot action station station_name value"
@@ -83,13 +118,17 @@ def export_tables(trained: TrainedPolicy, path: Path) -> list[Path]:
     else:
         alone = trained.agents == 1
         write_csv(path, ["agent", "state", "action", "value"][alone:], (row[alone:] for row in _local_rows(trained)))
-    if isinstance(trained.policy, MixedPolicy) and isinstance(trained.policy.leader, AdditiveLeader):
+    leader = trained.policy.leader if isinstance(trained.policy, MixedPolicy) and tensors.get("leader.ready") else None
+    if isinstance(leader, ContextTable):
+        write_csv(second, ["agent", "state", "action", "context", "value"], _terms_rows(trained, leader))
+        return [path, second, *_write_corrections(trained, leader, path.with_stem(path.stem + "_corrections"))]
+    if isinstance(leader, AdditiveLeader):
         columns = "x_m y_m action station station_name from_dbm value handover_cost"
-        write_csv(second, columns.split(), _leaders_rows(trained, trained.policy.joint))
+        write_csv(second, columns.split(), _leaders_rows(trained, leader.joint))
         return [path, second]
     if not len(tensors.get("joint_q", ())):
         return [path]
-    header = [f"{kind}_{agent}" for kind in ("state", "action") for agent in range(trained.agents)]
+    header = _joint_header(trained)
     entries = zip(*(tensors[name].tolist() for name in ("joint_state", "joint_action", "joint_q")), strict=True)
     write_csv(second, [*header, "value"], ([*state, *action, value * trained.sign] for state, action, value in entries))
     return [path, second]

@@ -1,6 +1,7 @@
 """A policy to take away. It needs neither Hydra nor the files that it was trained on."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,13 +13,16 @@ from torchmemq.core.settings.base import parse
 from torchmemq.core.settings.config import Config
 from torchmemq.core.settings.errors import InputError
 from torchmemq.core.storage.packing import tensor_text, unpack
+from torchmemq.qlearning.coordination.context_leader import ContextTable
 from torchmemq.qlearning.coordination.leaders import AdditiveLeader, CheckedLeader
 from torchmemq.qlearning.envs.base import Environment, Observation, Spaces
+from torchmemq.qlearning.envs.contexts import context_of
 from torchmemq.qlearning.envs.external.codec import Codec, restored
 from torchmemq.qlearning.envs.view import EnvironmentView
 from torchmemq.qlearning.envs.wireless.grid import Grid
 from torchmemq.qlearning.envs.wireless.scene import Scene
 from torchmemq.qlearning.envs.wireless.settings import PatchySettings
+from torchmemq.qlearning.kernels.radio import BINS
 from torchmemq.qlearning.oracles.network import optimal_association
 from torchmemq.qlearning.policies.base import Policy
 from torchmemq.qlearning.policies.factored import FactoredPolicy
@@ -30,17 +34,18 @@ from torchmemq.qlearning.policies.rules import (
     RandomPolicy,
 )
 from torchmemq.qlearning.policies.tabular import CentralPolicy, LocalPolicy, MixedPolicy
-from torchmemq.qlearning.tables.leader import LeaderTable
+from torchmemq.qlearning.tables.leader import LeaderTable, heard_bin
+from torchmemq.qlearning.tables.terms import DEFAULT_CONTEXT, Context
 from torchmemq.runs.stored import StoredPolicy
 
 _TABULAR: dict[str, Any] = {policy.kind: policy for policy in (LocalPolicy, MixedPolicy, CentralPolicy, FactoredPolicy)}
 KINDS: tuple[str, ...] = (*_TABULAR, "random", "nearest", "hysteresis", "max_sinr", "leader_max_sinr", "exact")
-KINDS += (AdditiveLeader.kind, CheckedLeader.kind)
+KINDS += (AdditiveLeader.kind, ContextTable.kind, CheckedLeader.kind)
 
 
 def _known_of(scene: Scene) -> dict[str, Any]:
     """The members of a network's view that need no moving TXs."""
-    law = {"step_m": scene.grid.step_m, "gain_mw": scene.gain_mw, "radio_plan": scene.plan}
+    law = {"step_m": scene.grid.step_m, "gain_mw": scene.assumed_gain_mw, "radio_plan": scene.plan}
     places = {"choices": (scene.station, scene.valid), "points_m": scene.grid.points_m()}
     return law | places | {"serving_slots": scene.serving_slots}
 
@@ -80,6 +85,8 @@ class TrainedPolicy:
             )
         if kind == CheckedLeader.kind:
             return MixedPolicy.restore(self.tensors, self._users_leader())
+        if kind == ContextTable.kind:
+            return MixedPolicy.restore(self.tensors, ContextTable.restore(self.tensors, self._context()))
         assert self.scene is not None
         own = self.settings["algo"]
         if kind == AdditiveLeader.kind:
@@ -95,6 +102,17 @@ class TrainedPolicy:
             return MaxSinrPolicy(self.scene, own["passes"], own["margin_db"])
         return (
             NearestPolicy(self.scene) if kind == "nearest" else optimal_association(self.scene, self.settings["gamma"])
+        )
+
+    def _context(self) -> Context:
+        """A problem's own is code, so the problem is made again."""
+        if self.scene:
+            return Context(partial(heard_bin, self.scene.plan()), BINS)
+        if self.tensors["leader.has_default_context"]:
+            return DEFAULT_CONTEXT
+        kind = registry.find("env", self.settings["env"]["name"])
+        return context_of(
+            kind(parse(kind.Settings, self.settings["env"], "env"), Batch(self.settings["seed"], (self.run,)))
         )
 
     def _users_leader(self) -> CheckedLeader:

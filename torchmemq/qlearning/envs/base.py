@@ -14,6 +14,7 @@ from torchmemq.core.settings.config import Config, EvaluationSettings
 from torchmemq.core.settings.errors import InputError
 from torchmemq.qlearning.kernels.tables import rows
 from torchmemq.qlearning.tables.finite_model import FiniteModel
+from torchmemq.qlearning.tables.terms import DEFAULT_CONTEXT, Context
 from torchmemq.runs.interfaces import Need, Problem
 
 if TYPE_CHECKING:
@@ -69,6 +70,17 @@ class Transition(NamedTuple):
         return self.next.state if self.terminated is None else self.next.state.masked_fill(self.terminated, -1)
 
 
+class JointModel(NamedTuple):
+    """The whole MDP of several agents. Its costs are their sums, and it may have one more state: the end."""
+
+    model: FiniteModel
+    """Its actions are the joint ones, in which the last agent's changes fastest."""
+    state: Tensor
+    """``[joint state, agent]``: the local states."""
+    coordinated: Tensor
+    """``[joint state]``."""
+
+
 class Environment(Problem):
     """A batch of runs and streams of one problem. A subclass sets ``action_mask`` and the three abstract methods."""
 
@@ -86,6 +98,12 @@ class Environment(Problem):
     """``[run, agent or 1, state, action]``. Every state has a valid action."""
     state_parts: tuple[int, ...] = ()
     """The sizes of a local state's parts, the last of which changes fastest. The structure cousin needs them."""
+    absent_state = -1
+    """The local state of an agent that has left while others go on, if there is one."""
+    contexts = DEFAULT_CONTEXT.values
+    """How many values ``context`` has."""
+    own_context: Context | None = None
+    """In place of ``context``, where a setting names it."""
 
     def __init__(self, settings: Any, batch: Batch) -> None:
         super().__init__(settings, batch)
@@ -104,9 +122,15 @@ class Environment(Problem):
             Need.SEVERAL_AGENTS: lambda: cls.describe(settings).agents > 1,
             Need.ALIKE_AGENTS: lambda: cls.describe(settings).interchangeable,
             Need.NEIGHBOURS: lambda: hasattr(cls, "hear_neighbours"),
-            Need.OPTIMUM: lambda: bool(cls.oracle) or cls.model is not Environment.model,
+            Need.OPTIMUM: lambda: (
+                bool(cls.oracle) or cls.model is not Environment.model or cls.has_joint_model(settings)
+            ),
         }
         return need in answers and answers[need]()
+
+    @classmethod
+    def has_joint_model(cls, settings: Any) -> bool:
+        return cls.joint_model is not Environment.joint_model
 
     @classmethod
     def memory(cls, config: Config, algorithm: Any) -> tuple[int, str]:
@@ -142,6 +166,14 @@ class Environment(Problem):
     def model(self) -> FiniteModel | None:
         """The whole MDP of a single-agent problem, if it is known. It is for the oracle; learners never ask for it."""
         return None
+
+    def joint_model(self) -> JointModel | None:
+        """As ``model``, for several agents."""
+        return None
+
+    def context(self, state: Tensor, action: Tensor) -> Tensor:
+        """What the others do to each agent, for the leader's table. All three are ``[run, batch, agent]``."""
+        return DEFAULT_CONTEXT.of(state, action)
 
     def why_no_model(self) -> str:
         return "the environment does not expose its model"

@@ -13,7 +13,7 @@ from pydantic import Field, model_validator
 from torch import Tensor
 
 from torchmemq.core.coarse import digits
-from torchmemq.core.compute.batch import Batch
+from torchmemq.core.compute.batch import Batch, Generator
 from torchmemq.core.settings.base import Named
 from torchmemq.core.settings.errors import InputError
 from torchmemq.qlearning.envs.base import Environment, Observation, Spaces, Transition
@@ -90,6 +90,20 @@ def model_of(settings: FactoredSettings) -> FiniteModel:
     )
 
 
+def drawn_step(
+    settings: FactoredSettings, parts: Parts, action: Tensor, generator: Generator, step: int
+) -> tuple[Tensor, Tensor]:
+    """The next states and the costs, ``[run, stream, agent]``."""
+    chances = settings.chances(parts, action)
+    draws = generator.uniform(step, *action.shape[1:], len(chances)).unbind(-1)
+    events: list[Any] = [
+        sum((draw >= bound).long() for bound in itertools.accumulate(each[:-1]))
+        for each, draw in zip(chances, draws, strict=True)
+    ]
+    after, cost = settings.outcome(parts, action, events)
+    return settings.number(after), cost.float()
+
+
 class FactoredMdp(Environment):
     """Every ``episode_steps`` each stream is cut short, and starts anew in any state."""
 
@@ -124,15 +138,9 @@ class FactoredMdp(Environment):
 
     def advance(self, action: Tensor) -> Transition:
         before, parts = self.observe(), self._parts[:, self.state].unbind()
-        chances = self.settings.chances(parts, action)
-        draws = self._events.uniform(self.clock, self.batch.streams, 1, len(chances)).unbind(-1)
-        events = [
-            sum((draw >= bound).long() for bound in itertools.accumulate(each[:-1]))
-            for each, draw in zip(chances, draws, strict=True)
-        ]
-        after, cost = self.settings.outcome(parts, action, events)
-        self.state, self.clock = self.settings.number(after), self.clock + 1
-        transition = Transition(before, action, cost.float(), self.observe())
+        self.state, cost = drawn_step(self.settings, parts, action, self._events, self.clock)
+        self.clock += 1
+        transition = Transition(before, action, cost, self.observe())
         if self.clock % self.settings.episode_steps == 0:
             self.state = self._starts.integers(self.spaces.states, self.clock, self.batch.streams, 1)
         return transition

@@ -4,23 +4,68 @@ from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
 
+from torchmemq.core.compute.batch import Batch
 from torchmemq.core.settings.errors import InputError
 from torchmemq.core.settings.registry import imported
+from torchmemq.qlearning.envs.base import JointModel
+from torchmemq.qlearning.envs.contexts import checked_count
 from torchmemq.qlearning.envs.external.episodic import Episodic, EpisodicSettings, Outcome
+from torchmemq.qlearning.envs.external.joint_model import declared_model, declares_model
+from torchmemq.qlearning.envs.external.named_context import NamedContext
 from torchmemq.qlearning.envs.external.seat import RESET, STEP, Seat, number, parts_of
+from torchmemq.qlearning.tables.terms import DEFAULT_CONTEXT, Context
 
 
 class PettingZooSettings(EpisodicSettings):
     coordinated: str | None = None
+    context: str | None = None
+    contexts: int = 3
     interchangeable: bool = False
 
 
 class PettingZoo(Episodic):
     """``env.id`` names a function that makes the environment. ``env.coordinated`` names one that takes the dict of
-    observations and says whether the agents must coordinate; without it they never do.
+    observations and says whether the agents must coordinate; without it they never do. ``env.context`` names a
+    ``NamedContext``'s function.
     """
 
     Settings = PettingZooSettings
+
+    def __init__(self, settings: Any, batch: Batch) -> None:
+        super().__init__(settings, batch)
+        limit = "env.contexts", checked_count("env.contexts", settings.contexts)
+        if settings.context:
+            names = self._copies[0].possible_agents
+            spaces = {name: (seat.states, seat.actions) for name, seat in zip(names, self.seats, strict=True)}
+            function = imported("env.context", settings.context)
+            self.own_context = Context(
+                NamedContext(function, f"env.context={settings.context}", limit, spaces), limit[1]
+            )
+
+    @classmethod
+    def announce(cls, settings: Any) -> str:
+        said = [super().announce(settings)]
+        if settings.context:
+            said.append(f"The leader is told what the others do to an agent, by {settings.context}.")
+        elif settings.contexts != DEFAULT_CONTEXT.values:
+            said.append("env.contexts has no effect without env.context.")
+        return " ".join(filter(None, said))
+
+    @classmethod
+    def has_joint_model(cls, settings: Any) -> bool:
+        copy = cls.make(settings)
+        getattr(copy, "close", list)()
+        return declares_model(copy)
+
+    @cached_property
+    def _declared(self) -> JointModel | str:
+        return declared_model(self, self._is_coordinated) if self.spaces.agents > 1 else "it has one agent"
+
+    def joint_model(self) -> JointModel | None:
+        return None if isinstance(self._declared, str) else self._declared
+
+    def why_no_model(self) -> str:
+        return str(self._declared)
 
     @classmethod
     def make(cls, settings: Any) -> Any:
@@ -50,7 +95,11 @@ class PettingZoo(Episodic):
 
     @cached_property
     def _test(self) -> Any:
-        return self.settings.coordinated and imported("env.coordinated", self.settings.coordinated)
+        name = self.settings.coordinated
+        return bool if name == "always" else name and imported("env.coordinated", name)
+
+    def _is_coordinated(self, observations: Mapping[Any, Any]) -> bool:
+        return bool(self._test and len(observations) > 1 and self._test(observations))
 
     @cached_property
     def _done(self) -> dict[int, set[Any]]:
@@ -81,7 +130,7 @@ class PettingZoo(Episodic):
             paid,
             [name in over or not own for name, own in zip(names, shown, strict=True)],
             [name in acting for name in names],
-            bool(self._test and len(acting) > 1 and self._test({name: observations[name] for name in acting})),
+            self._is_coordinated({name: observations[name] for name in acting}),
         )
 
     def reset_copy(self, copy: Any, seed: int | None) -> Outcome:

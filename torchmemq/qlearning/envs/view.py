@@ -7,11 +7,13 @@ from torch import Tensor
 
 from torchmemq.core.compute.batch import Batch
 from torchmemq.qlearning.envs.base import Environment, Spaces
+from torchmemq.qlearning.envs.contexts import InContext, context_of
+from torchmemq.qlearning.tables.terms import DEFAULT_CONTEXT, mask_by_context
 
 KNOWN = (
     *("step_m", "gain_mw", "first_guess", "states_at"),
     *("choices", "serving_slots", "hear_neighbours", "points_m"),
-    *("radio_plan", "state_parts", "bins"),
+    *("radio_plan", "state_parts", "bins", "absent_state"),
 )
 """The members of the protocols in ``sensing.py``, the network's plan for its leader, and how states are numbered."""
 
@@ -23,6 +25,8 @@ class EnvironmentView:
     """
 
     _foreseen: Any = None
+    absent_state = -1
+    context = DEFAULT_CONTEXT
     simulators: Callable[[], list[Any]] = list
     """Makes the twins that the user has asked for."""
 
@@ -39,8 +43,21 @@ def view_of(env: AnyEnvironment, twins: Sequence[Mapping[str, Any]] = ()) -> Env
         return env
     known = {name: getattr(env, name) for name in KNOWN if hasattr(env, name)}
     view = EnvironmentView(env.settings.name, env.spaces, env.batch, env.action_mask, **known)
+    view.context = context_of(env)
     view._foreseen = getattr(env, "foreseen", None)
     view.simulators = lambda: [env.simulator(changes, n) for n, changes in enumerate(twins, 1)]
+    return view
+
+
+def view_of_terms(env: EnvironmentView) -> EnvironmentView:
+    """The problem of the leader's terms: one agent's, with an action and a context as its action."""
+    actions, contexts = env.spaces.actions, env.context.width
+    spaces, mask = env.spaces._replace(actions=actions * contexts), mask_by_context(env.action_mask, env.context)
+    parts = {"state_parts": getattr(env, "state_parts", ()), "action_parts": (actions, contexts)}
+    view = EnvironmentView(env.name, spaces, env.batch, mask, absent_state=env.absent_state, **parts)
+    view.simulators = lambda: [
+        InContext(twin, env.context) for twin in env.simulators() if isinstance(twin, Environment)
+    ]
     return view
 
 

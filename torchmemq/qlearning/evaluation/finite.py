@@ -1,4 +1,4 @@
-"""Scores single-agent policies exactly, on a problem whose model is known."""
+"""Scores policies exactly, on a problem whose model is known."""
 
 from typing import Any
 
@@ -6,10 +6,12 @@ import torch
 from torch import Tensor
 
 from torchmemq.core.coarse import digits
-from torchmemq.qlearning.envs.base import Environment, Observation
-from torchmemq.qlearning.oracles.solver import policy_values, random_values, sizes, solved
+from torchmemq.qlearning.envs.base import Environment, JointModel, Observation
+from torchmemq.qlearning.oracles.joint import solution_of
+from torchmemq.qlearning.oracles.solver import Solution, policy_values, random_values, sizes, solved
 from torchmemq.qlearning.policies.base import Policy
 from torchmemq.qlearning.tables.finite_model import FiniteModel
+from torchmemq.qlearning.tables.terms import joint_actions
 from torchmemq.runs.measures import Evaluator, Measure, Scoring, missing
 
 TIE = 1e-7
@@ -36,12 +38,33 @@ class FiniteEvaluator(Evaluator):
     def __init__(self, env: Environment, scoring: Scoring, *, model: FiniteModel | None = None) -> None:
         model, gamma = env.model() if model is None else model, scoring.gamma
         assert model is not None
-        self._env, self._model, self._gamma, self._solution = env, model, gamma, solved(model, gamma)
+        self._env, self._model, self._gamma, self._solution = env, model, gamma, self._solved(model, gamma)
         self._tie = TIE * sizes(model, self._solution.policy, self._solution.values, gamma)
         self._random = float(random_values(model, gamma) @ model.start)
-        self._state = reachable(model)[: env.spaces.states].nonzero()[:, 0]
-        state = self._state.to(env.batch.device).repeat(env.batch.runs, 1)
-        self._observation = Observation(state[..., None], state < 0)
+        self._state, self._observation = self._scored_states()
+
+    def _solved(self, model: FiniteModel, gamma: float) -> Solution:
+        return solved(model, gamma)
+
+    def _scored_states(self) -> tuple[Tensor, Observation]:
+        """Their numbers in the model, and what the agents of each run see there."""
+        numbers = reachable(self._model)[: self._env.spaces.states].nonzero()[:, 0]
+        state = numbers.to(self._env.batch.device).repeat(self._env.batch.runs, 1)
+        return numbers, Observation(state[..., None], state < 0)
+
+    def _chosen(self, policy: Policy) -> Tensor:
+        """``[run, state]``, as the model numbers its actions."""
+        return policy.act(self._observation)[..., 0].cpu()
+
+    def _agent_errors(self, chosen: Tensor, is_best: Tensor) -> Tensor:
+        return ~is_best.T.gather(0, chosen)
+
+    def _every_action(self) -> Tensor:
+        """``[action of the model, agent]``."""
+        return torch.arange(self._env.spaces.actions)[:, None]
+
+    def _valid(self) -> Tensor:
+        return self._env.action_mask[:, 0].cpu()[:, self._state]
 
     def best(self) -> dict[str, Measure]:
         value = (self._solution.values @ self._model.start).expand(self._env.batch.runs)
@@ -58,9 +81,9 @@ class FiniteEvaluator(Evaluator):
             mask.copy_(known)
 
     def _measures(self, policy: Policy) -> dict[str, Measure]:
-        model, q, action = self._model, self._solution.q[self._state], policy.act(self._observation)
-        chosen, least = action[..., 0].cpu(), q.amin(-1)
-        wrong = q.T.gather(0, chosen) > least + self._tie[self._state]
+        model, q, chosen = self._model, self._solution.q[self._state], self._chosen(policy)
+        is_best = q <= (q.amin(-1) + self._tie[self._state])[:, None]
+        wrong = ~is_best.T.gather(0, chosen)
         followed = self._solution.policy.repeat(len(chosen), 1)
         followed[:, self._state] = chosen
         value = torch.stack([policy_values(model, own, self._gamma) @ model.start for own in followed])
@@ -68,8 +91,8 @@ class FiniteEvaluator(Evaluator):
         excess = (value - best) * (value - best > self._tie @ model.start / 100)
         return {
             "ape": ape,
-            "agent_ape": ape,
-            "aqd": self._q_difference(policy, q, action),
+            "agent_ape": Measure(self._agent_errors(chosen, is_best).double().mean(-1), "exact"),
+            "aqd": self._q_difference(policy, q),
             "regret": Measure(excess / abs(best), "exact")
             if abs(best) > self._tie @ model.start
             else missing("the optimal start value is 0"),
@@ -79,13 +102,56 @@ class FiniteEvaluator(Evaluator):
             "start_value": Measure(-value if model.rewards else value),
         }
 
-    def _q_difference(self, policy: Policy, q: Tensor, like: Tensor) -> Measure:
-        values = [policy.values(self._observation, torch.full_like(like, action)) for action in range(q.shape[1])]
+    def _q_difference(self, policy: Policy, q: Tensor) -> Measure:
+        like = self._observation.state
+        values = [
+            policy.values(self._observation, action.to(like).repeat(*like.shape[:2], 1))
+            for action in self._every_action()
+        ]
         if values[0] is None:
             return missing("the policy has no Q-values")
         squares = (torch.stack([value for value in values if value is not None], dim=-1).cpu().double() - q).square()
-        valid = self._env.action_mask[:, 0].cpu()[:, self._state]
+        valid = self._valid()
         return Measure(squares.masked_fill(~valid, 0).sum((1, 2)) / valid.sum((1, 2)), "exact")
+
+
+class JointEvaluator(FiniteEvaluator):
+    """For several agents, over the joint states that can be reached."""
+
+    def __init__(self, env: Environment, scoring: Scoring, joint: JointModel) -> None:
+        self._joint = joint
+        super().__init__(env, scoring, model=joint.model)
+
+    def _solved(self, model: FiniteModel, gamma: float) -> Solution:
+        return solution_of(model, gamma)
+
+    def _scored_states(self) -> tuple[Tensor, Observation]:
+        joint, batch = self._joint, self._env.batch
+        numbers = reachable(self._model)[: len(joint.state)].nonzero()[:, 0]
+        seen = joint.state[numbers].repeat(batch.runs, 1, 1), joint.coordinated[numbers].repeat(batch.runs, 1)
+        return numbers, Observation(*(part.to(batch.device) for part in seen))
+
+    def _chosen(self, policy: Policy) -> Tensor:
+        """A policy may not know the mask of a state that it never saw. There it is given the first valid action."""
+        (agents, _, actions), valid = self._env.spaces[:3], self._model.mask[self._state]
+        action = policy.act(self._observation).masked_fill(self._observation.state == self._env.absent_state, 0)
+        chosen = action.cpu() @ actions ** torch.arange(agents).flip(0)
+        return chosen.where(valid.T.gather(0, chosen), valid.long().argmax(-1))
+
+    def _agent_errors(self, chosen: Tensor, is_best: Tensor) -> Tensor:
+        """The share of the agents that differ from the nearest optimal joint action."""
+        every = self._every_action()
+        differing = (every[chosen][:, :, None] != every).double().mean(-1)
+        return differing.masked_fill(~is_best, 1).amin(-1)
+
+    def _every_action(self) -> Tensor:
+        return joint_actions(self._env.spaces.agents, self._env.spaces.actions)
+
+    def _valid(self) -> Tensor:
+        return self._model.mask[self._state].expand(self._env.batch.runs, -1, -1)
+
+    def measure(self, policy: Policy) -> dict[str, Measure]:
+        return self._measures(policy)
 
 
 class _Fixed(Policy):

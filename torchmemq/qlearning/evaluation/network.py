@@ -42,7 +42,7 @@ class NetworkEvaluator(Evaluator):
     def _actions(self, policy: Policy) -> tuple[Tensor, Tensor]:
         """In the step before, and in the states themselves. A policy that remembers has to walk the paths."""
         if not policy.remembers:
-            return policy.act(*self._before[:2]), policy.act(*self.sample[:2])
+            return self._before.act(policy), self.sample.act(policy)
         picker = Picker(self._period)
         policy.forget()
         for step, sample in enumerate(along_paths(self._env, self._paths, picker.steps, lambda env: None)):

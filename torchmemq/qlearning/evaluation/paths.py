@@ -67,16 +67,18 @@ class PathEvaluator(Evaluator):
         scene, serving, scored = self._scene, None, []
         policy.forget()
         estimate_of = self._estimates() if estimating and self._steps[0].estimate is not None else None
-        for step, (observation, _, error_m) in enumerate(self._steps):
+        for step, on_path in enumerate(self._steps):
+            observation, _, error_m = on_path
             assert observation.position is not None
             if serving is not None:
                 state = scene.with_serving(observation.state, observation.position, serving)
                 observation = observation._replace(state=state)
             estimate = estimate_of(observation, step) if estimate_of else None
-            action = policy.act(observation, estimate)
+            sample = Sample(observation, estimate, error_m).reaching(on_path.reached if estimate_of else None)
+            action = sample.act(policy)
             assert observation.position is not None
             serving = scene.joined(observation.position, action)
-            scored.append([*Sample(observation, estimate, error_m).parts(), action])
+            scored.append([*sample.parts(), action])
         *parts, actions = [
             None if own[0] is None else torch.cat(own, dim=1) for own in zip(*scored[SETTLING_STEPS:], strict=True)
         ]

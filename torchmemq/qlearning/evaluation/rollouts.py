@@ -1,19 +1,31 @@
 """Scores policies by running them."""
 
 from dataclasses import replace
-from typing import Any
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchmemq.core.settings import registry
 from torchmemq.qlearning.coordination.estimators import is_exact
+from torchmemq.qlearning.coordination.links import reached_by
 from torchmemq.qlearning.envs.base import Environment
-from torchmemq.qlearning.evaluation.finite import FiniteEvaluator
-from torchmemq.qlearning.policies.base import Policy
-from torchmemq.runs.measures import Evaluator, Measure, Scoring, missing
+from torchmemq.qlearning.evaluation.finite import FiniteEvaluator, JointEvaluator
+from torchmemq.qlearning.oracles.joint import optimal_joint_policy
+from torchmemq.qlearning.policies.base import Policy, act_on_orders
+from torchmemq.runs.measures import Evaluator, MakeEstimator, Measure, Scoring, missing
 
 CONTINUING_STEPS = 200
+
+
+class Rollout(NamedTuple):
+    """Means ``[run]``. That of the measure ``name`` is in the problem's own sign."""
+
+    name: str
+    mean: Tensor
+    coordinated_share: Tensor
+    hit_rate: Tensor | None
+    on_true_states: bool
 
 
 class RolloutEvaluator(Evaluator):
@@ -28,41 +40,81 @@ class RolloutEvaluator(Evaluator):
         self._env.share_mask(env.action_mask)
         self._start = {name: value.clone() for name, value in self._env.state_dict().items() if name != "action_mask"}
         self._exact = FiniteEvaluator(env, scoring) if optimum and env.model() is not None else exact
-        self._why_no_model, self._make_estimator = env.why_no_model(), scoring.make_estimator
         oracle = registry.part(type(env), "oracle")
-        self._optimal = self._run(oracle(self._env, scoring.gamma)) if optimum and oracle else None
+        if optimum and (joint := env.joint_model()) is not None:
+            self._exact, oracle = JointEvaluator(env, scoring, joint), oracle or optimal_joint_policy
+        self._why_no_model, self._make_estimator = env.why_no_model(), scoring.make_estimator
+        self._optimal = self.rollout(oracle(self._env, scoring.gamma)) if optimum and oracle else None
 
-    def _run(self, policy: Policy, *, estimating: bool = False) -> tuple[str, Tensor]:
-        """The name of what is summed, and its mean ``[run]`` in the problem's own sign."""
+    def rollout(self, policy: Policy, make_estimator: MakeEstimator = lambda env: None) -> Rollout:
         env = self._env
         env.load_state_dict(self._start | {"action_mask": env.action_mask})
-        estimator: Any = self._make_estimator(env) if estimating else None
+        estimator = make_estimator(env)
         running = torch.ones(env.batch.runs, env.batch.streams, dtype=torch.bool)
         total, steps, episodic = torch.zeros_like(running, dtype=torch.float64), 0, False
+        seen_in, coordinated, answered = (torch.zeros(env.batch.runs) for _ in range(3))
+        has_table = False
         while running.any() and (episodic or steps < CONTINUING_STEPS):
-            seen = env.observe()
+            seen = believed = env.observe()
             if is_exact(estimator):
                 transition = env.advance(policy.act(seen))
             else:
-                transition = env.advance(policy.act(seen, estimator.checked_state(seen, steps, env.spaces.states)))
+                believed = seen._replace(state=estimator.checked_state(seen, steps, env.spaces.states))
+                transition = env.advance(act_on_orders(policy, seen, believed.state, reached_by(estimator)))
                 # As in training, it is also shown where a step led before any reset.
                 estimator.checked_state(transition.next, steps + 1, env.spaces.states)
+            if env.spaces.agents > 1:
+                asks = seen.coordinated.cpu() & running
+                seen_in += running.sum(-1)
+                coordinated += asks.sum(-1)
+                if (hits := policy.joint_hits(believed)) is not None:
+                    answered, has_table = answered + (hits.cpu() & asks).sum(-1), True
             total, steps = total + transition.cost.cpu().double().sum(-1) * running, steps + 1
             if transition.ended is not None:
                 running, episodic = running & ~transition.ended.cpu(), True
         name = ("episode_" if episodic else "") + ("reward" if env.rewards else "cost")
-        return name, total.mean(-1) * (-1 if env.rewards else 1) / (1 if episodic else steps)
+        mean = total.mean(-1) * (-1 if env.rewards else 1) / (1 if episodic else steps)
+        return Rollout(
+            name,
+            mean,
+            coordinated / seen_in,
+            answered / coordinated.clamp(min=1) if has_table else None,
+            is_exact(estimator),
+        )
 
     def close(self) -> None:
         self._env.close()
 
     def best(self) -> dict[str, Measure]:
-        sampled = {self._optimal[0]: Measure(self._optimal[1], "estimated")} if self._optimal else {}
+        sampled = {self._optimal.name: Measure(self._optimal.mean, "estimated")} if self._optimal else {}
         return (self._exact.best() if self._exact else {}) | sampled
 
     def measure(self, policy: Policy) -> dict[str, Measure]:
-        name, own = self._run(policy, estimating=True)
-        measures = dict.fromkeys(("ape", "aqd", "regret"), missing(self._why_no_model))
-        if self._optimal and (best := self._optimal[1]).all():
-            measures["regret"] = Measure((best - own if self._env.rewards else own - best) / best.abs(), "estimated")
-        return (self._exact.measure(policy) if self._exact else measures) | {name: Measure(own)}
+        return self._measures(policy, self._make_estimator)
+
+    def measure_alone(self, policy: Policy) -> dict[str, Measure]:
+        """A rule that does not go through the learner's estimator."""
+        return self._measures(policy, lambda env: None)
+
+    def _measures(self, policy: Policy, make_estimator: MakeEstimator) -> dict[str, Measure]:
+        rollout = self.rollout(policy, make_estimator)
+        is_random = policy.remembers and self._env.spaces.agents > 1
+        if self._exact and rollout.on_true_states and not is_random:
+            return self._exact.measure(policy) | self._sampled(rollout)
+        reason = "its actions do not follow from the true state alone" if self._exact else self._why_no_model
+        measures = dict.fromkeys(("ape", "aqd", "regret"), missing(reason))
+        if self._optimal and (best := self._optimal.mean).all():
+            excess = best - rollout.mean if self._env.rewards else rollout.mean - best
+            measures["regret"] = Measure(excess / best.abs(), "estimated")
+        return measures | self._sampled(rollout)
+
+    def _sampled(self, rollout: Rollout) -> dict[str, Measure]:
+        measures = {rollout.name: Measure(rollout.mean)}
+        if self._env.spaces.agents > 1:
+            measures |= leader_measures(rollout.coordinated_share, rollout.hit_rate)
+        return measures
+
+
+def leader_measures(coordinated_share: Tensor, hit_rate: Tensor | None) -> dict[str, Measure]:
+    hits = missing("the policy has no joint table") if hit_rate is None else Measure(hit_rate)
+    return {"coordinated_share": Measure(coordinated_share), "joint_hit_rate": hits}

@@ -7,8 +7,10 @@ import torch
 from torch import Tensor
 
 from torchmemq.qlearning.coordination.estimators import Bayesian, Estimator, is_exact
+from torchmemq.qlearning.coordination.links import Links, reached_by
 from torchmemq.qlearning.envs.base import Observation
 from torchmemq.qlearning.envs.wireless.network import WirelessNetwork
+from torchmemq.qlearning.policies.base import Policy, act_on_orders
 from torchmemq.runs.measures import MakeEstimator
 
 
@@ -19,12 +21,32 @@ class Sample(NamedTuple):
     error_m: Tensor | None = None
     """``[run, state]``: the distances between true and estimated positions, summed over the TXs."""
 
+    @property
+    def reached(self) -> Tensor | None:
+        """``[run, state, agent]``: whom the leader's order reaches, if it can be lost."""
+        return getattr(self, "_reached", None)
+
+    def reaching(self, reached: Tensor | None) -> "Sample":
+        sample = _OverLinks(*self)
+        sample._reached = reached
+        return sample
+
+    def act(self, policy: Policy) -> Tensor:
+        return act_on_orders(policy, self.observation, self.estimate, self.reached)
+
     def parts(self) -> list[Tensor | None]:
-        return [*self.observation, self.estimate, self.error_m]
+        return [*self.observation, self.estimate, self.error_m, self.reached]
 
     @classmethod
     def of(cls, parts: Sequence[Tensor | None]) -> "Sample":
-        return cls(Observation._make(parts[:-2]), *parts[-2:])
+        *observation, estimate, error_m, reached = parts
+        return cls(Observation._make(observation), estimate, error_m).reaching(reached)
+
+
+class _OverLinks(Sample):
+    """Released code unpacks a sample into three, so this is no fourth field."""
+
+    _reached: Tensor | None
 
 
 def position_error_m(estimated: Tensor, true: Tensor, step_m: float) -> Tensor:
@@ -52,14 +74,17 @@ def along_paths(
                 seen, error_m=torch.zeros(seen.state.shape[:2], dtype=torch.float64) if has_positions else None
             )
         elif type(estimator) is not Bayesian:
-            yield Sample(seen, estimator.checked_state(seen, step, env.spaces.states), _error_m(estimator, twin))
+            estimate = estimator.checked_state(seen, step, env.spaces.states)
+            yield Sample(seen, estimate, _error_m(estimator, twin, estimate)).reaching(reached_by(estimator))
         elif step >= blind - 1:
             yield Sample(seen, estimator.joint_state(seen, step * (step >= blind)), _error_m(estimator, twin))
         else:
             yield Sample(seen)
 
 
-def _error_m(estimator: Estimator, env: WirelessNetwork) -> Tensor | None:
+def _error_m(estimator: Estimator, env: WirelessNetwork, estimate: Tensor | None = None) -> Tensor | None:
+    if isinstance(estimator, Links) and estimate is not None:
+        return position_error_m(env.state_features(estimate)[..., :2], env.position, env.step_m)
     return position_error_m(estimator.position, env.position, env.step_m) if isinstance(estimator, Bayesian) else None
 
 

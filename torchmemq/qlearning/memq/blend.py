@@ -26,6 +26,10 @@ class Blend(Stateful):
         """The cousins whose moves are known to be right."""
         return [n for n, cousin in enumerate(self.cousins) if isinstance(cousin, AnyAction) and cousin.is_certain]
 
+    def worth(self) -> Tensor:
+        """How many samples of a pair's moves the cousins are worth, without the one that knows nothing."""
+        return self.strength[0] * self.weights[:-1, 0].sum()
+
     def weigh(self, samples: Samples) -> None:
         held_out: list[HeldOut] = []
         for cousin in self.cousins:

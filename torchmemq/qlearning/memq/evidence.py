@@ -64,7 +64,7 @@ def move_trust(samples: Samples, foretold: list[Tensor], is_given: list[bool]) -
     pair, _, visits = samples.pairs()
     strengths = STRENGTHS.to(count)[:, None]
     left_one_out = (count - 1 + strengths * (weights @ likelihood)) / (visits[pair] - 1 + strengths)
-    return _trust(weights, _strongest(-left_one_out.log(), count), visits)
+    return _trust(weights, strongest(-left_one_out.log(), count), visits)
 
 
 def _trust(weights: Tensor, strength: Tensor, visits: Tensor) -> Trust:
@@ -84,7 +84,7 @@ def _is_clearly_worse(extra_loss: Tensor, weight: Tensor) -> Tensor:
     return total > STANDARD_ERRORS * (extra_loss.square() @ weight.square()).sqrt()
 
 
-def _strongest(loss: Tensor, weight: Tensor) -> Tensor:
+def strongest(loss: Tensor, weight: Tensor) -> Tensor:
     """The greatest strength whose ``loss[strength, row]`` is not clearly worse than the best one's."""
     best = (loss - loss[-1]).matmul(weight).argmin()
     is_beyond = _is_clearly_worse(loss - loss[best], weight) & (torch.arange(len(loss), device=loss.device) > best)
@@ -133,4 +133,4 @@ def cost_trust(samples: Samples, foretold: list[Tensor], is_given: list[bool]) -
     # The mean squared error of a sample that is foretold by the others of its pair and by the cousins.
     strengths, miss = STRENGTHS.to(cost)[:, None], guesses @ weights - cost
     squares = (visits + strengths).square() * samples.cost_variance[row] + (strengths * miss).square()
-    return _trust(weights.float(), _strongest(squares / (visits - 1 + strengths).square(), visits), visits)
+    return _trust(weights.float(), strongest(squares / (visits - 1 + strengths).square(), visits), visits)

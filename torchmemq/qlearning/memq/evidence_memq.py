@@ -2,7 +2,7 @@
 
 import copy
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, ClassVar
 
 import torch
@@ -38,12 +38,15 @@ class EvidenceMemq(Stateful):
         cousins: Sequence[list[Cousin]],
         samples_per_step: int,
         hope: float | None,
+        absent_state: int = -1,
     ) -> None:
         """
         Args:
             cousins: a list for each buffer.
             hope: in training, an untried pair is taken to cost no more than this in all, which draws the agents there.
+            absent_state: that of an agent which has left. It is worth 0, and is not learned from.
         """
+        self._absent_state = absent_state
         self.settings, self._gamma, self.schedules, self.ptt = settings, gamma, schedules, ptt
         self.acting = self.ensemble = make_table(False)
         self.exploring, self._hope = self.acting if hope is None else make_table(False), hope
@@ -59,6 +62,8 @@ class EvidenceMemq(Stateful):
         self, state: Tensor, action: Tensor, cost: Tensor, next_state: Tensor, step: int, override: Any = None
     ) -> None:
         """No table follows single targets, so there is nothing to ``override``."""
+        if self._absent_state >= 0:
+            state = state.masked_fill(state == self._absent_state, -1)
         self.ptt.record(state, action, cost, next_state)
         self.plan(step)
 
@@ -79,13 +84,19 @@ class EvidenceMemq(Stateful):
         if self._is_stale:
             self.converge(step)
 
-    def converge(self, step: int) -> None:
+    def models(self) -> Iterator[tuple[Blended, Samples, tuple[int, slice]]]:
+        """Weighs the cousins anew. For each buffer that has samples: its model, those, and the place of its agents."""
         for blend, samples, at, valid in self._each_buffer():
             blend.weigh(samples)
-            model = blend.blended(samples, valid, with_moves=self._gamma > 0)
+            yield blend.blended(samples, valid, with_moves=self._gamma > 0), samples, at
+
+    def converge(self, step: int) -> None:
+        for model, samples, at in self.models():
             self.acting.values[at] = planned(model, self._gamma, self.acting.values[at][0])
             if self._hope is not None:
                 self._plan_hopefully(model, samples, at, self._hope)
+        if self._absent_state >= 0:
+            self.acting.values[:, :, self._absent_state] = 0
         self._is_stale = False
 
     def _plan_hopefully(self, model: Blended, samples: Samples, at: tuple[int, slice], hope: float) -> None:

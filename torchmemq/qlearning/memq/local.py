@@ -59,7 +59,7 @@ def local_memq(
     asked = [*named_cousins(cousins, env), *models, *[AnyAction()] * (by_evidence and cousins.pool_actions)]
     by_buffer = [[own for cousin in asked if (own := cousin.for_problem(env, run))] for run, _ in ptt.buffers()]
     if by_evidence:
-        return EvidenceMemq(cousins, gamma, schedules, ptt, make_table, by_buffer, samples, hope)
+        return EvidenceMemq(cousins, gamma, schedules, ptt, make_table, by_buffer, samples, hope, env.absent_state)
     parts: dict[str, Any] = {
         "settings": cousins,
         "gamma": gamma,

@@ -103,11 +103,19 @@ def _under(model: Blended, pair: Tensor) -> Blended:
     return Blended(model.cost.take(pair), moves, model.unknown.take(pair))
 
 
-def _backed_up(model: Blended, value: Tensor, gamma: float) -> Tensor:
+def backed_up(model: Blended, value: Tensor, gamma: float) -> Tensor:
     ahead = model.unknown * value.mean()
     for matrix, share in model.moves:
         ahead = ahead.addcmul(share, matrix @ value)
     return torch.add(model.cost, ahead.view_as(model.cost), alpha=gamma)
+
+
+def most_rounds(gamma: float) -> int:
+    return math.ceil(math.log(TOLERANCE**3) / math.log(gamma) / SWEEPS_PER_POLICY) + LEAST_ROUNDS if gamma else 0
+
+
+def allowed_error(value: Tensor, gamma: float) -> Tensor:
+    return (value.max() - value.min()) * TOLERANCE * (1 - gamma) + value.abs().max() * ROUNDING
 
 
 def planned(model: Blended, gamma: float, guess: Tensor, most: Tensor | None = None) -> Tensor:
@@ -117,23 +125,20 @@ def planned(model: Blended, gamma: float, guess: Tensor, most: Tensor | None = N
     first_pair = torch.arange(states, device=guess.device) * actions
     ceiling = torch.full_like(value, torch.inf) if most is None else most.amin(-1)
     # If nothing terminates, a shift of all values changes no choice, and MacQueen's bounds give it at once.
-    goes_on = _backed_up(model._replace(cost=torch.zeros_like(guess)), torch.ones_like(value), 1.0)
+    goes_on = backed_up(model._replace(cost=torch.zeros_like(guess)), torch.ones_like(value), 1.0)
     never_ends = most is None and bool(goes_on[valid].min() > 1 - 1e-4)
-    for _ in range(
-        math.ceil(math.log(TOLERANCE**3) / math.log(gamma) / SWEEPS_PER_POLICY) + LEAST_ROUNDS if gamma else 0
-    ):
-        least, action = _backed_up(model, value, gamma).min(-1)
+    for _ in range(most_rounds(gamma)):
+        least, action = backed_up(model, value, gamma).min(-1)
         before, value = value, least.minimum(ceiling)
         low, high = (value - before).aminmax()
         shift = (low + high) / 2 * never_ends
         value = value + shift * gamma / (1 - gamma)
-        allowed = (value.max() - value.min()) * TOLERANCE * (1 - gamma) + value.abs().max() * ROUNDING
-        if torch.maximum(high - shift, shift - low) <= allowed:
+        if torch.maximum(high - shift, shift - low) <= allowed_error(value, gamma):
             break
         policy = _under(model, first_pair + action)
         for _ in range(SWEEPS_PER_POLICY):
-            value = _backed_up(policy, value, gamma).minimum(ceiling)
-    q = _backed_up(model, value, gamma)
+            value = backed_up(policy, value, gamma).minimum(ceiling)
+    q = backed_up(model, value, gamma)
     q = q if most is None else q.minimum(most)
     # A mask may widen, so a masked entry is its state's worst, and not infinite.
     return q.where(valid, q.masked_fill(~valid, -torch.inf).amax(-1, keepdim=True))

@@ -20,6 +20,10 @@ class Policy(ABC):
     def act(self, observation: Observation, estimate: Tensor | None = None) -> Tensor:
         """Valid actions ``[run, batch, agent]``."""
 
+    def act_without_orders(self, observation: Observation) -> Tensor:
+        """What each agent does if it does not hear from a leader."""
+        return self.act(observation)
+
     def values(self, observation: Observation, action: Tensor) -> Tensor | None:
         """The joint Q-values ``[run, batch]`` of these actions, if the policy has any."""
         return None
@@ -39,3 +43,9 @@ class Policy(ABC):
     def export(self, run: int) -> dict[str, Tensor]:
         """The tensors that define one run's policy."""
         return {}
+
+
+def act_on_orders(policy: Policy, observation: Observation, estimate: Tensor | None, reached: Tensor | None) -> Tensor:
+    """For a leader whose order has not ``reached`` every agent."""
+    action = policy.act(observation, estimate)
+    return action if reached is None else action.where(reached, policy.act_without_orders(observation))

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 import torch
 from torch import Tensor
 
+from torchmemq.qlearning.coordination.context_leader import ContextTable
 from torchmemq.qlearning.coordination.leader import Leader, LocalValues
 from torchmemq.qlearning.coordination.leaders import AdditiveLeader, ExactLeader, HasLeader
 from torchmemq.qlearning.envs.base import Observation
@@ -54,8 +55,12 @@ class MixedPolicy(LocalPolicy, HasLeader):
         return observation.coordinated | self.always
 
     def act(self, observation: Observation, estimate: Tensor | None = None) -> Tensor:
-        local, state = LocalValues(self.local, observation.state), observation.state if estimate is None else estimate
-        return local.carry_out(self.leader.decide(state, self.leads(observation), local))
+        leads, state = self.leads(observation), observation.state if estimate is None else estimate
+        local = self.leader.local_values(self.local, observation.state, leads)
+        return local.carry_out(self.leader.decide(state, leads, local))
+
+    def act_without_orders(self, observation: Observation) -> Tensor:
+        return self.leader.local_values(self.local, observation.state, self.leads(observation)).action
 
     def values(self, observation: Observation, action: Tensor) -> Tensor | None:
         absent = self.local.read(observation.state, action).sum(-1)
@@ -71,7 +76,9 @@ class MixedPolicy(LocalPolicy, HasLeader):
         )
 
     def export(self, run: int) -> dict[str, Tensor]:
-        always = {"leads_always": torch.tensor(self.always)} if self.kind == AdditiveLeader.kind else {}
+        always = (
+            {"leads_always": torch.tensor(self.always)} if self.kind in (AdditiveLeader.kind, ContextTable.kind) else {}
+        )
         return super().export(run) | self.leader.export(run) | always
 
     @classmethod

@@ -7,6 +7,7 @@ That ARSS is predicted from the positions in s, by the law of propagation that t
 last two terms are the discounted future. No action changes ``lingering``: TXs that are close now will be so for a while.
 """
 
+import functools
 from collections.abc import Mapping
 from typing import NamedTuple
 
@@ -55,6 +56,30 @@ def searches_exactly(plan: RadioPlan, agents: int) -> bool:
     return plan.one_channel or plan.valid.shape[-1] ** agents <= MAX_EXACT_JOINT_ACTIONS
 
 
+@functools.cache
+def _edges_mw(device: torch.device) -> Tensor:
+    return torch.tensor(
+        [2.0 ** (FLOOR_EXPONENT + edge) for edge in range(BINS - 1)], dtype=torch.float32, device=device
+    )
+
+
+@functools.lru_cache(8)
+def _positions(width: int, height: int, device: torch.device) -> Tensor:
+    return torch.cartesian_prod(torch.arange(width, device=device), torch.arange(height, device=device))
+
+
+def _heard_bin(plan: RadioPlan, cell: Tensor, link: Tensor) -> Tensor:
+    position = _positions(*plan.gain_mw.shape, cell.device).index_select(0, cell.flatten()).view(*cell.shape, 2)
+    channel = torch.zeros_like(cell) if plan.one_channel else at_entries(plan.station, link)
+    return torch.bucketize(radio.interference(position, plan.gain_mw, channel), _edges_mw(cell.device), right=True)
+
+
+def heard_bin(plan: RadioPlan, state: Tensor, action: Tensor) -> Tensor:
+    """A network's context: the bin of the ARSS that a joint action would leave on each TX's channel."""
+    cell = state.clamp(min=0) // plan.states_per_cell
+    return _heard_bin(plan, cell, torch.add(action, cell, alpha=plan.valid.shape[-1]))
+
+
 class LeaderTable(Stateful):
     """Joint states and actions are ``[run, batch, agent]``, and ``where`` is ``[run, batch]``."""
 
@@ -67,9 +92,7 @@ class LeaderTable(Stateful):
         self.handover = torch.zeros(shape[0], device=device)
         self.ready = torch.zeros(shape[0], dtype=torch.bool, device=device)
         """``[run]``: whether it has been fitted to enough samples to be used."""
-        self.edges_mw = torch.tensor([2.0 ** (FLOOR_EXPONENT + edge) for edge in range(BINS - 1)], device=device)
-        width, height = plan.gain_mw.shape
-        self._positions = torch.cartesian_prod(torch.arange(width), torch.arange(height)).to(device)
+        self.edges_mw = _edges_mw(device)
 
     def cells(self, state: Tensor) -> tuple[Tensor, Tensor]:
         """Each TX's cell, and the action that would keep its serving station."""
@@ -83,10 +106,7 @@ class LeaderTable(Stateful):
         """Each TX's ``cell·actions + action``, its bin, and whether it hands over."""
         plan, (cell, staying) = self.plan, self.cells(state)
         entry = torch.add(action, cell, alpha=plan.valid.shape[-1])
-        position = self._positions.index_select(0, cell.flatten()).view(*cell.shape, 2)
-        channel = torch.zeros_like(cell) if plan.one_channel else at_entries(plan.station, entry)
-        level = torch.bucketize(radio.interference(position, plan.gain_mw, channel), self.edges_mw, right=True)
-        return entry, level, (action != staying) & (plan.serving_slots > 1)
+        return entry, _heard_bin(plan, cell, entry), (action != staying) & (plan.serving_slots > 1)
 
     def read(self, state: Tensor, action: Tensor, absent: Tensor, where: Tensor) -> Tensor:
         """The joint values where the table is consulted and ready, and ``absent`` elsewhere."""

@@ -1,6 +1,7 @@
 """Numbers the elements of a space from 0. A ``Box`` is cut into bins first."""
 
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -85,6 +86,11 @@ class BinnedCodec(Codec):
         digits = zip(_flat(super().decode(number)), self.edges, strict=True)
         values = tuple(centre(digit, own) if own else digit for digit, own in digits)
         return values if len(values) > 1 else values[0]
+
+
+def common_parts(codecs: Sequence[Codec]) -> tuple[int, ...]:
+    """Their sizes, if all have the same."""
+    return codecs[0].sizes if len({codec.sizes for codec in codecs}) == 1 else ()
 
 
 def stored(codec: Codec, name: str, agent: int) -> dict[str, Tensor]:

@@ -16,7 +16,7 @@ from torchmemq.core.settings.base import Named
 from torchmemq.core.settings.errors import InputError
 from torchmemq.qlearning.envs.base import Environment, Observation, Spaces, Transition
 from torchmemq.qlearning.envs.external.bins import about_open_ends
-from torchmemq.qlearning.envs.external.codec import BinnedCodec, stored
+from torchmemq.qlearning.envs.external.codec import BinnedCodec, common_parts, stored
 from torchmemq.qlearning.envs.external.comparing import check_copies
 from torchmemq.qlearning.envs.external.seat import Seat, brief, fingerprint
 
@@ -125,7 +125,8 @@ class Episodic(Environment):
         self._closer = weakref.finalize(self, _close, self._made)
         self._copies = [self.new_copy() for _ in range(batch.runs * batch.streams)]
         self.seats = self.seats_of(self._copies[0], settings)
-        self.state_parts, self.bins = self.seats[0].states.sizes if agents == 1 else (), getattr(settings, "bins", None)
+        self.bins, self.absent_state = getattr(settings, "bins", None), states - 1 if agents > 1 else -1
+        self.state_parts = common_parts([seat.states for seat in self.seats])
         # A user's subclass, which is named as module:Class, may count on a seed in each reset.
         most = settings.seed_every if batch.phase == "training" and ":" not in settings.name else 1
         repeats = batch.phase == "training" and check_copies(self, unseeded=most > 1)

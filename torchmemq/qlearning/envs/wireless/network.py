@@ -18,7 +18,8 @@ from torchmemq.qlearning.envs.wireless.mobility import Mobility, find_mobility
 from torchmemq.qlearning.envs.wireless.scene import Scene, serving_slots
 from torchmemq.qlearning.envs.wireless.settings import RadioSettings, WirelessSettings
 from torchmemq.qlearning.envs.wireless.twins import twin_costs
-from torchmemq.qlearning.tables.leader import RadioPlan
+from torchmemq.qlearning.kernels.radio import BINS
+from torchmemq.qlearning.tables.leader import RadioPlan, heard_bin
 from torchmemq.runs.interfaces import Need
 
 BLOCK_ELEMENTS = 2**17
@@ -37,6 +38,7 @@ class WirelessNetwork(Environment):
     oracle = "torchmemq.qlearning.oracles.network:optimal_policy"
     pictures = "torchmemq.qlearning.pictures:sections"
     how_to_shrink = "Raise env.step_m, or lower env.nt, trainer.steps or trainer.streams."
+    contexts = BINS
     settings: RadioSettings
     _observation: Observation
     _serving: Tensor | None
@@ -207,7 +209,7 @@ class WirelessNetwork(Environment):
 
     @property
     def gain_mw(self) -> Tensor:
-        return self.scene.gain_mw
+        return self.scene.assumed_gain_mw
 
     def first_guess(self, offsets: Tensor) -> Tensor:
         agents, corner = self.spaces.agents, self.scene.grid.corner(offsets.device)
@@ -228,6 +230,10 @@ class WirelessNetwork(Environment):
     @property
     def serving_slots(self) -> int:
         return self.scene.serving_slots
+
+    def context(self, state: Tensor, action: Tensor) -> Tensor:
+        """For ``learning.joint_table=context``: the bin of what each TX would hear on its channel."""
+        return heard_bin(self.scene.plan(), state, action)
 
     def radio_plan(self) -> RadioPlan:
         return self.scene.plan()

@@ -54,6 +54,8 @@ class Scene:
         self.distance_m = cover.distance_m.to(device, dtype)
         self.offsets_m = grid.offsets_m().to(device, torch.float32)
         self.gain_mw = radio.received_mw(grid.offsets_m(), settings.path_loss_exponent).to(device, dtype)
+        assumed_exponent = settings.assumed_exponent or settings.path_loss_exponent
+        self.assumed_gain_mw = radio.received_mw(grid.offsets_m(), assumed_exponent).to(device, dtype)
         edges, self._threshold_edge = bin_edges_mw(settings)
         self._edges_mw = edges.to(device, torch.float32)
         self._no_keys = torch.zeros(len(stations), dtype=torch.long, device=device)
@@ -85,11 +87,17 @@ class Scene:
     def plan(self) -> RadioPlan:
         one_channel, points_m = self.settings.coupling == "aggregate", self.grid.points_m().to(self.valid.device)
         return RadioPlan(
-            self.station, self.valid, one_channel, self.gain_mw, points_m, self.states_per_cell, self.serving_slots
+            self.station,
+            self.valid,
+            one_channel,
+            self.assumed_gain_mw,
+            points_m,
+            self.states_per_cell,
+            self.serving_slots,
         )
 
     def cache_key(self) -> tuple[str, Grid, Tensor]:
-        return self.settings.model_dump_json(exclude={"alert_db"}), self.grid, self.stations
+        return self.settings.model_dump_json(exclude={"alert_db", "assumed_exponent"}), self.grid, self.stations
 
     def action_mask(self) -> Tensor:
         """``[run, 1, state, action]``."""

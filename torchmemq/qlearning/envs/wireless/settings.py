@@ -25,6 +25,8 @@ class RadioSettings(Named):
     arss_bins: int = Field(10, ge=2, le=100)
     ranging_noise_m: NonNegative = 2.0
     path_loss_exponent: float = Field(2.5, ge=1, le=6)
+    assumed_exponent: float | None = Field(None, ge=1, le=6)
+    """The path-loss exponent that the leader and the beliefs work with, if it is not the true one."""
     power_mw: float = Field(100.0, gt=0)
     sigma: float = Field(1e-3, ge=1e-12)
     modulation_k: float = Field(1.0, gt=0)

@@ -1,0 +1,266 @@
+"""The leader for any problem. Its table is a ``TermTable``, with ``Corrections`` where the samples ask for them.
+
+The terms are one agent's problem, with an action and a context as its action. So they have a buffer and cousins as
+any MEMQ has. The agents also act on them in uncoordinated states, in the context *apart*. So values pass between the two
+kinds of state as in the paper's Table II, but by planning.
+"""
+
+import copy
+from collections.abc import Mapping, Sequence
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+from torch.nn.utils.rnn import pad_sequence
+
+from torchmemq.core.kernels.sums import sum_in_order
+from torchmemq.core.settings.config import CousinSettings
+from torchmemq.qlearning.coordination import joint_fit
+from torchmemq.qlearning.coordination.familiarity import Familiarity
+from torchmemq.qlearning.coordination.leader import Leader, LocalValues, Report
+from torchmemq.qlearning.coordination.recent import RecentSteps, Steps
+from torchmemq.qlearning.coordination.term_planning import Landings, TermPlan
+from torchmemq.qlearning.cousins.base import Cousin
+from torchmemq.qlearning.envs.view import EnvironmentView, view_of_terms
+from torchmemq.qlearning.memq.blend import Blend
+from torchmemq.qlearning.memq.evidence_memq import EvidenceMemq
+from torchmemq.qlearning.memq.local import local_memq
+from torchmemq.qlearning.memq.schedules import Schedules
+from torchmemq.qlearning.tables.corrections import Corrections, Entries
+from torchmemq.qlearning.tables.dense import DenseTable
+from torchmemq.qlearning.tables.leader import JointDecision
+from torchmemq.qlearning.tables.terms import DEFAULT_CONTEXT, Context, TermTable, mask_by_context
+
+LANDINGS, ROUNDS = 2048, 3
+"""A plan looks at so many of the last steps, and improves its decisions in them so often."""
+
+
+class ContextTable(Leader):
+    """What it takes to decide, and so what a stored policy holds."""
+
+    kind = "context"
+    saved: ClassVar[tuple[str, ...]] = ("ready", "corrections")
+
+    def __init__(self, table: TermTable, absent_state: int = -1) -> None:
+        self.table, self._absent_state = table, absent_state
+        (runs, agents), device = table.terms.values.shape[:2], table.terms.values.device
+        self.corrections = Corrections(runs, agents, device)
+        self.ready = torch.zeros(runs, dtype=torch.bool, device=device)
+        """``[run]``: whether it has been planned on enough reports to be used."""
+
+    def present(self, state: Tensor) -> Tensor:
+        """With −1 for the agents that have left."""
+        return state.masked_fill(state == self._absent_state, -1)
+
+    def local_values(self, local: DenseTable, state: Tensor, coordinated: Tensor) -> LocalValues:
+        """In a coordinated state, an agent that gets no order is left to its own table, which knows that it is not alone."""
+        values, is_apart = LocalValues(local, state), (~coordinated & self.ready[:, None])[..., None]
+        value, action = self.table.least_apart(self.present(state))
+        values.value, values.action = value.where(is_apart, values.value), action.where(is_apart, values.action)
+        return values
+
+    def _least(self, state: Tensor, where: Tensor) -> Tensor:
+        return self.table.least(state, where)
+
+    def _best(self, state: Tensor, where: Tensor, allowed: Tensor | None = None) -> Tensor:
+        corrected, has_entry = state, torch.zeros_like(where)
+        if not self.corrections.is_empty:
+            corrected, has_entry = self.corrections.best(state)
+        if allowed is None:
+            return corrected.where(has_entry[..., None], self._least(state, where & ~has_entry))
+        corrected = corrected * has_entry[..., None]
+        has_entry &= (allowed.gather(-1, corrected[..., None])[..., 0] | (state < 0)).all(-1)
+        return corrected.where(has_entry[..., None], self.table.least(state, where & ~has_entry, allowed))
+
+    def greedy(self, state: Tensor, coordinated: Tensor, allowed: Tensor | None) -> Tensor:
+        """In states of either kind, where every order arrives. For ``allowed``, see ``TermTable.least``."""
+        action = self._best(state, coordinated, allowed)
+        return (
+            action
+            if coordinated.all()
+            else action.where(coordinated[..., None], self.table.least_apart(state, allowed)[1])
+        )
+
+    def decide(self, state: Tensor, coordinated: Tensor, local: LocalValues) -> JointDecision:
+        state, given = self.present(state), self.covers(state, coordinated, local)
+        action = self._best(state, given)
+        value = sum_in_order(self.table.read(state, action)) + self.corrections.read(state, action)
+        return JointDecision(action, value, given)
+
+    def learn(self, report: Report, step: int) -> None:
+        """A stored table stays as it is."""
+
+    def values(self, state: Tensor, action: Tensor, absent: Tensor, coordinated: Tensor) -> Tensor:
+        state = self.present(state)
+        action = action.masked_fill(state < 0, 0)
+        correction = self.corrections.read(state, action) * coordinated
+        return torch.where(
+            self.ready[:, None], sum_in_order(self.table.read(state, action, coordinated)) + correction, absent
+        )
+
+    def covers(self, state: Tensor, coordinated: Tensor, local: LocalValues) -> Tensor:
+        return coordinated & self.ready[:, None]
+
+    def export(self, run: int) -> dict[str, Tensor]:
+        entries = {f"leader.{name}": part for name, part in self.corrections.of_run(run)._asdict().items()}
+        own = {"leader.terms": self.table.terms.values[run], "leader.ready": self.ready[run]}
+        facts = {"absent_state": self._absent_state, "has_default_context": self.table.context is DEFAULT_CONTEXT}
+        return own | entries | {f"leader.{name}": torch.tensor(fact) for name, fact in facts.items()}
+
+    @classmethod
+    def restore(cls, tensors: Mapping[str, Tensor], context: Context) -> "ContextTable":
+        mask = tensors["action_mask"][None]
+        terms = DenseTable(mask_by_context(mask, context), len(tensors["leader.terms"]), counted=False)
+        terms.values.copy_(tensors["leader.terms"])
+        leader = ContextTable(TermTable(terms, mask, context), int(tensors["leader.absent_state"]))
+        leader.ready.copy_(tensors["leader.ready"])
+        leader.corrections.replace([Entries._make(tensors[f"leader.{name}"] for name in Entries._fields)])
+        return leader
+
+
+class ContextLeader(ContextTable):
+    """It plans when its MEMQ would: each time that the steps have doubled, and at the end."""
+
+    saved = ("memq", "recent", "reports", "familiarity", "entry_weight")
+
+    def __init__(
+        self,
+        env: EnvironmentView,
+        cousins: CousinSettings,
+        gamma: float,
+        schedules: Schedules,
+        min_reports: int,
+        models: Sequence[Cousin] = (),
+    ) -> None:
+        view, agents = view_of_terms(env), env.spaces.agents
+        settings = cousins.model_copy(update={"weighting": "evidence"})
+        memq = local_memq(
+            settings, gamma, schedules, view, lambda _: DenseTable(view.action_mask, agents, counted=False), models
+        )
+        assert isinstance(memq, EvidenceMemq)
+        super().__init__(TermTable(memq.acting, env.action_mask, env.context), env.absent_state)
+        self.memq, self._gamma, self._min_reports = memq, gamma, min_reports
+        self.reports = torch.zeros(env.batch.runs, dtype=torch.long, device=env.batch.device)
+        self.familiarity = Familiarity(env.batch, env.spaces, common=memq.ptt.common)
+        self.recent = RecentSteps(env.batch.runs, agents, env.batch.device)
+        self.entry_weight = torch.zeros(env.batch.runs, dtype=torch.float64)
+        """``[run]``: how much of the recent steps' values is made up by entries for single joint actions."""
+        self.loaded()
+
+    def loaded(self) -> None:
+        self._searched: tuple[Tensor, Tensor, Tensor] | None = None
+
+    def _least(self, state: Tensor, where: Tensor) -> Tensor:
+        """In training, a state is asked about twice in a row: as the next one, and then to act in."""
+        known, action = torch.zeros_like(where), state
+        if self._searched is not None and self._searched[0].shape == state.shape:
+            before, was_searched, action = self._searched
+            known = was_searched & (before == state).all(-1)
+        action = torch.where(known[..., None], action, self.table.least(state, where & ~known))
+        self._searched = state, where | known, action
+        return action
+
+    def learn(self, report: Report, step: int) -> None:
+        assert report.next_coordinated is not None
+        next_state = report.next_state
+        if report.terminated is not None:
+            next_state = next_state.masked_fill(report.terminated, -1)
+        self.record(report.state, report.action, report.cost, next_state, report.coordinated, report.next_coordinated)
+        self.plan(step)
+
+    def record(
+        self, state: Tensor, action: Tensor, cost: Tensor, next_state: Tensor, coordinated: Tensor, stays: Tensor
+    ) -> None:
+        """The next state is −1 after termination. Uncoordinated steps come from the agents' buffer."""
+        state, next_state = self.present(state), self.present(next_state)
+        action = action.masked_fill(state < 0, 0)
+        self.memq.ptt.record(state, self.table.context.columns(state, action, coordinated), cost, next_state)
+        self.recent.add(Steps(state, action, next_state, sum_in_order(cost), coordinated, stays))
+        self.reports += coordinated.sum(1)
+        self.familiarity.add(state)
+
+    def exploring_share(self, state: Tensor) -> Tensor:
+        """How much of its ε each agent uses."""
+        return self.familiarity.exploring_share(state).where(self.ready[:, None, None], 1)
+
+    def plan(self, step: int) -> None:
+        if step == self.memq.next_plan(step):
+            self.converge()
+
+    def converge(self) -> None:
+        """Plan on all the steps so far."""
+        self.ready = self.reports >= self._min_reports
+        self.loaded()
+        # Masks may have become known since the last plan.
+        self.memq.acting.action_mask.copy_(mask_by_context(self.table.action_mask, self.table.context))
+        if self.ready.any():
+            self._plan_corrections(self._plan_terms())
+
+    def _plan_terms(self) -> list[Tensor]:
+        """By policy iteration. It returns what each agent adds to the joint value: for each run, ``[agent, state, context]``."""
+        terms, context, late = self.memq.acting.values, self.table.context, self.recent.newest(LANDINGS)
+        came_by = context.columns(late.state, late.action, late.coordinated) % context.width
+        is_own = context is not DEFAULT_CONTEXT
+        found, plans = list(self.memq.models()), {}
+        for run in self.ready.nonzero()[:, 0].tolist():
+            models, samples = zip(*((model, samples) for model, samples, at in found if at[0] == run), strict=True)
+            worth = torch.stack([blend.worth() for blend in self.memq.blends]).view(len(terms), -1)[run]
+            landings = Landings(late.next_state[run], late.stays_coordinated[run], came_by[run] if is_own else None)
+            plans[run] = TermPlan(models, samples, worth, landings, context.width)
+        value = list(terms[:, : 1 if self.memq.ptt.common else None].amax(-1, keepdim=True))
+        column = None
+        for turn in range(1 + ROUNDS):
+            if turn:
+                column = context.columns(late.next_state, self.table.least(late.next_state, late.stays_coordinated))
+            for run, plan in plans.items():
+                terms[run], value[run] = plan.solved(None if column is None else column[run], self._gamma, value[run])
+        return [own.expand(terms.shape[1], -1, context.width) for own in value]
+
+    def _plan_corrections(self, value: Sequence[Tensor]) -> None:
+        recent, runs = self.recent.newest(), range(len(value))
+        found = [joint_fit.common_states(recent.rows(run)) for run in runs]
+        common, steps = (_padded(of_runs) for of_runs in zip(*found, strict=True))
+        led = self.table.least(common.state, common.coordinated)
+        best = led.where(common.coordinated[..., None], self.table.least_apart(common.state)[1])
+        least = sum_in_order(self.table.read(common.state, best, common.coordinated))
+        column = self.table.context.columns(steps.state, steps.action, steps.coordinated)
+        taken, came_by = sum_in_order(self.table.terms.read(steps.state, column)), column % self.table.context.width
+        by_run, self.entry_weight = [self.corrections.none for _ in runs], torch.zeros_like(self.entry_weight)
+        for run, (states, own) in enumerate(found):
+            if (count := len(states.state)) and self.ready[run]:
+                ahead = _sum_at(value[run], own.next_state, came_by[run, : len(own.state)])
+                terms = joint_fit.Terms(taken[run, : len(ahead)], ahead, best[run, :count], least[run, :count])
+                entries, weight = joint_fit.fitted(states, own, terms, self._gamma)
+                by_run[run], self.entry_weight[run] = entries or by_run[run], weight / recent.cost.shape[1]
+        self.corrections.replace(by_run)
+
+    def without_cousins(self) -> "ContextLeader":
+        plain, terms = copy.copy(self), self.memq.acting
+        plain.memq, plain.corrections = copy.copy(self.memq), copy.copy(self.corrections)
+        plain.memq.blends = [Blend([], terms.values.device) for _ in self.memq.blends]
+        plain.memq.acting = DenseTable(terms.action_mask, terms.values.shape[1], counted=False)
+        plain.table = TermTable(plain.memq.acting, self.table.action_mask, self.table.context)
+        plain.converge()
+        return plain
+
+    def measures(self, agents: int) -> dict[str, Tensor]:
+        found = {f"leader_{name}": value for name, value in self.memq.measures().items()}
+        if not self.table.searches_exactly:
+            found["approximate_search"] = torch.ones(len(self.ready))
+        return found | {"joint_entry_weight": self.entry_weight}
+
+
+def _padded(by_run: Sequence[Steps]) -> Steps:
+    """To the longest, and at least to 1, with uncoordinated steps that nobody is in."""
+    nobody = Steps._make(part.new_zeros(1, *part.shape[1:]) for part in by_run[0])
+    padded = Steps._make(
+        pad_sequence(list(parts), batch_first=True)[:-1] for parts in zip(*by_run, nobody, strict=True)
+    )
+    length = padded.state.new_tensor([len(steps.state) for steps in by_run])
+    is_padding = torch.arange(padded.state.shape[1], device=length.device) >= length[:, None]
+    return padded._replace(state=padded.state.masked_fill(is_padding[..., None], -1))
+
+
+def _sum_at(value: Tensor, state: Tensor, context: Tensor) -> Tensor:
+    """Of ``value[agent, state, context]`` over the agents that are there. The others are ``[step, agent]``."""
+    return sum_in_order(value[torch.arange(len(value), device=state.device), state, context] * (state >= 0))

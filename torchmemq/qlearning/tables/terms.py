@@ -1,0 +1,132 @@
+"""A joint table for any problem: a sum of one term for each agent.
+
+    Q̄(s, a) = Σᵢ T(sᵢ, aᵢ, contextᵢ(s, a))
+
+A *context* is a small whole number that says what the others do to agent i. One more, *apart*, is that of all agents
+in an uncoordinated state. An agent that has left has the state −1, and no term.
+Joint states and actions are ``[run, batch, agent]``.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchmemq.core.coarse import digits
+from torchmemq.qlearning.kernels.tables import rows
+from torchmemq.qlearning.tables.dense import DenseTable
+
+MAX_CONTEXTS = 32
+MAX_ENUMERATED = 256
+"""With more joint actions, the search is local."""
+_TERMS_AT_ONCE = 2**21
+
+
+class Context(NamedTuple):
+    """``of(state, action)`` gives each agent's, from 0 to ``values − 1``."""
+
+    of: Callable[[Tensor, Tensor], Tensor]
+    values: int
+
+    @property
+    def width(self) -> int:
+        """With *apart*, which is the last."""
+        return self.values + 1
+
+    def columns(self, state: Tensor, action: Tensor, coordinated: Tensor | None = None) -> Tensor:
+        """The terms are one agent's Q-table. These are its actions: an action with its context."""
+        context = self.of(state, action)
+        if coordinated is not None:
+            context = context.masked_fill(~coordinated[..., None], self.values)
+        return action * self.width + context
+
+
+def others_with_the_same_action(state: Tensor, action: Tensor) -> Tensor:
+    """0, 1, or 2 for more."""
+    takers = action.new_zeros(*action.shape[:-1], int(action.max()) + 1)
+    takers.scatter_add_(-1, action, (state >= 0).long())
+    return (takers.gather(-1, action) - 1).clamp(0, 2)
+
+
+DEFAULT_CONTEXT = Context(others_with_the_same_action, 3)
+
+
+@functools.lru_cache(8)
+def joint_actions(agents: int, actions: int, device: torch.device | str = "cpu") -> Tensor:
+    """``[joint action, agent]``, in which the last agent's changes fastest."""
+    return torch.stack(digits(torch.arange(actions**agents, device=device), [actions] * agents), dim=-1)
+
+
+def mask_by_context(action_mask: Tensor, context: Context) -> Tensor:
+    return action_mask.repeat_interleave(context.width, dim=-1)
+
+
+class TermTable:
+    def __init__(self, terms: DenseTable, action_mask: Tensor, context: Context) -> None:
+        self.terms, self.action_mask, self.context = terms, action_mask, context
+        self._agents, self._actions = terms.values.shape[1], action_mask.shape[-1]
+        self.searches_exactly = self._actions**self._agents <= MAX_ENUMERATED
+
+    def read(self, state: Tensor, action: Tensor, coordinated: Tensor | None = None) -> Tensor:
+        """Each agent's term."""
+        return self.terms.read(state, self.context.columns(state, action, coordinated))
+
+    def least_apart(self, state: Tensor, allowed: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """Each agent's least term in an uncoordinated state, and its action."""
+        value, action = self._rows(state, allowed)[..., -1].min(-1)
+        return value, action
+
+    def least(self, state: Tensor, where: Tensor, allowed: Tensor | None = None) -> Tensor:
+        """The joint action with the least sum in the states ``where[run, batch]``. Elsewhere it is only in range.
+
+        ``allowed[run, batch, agent, action]`` takes the place of the masks.
+        """
+        action, searched = torch.zeros_like(state), int(where.sum(1).max())
+        first = where.long().argsort(dim=1, descending=True, stable=True)[:, :searched]
+        candidates = self._actions**self._agents if self.searches_exactly else self._actions * self._agents
+        at_once = max(1, _TERMS_AT_ONCE // (len(state) * candidates * self._agents))
+        search = self._enumerate if self.searches_exactly else self._descend
+        for some in first.split(at_once, dim=1) if searched else ():
+            place = some[..., None].expand(-1, -1, self._agents)
+            own, flags = (
+                state.gather(1, place),
+                None if allowed is None else allowed.take_along_dim(place[..., None], 1),
+            )
+            action.scatter_(1, place, search(own, self._rows(own, flags)))
+        return action
+
+    def _rows(self, state: Tensor, allowed: Tensor | None) -> Tensor:
+        """``[run, batch, agent, action, context]``, infinite where masked. An agent that has left takes action 0."""
+        has_left = (state < 0)[..., None]
+        is_first = torch.arange(self._actions, device=state.device) == 0
+        valid = torch.where(has_left, is_first, rows(self.action_mask, state) if allowed is None else allowed)
+        terms = self.terms.rows(state).masked_fill(has_left, 0).unflatten(-1, (self._actions, -1))
+        return terms.masked_fill(~valid[..., None], torch.inf)
+
+    def _totals(self, state: Tensor, terms: Tensor, candidates: Tensor) -> Tensor:
+        """Of ``candidates[run, batch, candidate, agent]``."""
+        repeated = state[:, :, None].expand_as(candidates)
+        column = self.context.columns(repeated.flatten(1, 2), candidates.flatten(1, 2)).view_as(candidates)
+        # Unlike a sum, a cumulative one has the same last bit wherever a run lies in memory.
+        return terms.flatten(-2).mT.gather(2, column).cumsum(-1)[..., -1]
+
+    def _enumerate(self, state: Tensor, terms: Tensor) -> Tensor:
+        every = joint_actions(self._agents, self._actions, state.device)
+        totals = self._totals(state, terms, every.expand(*state.shape[:2], -1, -1))
+        return every[totals.argmin(-1)]
+
+    def _descend(self, state: Tensor, terms: Tensor) -> Tensor:
+        """Each starts on the action that is best in the worst context. Then the one change that helps most is made."""
+        action = terms[..., :-1].amax(-1).argmin(-1)
+        total = self._totals(state, terms, action[:, :, None])[..., 0]
+        change = torch.arange(self._agents * self._actions, device=state.device)[:, None]
+        is_changed = change // self._actions == torch.arange(self._agents, device=state.device)
+        while True:
+            candidates = torch.where(is_changed, change % self._actions, action[:, :, None])
+            least, best = self._totals(state, terms, candidates).min(-1)
+            if not (helps := least < total).any():
+                return action
+            changed = candidates.take_along_dim(best[..., None, None], dim=2)[:, :, 0]
+            action, total = torch.where(helps[..., None], changed, action), least.minimum(total)

@@ -1,0 +1,65 @@
+"""What a run's leader did, in words."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from torchmemq.runs.cousin_verdict import NEGLIGIBLE
+from torchmemq.runs.rows import Row, summarise
+
+CONTRADICTED = 0.25
+"""With more of the values than this from entries for single joint actions, the context is said to fall short."""
+
+
+def of_the_leader(settings: Mapping[str, Any], last: list[Row]) -> list[str]:
+    """For ``settings`` by their dotted names."""
+    hits, asked = (summarise(last, name)["mean"] for name in ("joint_hit_rate", "coordinated_share"))
+    is_central = settings["algo.name"] in ("central_memq", "exact")
+    said = _unused_links(settings) if hits is None or is_central else []
+    if hits is None or not last[0]["step"]:
+        return said
+    if settings.get("env.coupling") == "aggregate":
+        said.append(
+            "No leader can gain on this network, since no TX's cost depends on the others' choices; one does with "
+            "python train.py algo=mixed_memq env=cochannel network=6x4"
+        )
+        if settings["learning.joint_table"] == "auto" and not is_central:
+            return said + _unused_links(settings, "the leader gives no orders here")
+    if not asked and not is_central:
+        return [*said, f"The leader was never asked, as no state was coordinated. {_how_to_ask(settings)}"]
+    if hits < NEGLIGIBLE and not is_central:
+        estimated = bool(summarise(last, "position_error")["mean"])
+        said.append(
+            f"The joint table{' and the estimator' * estimated} had no effect: {hits:.1%} of the coordinated states had a "
+            f"trusted entry. {_how_to_fill(settings)}"
+        )
+    elif "env.coupling" not in settings and not is_central:
+        said.append(
+            f"{asked:.0%} of the states were coordinated, and the leader's table gave an order in {hits:.0%} of those."
+        )
+    if (weight := summarise(last, "joint_entry_weight")["mean"] or 0) > CONTRADICTED:
+        said.append(
+            f"Entries for single joint states make up {weight:.0%} of the leader's values: they foretell the samples better "
+            "than its terms. They will not carry over to more agents; a context that says more may."
+        )
+    if summarise(last, "approximate_search")["mean"]:
+        said.append("There are too many joint actions to try them all, so the leader's search is approximate.")
+    return said
+
+
+def _how_to_ask(settings: Mapping[str, Any]) -> str:
+    if "env.coordinated" in settings:
+        return "Set env.coordinated=always, or name a function that says when."
+    return "Lower env.alert_db." if "env.alert_db" in settings else "Set coordinated in the problem's observations."
+
+
+def _how_to_fill(settings: Mapping[str, Any]) -> str:
+    if settings["learning.joint_table"] == "exact":
+        return "With learning.joint_table=general it needs no state twice."
+    return "Raise trainer.steps, or lower learning.min_visits."
+
+
+def _unused_links(
+    settings: Mapping[str, Any], reason: str = "only mixed_memq and scq send reports and orders"
+) -> list[str]:
+    changed = [name for name in ("messages.loss", "messages.delay") if settings.get(name)]
+    return [f"{' and '.join(changed)} had no effect: {reason}."] * bool(changed)
