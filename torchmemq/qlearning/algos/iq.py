@@ -22,6 +22,7 @@ class IndependentQ(TabularLearner):
         handover=(None, 0.1, 1, 0.5),
         coordination=(0.5, 1, 0.5, 0.1),
         paper_budget=(None, 1, 1, 0.5),
+        access=(None, 1, 0.5, 1),
     )
     rising = 1.0
     """A factor on the learning rate where a sample would raise the cost."""

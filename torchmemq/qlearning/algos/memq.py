@@ -23,7 +23,9 @@ class IndependentMemq(TabularLearner):
     cousin_defaults = MixedMemq.cousin_defaults
     tuned: ClassVar[Tuned] = {
         **MixedMemq.tuned,
-        **tuned_for(cochannel=(0, 1, 0, 0), handover=(None, 1, 1, 0.5), coordination=(0, 1, 0, 0)),
+        **tuned_for(
+            cochannel=(0, 1, 0, 0), handover=(None, 1, 1, 0.5), coordination=(0, 1, 0, 0), access=(None, 1, 1, 0)
+        ),
     }
 
     def __init__(self, config: Config, env: AnyEnvironment) -> None:

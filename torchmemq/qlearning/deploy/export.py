@@ -103,14 +103,8 @@ def export_tables(trained: TrainedPolicy, path: Path) -> list[Path]:
         return [path, second]
     if not isinstance(trained.policy, LocalPolicy):
         raise InputError(f"algo={trained.settings['algo']['name']}: it follows a rule, and has no table to export.")
-    if (
-        max(
-            tensors["q"][..., 0].numel(),
-            *(tensors[name].numel() for name in ("leader.cost", "leader.terms") if name in tensors),
-            0,
-        )
-        > MAX_ROWS
-    ):
+    leaders = [tensors[name] for name in ("leader.cost", "leader.terms") if name in tensors]
+    if max(table.numel() for table in (tensors["q"][..., 0], *leaders)) > MAX_ROWS:
         raise InputError(f"{path}: it would have more than {MAX_ROWS:,} rows. Read policy.safetensors instead.")
     if trained.scene:
         columns = "agent state x_m y_m arss_bin serving_slot action station station_name value"

@@ -108,7 +108,13 @@ class TermTable:
     def _totals(self, state: Tensor, terms: Tensor, candidates: Tensor) -> Tensor:
         """Of ``candidates[run, batch, candidate, agent]``."""
         repeated = state[:, :, None].expand_as(candidates)
-        column = self.context.columns(repeated.flatten(1, 2), candidates.flatten(1, 2)).view_as(candidates)
+        shown = candidates
+        if self.context is not DEFAULT_CONTEXT:
+            # A user's function is shown no masked action. The total is infinite there, whatever the contexts.
+            is_valid = terms[..., 0].isfinite()
+            shown = candidates.where(is_valid.mT.gather(2, candidates), is_valid.long().argmax(-1)[:, :, None])
+        context = self.context.of(repeated.flatten(1, 2), shown.flatten(1, 2)).view_as(candidates)
+        column = torch.add(context, candidates, alpha=self.context.width)
         # Unlike a sum, a cumulative one has the same last bit wherever a run lies in memory.
         return terms.flatten(-2).mT.gather(2, column).cumsum(-1)[..., -1]
 
