@@ -1,9 +1,9 @@
 defaults:
   - _self_
   - network: 3x2
-  - algo: mixed_memq
   - cousins: default
   - estimator: bayes
+  - algo: mixed_memq
   - env: wireless
   - experiment: null
   - override hydra/job_logging: none
@@ -47,6 +47,7 @@ trainer:
   progress: true
   report: true
   animation: false
+  all_measures: false
 
 evaluation:
   count: 20

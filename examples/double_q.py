@@ -6,7 +6,7 @@ python train.py --config-dir examples algo=double_q
 import torch
 from torch import Tensor
 
-from torchmemq import Config, DenseTable, Environment, LocalPolicy, Named, Observation, TabularLearner, Transition
+from torchmemq import Config, Environment, LocalPolicy, Named, Observation, TabularLearner, Transition
 
 
 class DoubleQSettings(Named):
@@ -19,7 +19,7 @@ class DoubleQ(TabularLearner):
 
     def __init__(self, config: Config, env: Environment) -> None:
         super().__init__(config, env)
-        self.tables = [DenseTable(env.action_mask, env.spaces.agents) for _ in range(2)]
+        self.tables = [self.new_table() for _ in range(2)]  # These break ties at random.
         self.coin = env.batch.generator("which table")
 
     def start(self, value: Tensor) -> None:
@@ -39,6 +39,6 @@ class DoubleQ(TabularLearner):
             own.update(torch.where(turn, state, -1), transition.action, target, self.schedules.rates(step))
 
     def policy(self) -> LocalPolicy:
-        mean = DenseTable(self.action_mask, self.spaces.agents, counted=False)
+        mean = self.new_table(counted=False)
         mean.values.copy_((self.tables[0].values + self.tables[1].values) / 2)
         return LocalPolicy(mean)

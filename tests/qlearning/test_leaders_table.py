@@ -11,7 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import torchmemq
-from torchmemq import InputError, compose, configure, train
+from torchmemq import compose, configure, train
 from torchmemq.core.settings import registry
 from torchmemq.core.settings.config import completed
 from torchmemq.qlearning.envs.wireless.scene import Scene
@@ -245,10 +245,13 @@ def test_the_papers_preset_and_stored_runs_keep_the_exact_table_and_the_most_con
         assert (config.learning.joint_table, config.estimator.merge) == ("exact", False)
 
 
-@pytest.mark.parametrize("algo", ["scq", "central_memq"])
-def test_the_table_is_refused_where_there_are_no_positions(algo):
-    with pytest.raises(InputError, match="predicts interference from positions, and env=game has none"):
-        train(small(algo, {"name": "game"}, learning={"joint_table": "general"}))
+@pytest.mark.parametrize(
+    ("env", "table"), [({"name": "game"}, "general"), (TINY | {"coupling": "cochannel"}, "context")]
+)
+def test_the_table_by_contexts_takes_its_place_without_positions_or_on_request(env, table, no_yardsticks):
+    result = train(small("scq", env, learning={"joint_table": table}, trainer={"steps": 16}, runs=1))
+    assert result.policy().policy.kind == "context"
+    assert result.metrics["joint_hit_rate"]["mean"] == 1
 
 
 def test_on_real_sites_it_is_stored_and_exported_whole(tmp_path, no_yardsticks, q_star_by_rollouts):

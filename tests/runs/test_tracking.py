@@ -1,9 +1,14 @@
 import http.server
 import os
 import threading
+import time
 
 import pytest
-from helpers import command
+from helpers import command, small
+from wandb_files import read_run, read_table, records
+
+import torchmemq
+from torchmemq.runs import dashboard, tracking
 
 PROGRAM = """
 import torchmemq, wandb
@@ -44,3 +49,50 @@ def test_training_goes_on_when_wandb_fails_or_never_answers(tmp_path, monkeypatc
     assert "local files are the record" in done.stderr
     assert "Traceback" not in done.stderr
     assert (tmp_path / "run/summary.json").exists()
+
+
+def tiny(**wandb):
+    return small("nearest", runs=1, trainer={"report": False}, wandb={"mode": "offline", **wandb})
+
+
+def test_two_runs_with_one_id_and_one_wandb_dir_both_keep_their_logs(tmp_path, monkeypatch):
+    monkeypatch.setenv("WANDB_DIR", str(tmp_path))
+    monkeypatch.setenv("WANDB_RUN_ID", "same")
+    for name in "ab":
+        monkeypatch.setattr(tracking, "_TAKEN_IDS", set())
+        torchmemq.run(tiny(), tmp_path / name)
+        time.sleep(1)  # A log's folder is named by the second.
+    torchmemq.resume(tmp_path / "a")
+    assert len(list(tmp_path.glob("wandb/offline-run-*/run-same.wandb"))) == 2
+
+
+def test_an_offline_log_is_whole_in_itself_and_goes_on_after_a_failed_call(tmp_path, monkeypatch, caplog):
+    import wandb
+
+    monkeypatch.setattr(dashboard, "point_of", lambda rows: {} if "W&B failed" in caplog.text else {}["a fault"])
+    torchmemq.run(tiny(group="g" * 197), tmp_path / "run")
+    run = read_run(tmp_path / "run")
+    assert caplog.text.count("W&B failed") == 1
+    assert "saving" in run.summary
+    assert read_table(run, "units")
+    assert not any(record.HasField("artifact") for record in records(next(run.folder.glob("*.wandb"))))
+    assert len(run.group) == 128
+    assert run.group != tracking._shortened("g" * 198)
+    torchmemq.run(tiny(mode="auto"), tmp_path / "auto")
+    assert not wandb.errors.term._silent
+
+
+def test_an_upload_that_is_given_up_gets_our_warning(tmp_path, monkeypatch, caplog):
+    import wandb
+
+    finish = wandb.Run.finish
+
+    def timed_out(run, **keywords):
+        raises = run.settings.finish_timeout_raises
+        finish(run, **keywords)
+        if raises:
+            raise TimeoutError
+
+    monkeypatch.setattr(wandb.Run, "finish", timed_out)
+    torchmemq.run(tiny(), tmp_path)
+    assert f"wandb sync {tmp_path}" in caplog.text

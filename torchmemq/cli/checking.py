@@ -16,7 +16,7 @@ from hydra.errors import HydraException
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from torchmemq.cli.composing import load, loader, one_line
+from torchmemq.cli.composing import check_users_folder, load, loader, one_line
 from torchmemq.core.settings.base import flatten, suggestion
 from torchmemq.core.settings.errors import InputError
 from torchmemq.core.storage.files import CONFIG
@@ -88,8 +88,8 @@ def _check_folder(composed: DictConfig, sweeping: bool) -> None:
 
 def check_arguments(arguments: Sequence[str], user_folder: str | None, *, sweeping: bool) -> list[str]:
     """Only Hydra decides what can be composed. Returns the overrides of the first job."""
-    if user_folder and not os.path.isdir(user_folder):
-        raise InputError(f"--config-dir {user_folder}: there is no such folder. Check the path.")
+    if user_folder:
+        check_users_folder(user_folder)
     with loader(user_folder) as source:
         overrides = [_parsed(argument, source) for argument in arguments]
         values = list(map(_values, overrides))

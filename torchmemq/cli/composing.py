@@ -1,5 +1,6 @@
 """From Hydra's config groups to typed settings."""
 
+import copy
 import functools
 import os
 import re
@@ -7,15 +8,17 @@ import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 from hydra import version
 from hydra._internal.config_loader_impl import ConfigLoaderImpl
 from hydra._internal.utils import create_config_search_path
-from hydra.core.config_search_path import SearchPathQuery
+from hydra.core.config_search_path import ConfigSearchPath, SearchPathQuery
 from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.core.plugins import Plugins
 from hydra.core.utils import setup_globals
 from hydra.errors import HydraException
+from hydra.plugins.search_path_plugin import SearchPathPlugin
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf, open_dict
 from omegaconf.errors import OmegaConfBaseException
@@ -32,10 +35,39 @@ def config_folder() -> Path:
     return package / "conf" if (package / "conf").is_dir() else package.parent / "conf"
 
 
+def check_users_folder(folder: str | Path) -> None:
+    if not os.path.isdir(folder):
+        raise InputError(f"--config-dir {folder}: there is no such folder. Check the path.")
+
+
+class _UsersFirst(SearchPathPlugin):
+    """Hydra searches ``--config-dir`` last. A new built-in option would then hide a user's file of the same name."""
+
+    folder: ClassVar[Path | None] = None
+
+    def manipulate_search_path(self, search_path: ConfigSearchPath) -> None:
+        if self.folder is not None:
+            search_path.prepend("user", f"file://{self.folder}", SearchPathQuery("main"))
+
+
+@contextmanager
+def preferring(user_folder: str | None) -> Iterator[None]:
+    """While Hydra sets up its search. A folder with a ``config.yaml`` stays last, as that would hide ours."""
+    before = _UsersFirst.folder
+    if user_folder and not Path(user_folder, "config.yaml").exists():
+        Plugins.instance().register(_UsersFirst)
+        _UsersFirst.folder = Path(user_folder).absolute()
+    try:
+        yield
+    finally:
+        _UsersFirst.folder = before
+
+
 @contextmanager
 def loader(user_folder: str | None = None) -> Iterator[ConfigLoaderImpl]:
     """Hydra's own loader on our groups. It leaves alone any Hydra that the user's program has set up."""
-    search_path, state = create_config_search_path(str(config_folder())), version.VersionBase.instance()
+    with preferring(user_folder):
+        search_path, state = create_config_search_path(str(config_folder())), version.VersionBase.instance()
     if user_folder:
         search_path.prepend("command-line", f"file://{os.path.abspath(user_folder)}", SearchPathQuery("schema"))
     before = state.version_base
@@ -73,11 +105,18 @@ def allow_imports(folders: Sequence[str] = ()) -> list[str]:
     return paths
 
 
-def to_config(composed: DictConfig) -> "Config":
-    from torchmemq.core.settings.config import configure
+def users_folders(hydra: DictConfig) -> list[str]:
+    """Those of ``--config-dir``."""
+    return [source.path for source in hydra.runtime.config_sources if source.provider == "command-line"]
 
+
+def resolved(composed: DictConfig) -> dict[str, Any]:
+    """As ``configure`` takes them."""
     try:
-        values: Any = OmegaConf.to_container(composed, resolve=True, throw_on_missing=True)
+        own = copy.deepcopy(composed)
+        with open_dict(own):
+            own.pop("hydra", None)
+        values: Any = OmegaConf.to_container(own, resolve=True, throw_on_missing=True)
     except OmegaConfBaseException as error:
         if "Missing mandatory" in str(error):
             raise InputError(f"{error.full_key} has no default. Give it, as {error.full_key}=VALUE.") from None
@@ -85,7 +124,13 @@ def to_config(composed: DictConfig) -> "Config":
     # These are only sources for interpolation, for settings that not every algorithm or environment has.
     for source in ("network", "presets"):
         values.pop(source, None)
-    return configure(**_with_nones(values))
+    return dict(_with_nones(values))
+
+
+def to_config(composed: DictConfig) -> "Config":
+    from torchmemq.core.settings.config import configure
+
+    return configure(**resolved(composed))
 
 
 def parse_changes(arguments: Sequence[str]) -> dict[str, Any]:
@@ -103,19 +148,22 @@ def parse_changes(arguments: Sequence[str]) -> dict[str, Any]:
     return dict(_with_nones(changes))
 
 
-def compose(*overrides: str) -> "Config":
+def compose(*overrides: str, config_dir: str | Path | None = None) -> "Config":
     """The settings that ``train.py`` would use with these arguments, presets included.
+
+    ``config_dir`` is a folder with groups and modules of your own, as for ``--config-dir``.
 
     >>> compose("experiment=paper", "network=6x4").trainer.steps
     5000
     """
-    with loader() as source:
+    if config_dir is not None:
+        check_users_folder(config_dir)
+        allow_imports([str(config_dir)])
+    with loader(None if config_dir is None else str(config_dir)) as source:
         try:
             composed = load(source, list(map(with_home, overrides)))
         except HydraException as error:
             raise InputError(one_line(error)) from None
-        with open_dict(composed):
-            del composed["hydra"]
         return to_config(composed)
 
 

@@ -13,8 +13,10 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig
 
-from torchmemq.cli.composing import allow_imports, to_config
+from torchmemq.cli.composing import allow_imports, resolved, users_folders
 from torchmemq.cli.exits import plain_exits, say
+from torchmemq.cli.overruled import overruled
+from torchmemq.cli.plan import Job, Plan
 from torchmemq.core.settings import registry
 from torchmemq.core.settings.base import merged, suggestion
 from torchmemq.core.settings.errors import InputError
@@ -31,12 +33,12 @@ def print_result(result: "Result", overrides: Sequence[str], folder: Path) -> No
     from torchmemq.runs.rows import metrics_table
     from torchmemq.runs.verdict import headline_table
 
-    parts = (
+    parts: tuple[Any, ...] = (
         result.findings.answer and result.findings.answer.text(),
         f"{run_name(result.config, overrides)}: {result.work()}",
         aligned(headline_table(result.config.algo.name, result.rows, result.yardsticks)),
         "\n".join(result.remarks()),
-        aligned(metrics_table(result.metrics)),
+        result.config.trainer.all_measures and aligned(metrics_table(result.metrics)),
         f"Saved in {folder}",
     )
     say("\n\n".join(filter(None, parts)))
@@ -66,16 +68,36 @@ def _objective(config: "Config", folder: Path) -> float | None:
 
 
 def _run_job(composed: DictConfig, folder: Path, sweep: Path | None, changes: Mapping[str, Any]) -> float | None:
-    settings = HydraConfig.get()
+    settings: Any = HydraConfig.get()
     with chdir(settings.runtime.cwd):
-        paths = allow_imports([own.path for own in settings.runtime.config_sources if own.provider == "command-line"])
-        config, overrides = to_config(composed), list(settings.overrides.task)
+        paths, config = allow_imports(users_folders(settings)), _configured(resolved(composed), changes)
+    _check_direction(config)
+    for line in overruled(composed, settings):
+        say(line)
+    _run(config, folder, sweep, list(settings.overrides.task), paths)
+    return _objective(config, folder)
+
+
+def run_planned(job: Job, plan: Plan, sweep: Path) -> None:
+    with failure_noted(sweep / job.folder):
+        if job.settings is None:
+            raise InputError(job.error)
+        with chdir(plan.started_in if os.path.isdir(plan.started_in) else "."):
+            paths, config = allow_imports(plan.config_folders), _configured(job.settings, plan.changes)
+        _run(config, sweep / job.folder, sweep, job.overrides, paths)
+
+
+def _configured(settings: Mapping[str, Any], changes: Mapping[str, Any]) -> "Config":
     from torchmemq.core.settings.config import configure
+
+    config = configure(**settings)
+    return configure(**merged(config.to_dict(), changes)) if changes else config
+
+
+def _run(config: "Config", folder: Path, sweep: Path | None, overrides: list[str], paths: list[str]) -> None:
     from torchmemq.runs.folder import is_finished
     from torchmemq.runs.job import resume, run
 
-    config = configure(**merged(config.to_dict(), changes)) if changes else config
-    _check_direction(config)
     if notice := registry.find("env", config.env.name).announce(config.env):
         say(notice)
     again = (sweep or os.environ.get("SLURM_RESTART_COUNT", "0") != "0") and (folder / files.CONFIG).exists()
@@ -83,7 +105,6 @@ def _run_job(composed: DictConfig, folder: Path, sweep: Path | None, changes: Ma
         print_result(run(config, folder, sweep=sweep, overrides=overrides, import_paths=paths), overrides, folder)
     elif not is_finished(folder):
         print_result(resume(folder), overrides, folder)
-    return _objective(config, folder)
 
 
 @contextmanager

@@ -26,6 +26,13 @@ def _count(text: str) -> int:
     return int(text)
 
 
+def _regret(text: str) -> float:
+    with suppress(ValueError):
+        if 0 <= float(text) < 1e12:
+            return float(text)
+    raise argparse.ArgumentTypeError(f"{text} is not a regret of 0 or more, such as 0.1")
+
+
 def _degrees(text: str) -> tuple[float, float]:
     with suppress(ValueError):
         latitude, longitude = map(float, text.split(","))
@@ -36,11 +43,13 @@ def _degrees(text: str) -> tuple[float, float]:
 
 def _report(arguments: argparse.Namespace) -> None:
     from torchmemq.runs.report.comparison import compare
+    from torchmemq.runs.report.paper import Paper
 
     out = arguments.out or _new_folder("report")
-    if why_apart := compare(arguments.folders, out, arguments.measure).why_apart:
-        say(why_apart)
-    say(f"Saved in {out / 'comparison.html'}")
+    labels = {series: " ".join(text.split()) for series, text in arguments.label}
+    paper = Paper(arguments.width, labels, arguments.order or (), arguments.target)
+    notes = compare(arguments.folders, out, arguments.measure, paper).notes
+    say(*notes, f"Saved in {out / 'comparison.html'}", sep="\n")
 
 
 def _study(arguments: argparse.Namespace) -> None:
@@ -56,7 +65,8 @@ def _study(arguments: argparse.Namespace) -> None:
 def _tune(arguments: argparse.Namespace) -> None:
     from torchmemq.cli.tuning import tune
 
-    for line in tune(arguments.algos.split(","), arguments.measure, arguments.workers, arguments.settings):
+    config_dir = arguments.config_dir and str(arguments.config_dir.absolute())
+    for line in tune(arguments.algos.split(","), arguments.measure, arguments.workers, arguments.settings, config_dir):
         say(line)
 
 
@@ -150,11 +160,21 @@ def _parser() -> argparse.ArgumentParser:
     export.set_defaults(command=_export)
 
     report = commands.add_parser(
-        "report", help="merge run and sweep folders into one page, with figures and a CSV table"
+        "report", help="merge run and sweep folders into one page, with figures and tables for a paper"
     )
     report.add_argument("folders", nargs="+", type=_path, metavar="FOLDER")
     report.add_argument("--out", type=_path, help="the folder to write (default: a new one under outputs/)")
     report.add_argument("--measure", help="draw the learning curves of this measure alone")
+    report.add_argument(
+        "--width", choices=("column", "page"), default="column", help="of the table and figure for a paper"
+    )
+    report.add_argument(
+        "--label", nargs=2, action="append", default=[], metavar=("SERIES", "TEXT"), help="rename a series"
+    )
+    report.add_argument(
+        "--order", nargs="+", metavar="SERIES", help="those to show first (default: as the labels come)"
+    )
+    report.add_argument("--target", type=_regret, default=0.1, help="give the samples to this regret (default: 0.1)")
     report.set_defaults(command=_report)
 
     tune = commands.add_parser("tune", help="find each algorithm's best settings for a problem, on a seed of its own")
@@ -162,6 +182,7 @@ def _parser() -> argparse.ArgumentParser:
     tune.add_argument("settings", nargs="*", metavar="SETTING=VALUE", help="the problem, such as env=cochannel")
     tune.add_argument("--measure", default="regret", help="what to improve (default: regret)")
     tune.add_argument("--workers", type=_count, default=-1, help="algorithms at once (default: one for each core)")
+    tune.add_argument("--config-dir", type=_path, help="where your own groups and modules are")
     tune.set_defaults(command=_tune)
 
     study = commands.add_parser("study", help="run the paper's study and check its claims; quick unless --full")
@@ -174,6 +195,19 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
+def _parsed(words: list[str]) -> argparse.Namespace:
+    """Settings and folders may also come after an option."""
+    parser = _parser()
+    arguments, later = parser.parse_known_args(words)
+    if later and (any(word.startswith("-") for word in later) or not vars(arguments).keys() & {"settings", "folders"}):
+        parser.error(f"unrecognized arguments: {' '.join(later)}")
+    if hasattr(arguments, "folders"):
+        arguments.folders += map(_path, later)
+    elif later:
+        arguments.settings = [*arguments.settings, *later]
+    return arguments
+
+
 def main() -> None:
     if sys.argv[1:2] == ["train"]:
         from torchmemq.cli import training
@@ -181,5 +215,5 @@ def main() -> None:
         del sys.argv[1]
         return training.main()
     with plain_exits():
-        arguments = _parser().parse_args()
+        arguments = _parsed(sys.argv[1:])
         arguments.command(arguments)

@@ -12,6 +12,7 @@ from omegaconf import OmegaConf
 
 from torchmemq.cli.composing import load, loader
 from torchmemq.cli.exits import say
+from torchmemq.cli.plan import read_plan
 from torchmemq.core.settings.errors import InputError, Interrupted
 from torchmemq.core.storage import files
 from torchmemq.runs.interrupts import stopping_signals
@@ -19,6 +20,10 @@ from torchmemq.runs.interrupts import stopping_signals
 SWEEP = "multirun.yaml"
 _under_way: list[tuple[Path, str]] = []
 """The folder of this process's sweep and the command that goes on with it, until it ends."""
+
+
+def is_under_way() -> bool:
+    return bool(_under_way)
 
 
 def begin(sweep: Path, changes: Sequence[str] = ()) -> None:
@@ -51,20 +56,26 @@ def stops() -> Iterator[None]:
 def end(sweep: Path) -> None:
     from torchmemq.core.settings.config import WandbSettings
     from torchmemq.runs.dashboard import Table
-    from torchmemq.runs.folder import read_record, runs_below
+    from torchmemq.runs.folder import is_finished, read_record, runs_below
     from torchmemq.runs.report import comparison
     from torchmemq.runs.tracking import log_report
 
-    if finished := [folder for folder in runs_below(sweep) if (folder / files.SUMMARY).exists()]:
+    begun = runs_below(sweep)
+    if finished := [folder for folder in begun if is_finished(folder)]:
         record, compared = read_record(finished[0]), comparison.compare([sweep], sweep)
         tables = {"comparison": Table(list(comparison.HEADER), compared.table)}
         log_report(WandbSettings(**record["settings"]["wandb"]), sweep, compared.pictures, tables, record.get("wandb"))
-        say(*filter(None, [compared.why_apart, f"The jobs are compared in {sweep / 'comparison.html'}"]), sep="\n")
+        say(*filter(None, [*compared.notes, f"The jobs are compared in {sweep / 'comparison.html'}"]), sep="\n")
     _under_way.clear()
-    if failures := sorted(sweep.rglob(files.FAILURE)):
-        jobs = ", ".join(str(path.parent.relative_to(sweep)) for path in failures)
+    # On a full disk a job cannot even leave its message.
+    failed = {path.parent for path in sweep.rglob(files.FAILURE)} | set(begun) - set(finished)
+    never_begun = read_plan(sweep).not_begun(sweep, {folder: read_record(folder)["overrides"] for folder in begun})
+    failed |= {sweep / job.folder for job in never_begun}
+    if failed or not finished:
+        jobs = ", ".join(sorted(os.path.relpath(folder, sweep) for folder in failed)) or "all"
         raise InputError(
-            f"Failed jobs of {sweep}: {jobs}. See {files.FAILURE} in their folders; the other jobs are whole."
+            f"Failed jobs of {sweep}: {jobs}. See the messages above, or {files.FAILURE} in their folders; "
+            "the other jobs are whole."
         )
 
 
@@ -93,7 +104,8 @@ def launched_again(hydra: Mapping[str, Any], sweep: Path, more: Sequence[str]) -
     words = [word for word in given if not word.lstrip("+").startswith(replaced)]
     sources = hydra["runtime"]["config_sources"]
     folders = [f"--config-dir={source['path']}" for source in sources if source["provider"] == "command-line"]
-    return ["-m", *folders, *words, *more, "hydra/launcher=basic", _folder_override(sweep)]
+    name = f"--config-name={hydra['job']['config_name']}"
+    return ["-m", name, *folders, *words, *more, "hydra/launcher=basic", _folder_override(sweep)]
 
 
 def rest_of_search(sweeper: Mapping[str, Any], begun: Mapping[Path, list[str]]) -> list[str]:

@@ -44,6 +44,10 @@ class HandoverRule(Algorithm):
     def __init__(self, **settings: Any) -> None:
         self.settings: Any = parse(self.Settings, {"name": type(self).__name__} | settings, "algo")
 
+    @classmethod
+    def settings_read(cls, config: Config) -> tuple[str, ...]:
+        return ()
+
     def fit(self, drives: Drives) -> None:
         """Learn from the training drives. The held-out ones are not among them."""
 

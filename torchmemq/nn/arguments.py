@@ -11,7 +11,7 @@ import torch
 
 from torchmemq.core.compute.resources import GIGABYTE, free_bytes
 from torchmemq.core.settings.base import parse, suggestion
-from torchmemq.core.settings.config import CousinSettings
+from torchmemq.core.settings.config import LARGEST_DISCOUNT, CousinSettings, about_rounding
 from torchmemq.core.settings.errors import InputError
 from torchmemq.nn.learning import Recipe
 from torchmemq.nn.spaces import Space
@@ -35,6 +35,8 @@ def checked_number(name: str, value: Any, least: float, most: float) -> float:
 def checked_discount(gamma: Any) -> float:
     if checked_number("gamma", gamma, 0, 1) == 1:
         raise InputError("gamma=1: the discounted sum is finite only for γ < 1. Try gamma=0.99.")
+    if gamma > LARGEST_DISCOUNT:
+        warnings.warn(about_rounding(gamma), stacklevel=3)
     return float(gamma)
 
 

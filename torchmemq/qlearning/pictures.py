@@ -122,7 +122,9 @@ def sections(result: Result) -> list[Section]:
     trained = result.policy()
     env, names = require_network(trained.environment(result.config), "The map"), trained.station_names
     text = (
-        "The first run. A point shows the most frequent choice over random positions of the other TXs. White is outage."
+        "The first run. A point shows the most frequent choice over random positions of the other TXs. White is outage. "
+        f"The map has every point, and APE is over {result.config.evaluation.states:,} sampled joint states. "
+        "So either may show a wrong choice that the other does not."
     )
     drawn = [Section("Map", text, figure=station_map(choice_map(env, trained.policy), names), file="map")]
     if result.config.trainer.animation:

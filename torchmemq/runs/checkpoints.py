@@ -19,7 +19,16 @@ CHANGEABLE = (
     "objective",
     *(
         f"trainer.{name}"
-        for name in ("steps", "backend", "threads", "progress", "report", "animation", "checkpoint_seconds")
+        for name in (
+            "steps",
+            "backend",
+            "threads",
+            "progress",
+            "report",
+            "animation",
+            "all_measures",
+            "checkpoint_seconds",
+        )
     ),
 )
 """The settings that may differ when a run is resumed."""
@@ -44,10 +53,10 @@ class Checkpoints:
         return self._folder / f"runs_{runs[0]}-{runs[-1]}.safetensors"
 
     def stored_rows(self) -> list[Row]:
-        """The rows of all checkpoints, each of which is checked against the settings on the way."""
+        """The rows of all checkpoints, each of which is checked on the way: that it is whole, and against the settings."""
         rows = []
         for path in sorted(self._folder.glob("*.safetensors")):
-            about = files.read_tensors(path, "checkpoint", prefix=None)[1]
+            about = files.read_tensors(path, "checkpoint")[1]
             check_same(about["settings"], self._config.to_dict(), path)
             rows += about["rows"]
         return rows

@@ -22,6 +22,7 @@ _OF_THE_ENSEMBLE = (
     "pilot_share",
     "grids_m",
     "shrink",
+    "refresh_samples",
 )
 
 
@@ -50,18 +51,15 @@ def of_cousins(settings: Mapping[str, Any], last: list[Row]) -> list[str]:
     """For ``settings`` by their dotted names."""
     if "move_strength" in last[0]:
         return _by_evidence(settings, last) + _unused_by_evidence(settings, last)
-    weight, coarse = (summarise(last, name)["mean"] for name in ("cousin_weight", "coarse_weight"))
+    weight = summarise(last, "cousin_weight")["mean"]
     discount = settings["gamma"] if settings["learning.gamma"] is None else settings["learning.gamma"]
-    said = []
-    if weight is not None and settings["cousins.orders"] and not discount:
-        said.append("The paper's cousins had no effect: at a discount of 0 they equal the real table.")
-    elif weight is not None and settings["cousins.orders"] and weight < NEGLIGIBLE:
-        said.append(
-            f"The paper's cousins had no effect: they ended with {weight:.2%} of the weight. cousins=lasting keeps it."
-        )
-    if weight is not None and settings["cousins.grids_m"] and coarse is None and "drive" not in last[0]:
-        said.append("The coarse cousins had no effect: only memq and mixed_memq have them.")
-    return said
+    if weight is None or not settings["cousins.orders"]:
+        return []
+    if not discount:
+        return ["At a discount of 0 the paper's cousins look no further ahead than the real table does."]
+    return [f"The paper's cousins ended with {weight:.2%} of the weight. cousins=lasting keeps it."] * (
+        weight < NEGLIGIBLE
+    )
 
 
 def _by_evidence(settings: Mapping[str, Any], last: list[Row]) -> list[str]:
@@ -93,9 +91,12 @@ def _unused_by_evidence(settings: Mapping[str, Any], last: list[Row]) -> list[st
         said.append(
             "cousins.orders got no weight: the paper's cousins foretell no sample that is new. cousins=lasting keeps it."
         )
-    if changed := [
-        f"cousins.{name}" for name in _OF_THE_ENSEMBLE if settings[f"cousins.{name}"] != getattr(usual, name)
-    ]:
+    # A network's leader has coarse cousins under any weights.
+    discount = settings["gamma"] if settings["learning.gamma"] is None else settings["learning.gamma"]
+    has_squares = discount > 0 or "smooth" not in settings["cousins.models"]
+    is_led = has_squares and "env.coupling" in settings and bool(last[0].get("joint_hit_rate"))
+    names = [name for name in _OF_THE_ENSEMBLE if not (is_led and name in ("grids_m", "shrink"))]
+    if changed := [f"cousins.{name}" for name in names if settings[f"cousins.{name}"] != getattr(usual, name)]:
         said.append(f"{', '.join(changed)} had no effect with weights by evidence. Add cousins=powers for the paper's.")
     if settings["cousins.parts"] and "move_weight_structure" not in last[0]:
         said.append("cousins.parts had no effect: cousins.models lacks structure.")

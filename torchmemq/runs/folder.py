@@ -101,7 +101,18 @@ def read_record(folder: Path) -> dict[str, Any]:
 
 def is_finished(folder: Path) -> bool:
     """Its report is drawn and W&B is told, too."""
-    return (folder / SUMMARY).exists() and bool(files.read_json(folder / CONFIG).get("finished", True))
+    return has_results(folder) and bool(files.read_json(folder / CONFIG).get("finished", True))
+
+
+def has_results(folder: Path) -> bool:
+    """Those of its settings. While a run is being extended, it has the old ones."""
+    if not (folder / SUMMARY).exists():
+        return False
+    try:
+        trained = files.read_tensors(folder / POLICY, "policy", prefix=None)[1]["settings"]
+    except InputError:
+        return True
+    return bool(trained["trainer"]["steps"] == read_record(folder)["settings"]["trainer"]["steps"])
 
 
 def runs_below(folder: Path, *marks: str) -> list[Path]:

@@ -170,6 +170,11 @@ class Algorithm(ABC):
     def begin(cls, config: Config, env: Any) -> Training: ...
 
     @classmethod
+    def settings_read(cls, config: Config) -> tuple[str, ...] | None:
+        """How those of ``learning``, ``cousins``, ``estimator`` and ``messages`` begin that it has a use for, if known."""
+        return None
+
+    @classmethod
     def settled(cls, config: Config, regime: str) -> Config:
         """With any setting that follows from the others."""
         return config

@@ -3,7 +3,7 @@
 import logging
 import sys
 import time
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -76,6 +76,7 @@ def _execute(
     name, failed = run_name(config, record["overrides"]), True
     if "wandb" not in record:
         record = record | {"wandb": new_run(config.wandb, name, record["group"], alone=alone)}
+    record = record | {"finished": False}
     files.write_json(folder / files.CONFIG, record)
     tracker = Tracker(config.wandb, folder, name, record["group"], config, record=record)
     bar = ProgressBar(name, enabled=config.trainer.progress)
@@ -83,7 +84,6 @@ def _execute(
     try:
         with deferred_signals() as recorder.signals, oracle_cache(cache):
             result = train(config, recorder, chunk_size=record["runs_per_chunk"])
-            files.write_json(folder / files.CONFIG, record | {"finished": False})
             run_folder.write_result(folder, result)
             tracker.log_result(result)
             (folder / files.FAILURE).unlink(missing_ok=True)
@@ -125,21 +125,27 @@ def run(
         return _execute(config, folder, record, [], Path(sweep) / "oracle_cache" if sweep else None, alone=not sweep)
 
 
-def resume(folder: str | Path, **changes: Any) -> Result:
-    """Go on from a run's checkpoints, in its folder. ``trainer={"steps": …}`` extends it, also once it has finished."""
-    folder = Path(folder).expanduser()
+def settings_to_resume(folder: Path, changes: Mapping[str, Any]) -> Config:
+    """Refuses the changes that a run cannot take."""
     record = run_folder.read_record(folder)
     sys.path += [path for path in record["import_paths"] if path not in sys.path]
     stored = completed(record["settings"])
     wanted = merged(stored, changes)
     check_same(stored, wanted, folder / files.CONFIG)
     config = configure(**wanted)
-    if "wandb" in record and config.wandb.group != stored["wandb"]["group"]:
-        record["wandb"]["group"] = config.wandb.group or record["group"]
     if config.trainer.steps < stored["trainer"]["steps"]:
         raise InputError(
             f"trainer.steps={config.trainer.steps}: the run has {stored['trainer']['steps']}. Give as many or more."
         )
+    return config
+
+
+def resume(folder: str | Path, **changes: Any) -> Result:
+    """Go on from a run's checkpoints, in its folder. ``trainer={"steps": …}`` extends it, also once it has finished."""
+    folder = Path(folder).expanduser()
+    config, record = settings_to_resume(folder, changes), run_folder.read_record(folder)
+    if "wandb" in record and config.wandb.group != record["settings"]["wandb"]["group"]:
+        record["wandb"]["group"] = config.wandb.group or record["group"]
     run_folder.check_inputs(config, record)
     runs_per_chunk(config, find_device(config.device))
     with run_folder.claimed(folder):

@@ -14,7 +14,7 @@ def of_the_leader(settings: Mapping[str, Any], last: list[Row]) -> list[str]:
     """For ``settings`` by their dotted names."""
     hits, asked = (summarise(last, name)["mean"] for name in ("joint_hit_rate", "coordinated_share"))
     is_central = settings["algo.name"] in ("central_memq", "exact")
-    said = _unused_links(settings) if hits is None or is_central else []
+    said: list[str] = []
     if hits is None or not last[0]["step"]:
         return said
     if settings.get("env.coupling") == "aggregate":
@@ -23,7 +23,7 @@ def of_the_leader(settings: Mapping[str, Any], last: list[Row]) -> list[str]:
             "python train.py algo=mixed_memq env=cochannel network=6x4"
         )
         if settings["learning.joint_table"] == "auto" and not is_central:
-            return said + _unused_links(settings, "the leader gives no orders here")
+            return said
     if not asked and not is_central:
         return [*said, f"The leader was never asked, as no state was coordinated. {_how_to_ask(settings)}"]
     if hits < NEGLIGIBLE and not is_central:
@@ -56,10 +56,3 @@ def _how_to_fill(settings: Mapping[str, Any]) -> str:
     if settings["learning.joint_table"] == "exact":
         return "With learning.joint_table=general it needs no state twice."
     return "Raise trainer.steps, or lower learning.min_visits."
-
-
-def _unused_links(
-    settings: Mapping[str, Any], reason: str = "only mixed_memq and scq send reports and orders"
-) -> list[str]:
-    changed = [name for name in ("messages.loss", "messages.delay") if settings.get(name)]
-    return [f"{' and '.join(changed)} had no effect: {reason}."] * bool(changed)

@@ -11,6 +11,7 @@ from torchmemq.runs.interfaces import classes_of
 from torchmemq.runs.measures import Findings, Measure
 from torchmemq.runs.rows import HEADLINES, Row, by_rule, last_rows, ranked_rules, saving, summarise
 from torchmemq.runs.stored import StoredPolicy, restore
+from torchmemq.runs.unused import unused_settings
 from torchmemq.runs.verdict import against_rivals, remarks, unused_parts
 
 
@@ -76,7 +77,8 @@ class Result:
         of_parts = remarks(flatten(self.config.to_dict()), self.rows)
         bought = what_they_bought(self.rows, self.yardsticks) + unused_rates(self.config, self.rows)
         unused = unused_parts(flatten(self.config.to_dict()), classes_of(self.config)[1])
-        return [*against_rivals(self.rows, self.yardsticks), *self.findings.remarks, *bought, *of_parts, *unused]
+        said = [*against_rivals(self.rows, self.yardsticks), *self.findings.remarks, *bought, *of_parts, *unused]
+        return said + unused_settings(self.config, said)
 
     def summary(self) -> dict[str, Any]:
         """The content of ``summary.json``."""

@@ -12,7 +12,7 @@ from torchmemq.runs.measures import PLAN
 Row = dict[str, Any]
 
 SHARES: tuple[str, ...] = ("ape", "agent_ape", "coordinated_share", "joint_hit_rate", "handover_rate", "outage_share")
-SHARES += ("new_cell_share", "new_place_share", "fell_back")
+SHARES += ("new_cell_share", "new_place_share", "fell_back", "cousin_weight", "coarse_weight", "joint_entry_weight")
 GAINS = ("reward", "episode_reward", "rate_mean", "rate_geometric_mean", "rate_p5")
 """The measures of which more is better."""
 LABELS = {
@@ -56,7 +56,11 @@ OPTIMUM, BOUND, ALONE = "optimum", "lower bound", "real samples alone"
 """The yardsticks that are not algorithms."""
 
 
-_KINDS = {"exact": "exact", "estimated": "against an estimated reference", "bound": "against a bound"}
+_KINDS = {
+    "exact": "exact, on the states scored",
+    "estimated": "against an estimated reference",
+    "bound": "against a bound",
+}
 
 
 class Curve(NamedTuple):
@@ -120,7 +124,7 @@ def count_units(rows: list[Row]) -> int:
 
 
 def _interval(rows: list[Row], name: str) -> tuple[float, tuple[float, float] | None]:
-    most = 1.0 if name in SHARES else math.inf
+    most = 1.0 if name in SHARES or "_weight_" in name or name.endswith("cousin_weight") else math.inf
     if "drive" not in rows[0]:
         return mean_and_interval([row[name] for row in rows], most)
     values, weights, _ = zip(*by_unit(rows, name).values(), strict=True)
@@ -152,7 +156,11 @@ def saving(rows: list[Row], others: list[Row], name: str = "cost") -> dict[str, 
         [[theirs.weight * (theirs.value - ours.value), theirs.weight * theirs.value] for ours, theirs in pairs]
     )
     sign = -1 if name in GAINS else 1
-    return resampled(totals, lambda sums: sign * sums[:, 0] / abs(sums[:, 1]))
+    found = resampled(totals, lambda sums: sign * sums[:, 0] / abs(sums[:, 1]))
+    if found["ci95"] and all(ours.value >= 0 and theirs.value >= 0 for ours, theirs in pairs):
+        # Nobody can save more than all of a cost, or lose more than all of a reward.
+        found["ci95"] = [max(end, -1.0) if name in GAINS else min(end, 1.0) for end in found["ci95"]]
+    return found
 
 
 def judged_by(rows: list[Row]) -> str:

@@ -9,6 +9,7 @@ import shutil
 import sys
 import threading
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -21,7 +22,9 @@ from torchmemq.runs.rows import Row, last_rows
 
 PATIENCE_SECONDS = 60.0
 """How long the end of a job waits for W&B."""
-_ENTRIES_PER_STEP = 4
+_ENTRIES_PER_STEP, _LONGEST_NAME = 4, 128
+_OWNER = "torchmemq-folder.txt"
+"""In an offline log: the folder of the run that made it."""
 _TAKEN_IDS: set[str] = set()
 _log = logging.getLogger("torchmemq")
 
@@ -32,7 +35,7 @@ def _mode(setting: str) -> Any:
 
     if setting == "offline":
         return setting
-    if setting == "auto" and (own := wandb.setup(wandb.Settings(silent=True)).settings.mode) != "online":
+    if setting == "auto" and (own := wandb.setup().settings.mode) != "online":
         return own
     if wandb.run is not None:
         # The user's own run is open, and login would now answer no.
@@ -68,6 +71,12 @@ def new_run(settings: WandbSettings, name: str, group: str, *, alone: bool = Fal
     return {"id": run_id, "name": name, "group": settings.group or given.get("RUN_GROUP", group)}
 
 
+def _shortened(name: str) -> str:
+    """W&B's server refuses a longer group."""
+    digest = digest_of(name)
+    return name if len(name) <= _LONGEST_NAME else f"{name[: _LONGEST_NAME - len(digest) - 1]}-{digest}"
+
+
 class Tracker:
     """One W&B run: that of an experiment's ``config``, or else one that holds a report.
 
@@ -90,6 +99,7 @@ class Tracker:
         self._tasks: queue.SimpleQueue[Callable[[], None] | None] = queue.SimpleQueue()
         self._run: Any = None
         self._config, self._next_step, self._outdated = config, 0, list[Path]()
+        self._folder, self._has_warned = folder.resolve(), False
         self._thread = threading.Thread(target=self._work, daemon=True)
         self._enabled = (os.environ.get("WANDB_MODE") if settings.mode == "auto" else settings.mode) != "disabled"
         if self._enabled:
@@ -101,13 +111,22 @@ class Tracker:
             self._thread.start()
 
     def _work(self) -> None:
-        try:
-            while task := self._tasks.get():
+        """A task that fails does not keep the others from being done, unless it is the start."""
+        while task := self._tasks.get():
+            try:
                 task()
-        except Exception as error:
-            _log.warning(
-                "W&B failed (%s). Training goes on; the local files are the record.", " ".join(str(error).split())
-            )
+            except Exception as error:
+                if not self._has_warned:
+                    cause = " ".join(str(error).split())
+                    _log.warning("W&B failed (%s). Training goes on; the local files are the record.", cause)
+                self._has_warned = True
+                if self._run is None:
+                    return
+
+    def _is_own(self, log: Path) -> bool:
+        """Another run may have had the same id in the same ``WANDB_DIR``."""
+        is_marked = (log / _OWNER).exists() and (log / _OWNER).read_bytes() == os.fsencode(self._folder)
+        return is_marked or log.resolve().is_relative_to(self._folder)
 
     def _start(self, settings: WandbSettings, logs: Path, known_as: Mapping[str, Any], described: Any) -> None:
         import wandb
@@ -120,15 +139,17 @@ class Tracker:
             x_disable_meta=True,
             init_timeout=PATIENCE_SECONDS / 2,
             finish_timeout=PATIENCE_SECONDS / 2,
+            finish_timeout_raises=True,
         )
         given, config, mode = _given(), self._config, _mode(settings.mode)
         tags = (*(_tags(config) if config else ["report"]), *settings.tags, *given.get("TAGS", "").split(","))
         is_default_project = settings.project == WandbSettings().project
-        self._outdated = [
-            own.parent for own in logs.glob("offline-run-*/*.wandb") if own.stem == f"run-{known_as['id']}"
-        ]
+        same_id = (own.parent for own in logs.glob("offline-run-*/*.wandb") if own.stem == f"run-{known_as['id']}")
+        self._outdated = list(filter(self._is_own, same_id))
         self._run = wandb.init(
-            **known_as,
+            id=known_as["id"],
+            name=_shortened(known_as["name"]),
+            group=_shortened(known_as["group"]),
             project=given.get("PROJECT", settings.project) if is_default_project else settings.project,
             entity=settings.entity,
             dir=logs.parent,
@@ -141,13 +162,28 @@ class Tracker:
             reinit="create_new",
             settings=quiet,
         )
+        if self._run.offline:
+            Path(self._run.dir).with_name(_OWNER).write_bytes(os.fsencode(self._folder))
         self._run.define_metric("samples")
         self._run.define_metric("*", step_metric="samples")
 
-    def _send(self, make: Callable[[], dict[str, Any]]) -> None:
+    def _send(
+        self, make: Callable[[], dict[str, Any]], tables: Callable[[], Mapping[str, dashboard.Table]] = dict
+    ) -> None:
         """One entry of the history. Each step of training has a few steps of W&B to itself."""
         step, self._next_step = self._next_step, self._next_step + 1
-        self._tasks.put(lambda: self._run.log(make(), step=step if self._config else None, commit=True))
+        self._tasks.put(lambda: self._write(make(), tables(), step))
+
+    def _write(self, entry: dict[str, Any], tables: Mapping[str, dashboard.Table], step: int) -> None:
+        """W&B stages a table's artifact outside the run's folder. Offline, or if that fails, a table is a plain file."""
+        log = functools.partial(self._run.log, step=step if self._config else None, commit=True)
+        if tables and not self._run.offline:
+            with suppress(OSError):
+                return log(entry | {name: _table(table) for name, table in tables.items()})
+        plain = {name: _table(table) for name, table in tables.items()}
+        for name, table in plain.items():
+            table.bind_to_run(self._run, name, step)
+        return log(entry | plain)
 
     def log(self, rows: list[Row]) -> None:
         """The measures of all runs at one step."""
@@ -164,21 +200,23 @@ class Tracker:
         levels = functools.cache(lambda: dashboard.levels_of(result))
         own = (lambda: {}) if last[0]["step"] else (lambda: dashboard.point_of(last))
         self._send(lambda: levels() | {"samples": 0})
-        self._send(lambda: own() | levels() | {"samples": end, "units": _table(dashboard.units_of(result))})
+        self._send(lambda: own() | levels() | {"samples": end}, lambda: {"units": dashboard.units_of(result)})
         self._tasks.put(lambda: self._run.summary.update(dashboard.standing_of(result)))
 
     def log_figures(self, paths: list[Path], tables: Mapping[str, dashboard.Table] | None = None) -> None:
         def entry() -> dict[str, Any]:
             import wandb
 
-            figures = {f"figures/{path.stem}": wandb.Image(str(path)) for path in paths}
-            return figures | {name: _table(table) for name, table in (tables or {}).items()}
+            return {f"figures/{path.stem}": wandb.Image(str(path)) for path in paths}
 
-        self._send(entry)
+        self._send(entry, lambda: tables or {})
 
     def _close(self, *, failed: bool) -> None:
         is_offline, own_folder = self._run.offline, Path(self._run.dir).parent
-        self._run.finish(exit_code=int(failed))
+        try:
+            self._run.finish(exit_code=int(failed))
+        except TimeoutError:
+            _log.warning("W&B's upload did not end, and the local files are the record. Run: wandb sync %s", own_folder)
         for folder in self._outdated if is_offline else ():
             if folder.name != own_folder.name:
                 shutil.rmtree(folder, ignore_errors=True)

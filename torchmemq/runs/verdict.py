@@ -3,6 +3,8 @@
 from collections.abc import Mapping
 from typing import Any
 
+from torchmemq.core.settings.config import LARGEST_DISCOUNT, about_rounding
+from torchmemq.runs.cousin_verdict import NEGLIGIBLE as NEGLIGIBLE  # A released name.
 from torchmemq.runs.cousin_verdict import of_cousins
 from torchmemq.runs.leader_verdict import of_the_leader
 from torchmemq.runs.measures import PLAN
@@ -71,6 +73,12 @@ def against_rivals(rows: list[Row], yardsticks: list[Row]) -> list[str]:
             ends = sorted(sign * end + 0.0 for end in found["ci95"] or ())
             interval = f" (95% paired interval {ends[0]:.1%} to {ends[1]:.1%}, over {over})" if ends else ""
             differs = f"{abs(found['mean']):.1%} {'less' if sign > 0 else 'more'} than {name}{interval}"
+            if found["mean"] > 1 and measure == "cost_above_plan":
+                said.append(f"It costs less than the plan in hindsight, and {name} costs more.")
+                continue
+            if summarise(last, measure)["mean"] < 0 < summarise(others, measure)["mean"]:
+                said.append(f"It costs less than {name}. Their costs differ in sign, so a share would mean nothing.")
+                continue
             same = max(map(abs, (found["mean"], *ends))) < 0.0005
             said.append(f"{lead} {f'the same as {name}, to within 0.05%' if same else differs}.")
     return said
@@ -87,6 +95,8 @@ def remarks(settings: Mapping[str, Any], rows: list[Row]) -> list[str]:
             f"In {len(plain)} of {settings['runs']} runs it fell back to tuned A3: the training drives had too few "
             "passes through the same places, or these did not clearly beat A3 there."
         )
+    if last[0]["step"] and discount > LARGEST_DISCOUNT and "drive" not in last[0]:
+        said.append(about_rounding(discount))
     if last[0]["step"] and discount != settings["gamma"] and last[0].get("aqd") is not None:
         said.append(
             f"It learned with a discount of {discount:g} and is scored at {settings['gamma']:g}, so its values are not Q* "

@@ -27,9 +27,12 @@ def find_device(name: str) -> torch.device:
 def free_bytes(device: torch.device) -> int:
     if device.type == "cuda":
         return torch.cuda.mem_get_info(device)[0]
-    return min(
-        [psutil.virtual_memory().available, *(own - psutil.Process().memory_info().rss for own in group_limits())]
-    )
+    used = psutil.Process().memory_info()
+    left = [psutil.virtual_memory().available, *(limit - used.rss for limit in group_limits())]
+    # That of ulimit -v, which some schedulers set. Only Linux and FreeBSD tell it.
+    if hasattr(psutil, "RLIMIT_AS") and (limit := psutil.Process().rlimit(psutil.RLIMIT_AS)[0]) != psutil.RLIM_INFINITY:
+        left.append(limit - used.vms)
+    return int(min(left))
 
 
 def group_limits(root: Path = Path("/")) -> Iterator[int]:

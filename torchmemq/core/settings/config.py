@@ -9,7 +9,7 @@ from torchmemq.core.settings import registry
 from torchmemq.core.settings.base import Named, Settings, one_of, parse
 from torchmemq.core.settings.errors import InputError
 
-GAMMA = 0.95
+GAMMA, LARGEST_DISCOUNT = 0.95, 0.9999
 AS_FIRST_RELEASED: dict[str, dict[str, Any]] = {
     "learning": {"gamma": None, "ties": "first", "tuned_for": "auto", "joint_table": "exact", "joint_table_kwargs": {}},
     "cousins": {
@@ -44,6 +44,13 @@ Auto = Literal["auto"]
 Order = Annotated[int, Field(le=64)]
 
 
+def about_rounding(discount: float) -> str:
+    return (
+        f"At a discount of {discount:.10g} the values are {1 / (1 - discount):,.0f} times the costs, and float32 may round away "
+        f"the gaps between actions. Lower it to {LARGEST_DISCOUNT} or less."
+    )
+
+
 class LearningSettings(Settings):
     """How tables are filled. A setting left at ``None`` takes the algorithm's tuned value, or else the default here.
 
@@ -67,7 +74,17 @@ class LearningSettings(Settings):
     gamma: float | None = Field(None, ge=0, lt=1)
     """The learner's own discount. Policies are scored at the experiment's ``gamma``, which is also the default."""
     ties: Literal["random", "first"] = "random"
-    tuned_for: Literal["auto", "aggregate", "cochannel", "handover", "coordination", "paper_budget", "access"] = "auto"
+    tuned_for: Literal[
+        "auto",
+        "aggregate",
+        "cochannel",
+        "handover",
+        "coordination",
+        "paper_budget",
+        "access",
+        "harvesting",
+        "scheduling",
+    ] = "auto"
 
     @model_validator(mode="after")
     def _check(self) -> "LearningSettings":
@@ -197,6 +214,8 @@ class TrainerSettings(Settings):
     progress: bool = True
     report: bool = True
     animation: bool = False
+    all_measures: bool = False
+    """Whether the command prints every measure, below the leading ones."""
 
 
 class EvaluationSettings(Settings):

@@ -56,12 +56,25 @@ def part(environment: type, name: str) -> Any:
     return imported(f"{environment.__name__}.{name}", named) if isinstance(named, str) else named
 
 
+def _missing_package(error: BaseException | None, module: str) -> str | None:
+    """One that the module imports, if that is what the error or its cause is about."""
+    while error is not None:
+        if isinstance(error, ModuleNotFoundError) and error.name and not f"{module}.".startswith(f"{error.name}."):
+            return error.name.partition(".")[0]
+        error = error.__cause__
+    return None
+
+
 def imported(setting: str, name: str) -> Any:
     """What the value ``module:attribute`` of a setting names."""
     module, _, attribute = name.partition(":")
     try:
         return getattr(importlib.import_module(module), attribute)
     except (ImportError, AttributeError, ValueError, TypeError) as error:
+        if package := _missing_package(error, module):
+            raise InputError(
+                f"{setting}={name}: it needs the package {package}, which is missing. Install it."
+            ) from None
         raise InputError(
             f"{setting}={name}: {error}. Give module:name, with the module in the working folder, in the folder of "
             "--config-dir, or on PYTHONPATH."

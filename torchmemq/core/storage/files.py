@@ -2,9 +2,11 @@
 
 import csv
 import errno
+import hashlib
 import io
 import json
 import os
+from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -70,7 +72,7 @@ def write_tensors(path: Path, tensors: "dict[str, Tensor]", content: str, about:
     """A safetensors file. Its one metadata entry, ``torchmemq``, is JSON that says which ``content`` it holds."""
     from safetensors.torch import save
 
-    text = json.dumps({"format": FORMAT, "content": content, **about})
+    text = json.dumps({"format": FORMAT, "content": content, **about, "digests": _digests(tensors)})
     if len(text) + sum(len(name) + 100 for name in tensors) > MAX_HEADER_BYTES:
         groups: dict[str, dict[str, Tensor]] = {}
         for name, tensor in tensors.items():
@@ -78,6 +80,18 @@ def write_tensors(path: Path, tensors: "dict[str, Tensor]", content: str, about:
         tensors = groups.pop("", {}) | {f"{group}#": _as_tensor(save(own)) for group, own in groups.items()}
         tensors["#about"], text = _as_tensor(text.encode()), json.dumps({"format": SPILLED_FORMAT})
     write_bytes(path, save(tensors, {"torchmemq": text}))
+
+
+def _digests(tensors: "Mapping[str, Tensor]") -> dict[str, str]:
+    """One for the tensors of each run, whose names begin with ``NAME/``, and one for any others."""
+    import torch
+
+    digests: dict[str, Any] = defaultdict(hashlib.sha256)
+    for name, tensor in sorted(tensors.items()):
+        digests[name[: name.find("/") + 1]].update(
+            tensor.detach().cpu().flatten().contiguous().view(torch.uint8).numpy()
+        )
+    return {group: digest.hexdigest()[:16] for group, digest in digests.items()}
 
 
 def _as_tensor(content: bytes) -> "Tensor":
@@ -128,6 +142,12 @@ def read_tensors(path: Path, content: str, prefix: str | None = "") -> "tuple[di
         raise
     except (OSError, ValueError, SafetensorError) as error:
         raise unreadable(path, error) from None
+    # Files of earlier releases have no digests.
+    digests = about.pop("digests", {})
+    if prefix in ("", *digests) and any(digests.get(group, own) != own for group, own in _digests(tensors).items()):
+        raise InputError(
+            f"{path}: it is damaged, as its content does not match its digest. Restore it, or train again."
+        )
     tensors = {name.removeprefix(prefix or ""): tensor for name, tensor in tensors.items()}
     if about.get("content") != content:
         raise InputError(f"{path}: it holds a {about.get('content')}, not a {content}. Restore the right file.")

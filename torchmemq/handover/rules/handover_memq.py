@@ -67,6 +67,11 @@ class HandoverMemq(TensorRule):
         }
 
     @classmethod
+    def settings_read(cls, config: Config) -> tuple[str, ...]:
+        of_grids = () if config.cousins.passes else ("grids_m", "shrink", "orders", "tau")
+        return "learning.gamma", "cousins.passes", *(f"cousins.{name}" for name in of_grids)
+
+    @classmethod
     def settled(cls, config: Config, regime: str) -> Config:
         passes = _pass_count(config.cousins, config.algo, under_load=regime == "load")
         return config.model_copy(update={"cousins": config.cousins.model_copy(update={"passes": passes})})

@@ -16,10 +16,15 @@ from torchmemq.qlearning.ledger import Ledger
 from torchmemq.qlearning.memq.rules import boltzmann_action
 from torchmemq.qlearning.memq.schedules import Schedules
 from torchmemq.qlearning.policies.base import Policy
+from torchmemq.qlearning.policies.tabular import LocalPolicy
 from torchmemq.qlearning.tables.dense import DenseTable
 from torchmemq.runs.interfaces import Algorithm, Need, Training, Tuned, check_pair
 
 WARM_UP_SAMPLES = 1024
+OF_ANY_LEARNER = tuple(f"learning.{name}" for name in ("rate", "explor", "initial_value", "gamma", "ties", "tuned_for"))
+OF_ANY_ENSEMBLE = tuple(f"cousins.{name}" for name in ("orders", "weighting", "tau", "ensemble_", "choose", "pilot"))
+OF_THE_TERMS = tuple(f"cousins.{name}" for name in ("models", "twin", "parts", "pool_actions", "common_buffer"))
+"""The beginnings of settings' names, for ``settings_read``."""
 
 
 def tuned_for(*own: str, **regimes: tuple[float | None, ...]) -> Tuned:
@@ -92,6 +97,10 @@ class TabularLearner(Learner):
     """Whether each agent has a table to explore by Boltzmann's rule."""
 
     @classmethod
+    def settings_read(cls, config: Config) -> tuple[str, ...]:
+        return OF_ANY_LEARNER
+
+    @classmethod
     def begin(cls, config: Config, env: Any) -> Learner:
         """Ours get only a view of the problem. A user's gets all of it, and must leave its answer alone."""
         check_pair(config.algo.name, cls, type(env), env.settings)
@@ -161,10 +170,29 @@ class TabularLearner(Learner):
         return torch.where(self._straying.uniform(step, *greedy.shape[1:]) < share, explored, greedy)
 
 
+class IndependentLearner(TabularLearner):
+    """Each agent acts on its own ``table``. A subclass only says how that learns."""
+
+    table: DenseTable
+
+    def start(self, value: Tensor) -> None:
+        self.table.fill(value)
+
+    def choose(self, observation: Observation, step: int) -> Tensor:
+        return self.explore(observation.state, self.table.least(observation.state)[1], step, self.table)
+
+    def policy(self) -> LocalPolicy:
+        return LocalPolicy(self.table)
+
+
 class FixedRule(Learner):
     """An algorithm that does not learn."""
 
     learns = False
+
+    @classmethod
+    def settings_read(cls, config: Config) -> tuple[str, ...]:
+        return ()
 
     @classmethod
     def bytes_per_run(cls, config: Config, spaces: Spaces) -> int:

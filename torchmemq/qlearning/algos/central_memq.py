@@ -7,11 +7,12 @@ from torch import Tensor
 
 from torchmemq.core.kernels.sums import sum_in_order
 from torchmemq.core.settings.config import Config
-from torchmemq.qlearning.algos.base import Learner, TabularLearner, tuned_for
+from torchmemq.qlearning.algos.base import OF_ANY_ENSEMBLE, Learner, TabularLearner, tuned_for
 from torchmemq.qlearning.algos.mixed_memq import (
     SparseCooperation,
     joint_table_bytes,
     leaders_bytes,
+    leaders_settings,
     table_kind_of,
 )
 from torchmemq.qlearning.coordination.context_leader import ContextLeader
@@ -55,6 +56,19 @@ class CentralMemq(TabularLearner):
         asked = cls is CentralMemq or joint_table != "auto"
         has_several = classes_of(config)[0].offers(Need.SEVERAL_AGENTS, config.env)
         return asked and has_several and table_kind_of(config) in ("network", "context")
+
+    @classmethod
+    def settings_read(cls, config: Config) -> tuple[str, ...]:
+        of_any = super().settings_read(config)
+        if not cls._is_by_terms(config):
+            of_planning = (f"cousins.{name}" for name in ("backup", "updates", "replay", "refresh", "pool_actions"))
+            return *of_any, "learning.joint_table", *OF_ANY_ENSEMBLE, *of_planning
+        of_future = OF_ANY_ENSEMBLE if table_kind_of(config) == "network" else ()
+        return (
+            *(name for name in of_any if name != "learning.rate"),
+            *leaders_settings(config, fits_future=False),
+            *of_future,
+        )
 
     @classmethod
     def begin(cls, config: Config, env: Any) -> Learner:

@@ -14,7 +14,7 @@ from torchmemq.core.kernels.sums import sum_in_order
 from torchmemq.core.settings.base import Named
 from torchmemq.core.settings.config import Config
 from torchmemq.core.settings.errors import InputError
-from torchmemq.qlearning.algos.base import TabularLearner
+from torchmemq.qlearning.algos.base import OF_ANY_ENSEMBLE, TabularLearner
 from torchmemq.qlearning.envs.base import Observation, Spaces, Transition
 from torchmemq.qlearning.envs.sensing import Neighbourhood
 from torchmemq.qlearning.envs.view import AnyEnvironment
@@ -81,6 +81,12 @@ class FactoredMemq(TabularLearner):
         self.afterstates = AfterstateValues(
             config.cousins, self.gamma, self.schedules, env.batch, station, valid, handover=env.serving_slots > 1
         )
+
+    @classmethod
+    def settings_read(cls, config: Config) -> tuple[str, ...]:
+        return *(
+            name for name in super().settings_read(config) if name not in ("learning.rate", "learning.ties")
+        ), *OF_ANY_ENSEMBLE
 
     @classmethod
     def bytes_per_run(cls, config: Config, spaces: Spaces) -> int:

@@ -2,19 +2,17 @@
 
 from typing import ClassVar
 
-from torch import Tensor
-
 from torchmemq.core.settings.config import Config
-from torchmemq.qlearning.algos.base import TabularLearner, tuned_for
-from torchmemq.qlearning.envs.base import Environment, Observation, Transition
+from torchmemq.qlearning.algos.base import IndependentLearner, tuned_for
+from torchmemq.qlearning.envs.base import Environment, Transition
 from torchmemq.qlearning.envs.mdp import FiniteMdp
 from torchmemq.qlearning.envs.view import AnyEnvironment
 from torchmemq.qlearning.memq import rules
 from torchmemq.qlearning.memq.blocks import Blocks, can_fuse, has_default_step
-from torchmemq.qlearning.policies.tabular import LocalPolicy
+from torchmemq.runs.interfaces import Tuned
 
 
-class IndependentQ(TabularLearner):
+class IndependentQ(IndependentLearner):
     saved: ClassVar[tuple[str, ...]] = ("table",)
     tuned = tuned_for(
         aggregate=(0, 1, 1, 0.5),
@@ -23,6 +21,8 @@ class IndependentQ(TabularLearner):
         coordination=(0.5, 1, 0.5, 0.1),
         paper_budget=(None, 1, 1, 0.5),
         access=(None, 1, 0.5, 1),
+        harvesting=(None, 1, 0, 1),
+        scheduling=(None, 1, 0.5, 0.5),
     )
     rising = 1.0
     """A factor on the learning rate where a sample would raise the cost."""
@@ -31,11 +31,10 @@ class IndependentQ(TabularLearner):
         super().__init__(config, env)
         self.table = self.new_table()
 
-    def start(self, value: Tensor) -> None:
-        self.table.fill(value)
-
-    def choose(self, observation: Observation, step: int) -> Tensor:
-        return self.explore(observation.state, self.table.least(observation.state)[1], step, self.table)
+    @classmethod
+    def tuned_as_well(cls, *own: str, **regimes: tuple[float | None, ...]) -> Tuned:
+        """For a relative that is tuned in these regimes, and takes this one's values in the others."""
+        return {**cls.tuned, **tuned_for(*own, **regimes)}
 
     def learn(self, transition: Transition, step: int) -> None:
         target = rules.q_learning_target(transition.cost, self.table.least_value(transition.next_state), self.gamma)
@@ -56,9 +55,6 @@ class IndependentQ(TabularLearner):
             return False
         self.ledger.steps += stop - start
         return True
-
-    def policy(self) -> LocalPolicy:
-        return LocalPolicy(self.table)
 
 
 LEARNER = IndependentQ

@@ -12,9 +12,9 @@ from torchmemq.qlearning.envs.mdp import FiniteMdp
 from torchmemq.qlearning.envs.view import AnyEnvironment
 from torchmemq.qlearning.memq.blocks import Blocks, can_fuse, has_default_step
 from torchmemq.qlearning.memq.cousins import Memq
-from torchmemq.qlearning.memq.local import buffer_units, local_memq, local_memq_bytes
+from torchmemq.qlearning.memq.local import buffer_units, local_memq, local_memq_bytes, local_memq_settings
 from torchmemq.qlearning.policies.tabular import LocalPolicy
-from torchmemq.runs.interfaces import Tuned
+from torchmemq.runs.interfaces import Tuned, classes_of
 
 
 class IndependentMemq(TabularLearner):
@@ -35,6 +35,11 @@ class IndependentMemq(TabularLearner):
     @classmethod
     def bytes_per_run(cls, config: Config, spaces: Spaces) -> int:
         return local_memq_bytes(config.cousins, config.trainer, spaces)
+
+    @classmethod
+    def settings_read(cls, config: Config) -> tuple[str, ...]:
+        spaces = classes_of(config)[0].describe(config.env)
+        return *super().settings_read(config), *local_memq_settings(spaces)
 
     def start(self, value: Tensor) -> None:
         self.memq.fill(value)

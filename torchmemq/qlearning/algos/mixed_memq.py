@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 from torch import Tensor
 
 from torchmemq.core.settings.config import Config, TrainerSettings
-from torchmemq.qlearning.algos.base import TabularLearner, tuned_for
+from torchmemq.qlearning.algos.base import OF_THE_TERMS, TabularLearner, tuned_for
 from torchmemq.qlearning.coordination import recent, scout
 from torchmemq.qlearning.coordination.context_leader import ContextLeader
 from torchmemq.qlearning.coordination.estimators import Estimator, make_estimator
@@ -22,7 +22,7 @@ from torchmemq.qlearning.kernels.radio import BINS
 from torchmemq.qlearning.kernels.tables import select
 from torchmemq.qlearning.ledger import UNITS_PER_TRANSITION
 from torchmemq.qlearning.memq import rules
-from torchmemq.qlearning.memq.local import buffer_units, local_memq, local_memq_bytes, pooled
+from torchmemq.qlearning.memq.local import buffer_units, local_memq, local_memq_bytes, local_memq_settings, pooled
 from torchmemq.qlearning.policies.tabular import MixedPolicy
 from torchmemq.qlearning.tables.dense import DenseTable
 from torchmemq.qlearning.tables.joint import ActionCodes
@@ -38,6 +38,17 @@ def joint_table_bytes(trainer: TrainerSettings, spaces: Spaces) -> int:
 
 def table_kind_of(config: Config) -> str:
     return table_kind(config.learning.joint_table, classes_of(config)[0].offers(Need.NETWORK, config.env))
+
+
+def leaders_settings(config: Config, *, fits_future: bool) -> tuple[str, ...]:
+    """The beginnings of those that its table reads. Beside the smooth cousin, squares serve only the future."""
+    has_squares = fits_future or not config.cousins.has("smooth")
+    of_network = ("cousins.models", *("cousins.grids_m", "cousins.shrink") * has_squares)
+    return "learning.joint_table", *{"network": of_network, "context": OF_THE_TERMS}.get(table_kind_of(config), ())
+
+
+def is_silent(config: Config) -> bool:
+    return config.learning.joint_table == "auto" and getattr(config.env, "coupling", "") == "aggregate"
 
 
 def leaders_bytes(config: Config, spaces: Spaces) -> int:
@@ -139,12 +150,26 @@ class SparseCooperation(TabularLearner, HasLeader):
         """The tables that the agents act on in training."""
         return self.local
 
+    def over_links(self, source: Estimator, env: AnyEnvironment) -> Estimator:
+        """With the losses and the delay that the settings ask for."""
+        config = self.config
+        return source if is_silent(config) else over_links(config.messages, config.estimator, source, env)
+
     @abstractmethod
     def estimator_for(self, env: Any) -> Estimator: ...
 
     @abstractmethod
     def learn_locally(self, transition: Transition, meeting: Tensor, meeting_target: Tensor, step: int) -> None:
         """Update the local tables: towards ``meeting_target`` where ``meeting`` (U→C), else by their own rule."""
+
+    @classmethod
+    def settings_read(cls, config: Config) -> tuple[str, ...]:
+        of_leader = (
+            ()
+            if is_silent(config)
+            else (*leaders_settings(config, fits_future=config.discount > 0), "learning.min_visits", "messages.")
+        )
+        return *super().settings_read(config), *of_leader
 
     @classmethod
     def grid(cls, shared: Grid) -> Grid:
@@ -185,9 +210,15 @@ class MixedMemq(SparseCooperation):
         beliefs = (filters + kept) * (estimator.name == "bayes" and bool(config.messages.loss or not estimator.merge))
         return leaders_bytes(config, spaces) + local_memq_bytes(config.cousins, config.trainer, spaces) + beliefs
 
+    @classmethod
+    def settings_read(cls, config: Config) -> tuple[str, ...]:
+        estimator, spaces = config.estimator, classes_of(config)[0].describe(config.env)
+        has_beliefs = estimator.name == "bayes" and (config.messages.loss or not estimator.merge)
+        of_estimator = ("estimator.",) if has_beliefs else ("estimator.name", "estimator.kwargs")
+        return *super().settings_read(config), *of_estimator, *local_memq_settings(spaces)
+
     def estimator_for(self, env: Any) -> Estimator:
-        config = self.config
-        return over_links(config.messages, config.estimator, make_estimator(config.estimator, env), env)
+        return self.over_links(make_estimator(self.config.estimator, env), env)
 
     def exploring(self) -> DenseTable:
         return self.memq.exploring

@@ -6,7 +6,6 @@ from torchmemq.core.settings.config import Config
 from torchmemq.qlearning.algos.base import tuned_for
 from torchmemq.qlearning.algos.mixed_memq import SparseCooperation, leaders_bytes
 from torchmemq.qlearning.coordination.estimators import Estimator, Reported
-from torchmemq.qlearning.coordination.links import over_links
 from torchmemq.qlearning.envs.base import Spaces, Transition
 from torchmemq.qlearning.envs.view import AnyEnvironment
 from torchmemq.qlearning.kernels.tables import select
@@ -35,7 +34,7 @@ class SparseCooperativeQ(SparseCooperation):
         return super().bytes_per_run(config, spaces) + leaders_bytes(config, spaces)
 
     def estimator_for(self, env: AnyEnvironment) -> Estimator:
-        return over_links(self.config.messages, self.config.estimator, Reported(), env)
+        return self.over_links(Reported(), env)
 
     def start(self, value: Tensor) -> None:
         self.local.fill(value)

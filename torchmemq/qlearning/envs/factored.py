@@ -130,6 +130,10 @@ class FactoredMdp(Environment):
     def describe(cls, settings: Any) -> Spaces:
         return Spaces(1, math.prod(settings.sizes[:-1]), settings.sizes[-1], successors=32)
 
+    @classmethod
+    def regime(cls, settings: Any) -> str:
+        return str(settings.name)
+
     def model(self) -> FiniteModel:
         return model_of(self.settings)
 

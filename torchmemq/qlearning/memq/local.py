@@ -96,3 +96,9 @@ def local_memq_bytes(cousins: CousinSettings, trainer: TrainerSettings, spaces: 
         + 72 * (pairs + successors)
         + fusing
     )
+
+
+def local_memq_settings(spaces: Spaces) -> tuple[str, ...]:
+    """The names of those that it has a use for, or says itself that it has none."""
+    unused = ["passes", *["common_buffer"] * (spaces.agents == 1 or not spaces.interchangeable)]
+    return tuple(f"cousins.{name}" for name in CousinSettings.model_fields if name not in unused)

@@ -66,8 +66,24 @@ class DenseTable(Stateful):
         return _read(state, action, self.values)
 
     def write(self, state: Tensor, action: Tensor, value: Tensor) -> None:
-        """Set entries, which must be distinct."""
+        """Set entries. One that comes twice must get the same value."""
         _write(state, action, self.values, value)
+
+    def add_mean(self, state: Tensor, action: Tensor, amount: Tensor) -> None:
+        """Add to each entry the mean of the amounts that are for it. Their sum would overshoot with many streams."""
+        runs, agents, states, _ = self.values.shape
+        table = torch.arange(runs * agents, device=state.device).view(runs, 1, agents)
+        entry = ((table * states + state) * self.actions + action)[state >= 0]
+        distinct, which, count = entry.unique(return_inverse=True, return_counts=True)
+        self.values.view(-1)[distinct] += (
+            amount.new_zeros(len(distinct)).index_add(0, which, amount[state >= 0]) / count
+        )
+
+    def next_rate(self, state: Tensor, action: Tensor, rates: Tensor) -> Tensor:
+        """The learning rate that these entries' next update will have."""
+        assert self.visits is not None
+        visits = tables.rows(self.visits, state).gather(-1, action[..., None])[..., 0]
+        return rates[visits.clamp(max=len(rates) - 1)]
 
     def update(self, state: Tensor, action: Tensor, target: Tensor, rates: Tensor, rising: float = 1.0) -> None:
         """Move entries towards their targets; see ``kernels.tables.move_towards``."""

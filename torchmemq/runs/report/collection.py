@@ -2,9 +2,10 @@
 
 import csv
 import json
+import shlex
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -12,9 +13,9 @@ from torchmemq.core.settings.base import flatten
 from torchmemq.core.settings.errors import InputError
 from torchmemq.core.storage import files
 from torchmemq.core.storage.files import METRICS, SUMMARY, YARDSTICKS
-from torchmemq.runs.folder import read_record, runs_below
+from torchmemq.runs.folder import has_results, read_record, runs_below
 from torchmemq.runs.identity import CONTENT, OF_THE_PROBLEM, Units, digest_of, problem_of, settings_of
-from torchmemq.runs.rows import Row, by_unit, last_rows, rivals, scoring_of
+from torchmemq.runs.rows import Row, by_unit, last_rows, rivals, scoring_of, unit_of
 
 _NO_BEARING = ("objective", "wandb.", "trainer.", "evaluation.", "seed", "runs", "device")
 
@@ -71,20 +72,27 @@ def read_experiment(folder: Path) -> Experiment:
     return Experiment(kept, rows, yardsticks=yardsticks, as_given=flatten(record["settings"]))
 
 
-def collect(folders: Sequence[Path]) -> tuple[list[Experiment], list[Path]]:
-    """The experiments in and below these folders, and the folders of those that did not finish."""
+def collect(folders: Sequence[Path], notes: list[str] | None = None) -> tuple[list[Experiment], list[Path]]:
+    """The experiments in and below these folders, and the folders of those that did not finish.
+
+    A folder that repeats another's runs is left out, with a line in ``notes``.
+    """
+    first_in: dict[tuple[str, Any], Path] = {}
     merged: dict[str, Experiment] = {}
     unfinished = []
     for folder in folders:
         if not (found := runs_below(folder, files.FAILURE)):
             raise InputError(f"{folder}: there is no run in or below it. Give the folder of a run or a sweep.")
         for path in found:
-            if not (path / SUMMARY).exists():
+            if not has_results(path):
                 unfinished.append(path)
                 continue
             new = read_experiment(path)
             identity = digest_of({name: value for name, value in new.settings.items() if value is not None})
             known = merged.setdefault(identity, Experiment(new.settings, as_given=new.as_given))
+            first = first_in.setdefault((identity, new.rows[0]["seed"]), path)
+            if notes is not None and first.resolve() != path.resolve():
+                notes.append(f"{path} has the settings and the seed of {first}. The runs that it repeats are left out.")
             layouts = {(row["seed"], row["run"]) for row in known.rows}
             known.rows += [row for row in new.rows if (row["seed"], row["run"]) not in layouts]
             known.yardsticks += new.yardsticks
@@ -123,6 +131,54 @@ def with_rivals(group: list[Experiment]) -> list[Experiment]:
         for name, rows in rivals(yardsticks_of(group)).items()
         if name not in present
     ]
+
+
+def on_shared_units(group: list[Experiment]) -> tuple[list[Experiment], list[str]]:
+    """The experiments with only the runs or drives that all have, and a line on those that each lacks."""
+    units = [set(map(unit_of, last_rows(experiment.rows))) for experiment in group]
+    shared, every = set.intersection(*units), set.union(*units)
+    if shared == every:
+        return group, []
+    kind = "drives" if "drive" in group[0].rows[0] else "runs"
+
+    def in_words(lacking: set[tuple[Any, ...]]) -> str:
+        seeds = ", ".join(map(str, sorted({unit[0] for unit in lacking})))
+        return f"{len(lacking)}" + (f" (of seed {seeds})" if kind == "runs" else "")
+
+    lacks = "; ".join(
+        f"{own.label} lacks {in_words(every - has)}" for own, has in zip(group, units, strict=True) if every - has
+    )
+    if not shared:
+        return [], [f"There are no ranks, since none of the {len(every)} {kind} is in every series: {lacks}."]
+    kept = [replace(own, rows=[row for row in own.rows if unit_of(row) in shared]) for own in group]
+    return kept, [
+        f"Ranks, and the table and figure for a paper, are over {len(shared)} of {len(every)} {kind}: {lacks}."
+    ]
+
+
+def named(
+    problems: Mapping[str, list[Experiment]], labels: Mapping[str, str], order: Sequence[str]
+) -> dict[str, list[Experiment]]:
+    """With these labels, and with the series of ``order`` first. Without one, those that have a label are, in that order."""
+    known = list(dict.fromkeys(own.label for group in problems.values() for own in group))
+    order = [
+        next((old for old, new in labels.items() if new == name and name not in known), name)
+        for name in order or labels
+    ]
+    if unknown := [name for name in (*labels, *order) if name not in known]:
+        raise InputError(
+            f"{unknown[0]}: there is no such series. These runs have {', '.join(map(shlex.quote, known))}."
+        )
+    if len({labels.get(name, name) for name in known}) < len(known):
+        raise InputError("--label: two series would have the same label. Give each its own.")
+    place = {name: number for number, name in enumerate(dict.fromkeys([*order, *known]))}
+    return {
+        title: [
+            replace(own, label=labels.get(own.label, own.label))
+            for own in sorted(group, key=lambda own: place[own.label])
+        ]
+        for title, group in problems.items()
+    }
 
 
 def differing(experiments: Sequence[Experiment]) -> list[str]:

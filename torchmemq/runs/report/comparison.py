@@ -11,8 +11,17 @@ from torchmemq.core.settings.base import suggestion
 from torchmemq.core.settings.errors import InputError
 from torchmemq.core.storage import files
 from torchmemq.runs.report import figures
-from torchmemq.runs.report.collection import Experiment, by_problem, collect, why_apart, yardsticks_of
+from torchmemq.runs.report.collection import (
+    Experiment,
+    by_problem,
+    collect,
+    named,
+    on_shared_units,
+    why_apart,
+    yardsticks_of,
+)
 from torchmemq.runs.report.page import Section, write_page
+from torchmemq.runs.report.paper import MAX_CURVES, MAX_FIGURES, Paper, samples_needed, write_for_paper
 from torchmemq.runs.rows import (
     GAINS,
     LABELS,
@@ -30,7 +39,6 @@ from torchmemq.runs.rows import (
 from torchmemq.runs.verdict import remarks
 
 TABLE = "comparison.csv"
-MAX_CURVES, MAX_FIGURES = 14, 12
 _SHOWN = (
     "ape",
     "agent_ape",
@@ -118,10 +126,11 @@ def _standings(group: list[Experiment]) -> tuple[str, dict[str, list[Any]]]:
     name, finals = judged_by(last_rows(group[0].rows)), {own.label: last_rows(own.rows) for own in group}
     rule, rule_rows = next(iter(ranked_rules(yardsticks_of(group)).items()), (None, []))
     sign = -1 if name in GAINS else 1
-    means = {label: sign * (summarise(rows, name)["mean"] or 0) for label, rows in finals.items()}
+    means = {own.label: sign * (summarise(last_rows(own.rows), name)["mean"] or 0) for own in on_shared_units(group)[0]}
     standings = {}
     for label, rows in finals.items():
-        rank, saved = 1 + sum(other < means[label] for other in means.values()), saving(rows, rule_rows, name)
+        rank = 1 + sum(other < means[label] for other in means.values()) if means else None
+        saved = saving(rows, rule_rows, name)
         standings[label] = [rank, rule, *_with_ends(saved["mean"], saved["ci95"])]
     return name, standings
 
@@ -165,9 +174,8 @@ def draw_across(panel: Axes, problems: Problems, name: str, colours: Mapping[str
         if points:
             bars = [[abs(end - entry["mean"]) for end in entry["ci95"] or [entry["mean"]] * 2] for _, entry in points]
             x, y = [place for place, _ in points], [entry["mean"] for _, entry in points]
-            panel.errorbar(
-                x, y, list(zip(*bars, strict=True)), marker="o", markersize=4, color=colour, label=figures.plain(label)
-            )
+            style: dict[str, Any] = figures.line_style(index) | {"color": colour, "label": figures.plain(label)}
+            panel.errorbar(x, y, list(zip(*bars, strict=True)), **style)
     panel.set_xticks(range(len(problems)), [figures.plain(title).replace(" ", "\n") for title in problems])
     panel.set_ylabel(LABELS.get(name, name))
 
@@ -175,13 +183,15 @@ def draw_across(panel: Axes, problems: Problems, name: str, colours: Mapping[str
 class Compared(NamedTuple):
     pictures: list[Path]
     table: list[list[Any]]
-    why_apart: str
+    notes: list[str]
+    """What a reader must know before comparing."""
 
 
-def compare(folders: Sequence[Path], out: Path, measure: str | None = None) -> Compared:
+def compare(folders: Sequence[Path], out: Path, measure: str | None = None, paper: Paper | None = None) -> Compared:
     """Write ``comparison.html`` and its files into ``out``. Curves show only ``measure``, if given."""
-    experiments, unfinished = collect(folders)
-    problems, sections = by_problem(experiments), []
+    paper, notes = paper or Paper(), list[str]()
+    experiments, unfinished = collect(folders, notes)
+    problems, sections = named(by_problem(experiments), paper.labels, paper.order), []
     colours = colours_of(problems)
     if measure and not _known(experiments, [measure]):
         raise InputError(
@@ -200,20 +210,27 @@ def compare(folders: Sequence[Path], out: Path, measure: str | None = None) -> C
         curves = (
             figures.learning_curves(series, colours if len(colours) <= MAX_CURVES else None, measure) if drawn else None
         )
+        table, said = final_table(group), on_shared_units(group)[1]
+        if needed := samples_needed(group, paper.target):
+            table = [[*line, added] for line, added in zip(table, needed, strict=True)]
+        notes += [f"{title}: {line}" if len(problems) > 1 else line for line in said]
         sections.append(
-            Section(title, table=final_table(group), figure=curves, file=f"curves_{place}", remarks=remarks_on(group))
+            Section(title, table=table, figure=curves, file=f"curves_{place}", remarks=said + remarks_on(group))
         )
     if unfinished:
         sections.append(
             Section("Left out", "These runs failed or have not finished.", folded="\n".join(map(str, unfinished)))
         )
-    table, apart = write_table(out / TABLE, problems), why_apart(problems)
+    notes += [f"Left out, as it failed or has not finished: {folder}" for folder in unfinished]
+    notes += filter(None, [why_apart(problems)])
+    lines = write_table(out / TABLE, problems)
+    write_for_paper(out, problems, measure, paper, colours if len(colours) <= MAX_CURVES else None)
     lead = (
         f"{len(experiments)} experiments; those that differ only in their seed are merged. Brackets and bands are 95% "
         f"intervals, bootstrapped over runs or held-out drives. Differences are paired by layout or drive. "
-        f"{TABLE} holds every measure. {apart}"
+        f"{TABLE} holds every measure. {' '.join(notes)}"
     )
-    return Compared(write_page(out / "comparison.html", "Comparison", lead, sections, pdf=True), table, apart)
+    return Compared(write_page(out / "comparison.html", "Comparison", lead, sections, pdf=True), lines, notes)
 
 
 def write_comparison(folders: Sequence[Path], out: Path, measure: str | None = None) -> list[Path]:

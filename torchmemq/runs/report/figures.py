@@ -1,19 +1,24 @@
 """Figures of one experiment. They use no global state of Matplotlib, and need no display."""
 
+import math
+import textwrap
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from matplotlib import colormaps
+from matplotlib import colormaps, rcParams
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure
-from matplotlib.ticker import EngFormatter, NullLocator
+from matplotlib.font_manager import FontProperties
+from matplotlib.ticker import NullLocator
 
 from torchmemq.runs.cousin_verdict import WEIGHTS
 from torchmemq.runs.rows import LABELS, Curve, Row, curve
 
 CURVES = ("ape", "agent_ape", "aqd", "regret")
 _PALETTE = [*colormaps["tab10"](range(10)), *colormaps["tab20b"](range(0, 20, 2))]
+_DASHES, _MARKERS = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1))), "os^vDxP*<>h"
 
 
 def colour(index: int) -> Any:
@@ -21,8 +26,8 @@ def colour(index: int) -> Any:
 
 
 def plain(text: str) -> str:
-    """Users' text, which Matplotlib would read as mathematics between dollar signs."""
-    return text.replace("$", r"\$")
+    """Users' text, which Matplotlib would read as mathematics between dollar signs, and hide after a leading underscore."""
+    return " " * text.startswith("_") + text.replace("$", r"\$")
 
 
 def panels(count: int, columns: int = 2, size: tuple[float, float] = (5.0, 3.4)) -> tuple[Figure, list[Axes]]:
@@ -36,43 +41,88 @@ def panels(count: int, columns: int = 2, size: tuple[float, float] = (5.0, 3.4))
     return figure, axes
 
 
-def draw_curves(
-    panel: Axes, series: Mapping[str, list[Row]], name: str, colours: Mapping[str, Any] | None = None
-) -> None:
-    """One measure against real samples, with 95% bands. A rule that does not learn is a dashed level."""
-    means: list[float] = []
-    lines = {label: curve(rows, name) for label, rows in series.items()}
-    is_by_powers = any(len(line.x) > 4 and line.x[-1] > 8 * line.x[len(line.x) // 2 - 1] for line in lines.values())
-    for index, (label, line) in enumerate(lines.items()):
-        if is_by_powers and len(line.x) > 1:
-            # A logarithmic axis has no place for the untrained policy.
-            line = Curve._make(column[1:] for column in line)
-        style = {"color": colours[label] if colours else colour(index), "label": plain(label)}
-        if len(line.x) == 1:
-            panel.axhline(line.mean[0], linestyle="--", linewidth=1.2, **style)
-        elif line.x:
-            panel.plot(line.x, line.mean, linewidth=1.6, **style)
-            panel.fill_between(line.x, line.low, line.high, color=style["color"], alpha=0.15, linewidth=0)
-        means += line.mean
+def line_style(index: int) -> dict[str, Any]:
+    """So that series can be told apart in grey."""
+    return {"linestyle": _DASHES[index % len(_DASHES)], "marker": _MARKERS[index % len(_MARKERS)], "markersize": 3.5}
+
+
+def label_log_axis(axis: Axis, low: float, high: float, *, with_zero: bool = False) -> None:
+    """With plain numbers, and at least four of them.
+
+    Powers of ten would be typeset as mathematics, whose parser takes a third of the report's time to start.
+    """
+    decades = range(math.floor(math.log10(low)), math.ceil(math.log10(high)) + 1)
+    for steps in ((1,), (1, 3), (1, 2, 5), (1, 1.5, 2, 3, 5, 7)):
+        ticks = [tick for decade in decades for step in steps if low <= (tick := float(f"{step}e{decade}")) <= high]
+        if len(ticks) >= 4:
+            break
+    axis.set_ticks([0.0] * with_zero + ticks[:: 1 + len(ticks) // 9], minor=False)
+    axis.set_minor_locator(NullLocator())
+    axis.set_major_formatter(lambda tick, _: _plain_number(tick))
+
+
+def _plain_number(value: float) -> str:
+    return f"{value:,.0f}" if abs(value) >= 1000 else np.format_float_positional(value, 6, fractional=False, trim="-")
+
+
+def coinciding(lines: Mapping[str, Curve]) -> list[list[str]]:
+    """The sets of curves that hide each other, as they are nowhere 1% apart."""
+    groups: list[list[str]] = []
+    for label, line in ((label, line) for label, line in lines.items() if line.x):
+        first = (lines[group[0]] for group in groups)
+        is_same = [other.x == line.x and np.allclose(other.mean, line.mean, rtol=0.01, atol=1e-12) for other in first]
+        if any(is_same):
+            groups[is_same.index(True)].append(label)
+        else:
+            groups.append([label])
+    return [group for group in groups if len(group) > 1]
+
+
+def _scale_values(panel: Axes, means: list[float]) -> None:
     positive = [mean for mean in means if mean > 1e-12]
     if positive and min(means) >= -1e-12 and max(positive) > 20 * min(positive):
+        high = max(means) * 1.5
         if len(positive) == len(means):
-            panel.set_yscale("log")
-            panel.set_ylim(min(means) / 1.5, max(means) * 1.5)
+            panel.set(yscale="log", ylim=(min(means) / 1.5, high))
+            label_log_axis(panel.yaxis, min(means) / 1.5, high)
         else:
             linear = 10 ** np.floor(np.log10(min(positive)))
             panel.set_yscale("symlog", linthresh=linear, linscale=0.4)
-            panel.set_ylim(-linear / 5, max(means) * 1.5)
-        # Powers of ten would be typeset as mathematics, whose parser takes a third of the report's time to start.
-        panel.yaxis.set_major_formatter("{x:,.7g}")
+            panel.set_ylim(-linear / 5, high)
+            label_log_axis(panel.yaxis, linear, high, with_zero=True)
     elif means and min(means) >= -1e-12:
         panel.set_ylim(bottom=0)
+
+
+def draw_curves(
+    panel: Axes, series: Mapping[str, list[Row]], name: str, colours: Mapping[str, Any] | None = None
+) -> None:
+    """One measure against real samples, with 95% bands. A rule that does not learn is a level, without marks."""
+    lines = {label: curve(rows, name) for label, rows in series.items()}
+    is_by_powers = any(len(line.x) > 4 and line.x[-1] > 8 * line.x[len(line.x) // 2 - 1] for line in lines.values())
+    if is_by_powers:
+        # A logarithmic axis has no place for the untrained policy.
+        lines = {label: Curve._make(own[len(line.x) > 1 :] for own in line) for label, line in lines.items()}
+    levels = [label for label, rows in series.items() if not rows[-1]["step"]]
+    for place, (label, line) in enumerate(lines.items()):
+        index = list(colours).index(label) if colours else place
+        style = {"color": colours[label] if colours else colour(index), "label": plain(label)}
+        if len(line.x) == 1:
+            dashes = _DASHES[1 + (levels.index(label) if label in levels else index) % (len(_DASHES) - 1)]
+            panel.axhline(line.mean[0], linestyle=dashes, linewidth=1.0, **style)
+        elif line.x:
+            panel.plot(line.x, line.mean, linewidth=1.3, markevery=1 + len(line.x) // 25, **line_style(index), **style)
+            panel.fill_between(line.x, line.low, line.high, color=style["color"], alpha=0.15, linewidth=0)
+    _scale_values(panel, [mean for line in lines.values() for mean in line.mean])
     if is_by_powers:
         panel.set_xscale("log")
-        # They would take a third of the report's time.
-        panel.xaxis.set_minor_locator(NullLocator())
-    panel.xaxis.set_major_formatter(EngFormatter(sep=""))
-    panel.set(xlabel="Real steps in each run", ylabel=LABELS.get(name, name))
+        label_log_axis(panel.xaxis, *panel.get_xlim())
+    else:
+        panel.xaxis.set_major_formatter(lambda tick, _: _plain_number(tick))
+    if same := coinciding(lines):
+        said = "\n".join(textwrap.fill(f"{' and '.join(group)} coincide", 60) for group in same)
+        panel.set_title(plain(said), loc="left", fontsize="small")
+    panel.set(xlabel="Real samples in each run", ylabel=LABELS.get(name, name))
 
 
 def add_legend(figure: Figure) -> None:
@@ -80,9 +130,17 @@ def add_legend(figure: Figure) -> None:
         label: handle for panel in figure.axes for handle, label in zip(*panel.get_legend_handles_labels(), strict=True)
     }
     if entries:
-        columns = max(1, min(6, int(figure.get_figwidth() * 12 // (8 + max(map(len, entries))))))
-        figure.set_figheight(figure.get_figheight() + 0.22 * ((len(entries) - 1) // columns))
-        figure.legend(list(entries.values()), list(entries), loc="outside lower center", ncols=columns, frameon=False)
+        points = FontProperties(size=rcParams["legend.fontsize"]).get_size_in_points()
+        columns = max(1, min(6, int(figure.get_figwidth() * 120 / points // (9 + max(map(len, entries))))))
+        figure.set_figheight(figure.get_figheight() + 0.022 * points * ((len(entries) - 1) // columns))
+        figure.legend(
+            list(entries.values()),
+            list(entries),
+            loc="outside lower center",
+            ncols=columns,
+            frameon=False,
+            handlelength=3,
+        )
 
 
 def cousin_weights(rows: list[Row]) -> Figure | None:

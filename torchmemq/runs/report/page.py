@@ -2,11 +2,13 @@
 
 import base64
 import io
+import logging
 from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 from jinja2 import Environment, PackageLoader
+from matplotlib import rc_context
 from matplotlib.figure import Figure
 
 from torchmemq.core.storage import files
@@ -31,7 +33,11 @@ class Section(NamedTuple):
 
 def save_figure(figure: Figure, path: Path) -> bytes:
     content = io.BytesIO()
-    figure.savefig(content, format=path.suffix[1:], dpi=130)
+    # It tells of each table of a font that it embeds, and Hydra's log would show that.
+    logging.getLogger("fontTools").setLevel(logging.WARNING)
+    # TrueType. Publishers' checks reject Matplotlib's usual fonts of Type 3.
+    with rc_context({"pdf.fonttype": 42}):
+        figure.savefig(content, format=path.suffix[1:], dpi=130)
     files.write_bytes(path, content.getvalue())
     return content.getvalue()
 

@@ -34,7 +34,7 @@ def write_run_report(folder: Path, result: Result, name: str) -> list[Path]:
         sections.append(
             Section(
                 "Learning curves",
-                "The greedy policy, with 95% bands. Dashed levels are yardsticks.",
+                "The greedy policy, with 95% bands. Level lines are yardsticks.",
                 figure=curves,
                 file="learning_curves",
             )

@@ -18,7 +18,7 @@ from torchmemq.qlearning.envs.base import Environment, Observation, Spaces, Tran
 from torchmemq.qlearning.envs.external.bins import about_open_ends
 from torchmemq.qlearning.envs.external.codec import BinnedCodec, common_parts, stored
 from torchmemq.qlearning.envs.external.comparing import check_copies
-from torchmemq.qlearning.envs.external.seat import Seat, brief, fingerprint
+from torchmemq.qlearning.envs.external.seat import Seat, allows_any, brief, fingerprint
 
 MAX_COPIES, LARGEST_REWARD = 20_000, 3e38
 
@@ -237,7 +237,8 @@ class Episodic(Environment):
                 history[(n * room + age) * agents + agent], cost[at] = actions[agent], -reward
                 state[at] = reached[at] = own = seen[0] if seen else states - 1
                 ahead[at] = -1 if terminated[agent] else own
-                if seen and seen[1] is not None and not terminated[agent]:
+                # Nothing is done after an episode's last observation, so its mask may be empty.
+                if seen and seen[1] is not None and not terminated[agent] and (staying[agent] or allows_any(seen[1])):
                     self._note_mask(n // self.batch.streams, agent, *seen)
                 at, agent = at + 1, agent + 1
             ages[n] = age = age + 1

@@ -1,6 +1,8 @@
 """What an outside environment shows one agent, checked and turned into numbers."""
 
+import copy
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -21,7 +23,11 @@ class Seat:
         seen = observation_space["observation"] if self._masked else observation_space
         self.states = Codec.of(seen, f"{owner}: the observation", bins)
         self.actions = Codec.of(action_space, f"{owner}: the action", bins if isinstance(bins, int) else None)
-        self.action = functools.cache(functools.partial(element_of, action_space, self.actions))
+        element = functools.cache(functools.partial(element_of, action_space, self.actions))
+        # An environment may change an array that it is given.
+        self.action: Callable[[int], Any] = (
+            element if type(element(0)) is int else lambda number: copy.deepcopy(element(number))
+        )
         self._counted = (
             self.states.size if type(self.states) is Codec and self.states.starts == (0,) and not self._masked else 0
         )
@@ -71,6 +77,10 @@ def _flags(given: Any) -> NDArray[Any]:
     if isinstance(given, tuple | list) and given and not np.isscalar(given[0]):
         return np.concatenate([_flags(part) for part in given])
     return np.ravel(given)
+
+
+def allows_any(given: Any) -> bool:
+    return bool(_flags(given).any())
 
 
 def fingerprint(given: Any) -> bytes:

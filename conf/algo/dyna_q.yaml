@@ -1,0 +1,3 @@
+name: dyna_q
+# null takes the tuned value.
+planning_steps: null

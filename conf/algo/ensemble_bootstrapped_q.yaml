@@ -1,0 +1,3 @@
+name: ensemble_bootstrapped_q
+# null takes the tuned value.
+tables: null

@@ -1,0 +1,3 @@
+name: maxmin_q
+# null takes the tuned value.
+tables: null
