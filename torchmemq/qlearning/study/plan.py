@@ -10,9 +10,9 @@ ALGOS = ("mixed_memq", *DECENTRALISED, "central_memq")
 SETTINGS = {
     "paper": "The paper's settings",
     "budget": "The paper's budget, tuned",
-    "default": "Our defaults",
+    "default": "The 10 m grid",
     "cochannel_budget": "Co-channel, the paper's budget",
-    "cochannel": "Co-channel, our defaults",
+    "cochannel": "Co-channel, the 10 m grid",
 }
 PRESETS = {
     "paper": ("experiment=paper",),
@@ -32,6 +32,7 @@ _QUICK_RATE = ("learning.rate=1.0", "learning.rate_power=0.8")
 _LASTING = ("cousins.tau_scale=never", "cousins.tau=100")
 ABLATIONS = {
     "the paper's exact joint table": (_LOCAL,),
+    "our joint table": ("learning.joint_table=general",),
     "the paper's cousins": _POWERS,
     "no cousins": (_LOCAL, "cousins=none"),
     "no common buffer": (_LOCAL, "cousins.common_buffer=false"),

@@ -62,7 +62,8 @@ def _leading(group: list[Experiment], measure: str | None) -> list[str]:
 def _table(title: str, place: int, group: list[Experiment], names: Sequence[str], paper: Paper) -> str:
     def cell(experiment: Experiment, name: str) -> str:
         entry = summarise(last_rows(experiment.rows), name)
-        return f"{shown(entry['mean'])} {shown_interval(entry['ci95'])}" if entry["ci95"] else shown(entry["mean"])
+        varies = entry["ci95"] and entry["ci95"][1] - entry["ci95"][0] > 1e-9
+        return f"{shown(entry['mean'])} {shown_interval(entry['ci95'])}" if varies else shown(entry["mean"])
 
     header, *rows = [["", *map(_heading, names)], *([own.label, *(cell(own, name) for name in names)] for own in group)]
     if needed := samples_needed(group, paper.target):
@@ -71,7 +72,7 @@ def _table(title: str, place: int, group: list[Experiment], names: Sequence[str]
     units = f"{' or '.join(map(str, counts))} {'drives' if 'drive' in group[0].rows[0] else 'runs'}"
     samples = max(own.rows[-1]["samples"] for own in group)
     caption = (
-        f"{title}{f', after {samples:,} real samples' if samples else ''}: means over {units}, with 95% intervals."
+        f"On {title}{f', after {samples:,} real samples' if samples else ''}: means over {units}, with 95% intervals."
     )
     return latex.table(header, rows, caption, f"tab:comparison-{place}", wide=paper.width == "page")
 
