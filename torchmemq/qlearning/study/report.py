@@ -150,8 +150,8 @@ def write_study_report(
         Section(
             "The paper's claims",
             "APE and time are means over sizes, against the best rival. The first three columns are on the paper's "
-            "network. All but the first have steps of ours: a joint table that generalises, and cousins that count by "
-            "evidence. scq and central_memq have that table and its smooth cousin too. "
+            "network. All but the first have steps of ours: cousins that count by evidence, and on the co-channel network "
+            "a joint table that generalises. scq has that table too, and central_memq has it on both networks. "
             "A policy no better than random supports no claim.",
             table,
         )
@@ -159,11 +159,11 @@ def write_study_report(
     sections.append(threshold)
     sections += [Section(title, text, figure=_side_by_side(draw), file=file) for file, title, text, draw in drawings]
     for part, title, text in (
-        ("default", "All algorithms", "Our defaults."),
+        ("default", "All algorithms", "On the 10 m grid."),
         (
             "ablation",
             "What each part buys",
-            "Our defaults. All rows but the first have the paper's exact joint table, so that the TXs' own tables decide.",
+            "On the 10 m grid. In all rows but that of our joint table, the TXs' own tables decide.",
         ),
         ("orders", "Choosing the cousin", "No pooling across actions, and a cousin that keeps about half the weight."),
     ):
@@ -179,7 +179,7 @@ def write_study_report(
         folder / "study.csv", {f"{part} {size}": group for part, grid in grids.items() for size, group in grid.items()}
     )
     lead = (
-        f"{len(last_rows(whole.rows))} runs of each experiment, with {whole.rows[-1]['samples']:,} real steps at our defaults. "
+        f"{len(last_rows(whole.rows))} runs of each experiment, with {whole.rows[-1]['samples']:,} real steps on the 10 m grid. "
         "Brackets are 95% intervals, bootstrapped over runs. Differences are paired by layout. study.csv holds every measure."
     )
     return write_page(folder / "study.html", "The study of Bozkus and Mitra, measured", lead, sections, pdf=True), table
