@@ -28,7 +28,7 @@ def test_sweeps_serial_and_joblib_agree_survive_a_failure_and_form_one_wandb_gro
     parallel = train_py(*jobs, "hydra.sweep.dir=joblib", "hydra/launcher=joblib", "wandb.mode=disabled", cwd=tmp_path)
     for done in (serial, parallel):
         assert done.returncode == 2
-        assert ": 0. See error.txt" in done.stderr.splitlines()[-1]
+        assert ": 0. See the messages above, or error.txt" in done.stderr.splitlines()[-1]
     for job in "12":
         first, second = (
             json.loads((tmp_path / name / job / "summary.json").read_text()) for name in ("serial", "joblib")

@@ -176,7 +176,7 @@ def test_wandbs_variables_win_over_our_defaults_and_each_job_is_a_run(tmp_path, 
 
 @pytest.mark.parametrize(("offline", "mode"), [(False, "online"), (True, "offline")])
 def test_beside_the_users_own_run_it_keeps_that_runs_mode(monkeypatch, offline, mode):
-    monkeypatch.setattr(wandb, "setup", lambda _: SimpleNamespace(settings=SimpleNamespace(mode="online")))
+    monkeypatch.setattr(wandb, "setup", lambda: SimpleNamespace(settings=SimpleNamespace(mode="online")))
     monkeypatch.setattr(wandb, "run", SimpleNamespace(offline=offline, disabled=False))
     assert tracking._mode("auto") == mode
 

@@ -61,6 +61,11 @@ def test_every_option_of_a_group_composes_and_survives_storage(group):
     assert [configure(**config.to_dict()) for config in configs] == configs
 
 
+def test_a_network_may_have_a_size_that_has_no_file():
+    env = compose("env=access", "network=7x1").env
+    assert (env.nt, env.channels) == (7, 1)
+
+
 def test_env_nt_wins_over_the_network_and_stations_set_nb():
     env = compose("network=6x4", "env.nt=5", "env.stations=[[50,50,80]]").env
     assert (env.nt, env.nb) == (5, 1)

@@ -76,6 +76,7 @@ def test_what_a_policy_cannot_answer_is_refused(folders, ask, message):
 )
 def test_the_examples_run_from_their_own_config_folder(in_this_process, q_star_by_rollouts, arguments, measure, most):
     settings = [*QUICK, "trainer.steps=200", "wandb.mode=disabled", "trainer.report=false", "hydra.run.dir=run"]
+    settings.append("trainer.all_measures=true")
     printed = in_this_process("train", "--config-dir", ROOT / "examples", *settings, *arguments)
     (line,) = (line for line in printed.splitlines() if line.startswith(measure + " "))
     assert float(line.split()[1]) < most

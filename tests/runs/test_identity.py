@@ -22,7 +22,8 @@ def compared(tmp_path, monkeypatch):
     monkeypatch.setattr("torchmemq.runs.report.comparison.write_page", lambda *_, **__: [])
 
     def of(*names):
-        why_apart = compare([tmp_path / name for name in names], tmp_path / "report").why_apart
+        notes = compare([tmp_path / name for name in names], tmp_path / "report").notes
+        why_apart = "".join(note for note in notes if "differ in" in note)
         table = csv.DictReader((tmp_path / "report/comparison.csv").read_text().splitlines())
         return why_apart, [row for row in table if row["measure"] == "cost"]
 

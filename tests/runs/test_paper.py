@@ -89,7 +89,7 @@ def test_curves_differ_in_grey_those_that_coincide_are_named_and_log_axes_have_p
     assert len({(line.get_linestyle(), line.get_marker()) for line in panel.lines}) == 3
     assert panel.get_title("left").strip() == "_a and b coincide"
     assert len(figure.legends[0].texts) == 3
-    assert [label.get_text() for label in panel.get_xticklabels()] == ["30", "100", "300", "1,000", "3,000"]
+    assert [label.get_text() for label in panel.get_xticklabels()] == ["30", "100", "300", "1k", "3k"]
     assert [label.get_text() for label in panel.get_yticklabels()] == ["0.03", "0.1", "0.3", "1"]
 
 

@@ -90,7 +90,7 @@ def check_arguments(arguments: Sequence[str], user_folder: str | None, *, sweepi
     """Only Hydra decides what can be composed. Returns the overrides of the first job."""
     if user_folder:
         check_users_folder(user_folder)
-    with loader(user_folder) as source:
+    with loader(user_folder, arguments) as source:
         overrides = [_parsed(argument, source) for argument in arguments]
         values = list(map(_values, overrides))
         first = [own[0] for own in values if own]

@@ -8,21 +8,20 @@ import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any
 
 from hydra import version
 from hydra._internal.config_loader_impl import ConfigLoaderImpl
 from hydra._internal.utils import create_config_search_path
-from hydra.core.config_search_path import ConfigSearchPath, SearchPathQuery
+from hydra.core.config_search_path import SearchPathQuery
 from hydra.core.override_parser.overrides_parser import OverridesParser
-from hydra.core.plugins import Plugins
 from hydra.core.utils import setup_globals
 from hydra.errors import HydraException
-from hydra.plugins.search_path_plugin import SearchPathPlugin
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf, open_dict
 from omegaconf.errors import OmegaConfBaseException
 
+from torchmemq.cli.search_path import searching
 from torchmemq.core.settings.errors import InputError
 
 if TYPE_CHECKING:
@@ -40,33 +39,10 @@ def check_users_folder(folder: str | Path) -> None:
         raise InputError(f"--config-dir {folder}: there is no such folder. Check the path.")
 
 
-class _UsersFirst(SearchPathPlugin):
-    """Hydra searches ``--config-dir`` last. A new built-in option would then hide a user's file of the same name."""
-
-    folder: ClassVar[Path | None] = None
-
-    def manipulate_search_path(self, search_path: ConfigSearchPath) -> None:
-        if self.folder is not None:
-            search_path.prepend("user", f"file://{self.folder}", SearchPathQuery("main"))
-
-
 @contextmanager
-def preferring(user_folder: str | None) -> Iterator[None]:
-    """While Hydra sets up its search. A folder with a ``config.yaml`` stays last, as that would hide ours."""
-    before = _UsersFirst.folder
-    if user_folder and not Path(user_folder, "config.yaml").exists():
-        Plugins.instance().register(_UsersFirst)
-        _UsersFirst.folder = Path(user_folder).absolute()
-    try:
-        yield
-    finally:
-        _UsersFirst.folder = before
-
-
-@contextmanager
-def loader(user_folder: str | None = None) -> Iterator[ConfigLoaderImpl]:
+def loader(user_folder: str | None = None, overrides: Sequence[str] = ()) -> Iterator[ConfigLoaderImpl]:
     """Hydra's own loader on our groups. It leaves alone any Hydra that the user's program has set up."""
-    with preferring(user_folder):
+    with searching(user_folder, overrides):
         search_path, state = create_config_search_path(str(config_folder())), version.VersionBase.instance()
     if user_folder:
         search_path.prepend("command-line", f"file://{os.path.abspath(user_folder)}", SearchPathQuery("schema"))
@@ -159,7 +135,7 @@ def compose(*overrides: str, config_dir: str | Path | None = None) -> "Config":
     if config_dir is not None:
         check_users_folder(config_dir)
         allow_imports([str(config_dir)])
-    with loader(None if config_dir is None else str(config_dir)) as source:
+    with loader(None if config_dir is None else str(config_dir), overrides) as source:
         try:
             composed = load(source, list(map(with_home, overrides)))
         except HydraException as error:

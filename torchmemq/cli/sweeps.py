@@ -86,7 +86,7 @@ def _folder_override(folder: Path) -> str:
 
 def for_ray(first_job: Sequence[str], user_folder: str | None) -> list[str]:
     """More overrides. A cluster's workers start in another folder, and it refuses the launcher's size of object store."""
-    with loader(user_folder) as source:
+    with loader(user_folder, first_job) as source:
         own: Any = OmegaConf.to_container(load(source, first_job).hydra)
     if not own["launcher"]["_target_"].endswith(".RayLauncher"):
         return []

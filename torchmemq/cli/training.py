@@ -16,10 +16,11 @@ from omegaconf.errors import OmegaConfBaseException
 
 from torchmemq.cli import sweeps
 from torchmemq.cli.checking import check_arguments
-from torchmemq.cli.composing import allow_imports, config_folder, parse_changes, preferring, with_home
+from torchmemq.cli.composing import allow_imports, config_folder, parse_changes, with_home
 from torchmemq.cli.exits import collect_seldom, plain_exits
 from torchmemq.cli.job import failure_noted, job, print_result, run_planned
 from torchmemq.cli.plan import is_search, planned, read_plan
+from torchmemq.cli.search_path import searching
 from torchmemq.cli.sweeps import SWEEP
 from torchmemq.core.settings.base import merged
 from torchmemq.core.storage import files
@@ -45,7 +46,7 @@ class SweepOutcome(Callback):
 def _launch(task: Callable[[DictConfig], Any], arguments: Sequence[str]) -> None:
     before, sys.argv[1:] = sys.argv[1:], arguments
     try:
-        with preferring(get_args_parser().parse_args(arguments).config_dir):
+        with searching(get_args_parser().parse_args(arguments).config_dir, arguments):
             hydra.main(config_path=str(config_folder()), config_name="config", version_base="1.3")(task)()
     finally:
         sys.argv[1:] = before

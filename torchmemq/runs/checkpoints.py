@@ -56,7 +56,8 @@ class Checkpoints:
         """The rows of all checkpoints, each of which is checked on the way: that it is whole, and against the settings."""
         rows = []
         for path in sorted(self._folder.glob("*.safetensors")):
-            about = files.read_tensors(path, "checkpoint")[1]
+            tensors, about = files.read_tensors(path, "checkpoint")
+            check_finite(tensors, str(path))
             check_same(about["settings"], self._config.to_dict(), path)
             rows += about["rows"]
         return rows

@@ -62,7 +62,9 @@ def label_log_axis(axis: Axis, low: float, high: float, *, with_zero: bool = Fal
 
 
 def _plain_number(value: float) -> str:
-    return f"{value:,.0f}" if abs(value) >= 1000 else np.format_float_positional(value, 6, fractional=False, trim="-")
+    """Thousands and millions are abbreviated, or neighbouring labels would touch."""
+    size, mark = next(((size, mark) for size, mark in ((1e9, "G"), (1e6, "M"), (1e3, "k")) if value >= size), (1, ""))
+    return np.format_float_positional(value / size, 6, fractional=False, trim="-") + mark
 
 
 def coinciding(lines: Mapping[str, Curve]) -> list[list[str]]:
