@@ -29,6 +29,7 @@ env:
   # null follows the log's pace.
   silence_s: null
   shortest_path_s: 20.0
+  drive_s: null
   noise_dbm: -125.0
   rsrp_unit: dbm
 gamma: 0.99

@@ -121,7 +121,7 @@ def test_users_are_drives_and_the_serving_cell_is_read(tmp_path, header, row):
     [
         (*FORMS["index"][:2], {}, "an index of LTE, set env.rsrp_unit=lte_index"),
         (*FORMS["mW"][:2], {}, "in mW, set env.rsrp_unit=mw"),
-        (*FORMS["ms by setting"][:2], {}, "Check env.time_unit"),
+        (*FORMS["ms by setting"][:2], {}, "set env.time_unit"),
         ("time,x,y,cell,rsrp", ROWS[::3], {}, "no step has more than one cell"),
         ("time,x,y,cell,rsrp", ROWS, {}, "that share of 1 drive is less than one"),
         ("time,x,y,cell,rsrp", ROWS, {"frequency": 3}, "no such carrier"),

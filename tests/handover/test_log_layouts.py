@@ -47,44 +47,46 @@ TOOLS = {
         ("Physical cell identity (NR detected) - {}", "RSRP (NR detected) - {}"),
         lambda scan: {"Date": clock(scan, "%Y-%m-%d"), "Time": clock(scan, "%H:%M:%S.000")},
     ),
-    "TEMS": by_rank(
+    "identities with ranks in brackets": by_rank(
         ("Serving Cell Identity", "Serving Cell RSRP (dBm)", "Serving Cell DL EARFCN"),
         ("Neighbor Cell Identity [{}]", "Neighbor Cell RSRP (dBm) [{}]", "Neighbor Cell DL EARFCN [{}]"),
     ),
-    "QualiPoc": by_rank(("PhyCellId", "RSRP", "EARFCN"), ("N{}_PhyCellId", "N{}_RSRP", "N{}_EARFCN"), blank="-"),
+    "a plain serving cell beside ranks": by_rank(
+        ("PhyCellId", "RSRP", "EARFCN"), ("N{}_PhyCellId", "N{}_RSRP", "N{}_EARFCN"), blank="-"
+    ),
     "G-NetTrack Pro": by_rank(
         ("PSC", "Level", "ARFCN"),
         ("NCell{}", "NRxLev{}", "NARFCN{}"),
         lambda scan: {"Timestamp": clock(scan, "%Y.%m.%d_%H.%M.%S"), "CellID": 2, "NetworkTech": "4G", "Qual": -9},
     ),
-    "Network Survey": with_more(
+    "a flag in words": with_more(
         lambda scan, pci, serves: {"eci": 256 * pci if serves else "", "rsrq": -9, "earfcn": EARFCN},
         flag="servingCell",
         marks=("true", "false"),
         common=lambda scan: where(scan) | {"deviceSerialNumber": "a1", "altitude": 30},
     ),
-    "SigCap": by_rank(
+    "a primary cell and others": by_rank(
         ("lte_primary_pci", "lte_primary_rsrp_dbm", "lte_primary_earfcn"),
         ("lte_other{}_pci", "lte_other{}_rsrp_dbm", "lte_other{}_earfcn"),
         blank="NaN",
     ),
-    "NetMonster": with_more(
+    "a status of connection": with_more(
         lambda scan, pci, serves: {"technology": "LTE", "channel_number": EARFCN},
         flag="connectionStatus",
         marks=("PrimaryConnection", "NoneConnection"),
     ),
-    "Android": with_more(
+    "prefixes and sentinels": with_more(
         lambda scan, pci, serves: {"mCi": 256 * pci if serves else UNAVAILABLE, "mEarfcn": EARFCN if serves else 0},
         cell="mPci",
         rsrp="getRsrp",
         flag="isRegistered",
     ),
-    "srsRAN": by_rank(
+    "times in ms, and no positions": by_rank(
         ("pci", "rsrp", "earfcn"),
         ("pci_neigh{}", "rsrp_neigh{}"),
         lambda scan: {"time_ms": 1000 * (scan.time % 900), "cc": 0, "pl": 80, "dl_snr": 20},
     ),
-    "ns-3": with_more(
+    "a simulator's trace": with_more(
         lambda scan, pci, serves: {"IMSI": 1, "RNTI": scan.cells[0][0], "sinr": 3},
         cell="cellId",
         flag="isServingCell",
@@ -203,7 +205,7 @@ def test_other_formats_and_tables_in_memory(tmp_path, form):
     import pyarrow
     import pyarrow.parquet
 
-    all_rows = [rows_of(TOOLS["Android"], number) for number in range(4)]
+    all_rows = [rows_of(TOOLS["prefixes and sentinels"], number) for number in range(4)]
     tables = list(map(pyarrow.Table.from_pylist, all_rows))
     source = tmp_path
     for number, (rows, table) in enumerate(zip(all_rows, tables, strict=True)):

@@ -4,7 +4,8 @@ A *pass* is an earlier drive through the same place. For each candidate cell, th
 worth from there on. A small network joins this with the present measurements into Q, the cost to come on that cell.
 """
 
-from collections.abc import Mapping
+import re
+from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, fields
 from functools import cached_property
@@ -37,6 +38,11 @@ PRIOR_WEIGHT = 0.3
 """That of the belief that the gaps stay as they are."""
 STEPS_AT_ONCE = 2048
 EARTH_M = 6_371_000.0
+WEAKEST_DBM, FIX_LASTS_S = -180.0, 5.0
+_SENTINEL = re.compile(
+    r"(null|none|nan)+|-*|<?#?n/?a>?|-?inf|unknown|unavailable|0-0|-1|65535|268435455|2147483647|9223372036854775807",
+    re.I,
+)
 _NOWHERE = 1e9
 
 
@@ -58,6 +64,47 @@ class Sight(NamedTuple):
 
     def part(self, steps: Any) -> "Sight":
         return Sight._make(column[steps] for column in self)
+
+
+def is_sentinel(name: str) -> bool:
+    """Whether it is what tools write when they do not know a cell, a carrier or the like."""
+    return bool(_SENTINEL.fullmatch(name))
+
+
+def is_level(dbm: Any) -> Any:
+    return (dbm >= WEAKEST_DBM) & (dbm < -1)
+
+
+class Heard(NamedTuple):
+    key: Any
+    """The cell as the caller wrote it."""
+    rsrp_dbm: float
+    age: int
+    number: int = -1
+
+
+class Memory:
+    """The cells that one user has heard lately, by name, and its last fix."""
+
+    def __init__(self) -> None:
+        self.heard: dict[str, Heard] = {}
+        self.position: Any = None
+        self._fix_age = 0
+
+    def locate(self, position: Any, step_s: float, lasts_s: float) -> Any:
+        """Takes this step's fix or ``None``, and returns the one that holds."""
+        self.position, self._fix_age = (self.position, self._fix_age + 1) if position is None else (position, 0)
+        return self.position if self._fix_age * step_s <= lasts_s else None
+
+    def hear(self, reports: Iterable[tuple[str, Heard]], hold: int, number_of: Callable[[str, Any], int]) -> list[str]:
+        """Returns the names, the strongest first. A cell is numbered by its name and the fix, when it is first heard."""
+        known = self.heard
+        self.heard = {name: old._replace(age=old.age + 1) for name, old in known.items() if old.age < hold}
+        for name, report in reports:
+            if not is_sentinel(name) and is_level(report.rsrp_dbm):
+                number = known[name].number if name in known else number_of(name, self.position)
+                self.heard[name] = report._replace(number=number)
+        return sorted(self.heard, key=lambda name: -self.heard[name].rsrp_dbm)
 
 
 def in_space(position: Array, *, degrees: bool) -> Array:

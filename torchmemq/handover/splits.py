@@ -61,7 +61,8 @@ def fold(drives: Drives, held_out: float, number: int, seed: int) -> tuple[Drive
     if count * held_out < 1 - 1e-9 or high - low == count:
         raise InputError(
             f"env.held_out={held_out:g}: that share of {count} drive{'s' * (count > 1)} is less than one. "
-            "Add drives (a file, or a user in a file, is one), raise it, or give env.test_path."
+            "Add drives (a file, or a user in a file, is one), raise it, or give env.test_path. "
+            f"To cut a long drive into several, set env.drive_s={max(10, len(drives) * drives.step_s // 8):.0f}."
             + " Drives that were recorded side by side count as one, unless env.keep_apart=false."
             * bool(drives.twin_of)
         )

@@ -75,6 +75,15 @@ def regular_block(text: str, separator: str, header: list[str], before: int) -> 
     return Block(lines, list(map(Column, arrays)), is_header.true_count)
 
 
+def block_of_table(table: Any, before: int) -> Block:
+    """Without the rows that are blank throughout."""
+    lines: Sequence[int] = range(before + 1, before + 1 + len(table))
+    if all(column.null_count for column in table.columns):
+        is_row = np.any([column.is_valid().to_numpy() for column in table.columns], axis=0)
+        table, lines = table.filter(is_row), np.array(lines)[is_row].tolist()
+    return Block(lines, list(map(Column, table.columns)), 0)
+
+
 def block_of_rows(rows: Iterator[tuple[int, list[str]]], header: list[str]) -> Block:
     """Rows that end early have blanks for the rest."""
     lines, padded, repeated_headers = [], [], 0

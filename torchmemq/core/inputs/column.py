@@ -1,4 +1,4 @@
-"""One column of a table as text, held by Arrow, so that Python looks only at its distinct values."""
+"""One column of a table, held by Arrow, so that Python looks only at its distinct values, as text."""
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
@@ -12,21 +12,36 @@ from numpy.typing import DTypeLike, NDArray
 BLANKS = ("", "-", "--", "nan", "na", "n/a", "#n/a", "null", "none", "inf", "-inf")
 
 
+def _texts(array: Any) -> list[str]:
+    """A whole number is written out, even if it is held as a float."""
+    texts = array.cast(pa.string()).fill_null("").to_pylist()
+    if not pa.types.is_floating(array.type):
+        return list(texts)
+    pairs = zip(texts, array.fill_null(np.nan).to_pylist(), strict=True)
+    return ["" if number != number else str(int(number)) if number.is_integer() else text for text, number in pairs]
+
+
 class Column(Sequence[str]):
     def __init__(self, cells: Any) -> None:
-        """From an Arrow array, or any sequence of strings."""
+        """From an Arrow array of text, numbers or moments, or any sequence of strings."""
         if isinstance(cells, Column):
             cells = cells.array
-        self.array: Any = cells if isinstance(cells, pa.Array) else pa.array(cells, pa.string())
+        elif isinstance(cells, pa.ChunkedArray):
+            cells = cells.combine_chunks()
+        array = cells if isinstance(cells, pa.Array) else pa.array(cells, pa.string())
+        self.array: Any = array.fill_null("") if array.null_count and pa.types.is_string(array.type) else array
+        self.holds_numbers = bool(pa.types.is_integer(array.type) or pa.types.is_floating(array.type))
 
     def __len__(self) -> int:
         return len(self.array)
 
     def __getitem__(self, row: Any) -> Any:
-        return self.array[row].to_pylist() if isinstance(row, slice) else self.array[row].as_py()
+        if isinstance(row, slice):
+            return _texts(self.array[row])
+        return _texts(self.array.slice(range(len(self))[row], 1))[0]
 
     def __iter__(self) -> Iterator[str]:
-        return iter(self.array.to_pylist())
+        return iter(_texts(self.array))
 
     def __contains__(self, cell: object) -> bool:
         return cell in self.distinct
@@ -36,12 +51,12 @@ class Column(Sequence[str]):
 
     @cached_property
     def _encoded(self) -> Any:
-        return self.array.dictionary_encode()
+        return self.array.dictionary_encode(null_encoding="encode")
 
     @cached_property
     def distinct(self) -> list[str]:
         """In the order in which they first occur."""
-        return self._encoded.dictionary.to_pylist()
+        return _texts(self._encoded.dictionary)
 
     @property
     def codes(self) -> NDArray[np.int32]:
@@ -55,10 +70,20 @@ class Column(Sequence[str]):
     def part(self, wanted: Any) -> "Column":
         return Column(self.array.filter(pa.array(wanted, pa.bool_())))
 
+    def moments_s(self) -> NDArray[np.float64] | None:
+        """Seconds since 1970, if it is typed as moments and has no blank."""
+        if not pa.types.is_timestamp(self.array.type) or self.array.null_count:
+            return None
+        per_second = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}[self.array.type.unit]
+        whole, rest = np.divmod(self.array.cast(pa.int64()).to_numpy(), per_second)
+        return np.asarray(whole + rest / per_second)
+
     def plain_numbers(self, *, optional: bool) -> NDArray[np.float64] | None:
         """``None`` unless all are written as a program would. Blanks in an ``optional`` column become NaN."""
+        if pa.types.is_timestamp(self.array.type):
+            return None
         try:
-            values = np.from_dlpack(self.array.cast(pa.float64()))
+            values = np.from_dlpack(self.array.cast(pa.float64(), safe=False).fill_null(np.nan))
         except pa.ArrowInvalid:
             is_blank = pc.is_in(pc.utf8_lower(self.array), pa.array(BLANKS))
             try:

@@ -1,4 +1,4 @@
-"""Any file of rows as CSV text, so that one reader serves them all. The format is known by content, not by name."""
+"""Any file of rows as CSV text or as a typed table, for one reader. The format is known by content, not by name."""
 
 import csv
 import io
@@ -15,7 +15,8 @@ from pathlib import Path
 from typing import Any, NamedTuple
 from xml.etree import ElementTree
 
-from torchmemq.core.inputs.columnar import READERS, as_csv
+from torchmemq.core.inputs.column import Column
+from torchmemq.core.inputs.columnar import READERS, typed
 from torchmemq.core.inputs.text import decoded, read_content, too_large
 from torchmemq.core.settings.errors import InputError, OtherFile, missing_extra
 
@@ -24,8 +25,9 @@ MAX_CONVERTED_BYTES = 200 * 10**6
 SUFFIXES = (".csv", ".tsv", ".txt", ".log", ".geojson", ".gpx", ".kml", ".kmz", ".xlsx", ".xml")
 TRACE_SUFFIXES = (".plt", ".movements")
 COLUMNAR_SUFFIXES = (".parquet", ".pq", ".arrow", ".feather", ".jsonl", ".ndjson", ".json", ".mat")
-_COLUMNAR = {b"PAR1": "Parquet", b"ARROW1": "Arrow", b"MATLAB 5": "MATLAB"}
+_COLUMNAR = {b"PAR1": "Parquet", b"ARROW1": "Arrow", b"\xff\xff\xff\xff": "Arrow", b"MATLAB 5": "MATLAB"}
 _JSON_LINES = re.compile(r"\s*\{[^\n]*\}[ \t\r]*\n\s*\{")
+_FEATURE_LINES = re.compile(r'\s*\{(?=[^\n]*"type"\s*:\s*"Feature")[^\n]*\}[ \t\r]*\n\s*\{')
 _OTHERS = {
     b"\xd0\xcf\x11\xe0": "an old Excel workbook or another Office file",
     b"%PDF": "a PDF document",
@@ -55,6 +57,15 @@ class Sheet(NamedTuple):
     name: str = ""
     unit: str = "line"
     """What errors call a line of the text. Features and records are counted from the line after the header."""
+    table: Any = None
+    """An Arrow table with all the rows. The text then has only its names, and a few rows in case the header is there."""
+
+
+def _of_table(given: Any) -> list[Sheet]:
+    table = typed(given)
+    is_text = all(kind == "string" for kind in map(str, table.schema.types))
+    first_rows = zip(*map(Column, table[: 5 * is_text].columns), strict=True)
+    return [Sheet(_as_csv([table.column_names, *first_rows]), unit="record", table=table)]
 
 
 def _other(path: Path, kind: str) -> OtherFile:
@@ -64,19 +75,18 @@ def _other(path: Path, kind: str) -> OtherFile:
 
 def _columnar(path: Path, kind: str, content: bytes, max_bytes: int) -> list[Sheet]:
     try:
-        text = as_csv(READERS[kind](content, max_bytes))
+        return _of_table(READERS[kind](content, max_bytes))
     except MemoryError:
         raise too_large(path, max_bytes) from None
     except Exception as error:  # SciPy has no one kind of error for a broken file.
         cause = " ".join(str(error).split())[:200]
         raise InputError(f"{path}: it is no whole {kind} file ({cause}). Export it again.") from None
-    return [Sheet(text, unit="record")]
 
 
 def sheets_in_memory(name: Path, table: Any) -> list[Sheet]:
     """From a table of pandas, Polars or Arrow."""
     try:
-        return [Sheet(as_csv(table), unit="record")]
+        return _of_table(table)
     except (TypeError, ValueError, AttributeError, NotImplementedError) as error:
         cause = " ".join(str(error).split())[:200]
         raise InputError(
@@ -125,7 +135,7 @@ def _point(path: Path, number: int, shape: bytes | None) -> tuple[Any, ...]:
     if kind == 4 and count == 1:
         return _point(path, number, shape[9:])
     if kind != 1:
-        raise InputError(f"{path}, feature {number}: it is no single point. Keep only points.")
+        raise OtherFile(f"{path}, feature {number}: it is no single point. Keep only points.", "it has lines or areas")
     return struct.unpack_from(order + "dd", shape, 5)
 
 
@@ -270,6 +280,9 @@ def _of_text(path: Path, text: str, moving: bool) -> list[Sheet]:
         return [Sheet(text)]
     if len(text) > MAX_CONVERTED_BYTES:
         raise too_large(path, MAX_CONVERTED_BYTES)
+    if not root and _FEATURE_LINES.match(text[: 2**20]):
+        features = ",".join(line for line in text.split("\n") if line.strip())
+        return _geojson(path, f'{{"type": "FeatureCollection", "features": [{features}]}}')
     if not root and _JSON_LINES.match(text[: 2**20]):
         return _columnar(path, "JSON Lines", text.encode(), MAX_CONVERTED_BYTES)
     if not root:

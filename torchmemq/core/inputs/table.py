@@ -11,7 +11,7 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from torchmemq.core.inputs.blocks import LINE_END, Block, block_end, block_of_rows, regular_block
+from torchmemq.core.inputs.blocks import LINE_END, Block, block_end, block_of_rows, block_of_table, regular_block
 from torchmemq.core.inputs.column import BLANKS, Column
 from torchmemq.core.inputs.dialect import Dialect
 from torchmemq.core.inputs.formats import read_sheets
@@ -20,7 +20,7 @@ from torchmemq.core.inputs.names import key_of
 from torchmemq.core.settings.errors import InputError, OtherFile
 
 MAX_BYTES, BLOCK_CHARACTERS = 100 * 10**6, 2**23
-FOOTER_LINES = 50
+BLOCK_ROWS, FOOTER_LINES = 2**17, 50
 _GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(?:[{mark} '’]\d{{3}})+(?=$|[^\d{mark}])") for mark in ".,"}
 _TOTALS = ("total", "totals", "grandtotal", "sum")
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
@@ -52,11 +52,15 @@ class Table:
         header: Header | None = None,
     ) -> None:
         self.path, self.dialect, self.repeated_headers = path, dialect, 0
+        self.surplus_width, self.long_rows = 0, 0
+        """A row may go on beyond the header in groups of so many cells. They are left out, and the rows counted."""
         if header is None:
             sheets = read_sheets(path, dialect.encoding, max_bytes, moving="time" in roles)
             wanted = wanted or ", or ".join(" and ".join(needed) for needed in needs)
             header = find_header(path, sheets, roles, needs, dialect, wanted)
-        (self._text, _, self._unit), self.separator, self._before, self.all_headings, self._keys, names = header
+        (self._text, _, self._unit, self._typed), self.separator, self._before, self.all_headings, self._keys, names = (
+            header
+        )
         self._start = next(islice(LINE_END.finditer(self._text), self._before - 1, None)).end() if self._before else 0
         self._first: list[Block] = []
         self._later: Iterator[Block] = iter(())
@@ -75,13 +79,25 @@ class Table:
                 role: Column(pa.concat_arrays([cells[role].array for _, cells in parts])) for role in self._places
             }
 
-    def assign(self, places: Mapping[str, int]) -> None:
-        """Say which column, counted from 0, has each role."""
-        for key in (self._keys[place] for place in places.values()):
+    def assign(self, places: Mapping[str, int], settled: Sequence[int] = ()) -> None:
+        """Say which column, counted from 0, has each role. Only those that are ``settled`` may share a heading."""
+        for key in (self._keys[place] for place in places.values() if place not in settled):
             if self._keys.count(key) > 1:
                 raise InputError(f"{self.path}: two columns are named {key}. Remove or rename one.")
         self._places = dict(places)
         self.headings = {role: self.all_headings[place] for role, place in places.items()}
+
+    def skip_cut_row(self) -> bool:
+        """Whether the file breaks off within a row, which is then left out."""
+        if self._typed is not None or self._text[-1:].isspace():
+            return False
+        tail = self._text[max(self._start, len(self._text) - 2**16) :].splitlines()[1:][-FOOTER_LINES:]
+        if len(tail) < 5 or tail[-1][0] != tail[-2][:1]:
+            return False
+        *shapes, last = ((line.count(self.separator), len(line.rpartition(self.separator)[2])) for line in tail)
+        if is_cut := last < min(shapes):
+            self._text = self._text[: -len(tail[-1])]
+        return is_cut
 
     def skip_remarks(self) -> tuple[list[str], int]:
         """For tables with a number in every row. Returns a row of units below the header, and the lines of a footer."""
@@ -92,6 +108,8 @@ class Table:
         def has_number(line: str) -> bool:
             return any(_NUMBER.fullmatch(_clean(cell).replace(",", ".")) for cell in cells_of(line))
 
+        if self._typed is not None:
+            return [], 0
         second_end = next(LINE_END.finditer(self._text, self._start)).end()
         second_line, units = self._text[self._start : second_end], []
         if not re.search(r"\d", second_line) and cells_of(second_line) != self.all_headings:
@@ -134,6 +152,11 @@ class Table:
             block = next(self._later, None)
 
     def _parsed(self) -> Iterator[Block]:
+        if self._typed is not None:
+            rows_before = range(max(0, self._before - 1), len(self._typed), BLOCK_ROWS)
+            blocks = (block_of_table(self._typed.slice(rows, BLOCK_ROWS), rows + 1) for rows in rows_before)
+            yield from (block for block in blocks if block.lines)
+            return
         text, start, before = self._text, self._start, self._before
         while start < len(text):
             end = block_end(text, start + BLOCK_CHARACTERS, start)
@@ -151,15 +174,29 @@ class Table:
 
     def _checked_rows(self, text: str, before: int) -> Iterator[tuple[int, list[str]]]:
         header = self.all_headings
-        width = max(place for place, heading in enumerate(header) if heading) + 1
+        width, has_quotes = max(place for place, heading in enumerate(header) if heading) + 1, '"' in text
         for line, cells in rows_of(self.path, text, self.separator, before):
             is_misaligned = self.separator == " " and len(list(filter(None, cells))) != width
-            if cells != header and (any(cells[len(header) :]) or is_misaligned):
+            surplus = cells[len(header) :]
+            if has_quotes:
+                self._refuse_open_quote(line, cells, width)
+            if any(surplus) and self.surplus_width and len(surplus) % self.surplus_width <= (not surplus[-1]):
+                self.long_rows += 1
+            elif cells != header and (any(surplus) or is_misaligned):
                 raise InputError(
                     f"{self.where(line)}: it has {len(cells)} cells, and the header {len(header)}. "
                     f"Put quotation marks around text or numbers that hold a {self.separator!r}."
                 )
             yield line, cells
+
+    def _refuse_open_quote(self, last_line: int, cells: list[str], width: int) -> None:
+        """A cell may hold several lines, but none that looks like a whole row."""
+        for swallowed in (cell.split("\n")[1:] for cell in cells if "\n" in cell):
+            if 2 * sum(line.count(self.separator) >= width - 1 for line in swallowed) > len(swallowed):
+                raise InputError(
+                    f"{self.where(last_line - len(swallowed))}: a quotation mark is not closed, and hides "
+                    f"{len(swallowed):,} rows. Close it, or remove it."
+                )
 
     def _refuse_totals(self, block: Block) -> None:
         first_cell = next((column[-1] for column in block.columns if column[-1]), "")
@@ -181,9 +218,12 @@ class Table:
         columns, found = {role: Column(self.cells[role]) for role in roles}, {}
         for role, column in columns.items():
             point_is_decimal = self.dialect.decimal != "," and (self.separator == "," or role in small)
-            values = column.plain_numbers(optional=role in optional) if point_is_decimal else None
+            is_plain = point_is_decimal or column.holds_numbers
+            values = column.plain_numbers(optional=role in optional) if is_plain else None
             if values is None:
-                decimal = self.dialect.decimal or self._decimal_mark(role, columns, small)
+                decimal = (
+                    "." if column.holds_numbers else self.dialect.decimal or self._decimal_mark(role, columns, small)
+                )
                 values = self._written_numbers(role, column, decimal, optional=role in optional)
             found[role] = values
         return found

@@ -30,6 +30,7 @@ _SPELLINGS = {"sec": "s", "seconds": "s", "millis": "ms", "milliseconds": "ms", 
 _SPELLINGS |= {"msec": "ms", "micros": "us", "nanos": "ns"} | {unit: unit for unit in (*UNITS_S, "hhmmss")}
 TIME_HEADINGS: tuple[str, ...] = ("time", "timestamp", "datetime", "times", "timesec", "t", "seconds")
 TIME_HEADINGS += (*(name + unit for name in ("time", "timestamp") for unit in _SPELLINGS), "unixtime", "epoch", "date")
+_MATLABS_1970 = 719_529
 _EPOCH_S = (3e8, 4.2e9)
 """From 1979 to 2103."""
 
@@ -77,6 +78,8 @@ def _seconds(table: Table, role: str, day_first: bool) -> NDArray[np.float64]:
 
 def read_dates(table: Table, role: str) -> NDArray[np.float64]:
     """Seconds since 1970. Day and month may come in either order, if only one works or both give the same intervals."""
+    if (moments_s := Column(table.cells[role]).moments_s()) is not None:
+        return moments_s
     if table.dialect.day_first is not None or not any(map(_NUMERIC_DATE.fullmatch, Column(table.cells[role]).distinct)):
         return _seconds(table, role, bool(table.dialect.day_first))
     readings, faults = [], []
@@ -136,6 +139,8 @@ class Times:
         self._table, self._parts, self._dates = table, list[NDArray[np.float64]](), list[str]()
         self._dated = table.headings.get("date", table.headings["time"]) != table.headings["time"]
         self._padded, self.rows = False, 0
+        self.unit_is_guessed = False
+        """Whether numbers were taken for seconds, though nothing shows that they are."""
 
     def roles(self) -> list[str]:
         """What the present block must have read as numbers."""
@@ -146,7 +151,7 @@ class Times:
         if "time" in numbers:
             self._dates += cells["date"] if self._dated else []
             self._padded |= bool(re.fullmatch(r"0\d{5}(\.\d*)?", cells["time"][int(numbers["time"].argmax())]))
-        elif self._dated:
+        elif self._dated and cells["time"].moments_s() is None:
             dated = zip(cells["date"], cells["time"], strict=True)
             # A time that has a date of its own needs no second one.
             cells["time"] = Column([time if _HAS_DATE.match(time) else f"{date} {time}" for date, time in dated])
@@ -189,6 +194,14 @@ class Times:
             # As seconds, these would be over a hundred records a second.
             logging.getLogger("torchmemq").warning("%s, which are read as a spreadsheet's days.", example)
             return (times * DAY_S).round(2)
+        if (
+            distinct[0] > _MATLABS_1970
+            and distinct[-1] < _MATLABS_1970 + 50_000
+            and len(gaps) > 0
+            and np.median(gaps) < 0.001
+        ):
+            logging.getLogger("torchmemq").warning("%s, which are read as MATLAB's days.", example)
+            return ((times - _MATLABS_1970) * DAY_S).round(3)
         if len(gaps) and (clock := _clock_s(times)) is not None:
             # A clock's digits skip 40 at every minute, which shows unless the records are whole minutes apart.
             skips = len(np.unique(distinct // 100)) > 1 and distinct[0] >= 100 and np.median(gaps) < 40
@@ -197,6 +210,7 @@ class Times:
                     return clock
                 raise InputError(f"{example}, which may be a clock's digits. Set env.time_unit to hhmmss or s.")
         if distinct[0] < 1e10 and distinct[-1] < 1e11:
+            self.unit_is_guessed = not _EPOCH_S[0] < distinct[0] <= distinct[-1] < _EPOCH_S[1]
             return times
         if 1.97e13 < distinct[0] <= distinct[-1] < 2.11e13 and (clock := _clock_s(times % 10**6)) is not None:
             dates, which = np.unique(times // 10**6, return_inverse=True)

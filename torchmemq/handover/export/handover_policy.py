@@ -11,25 +11,28 @@ import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from torchmemq.handover.portable import (
     FILTER_WEIGHTS,
+    FIX_LASTS_S,
     LEASHES_M,
     VELOCITY_WEIGHT,
     Array,
     Decision,
+    Heard,
+    Memory,
     Networks,
     Passes,
     Sight,
     in_space,
+    is_sentinel,
     terms_of,
 )
 
-FORMAT, FIX_LASTS_S, WEAKEST_DBM = 1, 5.0, -180.0
-SENTINELS = {"None", "nan", "", *map(str, (-1, 2**16 - 1, 2**28 - 1, 2**31 - 1, 2**63 - 1))}
+FORMAT = 1
 EQUATOR_M, ECCENTRICITY_SQUARED = 6_378_137.0, 0.00669437999014
 
 
@@ -57,21 +60,12 @@ def on_the_plane(degrees: Any, centre_degrees: Any) -> Array:
     return np.array([east, north]) * (1 + (east**2 + north**2) / (6 * EQUATOR_M**2))
 
 
-class _Heard(NamedTuple):
-    key: Any
-    number: int
-    rsrp_dbm: float
-    age: int
-
-
 @dataclass
 class _User:
-    heard: dict[str, _Heard] = field(default_factory=dict)
+    memory: Memory = field(default_factory=Memory)
     smoothed_dbm: dict[str, Array] = field(default_factory=dict)
     led_steps: dict[str, int] = field(default_factory=dict)
     serving: str | None = None
-    position: Any = None
-    fix_age: int = 0
     place_m: Array = field(default_factory=lambda: np.full(2, np.nan))
     velocity: Array = field(default_factory=lambda: np.zeros(2))
     spots_m: Array = field(default_factory=lambda: np.full((len(LEASHES_M), 2), np.nan))
@@ -118,23 +112,13 @@ class Policy:
         near = [number for number in self._sites.get(name, []) if gap_m(number) <= self._reuse_m]
         return min(near, key=gap_m, default=len(self._boxes))
 
-    def _take_in(self, state: _User, rsrp_dbm: Mapping[Any, float | None], position: Any) -> None:
-        state.fix_age += 1
+    def _move(self, state: _User, position: Any) -> None:
         is_fix = position is not None and np.isfinite(np.array(position, float)).all()
-        if is_fix and self._uses_positions and (any(position) or not self._centre):
-            state.position, state.fix_age = position, 0
-        if state.position is None or state.fix_age * self.step_s > FIX_LASTS_S:
+        is_used = is_fix and self._uses_positions and (any(position) or not self._centre)
+        if (fix := state.memory.locate(position if is_used else None, self.step_s, FIX_LASTS_S)) is None:
             state.move_to(np.full(2, np.nan))
         else:
-            state.move_to(
-                on_the_plane(state.position, self._centre) if self._centre else np.array(state.position, float)
-            )
-        known = state.heard
-        state.heard = {name: old._replace(age=old.age + 1) for name, old in known.items() if old.age < self._hold_steps}
-        for key, level in rsrp_dbm.items():
-            if (name := _name(key)) not in SENTINELS and level is not None and WEAKEST_DBM <= level < -1:
-                number = known[name].number if name in known else self._number(name, state.position)
-                state.heard[name] = _Heard(key, number, level, 0)
+            state.move_to(on_the_plane(fix, self._centre) if self._centre else np.array(fix, float))
 
     def _sight(self, state: _User, best: list[str], height_m: float | None) -> Sight:
         slots = self._parts[0].cell.shape[1]
@@ -142,7 +126,7 @@ class Policy:
         smoothed_dbm = np.full((slots, len(FILTER_WEIGHTS)), -np.inf, np.float32)
         rsrp_dbm = smoothed_dbm[:, 0].copy()
         for slot, name in enumerate(best):
-            _, cell[slot], rsrp_dbm[slot], age[slot] = state.heard[name]
+            _, rsrp_dbm[slot], age[slot], cell[slot] = state.memory.heard[name]
             is_new[slot], old_dbm = name not in state.smoothed_dbm, state.smoothed_dbm.get(name, rsrp_dbm[slot])
             smoothed_dbm[slot] = rsrp_dbm[slot] + (1 - np.array(FILTER_WEIGHTS)) * (old_dbm - rsrp_dbm[slot])
         state.smoothed_dbm = dict(zip(best, smoothed_dbm, strict=False))
@@ -160,13 +144,17 @@ class Policy:
     ) -> Any:
         """The cell to be on, as a key of ``rsrp_dbm``. The position is as the logs had it, and ``user`` is any key."""
         state = self._users.setdefault(user, _User())
-        self._take_in(state, rsrp_dbm, position)
-        if not state.heard:
+        self._move(state, position)
+        reports = ((_name(key), Heard(key, level, 0)) for key, level in rsrp_dbm.items() if level is not None)
+        best = state.memory.hear(reports, self._hold_steps, self._number)[: self._parts[0].cell.shape[1]]
+        if not best:
             self.forget(user)
             raise ValueError("No cell has been measured lately. Give at least one, in dBm.")
-        best = sorted(state.heard, key=lambda name: -state.heard[name].rsrp_dbm)[: self._parts[0].cell.shape[1]]
         (scores,), (margin,), (trigger,) = terms_of(self._sight(state, best, height_m), *self._parts)
-        score, chosen = dict(zip(best, scores, strict=False)), state.serving if serving is None else _name(serving)
+        score, chosen = (
+            dict(zip(best, scores, strict=False)),
+            state.serving if is_sentinel(_name(serving)) else _name(serving),
+        )
         if chosen in score:
             leads = [name for name in best if score[name] > score[chosen] + margin]
             state.led_steps = {name: state.led_steps.get(name, 0) + 1 for name in leads}
@@ -175,4 +163,4 @@ class Policy:
             chosen, state.led_steps = max(best, key=score.__getitem__), {}
         assert chosen is not None
         state.serving = chosen
-        return state.heard[chosen].key
+        return state.memory.heard[chosen].key

@@ -9,7 +9,6 @@ from torchmemq.core.settings import registry
 from torchmemq.core.settings.config import Config
 from torchmemq.core.settings.errors import InputError
 from torchmemq.core.storage.packing import tensor_text, unpack
-from torchmemq.handover.logs.reports import FIX_LASTS_S
 from torchmemq.handover.logs.sites import KnownSites
 from torchmemq.handover.policies.base import A3Policy, EachRun, HandoverPolicy, LoggedPolicy
 from torchmemq.handover.policies.deciding import Decider
@@ -17,6 +16,7 @@ from torchmemq.handover.policies.load import LoadPolicy, LoadValuePolicy, RatePo
 from torchmemq.handover.policies.passes import LoadPassPolicy, PassOffsetPolicy, PassPolicy
 from torchmemq.handover.policies.standard import StandardPolicy
 from torchmemq.handover.policies.values import MapPolicy, ValuePolicy
+from torchmemq.handover.portable import FIX_LASTS_S
 from torchmemq.handover.problems.base import LogProblem
 from torchmemq.handover.problems.known import Known
 from torchmemq.handover.problems.logs import LogSettings
@@ -52,6 +52,12 @@ class TrainedHandover(Decider):
         super().__init__(name, self._policy, frame, int(self.tensors["spaces"][2]), float(self.tensors["step_s"]))
         if self.known and (reuse_m := settings["env"].get("reuse_m")):
             self.sites = KnownSites(frame.cell_names, self.known.cell_boxes, reuse_m)
+
+    @property
+    def rival(self) -> EachRun | None:
+        """The tuned A3 that a learned policy was built on."""
+        a3 = getattr(self._policy, "a3", None)
+        return EachRun([a3]) if a3 else None
 
     def _restored(self) -> HandoverPolicy | None:
         """``None`` for the plan in hindsight, which is made anew for any drives."""

@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from torchmemq.handover.drives import Drives
-from torchmemq.handover.logs.files import SENTINELS
 from torchmemq.handover.logs.layers import SETTINGS, Layer
+from torchmemq.handover.logs.one_file import SENTINELS
 from torchmemq.handover.logs.sites import logged_name
 from torchmemq.handover.logs.steps import IN_SHORT_PATHS
 from torchmemq.handover.logs.twins import Tracks
@@ -19,9 +19,11 @@ OTHER_LAYERS = {
     "operator": "reports of other operators or SIMs",
 }
 IN_COPIES, PLACEHOLDERS, REPEATS = "reports in copies", "reports of a placeholder", "scans that repeat the last"
+IN_UNREADABLE = "reports in files that cannot be read"
 WAYS_OUT = {
     SENTINELS: "Check the columns of the cell and the RSRP; env.columns chooses others.",
     **{cause: f"{SETTINGS[part]} chooses another." for part, cause in OTHER_LAYERS.items()},
+    IN_UNREADABLE: "That is judged by their size. Mend those files.",
     IN_COPIES: "Remove the copies, or keep them with env.keep_apart=false.",
     PLACEHOLDERS: "It is a cell that always has the same level, at the top of the scale.",
     IN_SHORT_PATHS: "Raise env.silence_s, or lower env.shortest_path_s.",
@@ -61,7 +63,7 @@ class Account:
 
     @property
     def reports(self) -> int:
-        return self.layers.total() + self.counts[SENTINELS]
+        return self.layers.total() + self.counts[SENTINELS] + self.counts[IN_UNREADABLE]
 
     @property
     def share_of_reports(self) -> float:

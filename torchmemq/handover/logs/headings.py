@@ -24,12 +24,15 @@ def _named(**groups: str) -> dict[str, str]:
 
 _LEVELS = _ranked("rsrp", "rscp rxlev rxlevel lev level dbm signal strength power pwr", "rssi rss")
 _NO_LEVELS = "rsrq sinr snr qual quality tx threshold thresh offset min max loss pathloss battery noise interference"
-_NO_LEVELS += " std delta diff bars asu headroom count pusch pucch prach"
+_NO_LEVELS += " std delta diff bars asu headroom count pusch pucch prach ant antenna"
+_NO_FLAGS = _NO_LEVELS + " index idx"
 _PCIS = "pci pcid psc physical phys phy scrambling bsic"
 _ACCESS_POINTS = "bssid mac ap wap"
 _CELLS = _ranked("cell", "cid", "eci nci ci ecgi ncgi cgi gci global")
-_CARRIERS = _ranked("arfcn earfcn uarfcn nrarfcn", "freq frequency channel chan ch", "carrier", "band")
-_NO_CARRIERS = "bandwidth width bw ul uplink offset error quality aggregation count"
+_CARRIERS = _ranked("bcch", "arfcn earfcn uarfcn nrarfcn", "freq frequency channel chan ch", "carrier", "band")
+_NO_CARRIERS = (
+    "bandwidth width bw ul uplink offset error quality aggregation count util utilization utilisation load busy"
+)
 _PLAIN = {
     "latitude": _ranked("latitude lat"),
     "longitude": _ranked("longitude lon lng long"),
@@ -39,12 +42,15 @@ _PLAIN = {
     "rnti": _ranked("rnti crnti"),
     "user": _ranked("user", "ue", "tx", "device phone", "vehicle", "imsi imei supi"),
     "drive": _ranked("drive", "trip route walk flight"),
+    "accuracy": _ranked("accuracy acc hacc"),
     "x": _ranked("x easting"),
     "y": _ranked("y northing"),
 }
 """Quantities whose heading may have no other word but a filler."""
 _TIMES = _ranked("time timestamp datetime", "t ts utc epoch unix seconds millis", "date")
-_FINE_UNITS = "ms us ns millis milliseconds msec micros nanos"
+_EXACT_TIMES = "ms us ns millis milliseconds msec micros nanos iso abs absolute"
+_TIME_KEYS = ("firstseen", "lastseen", "measuredat", "recordedat")
+_NEIGHBOURING_KEYS = ("neighboring", "neighbouring", "isneighbor", "isneighbour")
 _NO_TIMES = "advance trigger zone duration delay trip type"
 _KINDS = "type role status state category tech technology rat radio system mode protocol generation"
 _SIDES = _named(
@@ -53,6 +59,7 @@ _SIDES = _named(
     detected="detected",
     listed="listed monitored",
     inter="inter",
+    active="active",
     secondary="scell scc secondary",
 )
 _TECHNOLOGIES = _named(
@@ -61,8 +68,8 @@ _TECHNOLOGIES = _named(
 _GENERATIONS = {"2": "gsm", "3": "umts", "4": "lte", "5": "nr"}
 _FILLERS = "m id identity identifier identification code number num no name serial index idx is dl rx received top"
 _FILLERS += " best gps pos position location coord deg degrees metres meters mw w db mhz sec mcc slot data info cells"
-_FILLERS += " connection component stamp"
-_ALL_LISTS = (_NO_LEVELS, _PCIS, _ACCESS_POINTS, _NO_CARRIERS, _FINE_UNITS, _NO_TIMES, _KINDS, _FILLERS)
+_FILLERS += " connection component stamp sys hor horizontal"
+_ALL_LISTS = (_NO_LEVELS, _PCIS, _ACCESS_POINTS, _NO_CARRIERS, _EXACT_TIMES, _NO_TIMES, _KINDS, _FILLERS)
 _VOCABULARY = {word for words in _ALL_LISTS for word in words.split()}.union(
     _LEVELS, _CELLS, _CARRIERS, _TIMES, _SIDES, _TECHNOLOGIES, *_PLAIN.values()
 )
@@ -109,7 +116,9 @@ def words_of(heading: str) -> list[str]:
     for token in re.findall(r"[^\W\d_]+|\d+", text):
         pieces = [token] if _split(token.casefold()) else re.findall(r"[A-Z]+(?![a-z])|.[^A-Z]*", token)
         for piece in map(str.casefold, pieces):
-            words += _split(piece) or [piece]
+            known = _split(piece) or (piece,)
+            # After a word, an s makes its plural.
+            words += known[:-1] if known[1:] and known[-1] == "s" else known
     return words
 
 
@@ -136,7 +145,7 @@ def _of_a_cell(words: set[str], *, is_placed: bool) -> tuple[str, int] | None:
     if (preference := _best(words, _CARRIERS)) is not None:
         return None if has(_NO_CARRIERS) else ("carrier", preference)
     if has(_KINDS):
-        return "kind", 0 if has("cell tech technology rat") else 100
+        return None if has("phone") else ("kind", 0 if has("cell tech technology rat") else 100)
     if has(_PCIS):
         return "pci", 0
     if has(_ACCESS_POINTS):
@@ -149,14 +158,18 @@ def _of_a_cell(words: set[str], *, is_placed: bool) -> tuple[str, int] | None:
 def _of_a_row(words: set[str], key: str) -> tuple[str, int] | None:
     if in_one := next((role for role in ("lat_lon", "lon_lat", "position") if key in PLACE_ROLES[role]), None):
         return in_one, 0
+    if key in _TIME_KEYS:
+        return "time", 150
+    if key in _NEIGHBOURING_KEYS:
+        return "neighbouring", 0
     if key in ("date", "day"):
         return "date", 0
     if (preference := _best(words, _TIMES)) is not None and words.isdisjoint(_NO_TIMES.split()):
-        return "time", preference - 10 * (not words.isdisjoint(_FINE_UNITS.split()))
+        return "time", preference - 10 * (not words.isdisjoint(_EXACT_TIMES.split()))
     meant = words - set(_FILLERS.split())
     for quantity, preferences in _PLAIN.items():
         # A position may be that of the phone, and an operator that of the SIM.
-        owners = {"ue", "device", "phone", "user", "sim", "site", "network", "c"} - preferences.keys()
+        owners = {"ue", "device", "phone", "user", "sim", "site", "network", "c", "current"} - preferences.keys()
         if meant - owners and meant - owners <= preferences.keys():
             return quantity, (_best(meant, preferences) or 0) + 50 * ("site" in meant)
     return None
@@ -174,14 +187,19 @@ def meaning_of(heading: str) -> Meaning:
     unknown_words = len(words - _VOCABULARY)
     if found := _of_a_row(words, key_of(heading)):
         return Meaning() if rank else Meaning(found[0], found[1] + 20 * unknown_words + len(words))
-    side = next((_SIDES[word] for word in listed if word in _SIDES), "")
+    # A lone S may be a part of any name.
+    side = next((_SIDES[word] for word in sorted(listed, key=lambda word: word == "s") if word in _SIDES), "")
+    if side == "active" and rank in ("", "0"):
+        side, rank = SERVING, ""
     technology = technology_of(heading)
     if found := _of_a_cell(words, is_placed=bool(side or rank)):
         is_something_else = found[0] == "cell" and (unknown_words or words & (_TIMES.keys() | {"lat", "lon"}))
         if not is_something_else and words.isdisjoint(("latitude", "longitude")):
             return Meaning(found[0], found[1] + 10 * unknown_words + ("csi" in words), side, rank, technology)
-    elif side == SERVING and not rank and not unknown_words and words.isdisjoint(_NO_LEVELS.split()):
+    elif side == SERVING and not rank and not unknown_words and words.isdisjoint(_NO_FLAGS.split()):
         return Meaning("flag", len(words), SERVING)
+    elif side == NEIGHBOUR and rank and len(words) == 1:
+        return Meaning("cell", 400, side, rank)
     return Meaning(rank=rank)
 
 

@@ -1,13 +1,15 @@
 """Handover is among the cells of one layer: one technology, one operator or SIM, and one carrier."""
 
 from collections import Counter
+from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from torchmemq.core.settings.errors import InputError
-from torchmemq.handover.logs.files import Log, LogFile
+from torchmemq.handover.logs.files import Log
+from torchmemq.handover.logs.one_file import LogFile
 
 SETTINGS = {"technology": "env.technology", "operator": "env.operator", "carrier": "env.frequency"}
 
@@ -44,16 +46,18 @@ def layers_in(log: Log, file: LogFile) -> tuple[list[Layer], NDArray[Any]]:
     return layers, np.searchsorted(present, key)
 
 
-def count_layers(log: Log) -> Counter[Layer]:
-    reports: Counter[Layer] = Counter()
+def count_layers(log: Log) -> tuple[Counter[Layer], set[Layer]]:
+    """The reports of each layer, and the layers that served."""
+    reports, served = Counter[Layer](), set[Layer]()
     for file in log.files:
         layers, layer = layers_in(log, file)
         reports.update(dict(zip(layers, np.bincount(layer).tolist(), strict=True)))
-    return reports
+        served.update(compress(layers, np.bincount(layer, file.reports.serves)))
+    return reports, served
 
 
-def choose_layer(reports: Counter[Layer], wanted: Layer, source: str, *, trained: bool) -> Layer:
-    """That with the most reports, of those that fit. ``trained`` says that ``wanted`` is a policy's, and no setting."""
+def choose_layer(reports: Counter[Layer], served: set[Layer], wanted: Layer, source: str, *, trained: bool) -> Layer:
+    """That with the most reports, of those that fit and served. ``trained`` says that ``wanted`` is a policy's."""
     layers = list(reports)
     for part, setting in SETTINGS.items():
         value = getattr(wanted, part)
@@ -69,4 +73,4 @@ def choose_layer(reports: Counter[Layer], wanted: Layer, source: str, *, trained
                 f"{setting}={value}: the logs of {source} have no such {part}. {have} Change it, or leave it out."
             )
     held = {layer: sum(count for other, count in reports.items() if layer.holds(other)) for layer in layers}
-    return max(layers, key=held.__getitem__)
+    return max(layers, key=lambda layer: (any(map(layer.holds, served)), held[layer]))

@@ -15,7 +15,15 @@ import numpy as np
 from torchmemq.core.inputs.column import Column
 from torchmemq.core.inputs.names import key_of
 from torchmemq.core.settings.errors import InputError, OtherFile
-from torchmemq.handover.logs.headings import RSSI_PREFERENCE, SERVING, Meaning, cell_in, meaning_of, technology_of
+from torchmemq.handover.logs.headings import (
+    RSSI_PREFERENCE,
+    SERVING,
+    Meaning,
+    cell_in,
+    meaning_of,
+    technology_of,
+    words_of,
+)
 from torchmemq.handover.logs.values import is_flag, known_name, says_serving
 
 BY_ROW, BY_RANK, BY_COLUMN = "a row for each cell", "a row for each scan", "a column for each cell"
@@ -27,6 +35,9 @@ _GIVEN = -1000
 """The preference of a column that ``env.columns`` names."""
 _IDS = ("pci", "bssid", "cell")
 _PLACES = ("latitude", "longitude", "x", "y", "lat_lon", "lon_lat", "position", "height")
+_ANDROIDS_TYPES = {"GSM": (1, 2, 16), "UMTS": (3, 8, 9, 10, 15), "LTE": (13, 19), "NR": (20,), "WiFi": (18,)}
+"""The values of TelephonyManager's ``NETWORK_TYPE_…``."""
+_SAME_LEVEL_DB = 3.0
 
 
 class Field(NamedTuple):
@@ -54,6 +65,8 @@ class Group(NamedTuple):
     """The column that names the technology, if the headings do not."""
     technology: str = ""
     serves: bool = False
+    channel: Field | None = None
+    """In GSM, where the channel is a part of a cell's name."""
 
 
 @dataclass
@@ -64,6 +77,10 @@ class Layout:
     """What holds for a whole row, by role."""
     may_be_ranks: bool = False
     """Whether columns that are taken for cells are numbered in turn, and always in order of strength."""
+    accuracy_m: float = 0.0
+    """Of the usual fix, if the log gives it."""
+    unmatched_serving: str = ""
+    """The heading of a serving cell's id that matches no cell."""
 
     def described(self) -> dict[str, str]:
         """The headings by role, in words."""
@@ -77,6 +94,12 @@ class Layout:
                 if used and used.heading not in found.setdefault(prefix + role, []):
                     found[prefix + role].append(used.heading)
         return {role: f"{names[0]}, and the like" if names[2:] else ", ".join(names) for role, names in found.items()}
+
+
+def technology_in(field: Field, value: str) -> str:
+    if "networktype" in key_of(field.heading) and value.isdecimal() and not field.given_as:
+        return next((name for name, numbers in _ANDROIDS_TYPES.items() if int(value) in numbers), "")
+    return technology_of(value)
 
 
 def _is_ignored(role: str) -> bool:
@@ -135,11 +158,39 @@ class _Chooser:
             return fields
         return [field for field in fields if self.names(field)] or fields
 
+    def median(self, field: Field) -> float:
+        numbers = self.columns[field.place].plain_numbers(optional=True)
+        return np.nan if numbers is None or np.isnan(numbers).all() else float(np.nanmedian(numbers))
+
+    def meeting(self, ids: list[Field]) -> list[Field]:
+        """Those that share names with the ids of another side or rank, if any does. A neighbour serves sooner or later."""
+        if len(ids) < 2 or ids[0].given_as:
+            return ids
+        places = {field.meaning[2:4] for field in ids}
+        is_serving = any(side in ("", SERVING) and not rank for side, rank in places)
+        others = [field for field in self.of(*_IDS) if field.meaning[2:4] not in places]
+        theirs = {name for field in others if is_serving or not field.meaning.rank for name in self.names(field)}
+        return [field for field in ids if not theirs.isdisjoint(self.names(field))] or ids
+
+    def is_copied(self, group: Group) -> bool:
+        """Whether the rows of a scan all have one level, whatever their cell."""
+        assert group.cell
+        columns = (self.columns[field.place] for field in (self.time(), group.cell, group.level))
+        same_time, same_cell, same_level = (np.diff(column.codes) == 0 for column in columns)
+        compared = same_level[same_time & ~same_cell]
+        return len(compared) >= 10 and bool(compared.all())
+
+    def time(self) -> Field:
+        return (self.of("time") or self.of("date"))[0]
+
     def only(self, fields: list[Field], role: str) -> Field:
         """The best, unless another is as good and says something else."""
         best, *others = self.filled(fields)
         for other in others:
             is_as_good = other.meaning == best.meaning
+            is_repeated = key_of(other.heading) == key_of(best.heading) and role == "rsrp"
+            if is_repeated and abs(self.median(other) - self.median(best)) <= _SAME_LEVEL_DB:
+                continue
             if is_as_good and not self.columns[other.place].array.equals(self.columns[best.place].array):
                 raise InputError(
                     f"{self.path}: both {best.heading} and {other.heading} may be the {role}. "
@@ -174,15 +225,22 @@ class _Chooser:
     def first_that(self, fields: list[Field], fits: Callable[[list[str]], bool]) -> Field | None:
         return next((field for field in fields if fits(self.names(field))), None)
 
+    def names_technologies(self, field: Field) -> bool:
+        names = self.names(field)
+        return 2 * sum(bool(technology_in(field, name)) for name in names) > len(names)
+
     def group(self, level: Field, ids: list[Field]) -> Group:
         kinds = self.of_the_row(level, "kind")
-        kind = self.first_that(kinds, lambda names: 2 * sum(map(bool, map(technology_of, names))) > len(names))
+        kind = next(filter(self.names_technologies, kinds), None)
         kind = next((field for field in kinds if field.given_as and not self.is_a_flag(field)), kind)
         if not ids:
             return Group(level, None, None, self.carrier(level), kind)
         ids = [field for field in ids if not self.is_a_flag(field)] or ids
-        local = [field for field in self.filled(ids) if field.quantity != "cell"]
-        cell = ids[0] if ids[0].given_as else self.only(local or ids, "cell")
+        meeting = self.meeting(self.filled(ids))
+        local = [field for field in meeting if field.quantity != "cell"]
+        cell = ids[0] if ids[0].given_as else self.only(local or meeting, "cell")
+        if "bsic" in words_of(cell.heading) and not cell.given_as and (channel := self.carrier(level)):
+            return Group(level, cell, technology="GSM", channel=channel)
         others = [field for field in self.filled(ids) if field.quantity == "cell" and local and not cell.given_as]
         technology = level.meaning.technology or cell.meaning.technology
         return Group(level, cell, next(iter(others), None), self.carrier(level), kind, technology)
@@ -217,7 +275,18 @@ class _Chooser:
         has_neighbours = any(
             group.level.meaning.rank or group.level.meaning.side not in ("", SERVING) for group in groups
         )
-        return [group._replace(serves=self._serves(group, has_neighbours)) for group in _with_technologies(groups)]
+        if groups[1:] and not has_neighbours:
+            groups = [group for group in groups if group.level.given_as or not self.is_copied(group)] or groups
+        groups = [group._replace(serves=self._serves(group, has_neighbours)) for group in _with_technologies(groups)]
+        return self._without_stray_serving(groups)
+
+    def _without_stray_serving(self, groups: list[Group]) -> list[Group]:
+        """Of several sets of columns for one technology's serving cell, those whose ids are of the neighbours' kind."""
+        heard = {name for group in groups if group.cell and not group.serves for name in self.names(group.cell)}
+        serving = [group for group in groups if group.serves]
+        met = [group for group in serving if group.cell and not heard.isdisjoint(self.names(group.cell))]
+        technologies = {group.technology for group in met}
+        return [group for group in groups if not group.serves or group in met or group.technology not in technologies]
 
     def _serves(self, group: Group, has_neighbours: bool) -> bool:
         assert group.cell
@@ -230,8 +299,13 @@ class _Chooser:
             return {}
         sided = [field for field in self.of("flag", *_IDS) if field.meaning.side == SERVING and not field.meaning.rank]
         fields = sorted(sided + self.of("kind"), key=lambda field: not field.given_as)
-        if name == BY_ROW and (flag := next(filter(self.is_a_flag, fields), None)):
-            return {"serving": flag}
+        flags = [field for field in fields if name == BY_ROW and self.is_a_flag(field)]
+        if flags:
+            return {
+                "serving": max(flags, key=lambda flag: bool(flag.given_as) or any(map(says_serving, self.names(flag))))
+            }
+        if name == BY_ROW and (flags := self.of("neighbouring")) and all(map(is_flag, self.names(flags[0]))):
+            return {"neighbouring": flags[0]}
         cells = {
             name
             for group in groups
@@ -245,7 +319,7 @@ class _Chooser:
         if "x" in found and found["x"].given_as:
             found = {role: field for role, field in found.items() if role in ("x", "y", "height")}
         dates = self.of("date")
-        found["time"] = (self.of("time") or dates)[0]
+        found["time"] = self.time()
         if dates and dates[0] is not found["time"]:
             found["date"] = dates[0]
         carriers = [group.carrier for group in groups]
@@ -274,7 +348,7 @@ class _Chooser:
 
 def _with_technologies(groups: list[Group]) -> list[Group]:
     """A plain RSRP beside NR's own is LTE's. Otherwise, what some headings say of the technology holds for the rest."""
-    named = {group.technology for group in groups} - {""}
+    named = {group.technology for group in groups} - {"", "WiFi"}
     places = {group.level.meaning[2:4] for group in groups if group.technology == "NR"}
     is_beside_nr = any(not group.technology and group.level.meaning[2:4] in places for group in groups)
     usual = "LTE" if is_beside_nr else named.pop() if len(named) == 1 else ""
@@ -303,4 +377,10 @@ def layout_of(path: Path, fields: list[Field], columns: list[Column], wanted_car
             f"it {lacks}",
         )
     may_be_ranks = name == BY_COLUMN and chooser.are_sorted(by_heading)
-    return Layout(name, groups, chooser.of_rows(groups) | chooser.serving(groups, name), may_be_ranks)
+    serving = chooser.serving(groups, name)
+    layout = Layout(name, groups, chooser.of_rows(groups) | serving, may_be_ranks)
+    layout.accuracy_m = next(map(chooser.median, chooser.of("accuracy")), 0.0)
+    if not (serving or any(group.serves for group in groups)):
+        named = (field for field in chooser.of(*_IDS) if field.meaning.side == SERVING and chooser.names(field))
+        layout.unmatched_serving = next((field.heading for field in named), "")
+    return layout

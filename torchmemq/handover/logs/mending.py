@@ -6,7 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from torchmemq.core.inputs.times import DAY_S, NO_DATE_S
-from torchmemq.handover.logs.reports import FIX_LASTS_S, Reports, in_order, scan_starts
+from torchmemq.handover.logs.reports import Reports, in_order, scan_starts
+from torchmemq.handover.portable import FIX_LASTS_S
 
 UNKNOWN = 0
 """The number of a carrier, technology, operator or cell that is not named."""
@@ -38,6 +39,26 @@ def from_the_serving_cell(values: NDArray[Any], reports: Reports, zero: int | No
     filled = values.copy()
     filled[order] = np.where(ordered == UNKNOWN, ordered[giver], ordered)
     return filled
+
+
+def without_placeholder(operator: NDArray[Any], serves: NDArray[np.bool_]) -> NDArray[Any]:
+    """Neighbours that all have one operator, which never serves, have a tool's word for none."""
+    of_neighbours = operator[~serves]
+    is_placeholder = serves.any() and len(of_neighbours) and (of_neighbours == of_neighbours[0]).all()
+    return (
+        np.where(serves, operator, UNKNOWN) if is_placeholder and of_neighbours[0] not in operator[serves] else operator
+    )
+
+
+def cut_into_drives(
+    user: NDArray[Any], names: list[tuple[str, ...]], time_s: NDArray[np.float64], drive_s: float
+) -> tuple[NDArray[Any], list[tuple[str, ...]]]:
+    """Each stretch of a user's time becomes a user of its own."""
+    start_s = np.full(len(names), np.inf)
+    np.minimum.at(start_s, user, time_s)
+    stretch = ((time_s - start_s[user]) / drive_s).astype(np.int64)
+    pairs, drive = np.unique(np.stack([user, stretch], axis=1), axis=0, return_inverse=True)
+    return drive.ravel(), [(*names[number], f"part {part + 1}") for number, part in pairs.tolist()]
 
 
 def with_separate_fixes(

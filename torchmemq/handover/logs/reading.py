@@ -10,12 +10,13 @@ import numpy as np
 
 from torchmemq.core.inputs.dialect import Dialect
 from torchmemq.core.settings.errors import InputError
+from torchmemq.handover.logs import sense
 from torchmemq.handover.logs.account import (
     IN_COPIES,
+    IN_UNREADABLE,
     OTHER_LAYERS,
     PLACEHOLDERS,
     REPEATS,
-    TOLERATED_LOSS,
     Account,
     listed,
 )
@@ -24,16 +25,14 @@ from torchmemq.handover.logs.layers import Layer, choose_layer, count_layers, la
 from torchmemq.handover.logs.mending import UNKNOWN
 from torchmemq.handover.logs.reports import Reports, in_order
 from torchmemq.handover.logs.sample import RATE_HZ, sample_reports
-from torchmemq.handover.logs.scans import Scans, name_hashes, placeholders, spike_dbm
+from torchmemq.handover.logs.scans import Scans, name_hashes, placeholders
 from torchmemq.handover.logs.sites import split_reused
 from torchmemq.handover.logs.steps import OUT_OF_ORDER, Stepping, count_disorder, cut_into_steps, to_drives
 from torchmemq.handover.logs.twins import side_by_side, tracks_of, twin_groups
-from torchmemq.handover.portable import in_space
 
 MAX_CELLS = 200_000
 SHORTEST_SILENCE_S, SLOWEST_PACE_S = 1.0, 30.0
-SLOWEST_M_S, FASTEST_M_S = 0.002, 10_000.0
-"""Beyond these, positions are not in the unit that their headings say."""
+_TIME_ADVICE = " Its times were taken for seconds; if they are not, set env.time_unit, such as ms."
 
 
 class Choices(NamedTuple):
@@ -48,6 +47,7 @@ class Choices(NamedTuple):
     reuse_m: float | None
     trained: bool = False
     """Whether the layer is that of training, and these are logs to test on."""
+    drive_s: float | None = None
 
 
 def silence_for(pace_s: float, step_s: float) -> float:
@@ -130,71 +130,44 @@ def _alike(parts: Sequence[Reports], scans: Scans, names: Sequence[str]) -> list
     return [(user, original) for user, original in pairs if file_of[user] != file_of[original]]
 
 
-def _stepping(choices: Choices, scans: Scans, source: str) -> Stepping:
+def _stepping(choices: Choices, scans: Scans, source: str, time_advice: str) -> Stepping:
     pace_s, stepping = scans.pace_s(), choices.stepping
     if not stepping.silence_s and pace_s > SLOWEST_PACE_S:
         raise InputError(
-            f"{source}: its scans are {pace_s:g} apart. Check env.time_unit, which is ms if these are milliseconds. "
-            "If they are seconds, set env.silence_s and env.step_s."
-        )
-    if not scans.has_neighbours():
-        raise InputError(
-            f"{source}: the logs have no neighbours: apart from handovers, no step has more than one cell. "
-            "Log the neighbours too, or name their columns, as env.columns={neighbour_cell:'N*_id',neighbour_rsrp:'N*_dbm'}."
+            f"{source}: its scans are {pace_s:g} s apart, which is too slow to show a handover. "
+            f"To go on, set env.silence_s={2 * pace_s:g} env.step_s={pace_s:g}.{time_advice}"
         )
     return stepping._replace(silence_s=stepping.silence_s or silence_for(pace_s, stepping.step_s))
 
 
-def _doubts(scans: Scans, parts: Sequence[Reports]) -> list[str]:
-    counts, said = scans.counts, []
-    if counts["repeats"] > TOLERATED_LOSS * counts["scans"]:
-        said.append(
-            f"{counts['repeats'] / counts['scans']:.0%} of the scans repeat the last one although the user moved. The "
-            "tool may log cached values, which make every rule look better. Log fresh scans, or raise env.step_s."
+def _no_neighbours(source: str, layers: Counter[Layer], layer: Layer, headings: Mapping[str, str]) -> InputError:
+    said = f"{source}: the logs have no neighbours: apart from handovers, no step has more than one cell."
+    if "carrier" in headings and (others := sorted({other.carrier for other in layers} - {layer.carrier, ""})):
+        return InputError(
+            f"{said} That is on carrier {layer.carrier}, and there are cells on {listed(others)}. If users may "
+            f"change between these, add ignore:'{headings['carrier']}' to env.columns."
         )
-    if counts["serving weakest"] > 0.6 * counts["serving among several"]:
-        said.append("The serving cell is mostly the weakest. Check env.rsrp_unit, which may turn the order round.")
-    if spike := spike_dbm(parts):
-        said.append(f"{spike[1]:,} reports have just {spike[0]} dBm. If that is a placeholder, remove these rows.")
-    return said
-
-
-def _check_positions(account: Account, headings: Mapping[str, str], choices: Choices, source: str) -> None:
-    """Degrees under the headings x and y, or metres under latitude and longitude."""
-    position = account.drives.position.numpy()
-    fixes = position[~np.isnan(position[:, 0])]
-    if len(fixes) < 2 or any(
-        heading in (headings.get("x"), headings.get("latitude")) for _, heading in choices.dialect.renamed
-    ):
-        return
-    moves_m = np.linalg.norm(np.diff(in_space(fixes, degrees=account.degrees), axis=0), axis=1)
-    if not moves_m.any():
-        return
-    speed_m_s = np.median(moves_m[moves_m > 0]) / max(account.pace_s, account.drives.step_s)
-    if account.degrees and speed_m_s > FASTEST_M_S:
-        north, east = headings.get("latitude"), headings.get("longitude")
-        raise InputError(
-            f"{source}: as degrees, the positions move by {speed_m_s / 1000:,.0f} km a second. "
-            f"If they are metres, set env.columns={{x:'{east}',y:'{north}'}}."
-        )
-    if not account.degrees and np.abs(fixes).max() <= 180 and speed_m_s < SLOWEST_M_S:
-        x, y = headings.get("x"), headings.get("y")
-        raise InputError(
-            f"{source}: {x} and {y} may be degrees, since as metres they hardly move. For degrees, set "
-            f"env.columns={{lon:'{x}',lat:'{y}'}}; for metres, env.columns={{x:'{x}',y:'{y}'}}."
-        )
+    way_out = "as env.columns={neighbour_cell:'N*_id',neighbour_rsrp:'N*_dbm'}"
+    return InputError(f"{said} Log the neighbours too, or name their columns, {way_out}.")
 
 
 def read_logs(sources: Sequence[Path] | Mapping[Path, Any], choices: Choices, source: str) -> Account:
     """``sources`` are files, or tables by name. ``source`` is what messages call them all."""
-    log = Log(sources, choices.dialect, choices.rsrp_unit, choices.layer.carrier or None)
+    log = Log(sources, choices.dialect, choices.rsrp_unit, choices.layer.carrier or None, choices.drive_s)
     if len(log.cells) > MAX_CELLS:
         raise InputError(f"{source}: logs are limited to {MAX_CELLS:,} cells. Check the column of cells.")
-    files, counts, users = [file.path for file in log.files], log.counts, list(log.users)
+    sense.refuse_halves(log.files)
+    files, counts, users = [part for file in log.files for part in log.parts[file.path]], log.counts, list(log.users)
+    doubts = list(sense.of_files(log))
+    names_serving = any(file.layout.fields.keys() & {"serving", "serving_cell"} for file in log.files)
+    time_advice = _TIME_ADVICE * any(file.unit_is_guessed for file in log.files)
     columns = Counter((file.layout.name, tuple(file.layout.described().items())) for file in log.files)
-    layers = count_layers(log)
-    layer = choose_layer(layers, choices.layer, source, trained=choices.trained)
-    tracks = tracks_of(log)
+    headings = dict(columns.most_common(1)[0][0][1])
+    layers, served = count_layers(log)
+    unreadable_share = log.share_of_bytes(log.unreadable)
+    counts[IN_UNREADABLE] = round(layers.total() * unreadable_share / (1 - unreadable_share))
+    layer = choose_layer(layers, served, choices.layer, source, trained=choices.trained)
+    tracks, hears_several = tracks_of(log), any(sense.hears_several(file.reports) for file in log.files)
     chosen = _take_layer(log, layer)
 
     id_pairs = _ids_by_cell(chosen)
@@ -211,16 +184,19 @@ def read_logs(sources: Sequence[Path] | Mapping[Path, Any], choices: Choices, so
     if copies:
         parts, counts[IN_COPIES] = _without(parts, "user", list(copies))
         scans = _scans_of(parts, cells)
-    stepping = _stepping(choices, scans, source)
+    stepping = _stepping(choices, scans, source, time_advice)
+    if not scans.has_neighbours():
+        raise _no_neighbours(source, layers if hears_several else Counter(), layer, headings)
     counts[REPEATS] = scans.counts["repeats"]
-    doubts = _doubts(scans, parts)
+    doubts += sense.of_scans(scans, parts, cells)
     doubts += [
         f"Cell {cells[cell]} always has {dbm:g} dBm, and is left out as a placeholder."
         for cell, dbm in constant.items()
     ]
 
     degrees = bool(log.degrees)
-    drives = cut_into_steps(parts, dict(zip(users, log.clocks, strict=True)), cells, stepping, counts)
+    drives = cut_into_steps(parts, dict(zip(users, log.clocks, strict=True)), cells, stepping, counts, time_advice)
+    doubts += sense.of_steps(drives, names_serving=names_serving or bool(served), degrees=degrees)
     drives = drives.renumbered(list(filter(None, cells)))
     if choices.keep_apart and not stepping.shared:
         kept = {users[user] for user in drives.drive.unique().tolist()}
@@ -234,7 +210,8 @@ def read_logs(sources: Sequence[Path] | Mapping[Path, Any], choices: Choices, so
         degrees,
         counts,
         files=files,
-        skipped={path.name: other.reason for path, other in log.skipped.items()},
+        skipped={path.name: other.reason for path, other in log.skipped.items()}
+        | {path.name: "it cannot be read" for path in log.unreadable},
         columns=columns,
         layers=layers,
         layer=layer,
@@ -247,21 +224,11 @@ def read_logs(sources: Sequence[Path] | Mapping[Path, Any], choices: Choices, so
         tracks=tracks,
         doubts=doubts,
     )
-    _check_positions(account, dict(columns.most_common(1)[0][0][1]), choices, source)
+    sense.check_positions(account, headings, choices.dialect, source)
     if not by_global_id:
         real_ids = Counter(cell for cell, global_id in id_pairs if global_id not in (UNKNOWN, log.global_ids.get("0")))
         if shared := sorted({cells[cell] for cell, ids in real_ids.items() if ids > 1} - set(account.reused())):
             account.doubts.append(
                 f"These PCIs each have several global ids, and count as one cell: {listed(shared, 8)}. Lower env.reuse_m."
             )
-    if log.skipped and isinstance(sources, Sequence):
-        _doubt_skipped(account, log, sources)
     return account
-
-
-def _doubt_skipped(account: Account, log: Log, paths: Sequence[Path]) -> None:
-    sizes = {path: path.stat().st_size for path in paths}
-    share = sum(sizes[path] for path in log.skipped) / sum(sizes.values())
-    if share > TOLERATED_LOSS:
-        largest = max(log.skipped, key=sizes.__getitem__)
-        account.doubts.append(f"{share:.0%} of the bytes are in files that were skipped. {log.skipped[largest]}")

@@ -11,7 +11,6 @@ from torchmemq.core.inputs.finding import files_at
 from torchmemq.core.inputs.formats import COLUMNAR_SUFFIXES, SUFFIXES
 
 MAX_BYTES = 4 * 10**9
-FIX_LASTS_S = 5.0
 
 
 class Reports(NamedTuple):

@@ -16,6 +16,8 @@ LONE_GAPS, LONE_SHARE = 2, 0.002
 """A file's longest gaps are silences, and say nothing of its pace: this many, and this share."""
 LONGEST_GAP_S = 60.0
 """A longer gap is a pause in the recording, and no time that was lost."""
+PAUSE_PACES, SHORTEST_STRETCH_S = 10, 10.0
+"""A gap of so many usual ones is a pause, if the log runs for so long between such gaps."""
 TOP_OF_SCALE_DBM = -44.0
 """The highest RSRP that LTE reports."""
 _ODD = np.uint64(0x9E3779B97F4A7C15)
@@ -24,6 +26,11 @@ _ODD = np.uint64(0x9E3779B97F4A7C15)
 def _mixed(values: NDArray[Any]) -> NDArray[np.uint64]:
     spread = values.astype(np.uint64) * _ODD
     return (spread ^ (spread >> np.uint64(29))) * _ODD
+
+
+def _kept_to(sorted_gaps_s: NDArray[np.float32]) -> float:
+    time_s = sorted_gaps_s.clip(max=LONGEST_GAP_S).cumsum(dtype=float)
+    return float(sorted_gaps_s[np.searchsorted(time_s, PACE_QUANTILE * time_s[-1])])
 
 
 def name_hashes(names: Sequence[str]) -> NDArray[np.uint64]:
@@ -39,6 +46,10 @@ class Scans:
     first_s: dict[int, float] = field(default_factory=dict)
     counts: Counter[str] = field(default_factory=Counter)
     recorded_s: float = 0.0
+    serving: set[int] = field(default_factory=set)
+    neighbours: set[int] = field(default_factory=set)
+    doubled: Counter[int] = field(default_factory=Counter)
+    """By cell: how often a scan has it twice in a row, at different levels."""
     _paces_s: list[NDArray[np.float32]] = field(default_factory=list)
 
     def take(self, reports: Reports, cell_hashes: NDArray[np.uint64]) -> None:
@@ -67,10 +78,16 @@ class Scans:
         weakest = np.minimum.reduceat(reports.rsrp_dbm, first)
         scan = is_first.cumsum() - 1
         serving = np.flatnonzero(reports.serves & (strongest > weakest)[scan])
+        self.serving.update(np.flatnonzero(np.bincount(reports.cell, reports.serves)).tolist())
+        self.neighbours.update(np.flatnonzero(np.bincount(reports.cell, ~reports.serves)).tolist())
+        is_doubled = ~is_first[1:] & (np.diff(reports.cell) == 0) & (np.diff(reports.rsrp_dbm) != 0)
+        self.doubled.update(reports.cell[1:][is_doubled & ~reports.serves[1:] & ~reports.serves[:-1]].tolist())
         self.counts.update(
             {
                 "reports": len(scan),
                 "scans": len(first),
+                "of several cells": int(has_several.sum()),
+                "of one level": int((has_several & (strongest == weakest)).sum()),
                 "serving": int(reports.serves.sum()),
                 "changes of cell": int((np.diff(reports.cell) != 0).sum()),
                 "lasting neighbours": int((has_several[1:] & has_several[:-1]).sum()),
@@ -81,12 +98,18 @@ class Scans:
         )
 
     def pace_s(self) -> float:
-        """The time between scans that the log keeps to, or beats, for 95% of its time."""
+        """The time between scans that the log keeps to, or beats, for 95% of its time. Pauses do not count."""
         if not self._paces_s:
             return 0.0
         paces_s = np.sort(np.concatenate(self._paces_s))
-        time_s = paces_s.clip(max=LONGEST_GAP_S).cumsum(dtype=float)
-        return round(float(paces_s[np.searchsorted(time_s, PACE_QUANTILE * time_s[-1])]), 6)
+        is_pause = paces_s > PAUSE_PACES * max(0.5, paces_s[int(0.9 * len(paces_s))])
+        # Between bursts of reports that last only a moment, the long gaps are the pace.
+        if (
+            paces_s[~is_pause].sum() > SHORTEST_STRETCH_S * is_pause.sum()
+            and _kept_to(paces_s) > paces_s[~is_pause][-1]
+        ):
+            paces_s = paces_s[~is_pause]
+        return round(_kept_to(paces_s), 6)
 
     def has_neighbours(self) -> bool:
         """A log of the serving cell alone has two cells only for a moment, at a handover."""

@@ -10,7 +10,8 @@ from numpy.typing import NDArray
 from torchmemq.core.settings.errors import InputError
 from torchmemq.handover.drives import Drives
 from torchmemq.handover.logs.crowds import TICKS_OF_A_CLOCK
-from torchmemq.handover.logs.reports import FIX_LASTS_S, Reports, in_order
+from torchmemq.handover.logs.reports import Reports, in_order
+from torchmemq.handover.portable import FIX_LASTS_S
 
 MAX_STEPS = 5_000_000
 IN_SHORT_PATHS, OUT_OF_ORDER = "reports in those paths", "rows out of order"
@@ -127,7 +128,12 @@ def count_disorder(reports: Reports) -> int:
 
 
 def cut_into_steps(
-    parts: list[Reports], users: dict[str, int], cells: list[str], stepping: Stepping, counts: Counter[str]
+    parts: list[Reports],
+    users: dict[str, int],
+    cells: list[str],
+    stepping: Stepping,
+    counts: Counter[str],
+    time_advice: str = "",
 ) -> Drives:
     """As ``to_drives``, for reports that are sorted, in parts with whole users. Each part is let go once it is cut."""
     clocks, zero_s = np.array(list(users.values())), None
@@ -150,7 +156,7 @@ def cut_into_steps(
     if not found:
         raise InputError(
             f"env.shortest_path_s={stepping.shortest_path_s:g}: no path is that long without a silence of over "
-            f"{stepping.silence_s:g} s. Check env.time_unit, or raise env.silence_s."
+            f"{stepping.silence_s:g} s. Lower it, or raise env.silence_s.{time_advice}"
         )
     tensors: Any = {name: torch.from_numpy(np.concatenate([part[name] for part in found])) for name in found[0]}
     return Drives(list(users), cells, stepping.step_s, **tensors)

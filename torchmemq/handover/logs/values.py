@@ -6,12 +6,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from torchmemq.core.inputs.column import BLANKS
 from torchmemq.core.inputs.names import key_of, name_of
 from torchmemq.core.settings.errors import InputError
+from torchmemq.handover.portable import WEAKEST_DBM, is_level, is_sentinel
 
-WEAKEST_DBM = -180.0
-_SENTINELS = {*BLANKS, "unknown", "unavailable", *map(str, (-1, 2**16 - 1, 2**28 - 1, 2**31 - 1, 2**63 - 1))}
 _YES = {"pcell", "serving", "servingcell", "primary", "primaryserving", "primaryconnection", "registered", "connected"}
 _YES |= {"1", "true", "yes", "y", "t", "s"}
 _NO = {"0", "false", "no", "n", "f", "none", ""}
@@ -27,7 +25,7 @@ _UNITS = {
 def known_name(value: Any) -> str:
     """The name of a cell, a carrier or the like; nothing for what tools write when they do not know it."""
     name = name_of(value)
-    return "" if name.casefold() in _SENTINELS else name
+    return "" if is_sentinel(name) else name
 
 
 def says_serving(value: str) -> bool:
@@ -36,10 +34,6 @@ def says_serving(value: str) -> bool:
 
 def is_flag(value: str) -> bool:
     return key_of(known_name(value)) in _YES | _NO
-
-
-def is_level(dbm: Any) -> Any:
-    return (dbm >= WEAKEST_DBM) & (dbm < -1)
 
 
 def in_dbm(level: NDArray[np.float32], unit: str) -> NDArray[np.float32]:
@@ -73,11 +67,13 @@ def check_dbm(path: Path, level: NDArray[np.float32]) -> None:
 
 
 def wifi_band(carrier: str) -> str:
-    """From a channel's number, or its frequency in MHz. A Wi-Fi client roams among all the channels of a band."""
+    """From a channel's number, or its frequency in MHz or GHz. A Wi-Fi client roams among all the channels of a band."""
     try:
         number = float(carrier)
     except ValueError:
         return carrier
+    if 2.3 < number < 7.2 and not number.is_integer():
+        number *= 1000
     if number < 2000:
         return "2.4 GHz" if number <= 14 else "5 GHz"
     return "2.4 GHz" if number < 3000 else "5 GHz" if number < 5925 else "6 GHz"

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 from numbers import Integral
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
@@ -14,13 +14,13 @@ from torchmemq.core.inputs.places import plane_around
 from torchmemq.core.settings.errors import InputError
 from torchmemq.handover.kernels import SCANS
 from torchmemq.handover.logs.sites import KnownSites
-from torchmemq.handover.logs.values import is_level, known_name
+from torchmemq.handover.logs.values import known_name
 from torchmemq.handover.policies.base import CausalPolicy, HandoverPolicy
-from torchmemq.handover.portable import in_space
+from torchmemq.handover.portable import Heard, Memory, in_space, is_level
 from torchmemq.handover.signs import Past
 from torchmemq.handover.splits import Frame
 
-_NO_FIX = (math.nan, math.nan)
+_NO_FIX, _NO_CELL = (math.nan, math.nan), Heard(None, -math.inf, 0)
 
 
 def _number(value: Any) -> float:
@@ -28,7 +28,7 @@ def _number(value: Any) -> float:
     try:
         return float(value)
     except (TypeError, ValueError):
-        if known_name(value) in ("", "<NA>"):
+        if not known_name(value):
             return math.nan
         raise InputError(f"{value!r} is no number. Give levels in dBm and positions as numbers, or None.") from None
 
@@ -61,23 +61,6 @@ class Users:
         return self._timers.follow(signs, terms, None if serving is None else SCANS.slots_of(cell, serving))
 
 
-class _Heard(NamedTuple):
-    rsrp_dbm: float
-    age: int
-    key: Any
-    """The cell as the caller wrote it."""
-
-
-class _User:
-    def __init__(self, policy: CausalPolicy, candidates: int) -> None:
-        self.users, self.fix_age, self.fix = Users(policy, 1, candidates), 0, _NO_FIX
-        self.heard: dict[str, _Heard] = {}
-        self.position: Any = None
-        """The last fix, as it was given."""
-        self.numbers: dict[str, int] = {}
-        """Of the cells that are heard."""
-
-
 class Decider:
     """On the CPU. It expects a measurement every ``step_s``."""
 
@@ -91,7 +74,7 @@ class Decider:
         self.frame, self.candidates, self.step_s = frame, candidates, step_s
         self._name, (self._causal, self.price) = name, policy.in_the_field() if policy else (None, None)
         self._numbers = {cell: number for number, cell in enumerate(frame.cell_names)}
-        self._users: dict[Any, _User] = {}
+        self._users: dict[Any, tuple[Memory, Users]] = {}
 
     @property
     def causal(self) -> CausalPolicy:
@@ -132,22 +115,19 @@ class Decider:
             height_m: as in the logs, if they had one.
         """
         self._check(rsrp_dbm, position, loads)
-        state = self._users.get(user) or self._users.setdefault(user, _User(self.causal, self.candidates))
+        if user not in self._users:
+            self._users[user] = Memory(), Users(self.causal, 1, self.candidates)
+        memory, users = self._users[user]
+        place = torch.tensor([self._place(memory, position)], dtype=torch.float64)
         # A step of Drives already has the cells that are held, with their ages.
         hold, ages = (0, rsrp_dbm.age) if hasattr(rsrp_dbm, "age") else (self.hold_steps, {})
-        state.heard = {name: old._replace(age=old.age + 1) for name, old in state.heard.items() if old.age < hold}
-        for key, given in rsrp_dbm.items():
-            if (name := known_name(key)) and is_level(dbm := _number(given)):
-                state.heard[name] = _Heard(dbm, ages.get(key, 0), key)
-        if not state.heard:
+        reports = ((name_of(key), Heard(key, _number(given), ages.get(key, 0))) for key, given in rsrp_dbm.items())
+        if not (best := memory.hear(reports, hold, self._number_at)[: self.candidates]):
             self.forget(user)
             raise InputError("No cell has been measured lately, so there is none to be on. Give at least one.")
-        best = sorted(state.heard, key=lambda name: -state.heard[name].rsrp_dbm)[: self.candidates]
-        place = torch.tensor([self._place(state, position)], dtype=torch.float64)
-        state.numbers = {name: self._number_for(state, name) for name in state.heard}
-        rows = [(state.numbers[name], *state.heard[name][:2]) for name in best]
-        cell, level, age = zip(*rows, *[(-1, -math.inf, 0)] * (self.candidates - len(best)), strict=True)
-        told = torch.tensor([state.numbers.get(known_name(serving), -1)]) if known_name(serving) else None
+        candidates = [memory.heard[name] for name in best]
+        _, level, age, cell = zip(*candidates, *[_NO_CELL] * (self.candidates - len(best)), strict=True)
+        told = torch.tensor([memory.heard.get(known_name(serving), _NO_CELL).number]) if known_name(serving) else None
         price = torch.zeros(1, self.candidates)
         if self.price is not None and loads:
             others = {name_of(key): load for key, load in loads.items()}
@@ -155,7 +135,7 @@ class Decider:
                 price[0, slot] = self.price[min(others.get(name, 0) + 1, len(self.price) - 1)]
         measured = torch.tensor([cell]), torch.tensor([level]), torch.tensor([age], dtype=torch.int16)
         height = torch.tensor([_number(getattr(rsrp_dbm, "height_m", None) if height_m is None else height_m)])
-        return state.heard[best[int(state.users.step(*measured, place, told, price, height))]].key
+        return candidates[int(users.step(*measured, place, told, price, height))].key
 
     def _check(self, rsrp_dbm: Mapping[Any, float], position: Any, loads: Mapping[Any, int] | None) -> None:
         if (loads is None) != (self.price is None):
@@ -171,26 +151,19 @@ class Decider:
         if position is not None and len(position) != 2:
             raise InputError(f"The position {position} is not two numbers. Give two, or None.")
 
-    def _number_for(self, state: _User, name: str) -> int:
-        """A cell keeps its number for as long as it is heard."""
-        if name in state.numbers:
-            return state.numbers[name]
+    def _number_at(self, name: str, position: Any) -> int:
         if self.sites:
-            point_m = (
-                np.zeros(3)
-                if state.position is None
-                else in_space(np.array(state.position), degrees=bool(self.frame.centre))
-            )
+            point_m = np.zeros(3) if position is None else in_space(np.array(position), degrees=bool(self.frame.centre))
             name = self.sites.name_at(name, np.stack([point_m, point_m]))
         return self.number(name)
 
-    def _place(self, state: _User, position: Any) -> tuple[float, float]:
+    def _in_metres(self, position: Any) -> tuple[float, float]:
         centre = self.frame.centre
-        state.fix_age += 1
-        position = None if position is None else tuple(map(_number, position))
-        if position is not None and self.uses_positions and (any(position) or not centre):
-            east, north = plane_around(centre)(position[1], position[0]) if centre else position
-            if math.isfinite(east + north):
-                state.fix, state.fix_age = (float(east), float(north)), 0
-                state.position = position
-        return state.fix if state.fix_age * self.step_s <= self.fix_lasts_s else _NO_FIX
+        return tuple(plane_around(centre)(position[1], position[0]) if centre else position)
+
+    def _place(self, memory: Memory, position: Any) -> tuple[float, float]:
+        given = _NO_FIX if position is None else tuple(map(_number, position))
+        place_m = self._in_metres(given)
+        is_fix = self.uses_positions and (any(given) or not self.frame.centre) and math.isfinite(sum(place_m))
+        fix = memory.locate(given if is_fix else None, self.step_s, self.fix_lasts_s)
+        return place_m if is_fix else _NO_FIX if fix is None else self._in_metres(fix)

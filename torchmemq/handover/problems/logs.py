@@ -48,6 +48,7 @@ class LogSettings(HandoverSettings, FileSettings):
     step_s: float = Field(0.5, ge=0.001)
     silence_s: float | None = Field(None, gt=0)
     shortest_path_s: float = Field(20.0, ge=0)
+    drive_s: float | None = Field(None, ge=10)
     noise_dbm: float = Field(-125.0, ge=-300, le=0)
     rsrp_unit: Literal["dbm", "dbm_unsigned", "mw", "w", "lte_index", "nr_index"] = "dbm"
 
@@ -70,7 +71,9 @@ class LogSettings(HandoverSettings, FileSettings):
         )
         layer = trained_on or Layer(technology_of(technology) or technology, operator, carrier)
         is_test = trained_on is not None
-        return Choices(Dialect.of(self), self.rsrp_unit, stepping, layer, self.keep_apart, self.reuse_m, is_test)
+        return Choices(
+            Dialect.of(self), self.rsrp_unit, stepping, layer, self.keep_apart, self.reuse_m, is_test, self.drive_s
+        )
 
 
 class Reading(NamedTuple):
