@@ -127,6 +127,8 @@ def rescored(folder: str | Path, changes: Mapping[str, Any]) -> tuple[Metrics, s
     # Training on named test logs has one run, but every stored run can be scored on them.
     runs = changed["runs"] if getattr(config.env, "test_path", None) else config.runs
     rows: list[Row] = []
+    rival_rows: list[Row] = []
+    evidence: dict[int, Any] = {}
     settings: dict[str, Any] = stored | {"env": config.to_dict()["env"], "gamma": config.gamma}
     with computing(config.trainer):
         for run in range(runs):
@@ -135,13 +137,20 @@ def rescored(folder: str | Path, changes: Mapping[str, Any]) -> tuple[Metrics, s
             evaluator = evaluator_for(config, env, _estimator_of(changed, config, env, policy))
             with closing(env), closing(evaluator):
                 measures = evaluator.measure(policy) | env.novelty()
-            rows += [
-                {"step": 0, **part, **values_of(measures, place)} for place, part in enumerate(evaluator.parts((run,)))
-            ]
+                parts = list(enumerate(evaluator.parts((run,))))
+                rows += [{"step": 0, **part, **values_of(measures, place)} for place, part in parts]
+                if rival := getattr(trained, "rival", None):
+                    of_rival = evaluator.measure(rival)
+                    rival_rows += [{"step": 0, **part, **values_of(of_rival, place)} for place, part in parts]
+                    evidence |= evaluator.evidence((run,))
     metrics, said = Result(config, rows, notes_of(measures)).metrics, env.described()
     shares = {what: metrics.get(f"new_{what}_share", {}).get("mean") for what in ("cell", "place")}
     if new := " and ".join(f"{share:.0%} of the {what}s" for what, share in shares.items() if share is not None):
         said += f"\nMeans over {'all ' * (runs > 1)}{runs} stored run{'s' * (runs > 1)}. Training never saw {new}."
+    if evidence:
+        from torchmemq.handover.findings import beside_its_a3
+
+        said = f"{said}\n{beside_its_a3(rows, rival_rows, evidence)}".strip()
     return metrics, said
 
 

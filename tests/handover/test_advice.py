@@ -4,9 +4,11 @@ import csv
 import itertools
 import json
 import math
+import re
 import subprocess
 import sys
 
+import numpy as np
 import pyogrio
 import pytest
 import torch
@@ -17,9 +19,12 @@ import torchmemq
 from torchmemq import InputError, train
 from torchmemq.core.inputs.places import Centre
 from torchmemq.handover import standard
-from torchmemq.handover.answer import verdict
+from torchmemq.handover.answer import in_words, verdict
 from torchmemq.handover.export.levels import export_levels
-from torchmemq.runs.rows import by_rule
+from torchmemq.handover.export.update import update
+from torchmemq.handover.rules.a3_3gpp import AboutAsGood, tuned_setting
+from torchmemq.runs.rows import by_rule, shown
+from torchmemq.scoring import rescored
 
 STEP_S, HANDOVER_COST = 0.5, 30
 TODAY = {"a3_offset_db": 2, "hysteresis_db": 1, "time_to_trigger_ms": 640}
@@ -163,6 +168,55 @@ def test_a_file_name_stays_text_and_a_report_reads_it_back(tmp_path):
 def test_an_export_never_writes_over_an_earlier_one(exported):
     with pytest.raises(InputError, match=r"already has a3\.json"):
         export_levels(exported[0] / "run", exported[0] / "out")
+
+
+def test_each_exported_level_has_the_runs_verdict_and_level_1_what_is_about_as_good(exported):
+    folder, result = exported
+    advice, setting = result.summary()["advice"], json.loads((folder / "out/a3.json").read_text())
+    verdicts = {
+        "a3_3gpp": setting["verdict"],
+        "a3_cio": next(csv.DictReader((folder / "out/cell_individual_offsets.csv").read_text().splitlines()))[
+            "verdict"
+        ],
+        "handover_memq": str(np.load(folder / "out/policy.npz")["verdict"]),
+    }
+    for level, said in verdicts.items():
+        assert said.startswith(
+            f"{advice[level]['verdict']} {in_words(advice[level]['handovers_at_equal_signal'])[:-6]}"
+        )
+    as_good = AboutAsGood(**setting["about_as_good"])
+    assert as_good.least_margin_db < setting["a3_offset_db"] + setting["hysteresis_db"] < as_good.most_margin_db
+    assert str(as_good) in result.findings.answer.text()
+
+
+def test_the_handovers_have_one_figure_at_equal_signal_beside_their_plain_count(exported):
+    result = exported[1]
+    costs = (
+        result.summary()["yardsticks"]["today"]["handovers_per_minute"]["mean"],
+        result.metrics["handovers_per_minute"]["mean"],
+    )
+    plain = result.summary()["advice"]["handover_memq"]["handovers_per_minute"]
+    assert plain["mean"] == pytest.approx(costs[1] / costs[0] - 1)
+    assert f"{in_words(plain, 'handovers')} by plain count" in result.findings.answer.text()
+    assert not any("equal signal" in remark for remark in result.findings.remarks)
+
+
+def test_a_stored_policy_is_scored_beside_its_a3_and_an_update_is_never_told_to_resume(exported):
+    folder, result = exported
+    a3_cost = result.summary()["yardsticks"]["a3"]["cost"]["mean"]
+    assert re.search(f"the A3 stored with it {shown(a3_cost)}. (A gain|.*less cost)", rescored(folder / "run", {})[1])
+    with pytest.raises(InputError, match=r"Choose another folder\.$"):
+        update(folder / "run", folder / "new", folder / "run", {})
+
+
+def test_logs_without_a_handover_export_nothing(tmp_path, no_yardsticks):
+    for drive in range(4):
+        write(tmp_path / f"logs/{drive}.csv", [row for row in street(drive, steps=50) if row[3] != "c"])
+    torchmemq.run(on_logs("a3_3gpp", {"path": tmp_path / "logs"}), tmp_path / "run")
+    with pytest.raises(InputError, match="the strongest cell changes 0 times"):
+        export_levels(tmp_path / "run", tmp_path / "out")
+    assert not (tmp_path / "out").exists()
+    assert tuned_setting(torchmemq.load_drives(tmp_path / "logs")).time_to_trigger_ms == 5120
 
 
 def test_the_setting_that_made_a_log_predicts_its_handovers_and_another_does_not(tmp_path):

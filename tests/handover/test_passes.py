@@ -10,6 +10,7 @@ from drive_logs import on_logs, problem, street, write, write_streets
 
 import torchmemq
 from torchmemq import InputError, compose, train
+from torchmemq.cli.tuning import grid_of
 from torchmemq.handover.drives import total_cost
 from torchmemq.handover.learning.networks import fit_networks
 from torchmemq.handover.learning.passes import lessons_of
@@ -17,6 +18,7 @@ from torchmemq.handover.policies.base import A3Policy
 from torchmemq.handover.portable import WIDE
 from torchmemq.handover.rules.a3 import A3Settings, trials
 from torchmemq.handover.rules.a3_passes import WEIGHTS
+from torchmemq.handover.rules.handover_memq import HandoverMemq
 from torchmemq.runs.rows import by_rule
 
 DAY_S = 86_400
@@ -86,6 +88,18 @@ def passes_met(folder):
 def test_no_drive_is_its_own_cousin_or_its_twins(tmp_path):
     starts_s = [0, 1, DAY_S, 2 * DAY_S, 3 * DAY_S]
     assert passes_met(dated(tmp_path, starts_s, north_m=[0, 0, 0, 0, 900])) == [2, 2, 2, 2, 0]
+
+
+def test_a_lone_drive_learns_nothing_of_the_places_ahead_from_itself(tmp_path):
+    lessons = lessons_of(torchmemq.load_drives(dated(tmp_path, DAY_S * np.arange(3), north_m=[0, 0, 900])))
+    onward_db, is_lone = lessons.outlook.onward_db, (lessons.drives.drive == 2).numpy()
+    assert (onward_db[~is_lone].any(), onward_db[is_lone].any()) == (True, False)
+
+
+def test_the_run_says_why_it_learned_on_grids_and_tuning_tries_both():
+    said = " ".join(train(on_logs({"name": "handover_memq", "anchor": 0.1}, runs=1)).remarks())
+    assert "on grids, since a setting of the grids was changed: anchor" in said
+    assert {bool(passes) for passes in grid_of(HandoverMemq)["cousins.passes"]} == {True, False}
 
 
 def test_a_height_is_a_part_of_the_place(tmp_path):

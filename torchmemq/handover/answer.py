@@ -5,6 +5,7 @@ from collections import Counter, defaultdict
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any
 
+from torchmemq.handover.rules.a3_3gpp import AboutAsGood
 from torchmemq.handover.scoring.equal_signal import Frontier
 from torchmemq.handover.scoring.evidence import LEVELS, SAME_HANDOVER_S, Evidence, Parting
 from torchmemq.handover.standard import TODAY, A3Setting
@@ -32,7 +33,7 @@ def in_words(change: Change, what: str = "", less: str = "fewer") -> str:
     return f"{abs(change['mean']):.0%}{interval} {less if sign < 0 else 'more'} {what}".strip()
 
 
-def _change(rows: list[Row], reference: list[Row], measure: str) -> Change:
+def change_in(rows: list[Row], reference: list[Row], measure: str) -> Change:
     saved = saving(rows, reference, measure)
     ends = saved["ci95"] and [max(-end, -1.0) for end in reversed(saved["ci95"])]
     return {"mean": None if saved["mean"] is None else -saved["mean"], "ci95": ends}
@@ -59,9 +60,33 @@ def _setting(rows: list[Row]) -> A3Setting:
     return A3Setting(offset_db, hysteresis_db, int(time_ms), int(coefficient))
 
 
+def _about_as_good(rows: list[Row]) -> AboutAsGood:
+    """In any fold."""
+    ends = zip(AboutAsGood._fields, (min, max, min, max), strict=True)
+    return AboutAsGood._make(end(row[name] for row in rows) for name, end in ends)
+
+
+def judged(rows: list[Row], reference: list[Row], frontier: Frontier) -> tuple[dict[str, Any], str]:
+    """A rule's changes from the reference, with their verdict; and the changes in words."""
+    at_equal_signal = frontier.change(rows, "gap", reference)
+    names = ("handovers_per_minute", "ping_pongs_per_minute", "outage_share", "cost")
+    changes = {name: change_in(rows, reference, name) for name in names}
+    handovers, ping_pongs, outage, cost = changes.values()
+    words = (
+        f"{in_words(at_equal_signal, 'handovers')} at equal signal, and {in_words(handovers, 'handovers')} by plain "
+        f"count; {in_words(ping_pongs, 'ping-pongs')}, {in_words(outage, 'outage', 'less')}, "
+        f"{in_words(cost, 'cost', 'less')}."
+    )
+    said = verdict(at_equal_signal, cost, len({row["drive"] for row in reference}))
+    return {"verdict": said, "handovers_at_equal_signal": at_equal_signal, **changes}, words
+
+
 def _caveats(rules: Mapping[str, list[Row]], runs: Sequence[Evidence]) -> list[str]:
     setting, step_s = _setting(rules["a3_3gpp"]), runs[0].step_s
-    said = [f"Level 1 is {setting}, in most folds. torchmemq export FOLDER --to DIR fits each level on all the drives."]
+    said = [
+        f"Level 1 is {setting}, in most folds; {_about_as_good(rules['a3_3gpp'])}. "
+        "torchmemq export FOLDER --to DIR fits each level on all the drives, and may choose another of those."
+    ]
     if len(alike_ms := setting.alike_ms(step_s)) > 1:
         said.append(
             f"Steps of {step_s:g} s are too slow to tell times to trigger from {alike_ms[0]} to {alike_ms[-1]} ms apart."
@@ -139,17 +164,8 @@ def advice(
         if level not in rules:
             cards.append(Card(title, "Not in this run.", [f"algo={level} scores it."]))
             continue
-        handovers = frontier.change(rules[level], "gap", reference)
-        changes = {
-            name: _change(rules[level], reference, name) for name in ("ping_pongs_per_minute", "outage_share", "cost")
-        }
-        ping_pongs, outage, cost = changes.values()
-        lines = [
-            f"{in_words(handovers, 'handovers')} at equal signal, {in_words(ping_pongs, 'ping-pongs')}, "
-            f"{in_words(outage, 'outage', 'less')}, {in_words(cost, 'cost', 'less')}."
-        ]
-        cards.append(Card(title, verdict(handovers, cost, drives), lines))
-        numbers[level] = {"handovers_at_equal_signal": handovers, **changes}
+        numbers[level], words = judged(rules[level], reference, frontier)
+        cards.append(Card(title, numbers[level]["verdict"], [words]))
     rule = f"today's setting ({_setting(reference)})" if against == TODAY else "tuned A3"
     lead = f"Against {rule}, on {drives:,} held-out drive{'s' * (drives > 1)}. Brackets are 95% intervals."
     return numbers, Answer(lead, cards, _caveats(rules, runs), _tables(runs))

@@ -69,11 +69,10 @@ def check_inputs(config: Config, record: Mapping[str, Any]) -> None:
             raise InputError(f"{path}: it has changed since the run began. Put the old file back, or start a new run.")
 
 
-def check_unused(folder: Path) -> None:
+def check_unused(folder: Path, *, may_resume: bool = True) -> None:
     if any((folder / name).exists() for name in (CONFIG, SUMMARY, METRICS, POLICY, "checkpoints")):
-        raise InputError(
-            f"{folder}: it already holds a run, which is kept. Choose another folder, or use resume={folder}."
-        )
+        or_resume = f", or use resume={folder}" * (may_resume and (folder / CONFIG).exists())
+        raise InputError(f"{folder}: it already holds a run, which is kept. Choose another folder{or_resume}.")
 
 
 def new_record(

@@ -3,6 +3,7 @@
 import io
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -15,6 +16,7 @@ from torchmemq.core.settings.config import Config, completed, configure
 from torchmemq.core.settings.errors import InputError
 from torchmemq.core.storage import files
 from torchmemq.handover import portable
+from torchmemq.handover.answer import in_words
 from torchmemq.handover.drives import Drives
 from torchmemq.handover.export import handover_policy
 from torchmemq.handover.export.maps import feature, write_map
@@ -25,14 +27,29 @@ from torchmemq.handover.logs.sites import boxes_of, logged_name
 from torchmemq.handover.policies.passes import PassPolicy
 from torchmemq.handover.policies.standard import StandardPolicy
 from torchmemq.handover.problems.logs import LogSettings, read
-from torchmemq.handover.rules.a3_3gpp import tuned_setting
+from torchmemq.handover.rules.a3_3gpp import tuning_of
 from torchmemq.handover.rules.handover_memq import HandoverMemq
+from torchmemq.handover.scoring.evidence import LEVELS
 from torchmemq.handover.splits import Frame, in_degrees, prepared
 from torchmemq.handover.standard import A3Values
 from torchmemq.runs.folder import check_inputs, read_record
 from torchmemq.runs.stored import read_stored
 
 A3, OFFSETS, MAP, POLICY = "a3.json", "cell_individual_offsets.csv", "map.geojson", "policy.npz"
+FEWEST_HANDOVERS = 5
+
+
+def _verdicts(folder: Path) -> dict[str, dict[str, Any]]:
+    """By level, as the run found on its held-out drives."""
+    summary = (folder if folder.is_dir() else folder.parent) / files.SUMMARY
+    advice = files.read_json(summary).get("advice", {}) if summary.exists() else {}
+    found = {}
+    for level in LEVELS:
+        scored = advice.get(level, {})
+        change = scored.get("handovers_at_equal_signal", {"mean": None, "ci95": None})
+        measured = f" {in_words(change, 'handovers')} at equal signal, against {advice.get('against')}." * bool(scored)
+        found[level] = {"verdict": scored.get("verdict", "Not judged.") + measured, "handovers_at_equal_signal": change}
+    return found
 
 
 def _all_drives(config: Config, run: int) -> Drives:
@@ -45,11 +62,15 @@ def _all_drives(config: Config, run: int) -> Drives:
     return prepared(drives, Frame.of(drives, degrees), settings, config.seed, degrees, settings.noise_dbm)
 
 
-def _write_settings(into: Path, drives: Drives, fixed: A3Values | None, origin: Centre | None) -> list[str]:
+def _write_settings(
+    into: Path, drives: Drives, fixed: A3Values | None, origin: Centre | None, verdicts: dict[str, dict[str, Any]]
+) -> list[str]:
     """Levels 1 and 2."""
-    plain = StandardPolicy(tuned_setting(drives, fixed), drives.step_s)
+    setting, as_good = tuning_of(drives, fixed)
+    plain, first, second = StandardPolicy(setting, drives.step_s), verdicts["a3_3gpp"], verdicts["a3_cio"]["verdict"]
     about = {"step_s": drives.step_s, "times_to_trigger_alike_ms": plain.setting.alike_ms(drives.step_s)}
-    files.write_json(into / A3, plain.setting._asdict() | about | {"drives": len(drives.drive.unique())})
+    evidence = {"drives": len(drives.drive.unique()), "about_as_good": as_good._asdict(), **first}
+    files.write_json(into / A3, setting._asdict() | about | evidence)
 
     offsets, support = fit_offsets(drives, plain)
     centre = drives.centre or origin
@@ -67,16 +88,21 @@ def _write_settings(into: Path, drives: Drives, fixed: A3Values | None, origin: 
     placed = [
         (pair, None if place.isnan().any() else place.tolist()) for pair, place in zip(pairs, places, strict=True)
     ]
-    header = [*columns, *(("longitude", "latitude") if centre else ("x_m", "y_m"))]
-    files.write_csv(into / OFFSETS, header, ([*pair.values(), *(place or ("", ""))] for pair, place in placed))
-    said = [f"Level 1, {A3}: {plain.setting}.", f"Level 2, {OFFSETS}: offsets for {len(pairs):,} pairs of cells."]
+    header = [*columns, *(("longitude", "latitude") if centre else ("x_m", "y_m")), "verdict"]
+    files.write_csv(into / OFFSETS, header, ([*pair.values(), *(place or ("", "")), second] for pair, place in placed))
+    said = [
+        f"Level 1, {A3}: {setting}; {as_good}. {first['verdict']}",
+        f"Level 2, {OFFSETS}: offsets for {len(pairs):,} pairs of cells. {second}",
+    ]
+    if not setting.time_to_trigger_ms:
+        said[0] += f" 0 ms only means less than a step of {drives.step_s:g} s: the logs cannot show such a wait."
     if centre:
         write_map(into / MAP, [feature("Point", place, pair) for pair, place in placed if place], degrees=True)
         return [*said, f"{MAP} shows them."]
     return said + ["For a map, say where the logs' metres begin: --origin LAT,LON."] * bool(places.isfinite().any())
 
 
-def _write_policy(into: Path, trained: TrainedHandover, drives: Drives | None, config: Config) -> str:
+def _write_policy(into: Path, trained: TrainedHandover, drives: Drives | None, config: Config, verdict: str) -> str:
     """Level 3. Without ``drives`` it is the stored one."""
     if trained.kind != PassPolicy.kind:
         return "Level 3 is not in this run. Train algo=handover_memq with cousins=passes."
@@ -89,6 +115,7 @@ def _write_policy(into: Path, trained: TrainedHandover, drives: Drives | None, c
     assert isinstance(policy, PassPolicy)
     about = {
         "format": handover_policy.FORMAT,
+        "verdict": verdict,
         "step_s": trained.step_s,
         "hold_steps": trained.hold_steps,
         "uses_positions": trained.uses_positions,
@@ -104,7 +131,7 @@ def _write_policy(into: Path, trained: TrainedHandover, drives: Drives | None, c
         source = Path(str(module.__file__))
         files.write_bytes(into / source.name, source.read_bytes().replace(portable.__name__.encode(), b"portable"))
     is_a3 = "" if policy.networks.layers else " The passes said too little, so it is tuned A3."
-    return f"Level 3, {POLICY} with handover_policy.py: it holds the routes that were driven.{is_a3}"
+    return f"Level 3, {POLICY} with handover_policy.py: it holds the routes that were driven.{is_a3} {verdict}"
 
 
 def export_levels(folder: Path, into: Path, run: int = 0, origin: Centre | None = None) -> list[str]:
@@ -116,7 +143,7 @@ def export_levels(folder: Path, into: Path, run: int = 0, origin: Centre | None 
         raise InputError(f"{into}: it already has {taken[0]}, which is kept. Choose another folder.")
     is_ours = settings["algo"]["name"] in ("handover_memq", "a3_3gpp", "a3_cio")
     config = configure(**completed(settings) | {"device": "cpu"} | ({} if is_ours else {"algo": "a3"}))
-    trained = None
+    trained, verdicts = None, _verdicts(folder)
     with suppress(InputError):
         trained = TrainedHandover(stored, settings, run)
     with computing(config.trainer):
@@ -132,9 +159,16 @@ def export_levels(folder: Path, into: Path, run: int = 0, origin: Centre | None 
             )
         else:
             drives = _all_drives(config, run)
-            said = _write_settings(into, drives, config.algo if isinstance(config.algo, A3Values) else None, origin)
+            if (changes := int(((drives.cell[:, 0].diff() != 0) & ~drives.starts[1:]).sum())) < FEWEST_HANDOVERS:
+                raise InputError(
+                    f"Nothing is written: the strongest cell changes {changes} times in these logs, so they cannot tell "
+                    "one setting from another. Log drives that cross between cells."
+                )
+            said = _write_settings(
+                into, drives, config.algo if isinstance(config.algo, A3Values) else None, origin, verdicts
+            )
         if trained:
-            said.append(_write_policy(into, trained, drives, config))
+            said.append(_write_policy(into, trained, drives, config, verdicts["handover_memq"]["verdict"]))
             with suppress(InputError):
                 export_offsets(trained, into / f"policy_run{run}.csv")
     return said

@@ -68,7 +68,7 @@ def update(folder: Path, new_logs: Path, into: Path, changes: Mapping[str, Any])
         )
     if others := [name for name in {**changes, **changes.get("env", {})} if name not in ("env", *_OF_READING)]:
         raise InputError(f"{others[0]}: an update cannot change it. Change only env.{', env.'.join(_OF_READING)}.")
-    check_unused(into)
+    check_unused(into, may_resume=False)
     config = configure(**for_new_logs(merged(completed(settings), changes), new_logs) | {"device": "cpu"})
     tensors: dict[str, Tensor] = {}
     with computing(config.trainer):

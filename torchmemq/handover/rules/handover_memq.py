@@ -41,13 +41,25 @@ class HandoverMemqSettings(Named):
 _OF_THE_GRIDS = ("orders", "grids_m", "shrink", "trace", "sweeps", "anchor", "cell_pairs", "tune_shrink")
 
 
+def _changed_for_grids(cousins: CousinSettings, settings: Any) -> list[str]:
+    defaults = dict(HandoverMemqSettings(name="")) | RecordedLogs.defaults["cousins"]
+    given = dict(settings) | dict(cousins)
+    return [name for name in _OF_THE_GRIDS if given[name] != defaults[name]]
+
+
 def _pass_count(cousins: CousinSettings, settings: Any, *, under_load: bool) -> int:
     """Left open, the cousins are passes. They are grids under load, and for whoever changes a setting of the grids."""
     if cousins.passes is not None:
         return cousins.passes
-    defaults = dict(HandoverMemqSettings(name="")) | RecordedLogs.defaults["cousins"]
-    given = dict(settings) | dict(cousins)
-    return 0 if under_load or any(given[name] != defaults[name] for name in _OF_THE_GRIDS) else MOST_PASSES
+    return 0 if under_load or _changed_for_grids(cousins, settings) else MOST_PASSES
+
+
+def method_in_words(config: Config) -> str:
+    if config.cousins.passes:
+        return f"It learned from the {config.cousins.passes} nearest passes."
+    changed = _changed_for_grids(config.cousins, config.algo) if config.env.name == "logs" else []
+    cause = f", since a setting of the grids was changed: {', '.join(changed)}" * bool(changed)
+    return f"It learned on grids{cause}. For passes, set cousins.passes={MOST_PASSES}."
 
 
 class HandoverMemq(TensorRule):
@@ -61,6 +73,7 @@ class HandoverMemq(TensorRule):
     @classmethod
     def grid(cls, shared: Grid) -> Grid:
         return {
+            "cousins.passes": (MOST_PASSES, 0),
             "cousins.shrink": (100, 10, 30, 300, 1000),
             "algo.trace": (0.7, 0.5, 0.9, 0.97),
             "learning.gamma": (0.99, 0.95, 0.999),
