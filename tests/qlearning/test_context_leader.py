@@ -6,7 +6,7 @@ import itertools
 import numpy as np
 import pytest
 import torch
-from helpers import BY_EVIDENCE, ROOT, make_learner, outcome, small
+from helpers import BY_EVIDENCE, QUICK, ROOT, make_learner, outcome, small
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -252,3 +252,12 @@ def test_a_context_that_cannot_take_a_batch_is_called_for_each_joint_action(capl
 )
 def test_a_leader_that_does_nothing_gets_one_line_with_the_way_out(env, more, remark, no_yardsticks):
     assert sum(remark in line for line in train(settings(env, **more)).remarks()) == 1
+
+
+def test_on_one_channel_the_rival_scq_keeps_the_leaders_table_and_mixed_memq_does_not():
+    def hit_rate(algo):
+        config = torchmemq.compose(f"algo={algo}", *QUICK, "learning.min_visits=1")
+        return torchmemq.train(config).metrics["joint_hit_rate"]["mean"]
+
+    assert hit_rate("scq") > 0.5
+    assert not hit_rate("mixed_memq")

@@ -22,7 +22,7 @@ def of_the_leader(settings: Mapping[str, Any], last: list[Row]) -> list[str]:
             "No leader can gain on this network, since no TX's cost depends on the others' choices; one does with "
             "python train.py algo=mixed_memq env=cochannel network=6x4"
         )
-        if settings["learning.joint_table"] == "auto" and not is_central:
+        if settings["learning.joint_table"] == "auto" and not is_central and settings["algo.name"] != "scq":
             return said
     if not asked and not is_central:
         return [*said, f"The leader was never asked, as no state was coordinated. {_how_to_ask(settings)}"]

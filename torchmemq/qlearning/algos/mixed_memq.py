@@ -48,7 +48,9 @@ def leaders_settings(config: Config, *, fits_future: bool) -> tuple[str, ...]:
 
 
 def is_silent(config: Config) -> bool:
-    return config.learning.joint_table == "auto" and getattr(config.env, "coupling", "") == "aggregate"
+    """Only TXs that share their samples know better than the leader's table. Those of ``scq`` need it."""
+    is_left_open = config.learning.joint_table == "auto" and issubclass(classes_of(config)[1], MixedMemq)
+    return is_left_open and getattr(config.env, "coupling", "") == "aggregate"
 
 
 def leaders_bytes(config: Config, spaces: Spaces) -> int:
@@ -82,7 +84,7 @@ class SparseCooperation(TabularLearner, HasLeader):
 
     def __init__(self, config: Config, env: AnyEnvironment) -> None:
         super().__init__(config, env)
-        self.leader = make_leader(config, self.schedules, view_of(env, config.cousins.twins))
+        self.leader = make_leader(config, self.schedules, view_of(env, config.cousins.twins), silent=is_silent(config))
         self.estimator, self._absent_state = self.estimator_for(env), env.absent_state
         agents, _, actions = env.spaces[:3]
         estimated, stand_ins = self.estimator.sends_estimates, self.leader.reads_local_values

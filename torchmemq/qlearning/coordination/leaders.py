@@ -196,12 +196,12 @@ def table_kind(joint_table: str, has_positions: bool) -> str:
     return joint_table
 
 
-def make_leader(config: Config, schedules: Schedules, env: EnvironmentView) -> Leader:
+def make_leader(config: Config, schedules: Schedules, env: EnvironmentView, *, silent: bool = False) -> Leader:
     learning, radio_plan = config.learning, getattr(env, "radio_plan", None)
     kind = table_kind(learning.joint_table, bool(radio_plan))
     if kind == "network" and radio_plan:
         table = LeaderTable(radio_plan())
-        if table.plan.one_channel and learning.joint_table == "auto":
+        if silent:
             return SilentLeader(table)
         reports = Reports(table, config.cousins, learning.min_visits, config.trainer.steps)
         return AdditiveLeader(table, reports, config.discount)

@@ -39,6 +39,7 @@ def _draw_ape(panel: Axes, grid: Grid, colours: Mapping[str, Any]) -> None:
         return
     panel.set_yscale("symlog", linthresh=1e-3, linscale=0.4)
     panel.set(xlabel="TXs × stations", ylim=(-2e-4, 1.3))
+    figures.label_log_axis(panel.yaxis, 1e-3, 1.3, with_zero=True)
 
 
 def _draw_convergence(panel: Axes, grid: Grid) -> None:
@@ -84,6 +85,7 @@ def _coordination(grid: Grid) -> list[Section]:
         panel.set_xlabel("TXs × stations")
     axes[0].set_yscale("symlog", linthresh=1e-3, linscale=0.4)
     axes[0].set_ylim(-2e-4, None)
+    figures.label_log_axis(axes[0].yaxis, 1e-3, max(1, axes[0].get_ylim()[1]), with_zero=True)
     figures.add_legend(figure)
     table = [["Regret", *grid]] + [
         [label, *(cell(own, "regret") for own in claims.of(grid, label))]
@@ -151,7 +153,7 @@ def write_study_report(
             "The paper's claims",
             "APE and time are means over sizes, against the best rival. The first three columns are on the paper's "
             "network. All but the first have steps of ours: cousins that count by evidence, and on the co-channel network "
-            "a joint table that generalises. scq has that table too, and central_memq has it on both networks. "
+            "a joint table that generalises. scq and central_memq have that table on both networks. "
             "A policy no better than random supports no claim.",
             table,
         )

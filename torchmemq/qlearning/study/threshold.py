@@ -48,7 +48,7 @@ def threshold_section(size: str, swept: list[Experiment], others: list[Experimen
             panel.annotate(share, at, xytext=(6, 3), textcoords="offset points", fontsize=8, color=figures.colour(0))
         panel.set(xlabel=LABELS["messages_per_step"], ylabel=LABELS[name])
     axes[0].set_yscale("log")
-    axes[0].yaxis.set_major_formatter("{x:g}")
+    figures.label_log_axis(axes[0].yaxis, *axes[0].get_ylim())
     axes[1].set_ylim(0, 1)
     figures.add_legend(figure)
     changed = [job for job in swept if job.label in ("most confident estimate", "the paper's exact table")]
