@@ -138,6 +138,13 @@ def test_a_gsm_cell_is_its_channel_with_its_code(tmp_path):
     ]
 
 
+def test_a_sector_that_has_a_neighbours_number_by_chance_does_not_replace_the_pci(tmp_path):
+    write_drives(tmp_path, changed(RANKED, lambda scan, row: {"pci": 1, "cell_id": 121}))
+    (tmp_path / "about.json").write_text('{"phones": ["a"]}')
+    assert {cell for *_, cell in steps_of(tmp_path)} == {"1"}
+    assert list(account(tmp_path).skipped) == ["about.json"]
+
+
 def test_an_index_is_no_flag(tmp_path):
     layout = by_row(flag="serving_idx", marks=(1, 1))
     assert {cell for *_, cell in steps_of(write_drives(tmp_path, layout))} == {None}

@@ -16,6 +16,7 @@ from torchmemq.core.settings.errors import InputError
 
 MAX_RECORD_BYTES = 10**6
 _PARTITION, _SPARKS_PART = re.compile(r"([^=]+)=(.*)"), re.compile(r"part-\d{5}\b")
+_PARQUET = (".parquet", ".pq")
 _NO_VALUE = "__HIVE_DEFAULT_PARTITION__"
 
 
@@ -24,14 +25,16 @@ def _record_in(path: Path) -> dict[str, Any] | None:
     with suppress(OSError, ValueError, RecursionError), path.open("rb") as file:
         if file.peek(1)[:1] == b"{":
             record = json.loads(file.read(MAX_RECORD_BYTES))
-            if "features" not in record and any(isinstance(value, list) for value in record.values()):
+            if record.keys().isdisjoint(("features", "geometry")) and any(
+                isinstance(value, list) for value in record.values()
+            ):
                 return dict(record)
     return None
 
 
 def _whole_of(path: Path, root: Path) -> Path:
     """The folder that stands for the file's table, or else the file. Nothing above ``root`` counts."""
-    if path.suffix in (".parquet", ".pq"):
+    if path.suffix in _PARQUET:
         folder = path.parent
         while folder != root and _PARTITION.fullmatch(folder.name):
             folder = folder.parent
@@ -44,7 +47,9 @@ def tables_among(paths: Sequence[Path], root: Path) -> dict[Path, list[Path]]:
     tables: dict[Path, list[Path]] = {}
     for path in paths:
         tables.setdefault(_whole_of(path, root), []).append(path)
-    return tables
+    # A lone JSON file is more likely a note on the logs.
+    lone = {whole: parts[0] for whole, parts in tables.items() if not parts[1:] and parts[0].suffix not in _PARQUET}
+    return {lone.get(whole, whole): parts for whole, parts in tables.items()}
 
 
 def sheets_of_parts(folder: Path, parts: Sequence[Path], max_bytes: int) -> list[Sheet]:

@@ -170,7 +170,14 @@ class _Chooser:
         is_serving = any(side in ("", SERVING) and not rank for side, rank in places)
         others = [field for field in self.of(*_IDS) if field.meaning[2:4] not in places]
         theirs = {name for field in others if is_serving or not field.meaning.rank for name in self.names(field)}
-        return [field for field in ids if not theirs.isdisjoint(self.names(field))] or ids
+        has_local = any(field.quantity != "cell" for field in ids)
+
+        def meets(field: Field) -> bool:
+            shared = len(theirs.intersection(names := self.names(field)))
+            # A sector's number may equal a neighbour's PCI by chance.
+            return shared > max(1, len(names) / 2) if has_local and field.quantity == "cell" else shared > 0
+
+        return list(filter(meets, ids)) or ids
 
     def is_copied(self, group: Group) -> bool:
         """Whether the rows of a scan all have one level, whatever their cell."""
