@@ -199,8 +199,14 @@ def test_a_stored_run_on_passes_is_updated_and_exported_as_it_was(tmp_path, in_t
     in_this_process("update", run, write_made_up_drive(tmp_path / "new"), "--out", "update")
     assert_holds(tmp_path / "update" / files.POLICY, tensors_of(stored / "update" / files.POLICY))
     in_this_process("export", run, "--to", "export")
-    for name in ("a3.json", "cell_individual_offsets.csv"):
-        assert (tmp_path / "export" / name).read_text() == (stored / "export" / name).read_text()
+    setting, released = (json.loads((root / "export/a3.json").read_text()) for root in (tmp_path, stored))
+    assert setting.items() >= released.items()
+    pairs, released = (
+        csv.DictReader((root / "export/cell_individual_offsets.csv").read_text().splitlines())
+        for root in (tmp_path, stored)
+    )
+    assert all(pair.items() >= old.items() for pair, old in zip(pairs, released, strict=True))
+    assert setting["verdict"].startswith("No clear gain.")
 
 
 def test_stored_runs_can_be_compared(tmp_path):

@@ -182,7 +182,7 @@ def test_each_exported_level_has_the_runs_verdict_and_level_1_what_is_about_as_g
     }
     for level, said in verdicts.items():
         assert said.startswith(
-            f"{advice[level]['verdict']} {in_words(advice[level]['handovers_at_equal_signal'])[:-6]}"
+            f"{advice[level]['verdict']} It has {in_words(advice[level]['handovers_at_equal_signal'])[:-6]}"
         )
     as_good = AboutAsGood(**setting["about_as_good"])
     assert as_good.least_margin_db < setting["a3_offset_db"] + setting["hysteresis_db"] < as_good.most_margin_db

@@ -14,6 +14,8 @@ BLANKS = ("", "-", "--", "nan", "na", "n/a", "#n/a", "null", "none", "inf", "-in
 
 def _texts(array: Any) -> list[str]:
     """A whole number is written out, even if it is held as a float."""
+    if pa.types.is_string(array.type):
+        return list(array.to_pylist())
     texts = array.cast(pa.string()).fill_null("").to_pylist()
     if not pa.types.is_floating(array.type):
         return list(texts)
@@ -83,7 +85,11 @@ class Column(Sequence[str]):
         if pa.types.is_timestamp(self.array.type):
             return None
         try:
-            values = np.from_dlpack(self.array.cast(pa.float64(), safe=False).fill_null(np.nan))
+            if len(self) > 1000:
+                # A cast takes long over each cell that fails, so a few are tried first.
+                self.array[:: len(self) // 64].cast(pa.float64(), safe=False)
+            numbers = self.array.cast(pa.float64(), safe=False)
+            values = np.from_dlpack(numbers.fill_null(np.nan) if numbers.null_count else numbers)
         except pa.ArrowInvalid:
             is_blank = pc.is_in(pc.utf8_lower(self.array), pa.array(BLANKS))
             try:

@@ -16,7 +16,7 @@ from torchmemq.core.settings.config import Config, completed, configure
 from torchmemq.core.settings.errors import InputError
 from torchmemq.core.storage import files
 from torchmemq.handover import portable
-from torchmemq.handover.answer import in_words
+from torchmemq.handover.answer import in_words, verdict
 from torchmemq.handover.drives import Drives
 from torchmemq.handover.export import handover_policy
 from torchmemq.handover.export.maps import feature, write_map
@@ -33,6 +33,7 @@ from torchmemq.handover.scoring.evidence import LEVELS
 from torchmemq.handover.splits import Frame, in_degrees, prepared
 from torchmemq.handover.standard import A3Values
 from torchmemq.runs.folder import check_inputs, read_record
+from torchmemq.runs.report.collection import read_experiment
 from torchmemq.runs.stored import read_stored
 
 A3, OFFSETS, MAP, POLICY = "a3.json", "cell_individual_offsets.csv", "map.geojson", "policy.npz"
@@ -41,14 +42,18 @@ FEWEST_HANDOVERS = 5
 
 def _verdicts(folder: Path) -> dict[str, dict[str, Any]]:
     """By level, as the run found on its held-out drives."""
-    summary = (folder if folder.is_dir() else folder.parent) / files.SUMMARY
-    advice = files.read_json(summary).get("advice", {}) if summary.exists() else {}
-    found = {}
-    for level in LEVELS:
-        scored = advice.get(level, {})
-        change = scored.get("handovers_at_equal_signal", {"mean": None, "ci95": None})
-        measured = f" {in_words(change, 'handovers')} at equal signal, against {advice.get('against')}." * bool(scored)
-        found[level] = {"verdict": scored.get("verdict", "Not judged.") + measured, "handovers_at_equal_signal": change}
+    folder = folder if folder.is_dir() else folder.parent
+    is_scored = all((folder / name).exists() for name in (files.SUMMARY, files.METRICS))
+    advice = files.read_json(folder / files.SUMMARY).get("advice", {}) if is_scored else {}
+    found: dict[str, dict[str, Any]] = {level: {"verdict": "Not judged."} for level in LEVELS}
+    for level in advice.keys() & LEVELS:
+        change, drives = (
+            advice[level]["handovers_at_equal_signal"],
+            {row["drive"] for row in read_experiment(folder).rows},
+        )
+        said = verdict(change, advice[level]["cost"], len(drives))
+        measured = f"{in_words(change, 'handovers')} at equal signal, against {advice['against']}."
+        found[level] = {"verdict": f"{said} It has {measured}", "handovers_at_equal_signal": change}
     return found
 
 
@@ -102,7 +107,7 @@ def _write_settings(
     return said + ["For a map, say where the logs' metres begin: --origin LAT,LON."] * bool(places.isfinite().any())
 
 
-def _write_policy(into: Path, trained: TrainedHandover, drives: Drives | None, config: Config, verdict: str) -> str:
+def _write_policy(into: Path, trained: TrainedHandover, drives: Drives | None, config: Config, judged: str) -> str:
     """Level 3. Without ``drives`` it is the stored one."""
     if trained.kind != PassPolicy.kind:
         return "Level 3 is not in this run. Train algo=handover_memq with cousins=passes."
@@ -115,7 +120,7 @@ def _write_policy(into: Path, trained: TrainedHandover, drives: Drives | None, c
     assert isinstance(policy, PassPolicy)
     about = {
         "format": handover_policy.FORMAT,
-        "verdict": verdict,
+        "verdict": judged,
         "step_s": trained.step_s,
         "hold_steps": trained.hold_steps,
         "uses_positions": trained.uses_positions,
@@ -131,7 +136,7 @@ def _write_policy(into: Path, trained: TrainedHandover, drives: Drives | None, c
         source = Path(str(module.__file__))
         files.write_bytes(into / source.name, source.read_bytes().replace(portable.__name__.encode(), b"portable"))
     is_a3 = "" if policy.networks.layers else " The passes said too little, so it is tuned A3."
-    return f"Level 3, {POLICY} with handover_policy.py: it holds the routes that were driven.{is_a3} {verdict}"
+    return f"Level 3, {POLICY} with handover_policy.py: it holds the routes that were driven.{is_a3} {judged}"
 
 
 def export_levels(folder: Path, into: Path, run: int = 0, origin: Centre | None = None) -> list[str]:
