@@ -65,16 +65,19 @@ def least_cost_everywhere(scene: Scene, agents: int) -> Tensor:
     return sum((first.movedim(0, agent) for agent in range(1, agents)), first)
 
 
-def by_dynamic_programming(scene: Scene, position: Tensor, gamma: float) -> Tensor:
-    """Solves the Bellman equation of one run in the eigenbasis of P, where it is diagonal."""
-    grid, agents = scene.grid, position.shape[2]
-    cost = least_cost_everywhere(scene, agents)
-    eigenvalues, basis = torch.linalg.eigh(walk_matrix(grid))
+def cost_to_come(walk: Tensor, cost: Tensor, gamma: float) -> Tensor:
+    """From the next step on, as ``[cell, …, cell]``. The Bellman equation is diagonal in the eigenbasis of P."""
+    agents, (eigenvalues, basis) = cost.dim(), torch.linalg.eigh(walk)
     joint = eigenvalues
     for _ in range(agents - 1):
         joint = joint[..., None] * eigenvalues
-    table = along_each_axis(basis, along_each_axis(basis.T, cost, agents) * joint / (1 - gamma * joint), agents)
-    return table[grid.cell(position).unbind(-1)][..., None]
+    return along_each_axis(basis, along_each_axis(basis.T, cost, agents) * joint / (1 - gamma * joint), agents)
+
+
+def by_dynamic_programming(scene: Scene, position: Tensor, gamma: float) -> Tensor:
+    """Solves the Bellman equation of one run."""
+    table = cost_to_come(walk_matrix(scene.grid), least_cost_everywhere(scene, position.shape[2]), gamma)
+    return table[scene.grid.cell(position).unbind(-1)][..., None]
 
 
 def by_rollouts(scene: Scene, position: Tensor, gamma: float, rollouts: int, generator: Generator) -> Tensor:

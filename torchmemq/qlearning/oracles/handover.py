@@ -7,7 +7,7 @@ from torchmemq.core.settings.errors import InputError
 from torchmemq.qlearning.envs.base import Observation
 from torchmemq.qlearning.envs.wireless.scene import Scene
 from torchmemq.qlearning.oracles import optimum
-from torchmemq.qlearning.oracles.future import along_each_axis, by_dynamic_programming, joint_positions, walk_matrix
+from torchmemq.qlearning.oracles.future import along_each_axis, cost_to_come, joint_positions, walk_matrix
 from torchmemq.qlearning.policies.base import Policy
 from torchmemq.runs.cache import cached
 
@@ -40,7 +40,7 @@ def _solve(scene: Scene, gamma: float) -> Tensor:
     cost, walk = cost.view(*[grid.cells] * agents, *cost.shape[1:]), walk_matrix(grid)
     if scene.valid.shape[-1] == 1:
         # Nobody can change station, so the future is that of a network without handover.
-        return cost + gamma * by_dynamic_programming(scene, joint_positions(grid, agents), gamma).view_as(cost)
+        return cost + gamma * cost_to_come(walk, cost.view([grid.cells] * agents), gamma).view_as(cost)
     value = torch.zeros_like(cost)
     for _ in range(MAX_ITERATIONS):
         updated = with_handovers(
