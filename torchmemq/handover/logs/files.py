@@ -10,9 +10,7 @@ from torchmemq.core.inputs.datasets import sheets_of_parts, tables_among
 from torchmemq.core.inputs.dialect import Dialect
 from torchmemq.core.inputs.formats import read_sheets, sheets_in_memory
 from torchmemq.core.settings.errors import InputError, OtherFile
-from torchmemq.handover.logs.layout import (
-    check_roles,
-)
+from torchmemq.handover.logs.layout import check_roles
 from torchmemq.handover.logs.one_file import FileReader, LogFile
 from torchmemq.handover.logs.reports import MAX_BYTES, Reports
 
