@@ -20,6 +20,7 @@ from torchmemq.core.inputs.table import Table
 from torchmemq.core.inputs.times import Times
 from torchmemq.core.settings.errors import InputError, OtherFile
 from torchmemq.handover.logs import mending
+from torchmemq.handover.logs.choosing import layout_of
 from torchmemq.handover.logs.layout import (
     BY_ROW,
     Field,
@@ -28,7 +29,6 @@ from torchmemq.handover.logs.layout import (
     fields_of,
     has_levels,
     has_time,
-    layout_of,
     technology_in,
 )
 from torchmemq.handover.logs.mending import UNKNOWN
