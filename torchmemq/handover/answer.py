@@ -33,7 +33,7 @@ def in_words(change: Change, what: str = "", less: str = "fewer") -> str:
     return f"{abs(change['mean']):.0%}{interval} {less if sign < 0 else 'more'} {what}".strip()
 
 
-def change_in(rows: list[Row], reference: list[Row], measure: str) -> Change:
+def _change(rows: list[Row], reference: list[Row], measure: str) -> Change:
     saved = saving(rows, reference, measure)
     ends = saved["ci95"] and [max(-end, -1.0) for end in reversed(saved["ci95"])]
     return {"mean": None if saved["mean"] is None else -saved["mean"], "ci95": ends}
@@ -70,7 +70,7 @@ def judged(rows: list[Row], reference: list[Row], frontier: Frontier) -> tuple[d
     """A rule's changes from the reference, with their verdict; and the changes in words."""
     at_equal_signal = frontier.change(rows, "gap", reference)
     names = ("handovers_per_minute", "ping_pongs_per_minute", "outage_share", "cost")
-    changes = {name: change_in(rows, reference, name) for name in names}
+    changes = {name: _change(rows, reference, name) for name in names}
     handovers, ping_pongs, outage, cost = changes.values()
     words = (
         f"{in_words(at_equal_signal, 'handovers')} at equal signal, and {in_words(handovers, 'handovers')} by plain "

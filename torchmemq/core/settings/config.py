@@ -68,7 +68,7 @@ class LearningSettings(Settings):
     explore_decay: Annotated[float, Field(gt=0, le=1)] | Auto = "auto"
     initial_value: float | Literal["mean_cost"] = "mean_cost"
     joint_table: Annotated[str, one_of("auto", "general", "context", "exact")] = "auto"
-    """``auto`` is ``general`` is a network's own table, and elsewhere ``context``. So is ``auto``, where a leader can gain."""
+    """``general`` is a network's own table, and elsewhere ``context``. So is ``auto``, where a leader can gain."""
     joint_table_kwargs: dict[str, Any] = Field(default_factory=dict)
     min_visits: int = Field(30, ge=1)
     gamma: float | None = Field(None, ge=0, lt=1)

@@ -46,11 +46,9 @@ def _verdicts(folder: Path) -> dict[str, dict[str, Any]]:
     is_scored = all((folder / name).exists() for name in (files.SUMMARY, files.METRICS))
     advice = files.read_json(folder / files.SUMMARY).get("advice", {}) if is_scored else {}
     found: dict[str, dict[str, Any]] = {level: {"verdict": "Not judged."} for level in LEVELS}
+    drives = {row["drive"] for row in read_experiment(folder).rows} if advice else set()
     for level in advice.keys() & LEVELS:
-        change, drives = (
-            advice[level]["handovers_at_equal_signal"],
-            {row["drive"] for row in read_experiment(folder).rows},
-        )
+        change = advice[level]["handovers_at_equal_signal"]
         said = verdict(change, advice[level]["cost"], len(drives))
         measured = f"{in_words(change, 'handovers')} at equal signal, against {advice['against']}."
         found[level] = {"verdict": f"{said} It has {measured}", "handovers_at_equal_signal": change}

@@ -53,6 +53,10 @@ def is_silent(config: Config) -> bool:
     return is_left_open and getattr(config.env, "coupling", "") == "aggregate"
 
 
+def _has_beliefs(config: Config) -> bool:
+    return config.estimator.name == "bayes" and bool(config.messages.loss or not config.estimator.merge)
+
+
 def leaders_bytes(config: Config, spaces: Spaces) -> int:
     """Roughly what the joint table that these settings ask for takes for one run. A user's is not known."""
     kind, trainer = table_kind_of(config), config.trainer
@@ -209,14 +213,13 @@ class MixedMemq(SparseCooperation):
         streams, estimator = config.trainer.streams, config.estimator
         filters = (2 * streams + config.evaluation.states) * spaces.agents**2 * (4 * estimator.particles + 64)
         kept = streams * spaces.agents * 64 * (2 * scout.STEPS + min(estimator.restart_steps, scout.LONGEST_PERIOD))
-        beliefs = (filters + kept) * (estimator.name == "bayes" and bool(config.messages.loss or not estimator.merge))
+        beliefs = (filters + kept) * _has_beliefs(config)
         return leaders_bytes(config, spaces) + local_memq_bytes(config.cousins, config.trainer, spaces) + beliefs
 
     @classmethod
     def settings_read(cls, config: Config) -> tuple[str, ...]:
-        estimator, spaces = config.estimator, classes_of(config)[0].describe(config.env)
-        has_beliefs = estimator.name == "bayes" and (config.messages.loss or not estimator.merge)
-        of_estimator = ("estimator.",) if has_beliefs else ("estimator.name", "estimator.kwargs")
+        spaces = classes_of(config)[0].describe(config.env)
+        of_estimator = ("estimator.",) if _has_beliefs(config) else ("estimator.name", "estimator.kwargs")
         return *super().settings_read(config), *of_estimator, *local_memq_settings(spaces)
 
     def estimator_for(self, env: Any) -> Estimator:
