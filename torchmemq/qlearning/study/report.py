@@ -27,7 +27,9 @@ def _side_by_side(draw: Callable[[Axes, str], None]) -> Figure:
     figure, axes = figures.panels(len(SETTINGS), 3, size=(4.3, 3.8))
     for panel, (part, title) in zip(axes, SETTINGS.items(), strict=True):
         draw(panel, part)
-        panel.set_title(title)
+        # A note on curves that coincide stands at the left of the title's line.
+        note_lines = len(panel.get_title("left").splitlines())
+        panel.set_title(title + "\n" * note_lines)
     figures.add_legend(figure)
     return figure
 
