@@ -1,6 +1,7 @@
 """Weights & Biases, on a thread of its own: when it is slow or fails, training goes on."""
 
 import functools
+import importlib
 import logging
 import os
 import queue
@@ -27,6 +28,14 @@ _OWNER = "torchmemq-folder.txt"
 """In an offline log: the folder of the run that made it."""
 _TAKEN_IDS: set[str] = set()
 _log = logging.getLogger("torchmemq")
+
+
+def _import_before_the_thread() -> None:
+    """These imports change Python's warning filters, which all threads share and which Numba saves and restores."""
+    for name in ("requests", "wandb"):
+        # The thread tries again, and reports the cause.
+        with suppress(Exception):
+            importlib.import_module(name)
 
 
 def _mode(setting: str) -> Any:
@@ -108,6 +117,7 @@ class Tracker:
             # W&B's service has a working folder of its own.
             logs = Path(_given().get("DIR", folder), "wandb").absolute()
             self._tasks.put(lambda: self._start(settings, logs, known_as, described))
+            _import_before_the_thread()
             self._thread.start()
 
     def _work(self) -> None:
