@@ -7,6 +7,7 @@ NAMES = (
     "q_learning",
     "one_agent",
     "module",
+    "cousin_speed",
     "training",
     "leader",
     "network",

@@ -52,11 +52,11 @@ def main() -> None:
                 apart(timed_command, f"{START_UP} {network}", root, threads=2)
         one_thread = f"{MAIN} trainer.threads=1"
         pairs: dict[str, tuple[int, tuple, tuple]] = {
-            f"`{MAIN}` | the release": (3, (MAIN,), (MAIN, old)),
-            f"`{COCHANNEL}` | the release": (3, (COCHANNEL,), (COCHANNEL, old)),
+            f"`{MAIN}` | the release": (5, (MAIN,), (MAIN, old)),
+            f"`{COCHANNEL}` | the release": (5, (COCHANNEL,), (COCHANNEL, old)),
             "`experiment=paper` | the release": (3, ("experiment=paper",), ("experiment=paper", old)),
-            "The first of these, compiling | the release": (1, (MAIN, ROOT, True), (MAIN, old, True)),
-            "Two at once | two with `trainer.threads=1`": (1, (MAIN, ROOT, False, 2), (one_thread, ROOT, False, 2)),
+            "The first of these, compiling | the release": (3, (MAIN, ROOT, True), (MAIN, old, True)),
+            "Two at once | two with `trainer.threads=1`": (3, (MAIN, ROOT, False, 2), (one_thread, ROOT, False, 2)),
         }
         table = [["ours", "beside", "our seconds", "its seconds", "times as fast", "least and most", "our peak GB"]]
         for name, (turns, *sides) in pairs.items():

@@ -1,5 +1,6 @@
 import gc
 import os
+import pickle
 import sys
 
 import pytest
@@ -14,6 +15,12 @@ settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("seeded")
+BRIEF_SCORING = {
+    "torchmemq.qlearning.evaluation.rollouts.CONTINUING_STEPS": 10,
+    "torchmemq.qlearning.evaluation.paths.SETTLING_STEPS": 3,
+    "torchmemq.qlearning.evaluation.paths.SCORED_STEPS": 7,
+    "torchmemq.handover.learning.networks.BATCHES": 25,
+}
 
 
 @pytest.fixture(autouse=True, scope="session")
@@ -41,6 +48,44 @@ def only_its_own_garbage():
 def no_yardsticks(monkeypatch):
     """For tests that never look at the rivals, which take most of a tiny run and have tests of their own."""
     monkeypatch.setattr("torchmemq.runs.chunk.Chunk.yardsticks", lambda chunk: [])
+
+
+@pytest.fixture
+def brief_scoring(monkeypatch):
+    """For tests that ask whether two results are equal, or whether there is one, and not how good it is."""
+    for name, value in BRIEF_SCORING.items():
+        monkeypatch.setattr(name, value)
+
+
+@pytest.fixture(autouse=True, scope="session")
+def nothing_waits_for_the_disk():
+    """Only processes die in the tests, and never the machine."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(os, "fsync", lambda descriptor: None)
+        yield
+
+
+@pytest.fixture(autouse=True, scope="session")
+def each_yaml_text_is_parsed_once():
+    """Hydra reads some twenty files for each job, and always the same ones."""
+    import yaml
+
+    load, known = yaml.load, {}
+
+    def once(stream, Loader):
+        if not Loader.__module__.startswith("omegaconf"):
+            return load(stream, Loader)
+        text = stream if isinstance(stream, str) else stream.read()
+        if text not in known:
+            # A file that does not parse is named in the error, which its text alone would not do.
+            if stream is not text:
+                stream.seek(0)
+            known[text] = pickle.dumps(load(stream, Loader))
+        return pickle.loads(known[text])
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(yaml, "load", once)
+        yield
 
 
 @pytest.fixture(params=["fused", "torch"])

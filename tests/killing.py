@@ -12,6 +12,7 @@ from pathlib import Path
 import torchmemq
 from torchmemq.cli.exits import collect_seldom
 from torchmemq.qlearning.algos.base import TabularLearner
+from torchmemq.qlearning.evaluation import paths
 from torchmemq.qlearning.memq.cousins import Memq
 
 
@@ -40,6 +41,7 @@ if __name__ == "__main__":
     collect_seldom()
     # Only the process dies here, not the machine, so nothing need wait for the disk.
     os.fsync = lambda descriptor: None
+    paths.SETTLING_STEPS, paths.SCORED_STEPS = 3, 7
     for index, settings in enumerate(json.loads(Path("experiments.json").read_text())):
         config, folder = torchmemq.configure(**settings), Path(f"{index}/killed")
         torchmemq.run(config, f"{index}/unbroken")

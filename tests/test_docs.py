@@ -37,7 +37,7 @@ def shrunk(config):
 
 
 @pytest.fixture
-def users_folder(tmp_path, monkeypatch, no_yardsticks, q_star_by_rollouts):
+def users_folder(tmp_path, monkeypatch, no_yardsticks, q_star_by_rollouts, brief_scoring):
     """A working folder with the files that the docs speak of."""
     monkeypatch.chdir(tmp_path)
     monkeypatch.syspath_prepend(ROOT / "examples")

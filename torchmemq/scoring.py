@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchmemq.core.compute.batch import Batch
+from torchmemq.core.compute.defaults import with_usual_defaults
 from torchmemq.core.compute.resources import computing
 from torchmemq.core.settings import registry
 from torchmemq.core.settings.base import flatten, merged
@@ -118,6 +119,7 @@ def _estimator_of(settings: Mapping[str, Any], config: Config, env: Any, policy:
     return lambda env: None
 
 
+@with_usual_defaults
 def rescored(folder: str | Path, changes: Mapping[str, Any]) -> tuple[Metrics, str]:
     """As ``evaluate``, with what was read for it in words."""
     stored = completed(read_stored(folder, 0)[1])

@@ -65,7 +65,7 @@ def test_the_real_environment_takes_over_where_it_has_seen_enough():
 
 
 @pytest.mark.parametrize("common", [True, False])
-def test_results_do_not_depend_on_chunks_or_the_backend(common, no_yardsticks):
+def test_results_do_not_depend_on_chunks_or_the_backend(brief_scoring, common, no_yardsticks):
     def result(**trainer):
         cousins = {"grids_m": [20, 7], "common_buffer": common}
         return outcome(train(small(env=TINY | {"handover_cost": 1}, cousins=cousins, trainer=trainer)))

@@ -155,7 +155,7 @@ def test_a_twin_of_the_problem_stands_behind_the_terms():
 
 
 @pytest.mark.parametrize("algo", ["mixed_memq", "central_memq"])
-def test_runs_do_not_depend_on_their_chunk(algo, no_yardsticks):
+def test_runs_do_not_depend_on_their_chunk(brief_scoring, algo, no_yardsticks):
     config = settings(ACCESS | {"nt": 6, "channels": 2}, algo, runs=2, messages={"loss": 0.2})
     assert outcome(train(config, chunk_size=1)) == outcome(train(config))
 
@@ -171,7 +171,9 @@ def test_a_learner_goes_on_from_its_state_as_it_would_have():
     torch.testing.assert_close(learner.state_dict(), other.state_dict(), rtol=0, atol=0)
 
 
-def test_a_stored_policy_with_its_own_context_scores_the_same_and_exports_its_terms(tmp_path, no_yardsticks):
+def test_a_stored_policy_with_its_own_context_scores_the_same_and_exports_its_terms(
+    brief_scoring, tmp_path, no_yardsticks
+):
     config = settings(
         ROBOTS | {"context": "robots:in_the_way"}, steps=64, trainer={"steps": 64, "streams": 8, "report": False}
     )
@@ -250,11 +252,13 @@ def test_a_context_that_cannot_take_a_batch_is_called_for_each_joint_action(capl
         (ACCESS, {"algo": "iq", "messages": {"loss": 0.5}}, "messages.loss had no effect"),
     ],
 )
-def test_a_leader_that_does_nothing_gets_one_line_with_the_way_out(env, more, remark, no_yardsticks):
+def test_a_leader_that_does_nothing_gets_one_line_with_the_way_out(brief_scoring, env, more, remark, no_yardsticks):
     assert sum(remark in line for line in train(settings(env, **more)).remarks()) == 1
 
 
-def test_on_one_channel_the_rival_scq_keeps_the_leaders_table_and_mixed_memq_does_not():
+def test_on_one_channel_the_rival_scq_keeps_the_leaders_table_and_mixed_memq_does_not(
+    no_yardsticks, q_star_by_rollouts
+):
     def hit_rate(algo):
         config = torchmemq.compose(f"algo={algo}", *QUICK, "learning.min_visits=1")
         return torchmemq.train(config).metrics["joint_hit_rate"]["mean"]

@@ -65,7 +65,7 @@ VARIANTS = st.sampled_from([{}, {"handover_cost": 1}, {"coupling": "aggregate"},
 
 @settings(max_examples=20)
 @given(st.integers(0, 1000), VARIANTS)
-def test_the_search_finds_the_best_joint_action_of_brute_force(seed, env):
+def test_the_search_finds_the_best_joint_action_of_brute_force(each_backend, seed, env):
     world, table = random_table(seed, **env)
     state = world.observe().state
     everywhere = torch.ones_like(state[..., 0], dtype=torch.bool)
@@ -78,7 +78,7 @@ def test_the_search_finds_the_best_joint_action_of_brute_force(seed, env):
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_a_local_search_ends_where_no_one_tx_can_do_better(seed, monkeypatch):
+def test_a_local_search_ends_where_no_one_tx_can_do_better(seed, monkeypatch, each_backend):
     monkeypatch.setattr(leader, "MAX_EXACT_JOINT_ACTIONS", 0)
     world, table = random_table(seed)
     state = world.observe().state

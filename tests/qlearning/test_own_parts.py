@@ -98,7 +98,9 @@ PARTS = {
 
 
 @pytest.mark.parametrize(("part", "handover_cost"), [*((part, 0) for part in PARTS), ("estimator", 0.3)])
-def test_a_named_part_has_an_effect_and_is_resumed_stored_and_scored_again(part, handover_cost, tmp_path):
+def test_a_named_part_has_an_effect_and_is_resumed_stored_and_scored_again(
+    brief_scoring, part, handover_cost, tmp_path
+):
     env = TINY | {"coupling": "cochannel", "threshold_db": -38, "handover_cost": handover_cost}
     plain = {"env": env, "trainer": QUIET, "cousins": PAPERS, "evaluation": {"count": 3}}
     config = small(**plain | PARTS[part])

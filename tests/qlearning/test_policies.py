@@ -10,7 +10,9 @@ QUIET = {"report": False}
 
 @pytest.mark.parametrize("handover_cost", [0, 0.3])
 @pytest.mark.parametrize("algo", STEPPED)
-def test_a_stored_policy_scores_as_it_did_when_training_ended(tmp_path, algo, handover_cost, no_yardsticks):
+def test_a_stored_policy_scores_as_it_did_when_training_ended(
+    brief_scoring, tmp_path, algo, handover_cost, no_yardsticks
+):
     config = small(
         algo,
         CROWDED | {"handover_cost": handover_cost},

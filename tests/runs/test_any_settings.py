@@ -81,7 +81,7 @@ REFUSALS = (
 
 @settings(max_examples=120)
 @given(one_of(STEPPED), NETWORKS | OTHERS, REST)
-def test_any_combination_trains_with_finite_tables_and_valid_actions_or_is_refused(algo, env, rest):
+def test_any_combination_trains_with_finite_tables_and_valid_actions_or_is_refused(brief_scoring, algo, env, rest):
     refusal = None
     try:
         config = small(algo, env, evaluation={"count": 1, "states": 4, "episodes": 2}, **rest)

@@ -39,7 +39,9 @@ ACCESS = {"name": "access", "nt": 2, "channels": 1, "queue": 2}
         ("central_memq", COCHANNEL, "learning.rate", 0.3, False),
     ],
 )
-def test_a_setting_is_said_to_have_no_effect_just_when_it_has_none(algo, env, name, value, has_effect, no_yardsticks):
+def test_a_setting_is_said_to_have_no_effect_just_when_it_has_none(
+    brief_scoring, algo, env, name, value, has_effect, no_yardsticks
+):
     group, _, setting = name.partition(".")
     estimator = {"estimator": {"name": "reported"}} if "name" in env else {}
     settings = small(algo, env, runs=1, trainer={"steps": 16}, cousins={"models": []}, **estimator).to_dict()

@@ -111,7 +111,7 @@ def finished(tmp_path):
     return tmp_path
 
 
-def test_a_run_on_logs_stops_and_goes_on_to_the_same_tables(tmp_path, monkeypatch, no_yardsticks):
+def test_a_run_on_logs_stops_and_goes_on_to_the_same_tables(brief_scoring, tmp_path, monkeypatch, no_yardsticks):
     config, fit = (
         torchmemq.configure("handover_memq", "logs", runs=1, trainer={"report": False}, wandb={"mode": "disabled"}),
         Curve.loop,

@@ -17,6 +17,25 @@ wandb.setup()  # On a busy machine, W&B's own start would use up the patience.
 tracking.PATIENCE_SECONDS = 4.0
 torchmemq.run(torchmemq.configure("nearest", runs=1, trainer={"report": False}), "run")
 """
+ON_THE_THREAD = """
+import pathlib, threading, warnings
+from torchmemq.core.settings.config import WandbSettings
+from torchmemq.runs.tracking import Tracker
+add = warnings._add_filter
+def noted(*item, **options):
+    add(*item, **options)
+    # Python itself hides this one for a moment, when it starts a process.
+    if BytesWarning not in item:
+        print(threading.current_thread().name)
+warnings._add_filter = noted
+Tracker(WandbSettings(mode="offline"), pathlib.Path("."), "run", "group").finish(failed=False)
+"""
+
+
+def test_starting_wandb_changes_the_warning_filters_only_on_the_main_thread(tmp_path, monkeypatch):
+    monkeypatch.delenv("WANDB_SERVICE", raising=False)
+    done = command("-c", ON_THE_THREAD, cwd=tmp_path)
+    assert (set(done.stdout.split()), done.stderr) == ({"MainThread"}, "")
 
 
 @pytest.mark.parametrize("behaviour", ["down", "silent"])

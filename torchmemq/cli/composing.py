@@ -1,6 +1,5 @@
 """From Hydra's config groups to typed settings."""
 
-import copy
 import functools
 import os
 import re
@@ -18,7 +17,7 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.utils import setup_globals
 from hydra.errors import HydraException
 from hydra.types import RunMode
-from omegaconf import DictConfig, OmegaConf, open_dict
+from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from torchmemq.cli.search_path import searching
@@ -89,9 +88,7 @@ def users_folders(hydra: DictConfig) -> list[str]:
 def resolved(composed: DictConfig) -> dict[str, Any]:
     """As ``configure`` takes them."""
     try:
-        own = copy.deepcopy(composed)
-        with open_dict(own):
-            own.pop("hydra", None)
+        own = OmegaConf.masked_copy(composed, [str(name) for name in composed if name != "hydra"])
         values: Any = OmegaConf.to_container(own, resolve=True, throw_on_missing=True)
     except OmegaConfBaseException as error:
         if "Missing mandatory" in str(error):

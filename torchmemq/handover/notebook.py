@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from torchmemq.core.compute.batch import Batch
+from torchmemq.core.compute.defaults import with_usual_defaults
 from torchmemq.core.compute.resources import computing
 from torchmemq.core.settings import registry
 from torchmemq.core.settings.base import parse, suggestion
@@ -35,6 +36,7 @@ def _tables(given: Any) -> dict[Path, Any]:
     return {Path(f"table {number}"): table for number, table in enumerate(listed, 1)}
 
 
+@with_usual_defaults
 def load_drives(path: Any = None, **settings: Any) -> Drives:
     """The logs of a file, a folder or a pattern; without one, the made-up log. ``settings`` are those of ``env=logs``.
 
@@ -109,6 +111,7 @@ def _named(rules: Mapping[str, Any] | Iterable[Any]) -> dict[str, HandoverRule]:
     return named
 
 
+@with_usual_defaults
 def cross_validate(
     rules: Mapping[str, Any] | Iterable[Any], drives: Drives, *, seed: int = 0, **settings: Any
 ) -> Comparison:

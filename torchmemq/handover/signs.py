@@ -11,7 +11,7 @@ from torchmemq.handover.portable import FILTER_WEIGHTS, LEASHES_M, VELOCITY_WEIG
 
 HEADING_M = 8.0
 """A heading is the direction of the last move of this length."""
-_LEASHES_M = torch.tensor(LEASHES_M)
+_LEASHES_M = torch.tensor(LEASHES_M, dtype=torch.float32, device="cpu")
 
 
 @dataclass(frozen=True, eq=False)

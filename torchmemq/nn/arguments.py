@@ -36,7 +36,7 @@ def checked_discount(gamma: Any) -> float:
     if checked_number("gamma", gamma, 0, 1) == 1:
         raise InputError("gamma=1: the discounted sum is finite only for γ < 1. Try gamma=0.99.")
     if gamma > LARGEST_DISCOUNT:
-        warnings.warn(about_rounding(gamma), stacklevel=3)
+        warnings.warn(about_rounding(gamma), stacklevel=4)
     return float(gamma)
 
 
@@ -68,7 +68,7 @@ def chosen(cousins: Any, weighting: Any, observations: Space) -> tuple[list[Cous
     usable = [cousin for cousin in cousins if has_parts or not isinstance(cousin, StructureCousin) or cousin.parts]
     if len(usable) < len(cousins):
         warnings.warn(
-            "The observation has no parts, so there is no structure cousin. Give it parts=[...].", stacklevel=3
+            "The observation has no parts, so there is no structure cousin. Give it parts=[...].", stacklevel=4
         )
     if weighting is None:
         weighting = "distance" if any(isinstance(cousin, PowerCousin) for cousin in cousins) else "evidence"
@@ -96,11 +96,11 @@ def recipe_of(
     parse(CousinSettings, {**settings, **implied})
     if weighting == "evidence" and (unused := sorted(settings.keys() - {"pool_actions"})):
         warnings.warn(
-            f'{unused[0]} has no effect on weighting="evidence". It is for weighting="distance".', stacklevel=3
+            f'{unused[0]} has no effect on weighting="evidence". It is for weighting="distance".', stacklevel=4
         )
     if weighting == "evidence" and any(isinstance(cousin, PowerCousin) for cousin in cousins):
         warnings.warn(
-            'A PowerCousin foretells no new pair, and gets no weight. Use weighting="distance".', stacklevel=3
+            'A PowerCousin foretells no new pair, and gets no weight. Use weighting="distance".', stacklevel=4
         )
 
     observations, actions = spaces

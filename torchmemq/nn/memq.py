@@ -10,6 +10,7 @@ from tensordict import is_tensor_collection
 from tensordict.nn.probabilistic import InteractionType, interaction_type
 from torch import Tensor
 
+from torchmemq.core.compute.defaults import with_usual_defaults
 from torchmemq.core.compute.resources import find_device
 from torchmemq.core.kernels.dispatch import as_array
 from torchmemq.core.settings.errors import InputError
@@ -45,6 +46,7 @@ class MEMQ(StoredModule):
         settings: ``backup``, ``updates``, ``replay``, ``pool_actions``, ``tau`` and ``tau_scale``, as in ``cousins``.
     """
 
+    @with_usual_defaults
     def __init__(
         self,
         observation_space: Any,
@@ -72,7 +74,7 @@ class MEMQ(StoredModule):
         self._cousins = cousins
         self.epsilon = epsilon
         if not np.iterable(bins) and (warning := about_open_ends(observations.edges, "bins")):
-            warnings.warn(warning, stacklevel=2)
+            warnings.warn(warning, stacklevel=3)
 
     def act(self, observation: Any, mask: Any = None) -> Any:
         """An action that explores, or after ``eval()`` the greedy one. A batch gets a batch, and a tensor a tensor.
@@ -82,6 +84,7 @@ class MEMQ(StoredModule):
         """
         return self._act(observation, mask, explores=self.training)
 
+    @with_usual_defaults
     def update(
         self,
         observation: Any,
@@ -105,6 +108,7 @@ class MEMQ(StoredModule):
             given = observation, action, reward, next_observation, terminated
             self._bound().add(self._accepted(*given, mask=mask, next_mask=next_mask))
 
+    @with_usual_defaults
     def fit(self, transitions: Any) -> Self:
         """Add logged samples to those it has, and plan on all of them until the values settle.
 
@@ -135,23 +139,27 @@ class MEMQ(StoredModule):
         return tensordict.set("action", action)
 
     @property
+    @with_usual_defaults
     def q_values(self) -> Tensor:
         """``[state, action]``, in rewards: the table that it is greedy on."""
         return self._in_rewards(self._bound().caught_up().acting)
 
     @property
+    @with_usual_defaults
     def q_tables(self) -> Tensor:
         """``[environment, state, action]``: the table of the real samples alone, and then each cousin's."""
         tables = self._bound().caught_up().tables
         return torch.stack([self._in_rewards(tables[n]) for n in self._environments()])
 
     @property
+    @with_usual_defaults
     def weights(self) -> Tensor:
         """``[environment]``: how much each of ``q_tables`` counts."""
         learning = self._bound()
         return learning.caught_up().weights(learning.steps).flatten()[self._environments()].to(self._dtype)
 
     @property
+    @with_usual_defaults
     def counts(self) -> Tensor:
         """Sparse, ``[state, action, next state]``: how often each was seen. The last next state is termination."""
         states, ptt = self._observations.size, self._bound().caught_up().ptt
@@ -161,6 +169,7 @@ class MEMQ(StoredModule):
         return torch.sparse_coo_tensor(index, count, shape, check_invariants=False).coalesce()
 
     @property
+    @with_usual_defaults
     def ptt(self) -> Tensor:
         """``[state, action, next state]``: the estimated probabilities. A row lacks the chance of termination."""
         if (counts := self.counts).numel() > MAX_DENSE_ELEMENTS:
@@ -174,16 +183,19 @@ class MEMQ(StoredModule):
         blends = getattr(self._learning.memq, "blends", None)
         return [cousin.name for cousin in (blends[0].cousins if blends else self._cousins)]
 
+    @with_usual_defaults
     def measures(self) -> dict[str, float]:
         """What the samples say of each cousin, under the names that a run reports."""
         learning = self._bound()
         return {name: float(value) for name, value in learning.caught_up().measures(learning.steps).items()}
 
+    @with_usual_defaults
     def as_twin(self) -> Table:
         """What ``Twin`` takes of it: its samples so far."""
         state, action, next_state, count, cost, _ = self._bound().caught_up().ptt.transitions(0)
         return tabulated(state, action, next_state, count, cost, (self._observations.size, self._actions.size))
 
+    @with_usual_defaults
     def state_of(self, observation: Any) -> Tensor:
         """The row of ``q_values`` for each observation."""
         return torch.as_tensor(self._observations.numbers(observation, "observation"), device=self._learning.device)
@@ -202,6 +214,7 @@ class MEMQ(StoredModule):
     def _in_rewards(self, table: Any) -> Tensor:
         return (0 - table.values[0, 0]).to(self._dtype)
 
+    @with_usual_defaults
     def _act(self, observation: Any, mask: Any, *, explores: bool) -> Any:
         learning = self._bound()
         actions = self._actions

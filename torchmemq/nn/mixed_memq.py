@@ -9,6 +9,7 @@ from tensordict import is_tensor_collection
 from tensordict.nn.probabilistic import InteractionType, interaction_type
 from torch import Tensor
 
+from torchmemq.core.compute.defaults import with_usual_defaults
 from torchmemq.core.compute.resources import find_device
 from torchmemq.core.settings.errors import InputError
 from torchmemq.nn import tensordicts
@@ -50,6 +51,7 @@ class MixedMEMQ(StoredModule):
 
     _Recipe, _Learning = JointRecipe, JointLearning
 
+    @with_usual_defaults
     def __init__(
         self,
         observation_spaces: ByAgent,
@@ -97,6 +99,7 @@ class MixedMEMQ(StoredModule):
         """An action for each agent that has an observation. They explore, or after ``eval()`` are greedy."""
         return self._act(observations, masks, explores=self.training)
 
+    @with_usual_defaults
     def update(
         self,
         observations: ByAgent,
@@ -112,6 +115,7 @@ class MixedMEMQ(StoredModule):
         given = observations, actions, rewards, next_observations, terminations
         self._bound().add(self._accepted(given, masks, next_masks))
 
+    @with_usual_defaults
     def fit(self, transitions: ByAgent) -> Self:
         """Add logged joint steps, and plan on all of them. Each agent has a table of them, as ``MEMQ.fit`` takes it."""
         tables = {name: columns_of(transitions[name]) for name in self._agents.present(transitions, "transitions")}
@@ -137,6 +141,7 @@ class MixedMEMQ(StoredModule):
         return tensordict
 
     @property
+    @with_usual_defaults
     def q_values(self) -> dict[Any, Tensor]:
         """Each agent's terms ``[state, action, context]``, in rewards. The last context is that of an uncoordinated state."""
         table, agents = self._bound().caught_up().table, self._agents
@@ -146,6 +151,7 @@ class MixedMEMQ(StoredModule):
             for name, own in zip(agents.names, terms, strict=True)
         }
 
+    @with_usual_defaults
     def measures(self) -> dict[str, float]:
         """What the samples say of the cousins and of the context, under the names that a run reports."""
         leader = self._bound().caught_up()
@@ -187,6 +193,7 @@ class MixedMEMQ(StoredModule):
         self._remember(then, steps.next_state)
         return steps
 
+    @with_usual_defaults
     def _act(self, observations: ByAgent, masks: ByAgent | None, *, explores: bool) -> dict[Any, Any]:
         agents, learning = self._agents, self._bound()
         if not agents.present(observations, "observations"):

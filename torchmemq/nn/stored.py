@@ -8,6 +8,7 @@ import torch
 from tensordict.nn import TensorDictModuleBase
 from torch import Tensor
 
+from torchmemq.core.compute.defaults import with_usual_defaults
 from torchmemq.core.settings.errors import InputError
 from torchmemq.nn.arguments import checked_number
 from torchmemq.nn.learning import Learning, Recipe
@@ -73,6 +74,7 @@ class StoredModule(TensorDictModuleBase):
         learning = _restored(self._Learning, self._Recipe(**recipe), state, device if buffer.is_meta else buffer.device)
         super().__setstate__(attributes | {"_learning": learning})
 
+    @with_usual_defaults
     def _apply(self, function: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
         """It learns in float32. Another dtype is only that of the tensors which it shows."""
         learning = self._bound()
@@ -92,10 +94,12 @@ def _tables(learning: Any) -> dict[str, Any]:
     return {"acting_costs": greedy} | ({} if exploring is greedy else {"exploring_costs": exploring})
 
 
+@with_usual_defaults
 def _state_of(learning: Any) -> dict[str, Tensor]:
     return {"format": torch.tensor(FORMAT), "sizes": torch.tensor(learning.recipe.sizes)} | learning.state_dict()
 
 
+@with_usual_defaults
 def _restored(kind: Any, recipe: Any, state: Mapping[str, Tensor], device: torch.device) -> Any:
     """A new one, so that a state which does not fit leaves the agent as it was."""
     try:

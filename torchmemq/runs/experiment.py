@@ -7,6 +7,7 @@ from typing import Any
 import torch
 
 from torchmemq.core.compute.batch import Batch
+from torchmemq.core.compute.defaults import with_usual_defaults
 from torchmemq.core.compute.resources import GIGABYTE, computing, find_device, free_bytes
 from torchmemq.core.settings import registry
 from torchmemq.core.settings.config import Config
@@ -93,6 +94,7 @@ def _train_chunk(config: Config, chunk: Chunk, listener: Listener, result: Resul
     result.yardsticks += chunk.yardsticks()
 
 
+@with_usual_defaults
 def train(config: Config, listener: Listener | None = None, *, chunk_size: int | None = None) -> Result:
     """Train and evaluate all the runs of ``config``. Nothing is written to disk; see ``torchmemq.run`` for that.
 

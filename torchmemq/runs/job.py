@@ -7,6 +7,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from torchmemq.core.compute.defaults import with_usual_defaults
 from torchmemq.core.compute.resources import computing, find_device
 from torchmemq.core.settings.base import merged
 from torchmemq.core.settings.config import Config, completed, configure
@@ -101,6 +102,7 @@ def _execute(
     return result
 
 
+@with_usual_defaults
 def run(
     config: Config,
     folder: str | Path,
@@ -140,6 +142,7 @@ def settings_to_resume(folder: Path, changes: Mapping[str, Any]) -> Config:
     return config
 
 
+@with_usual_defaults
 def resume(folder: str | Path, **changes: Any) -> Result:
     """Go on from a run's checkpoints, in its folder. ``trainer={"steps": …}`` extends it, also once it has finished."""
     folder = Path(folder).expanduser()

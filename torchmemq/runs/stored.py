@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
+from torchmemq.core.compute.defaults import with_usual_defaults
 from torchmemq.core.settings import registry
 from torchmemq.core.settings.errors import InputError
 from torchmemq.core.storage import files
@@ -33,6 +34,7 @@ def export_run(policy: Any, env: Any, run: int) -> StoredPolicy:
     return StoredPolicy(policy.kind, pack(policy.export(run) | env.export(run)))
 
 
+@with_usual_defaults
 def read_stored(folder: str | Path, run: int) -> tuple[StoredPolicy, dict[str, Any]]:
     """One run's tensors and the settings of its training, without building the policy."""
     path = Path(folder).expanduser()
@@ -44,6 +46,7 @@ def read_stored(folder: str | Path, run: int) -> tuple[StoredPolicy, dict[str, A
     return StoredPolicy(about["kind"], tensors), about["settings"]
 
 
+@with_usual_defaults
 def restore(stored: StoredPolicy, settings: Mapping[str, Any], run: int) -> Any:
     """A ``TrainedHandover`` if it was trained on logs, and else a ``TrainedPolicy``."""
     return registry.imported("policy", _TRAINED[stored.job])(stored, settings, run)
@@ -54,6 +57,7 @@ def load_policy(folder: str | Path, run: int = 0) -> Any:
     return restore(*read_stored(folder, run), run)
 
 
+@with_usual_defaults
 def export_csv(trained: Any, path: str | Path) -> list[Path]:
     """Write the greedy choice in each state. A joint table, or pair terms, go into a second file. Returns the files.
 

@@ -10,6 +10,7 @@ import torch
 from tensordict import TensorDict
 
 from torchmemq.core.compute.batch import Batch
+from torchmemq.core.compute.defaults import with_usual_defaults
 from torchmemq.core.compute.resources import find_device
 from torchmemq.core.settings.config import Config, configure
 from torchmemq.core.settings.errors import InputError, missing_extra
@@ -56,6 +57,7 @@ class NetworkTorchEnv(EnvBase):
     torch.Size([8, 5, 3, 1])
     """
 
+    @with_usual_defaults
     def __init__(
         self,
         config: Config | None = None,
@@ -106,6 +108,7 @@ class NetworkTorchEnv(EnvBase):
         """The agents', as in TorchRL's own environments of one group. The team's is ``reward``."""
         return "agents", "reward"
 
+    @with_usual_defaults
     def _set_seed(self, seed: int | None) -> None:
         self._random = np.random.default_rng(None if seed is None else seed % 2**63)
 
@@ -123,6 +126,7 @@ class NetworkTorchEnv(EnvBase):
             team["reward"], shown["reward"] = -cost.sum(-1).view(*self.batch_size, 1), -cost[..., None]
         return as_tensordict(shown, self.batch_size).update(team).to(self.device)
 
+    @with_usual_defaults
     def _reset(self, tensordict: TensorDict | None, **options: Any) -> TensorDict:
         asked = None if tensordict is None else tensordict.get("_reset", None)
         which = None if asked is None or asked.all() else asked.flatten().to(self._age.device)
@@ -131,6 +135,7 @@ class NetworkTorchEnv(EnvBase):
         self._cut = self._cut & (self._age > 0)
         return self._shown(self._age < 0)
 
+    @with_usual_defaults
     def _step(self, tensordict: TensorDict) -> TensorDict:
         # TorchRL 0.15 leaves this key behind in a rollout until all are done, and then fails on it.
         tensordict.pop(("agents", "_neg_step"), None)

@@ -7,6 +7,7 @@ from pathlib import Path
 import psutil
 import torch
 
+from torchmemq.core.compute.defaults import usual_defaults
 from torchmemq.core.kernels.dispatch import backend
 from torchmemq.core.kernels.threads import current_threads, threads
 from torchmemq.core.settings.config import TrainerSettings
@@ -59,7 +60,7 @@ def computing(trainer: TrainerSettings) -> Iterator[None]:
     count = trainer.threads or max(before, current_threads())
     torch.set_num_threads(count if trainer.backend == "torch" else 1)
     try:
-        with backend(trainer.backend), threads(count), torch.no_grad():
+        with backend(trainer.backend), threads(count), torch.no_grad(), usual_defaults():
             yield
     finally:
         torch.set_num_threads(before)

@@ -34,3 +34,8 @@ def distance_weights(tables: Tensor, seen: Tensor, tau: float) -> Tensor:
     """
     closeness = tau / (tau + mean_squares(tables, seen).sqrt())
     return closeness / sum_in_order(closeness)[..., None]
+
+
+def counts_by(group: Tensor, count: Tensor, groups: int) -> Tensor:
+    """The sum of the whole numbers ``count`` in each group. ``bincount`` would give float64, which some devices lack."""
+    return count.new_zeros(groups).index_add_(0, group, count)

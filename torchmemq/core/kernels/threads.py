@@ -5,7 +5,7 @@ import inspect
 import os
 import sys
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -58,11 +58,11 @@ def beside(task: Callable[[], Any], count: int) -> Future[Any]:
     return _pool().submit(work)
 
 
-def _share_out(task: Callable[[slice], Any], parts: list[slice]) -> list[Any]:
+def _share_out(task: Callable[[Any], Any], parts: Sequence[Any]) -> list[Any]:
     """Each thread takes the next part that is left, so none waits for another that a busy machine has not yet woken."""
-    left: deque[tuple[int, slice] | None] = deque(enumerate(parts))
+    left: deque[tuple[int, Any] | None] = deque(enumerate(parts))
     found: list[Any] = [None] * len(parts)
-    count = min(len(parts), _threads.get())
+    count = max(1, min(len(parts), _threads.get()))
     left += [None] * count
 
     def work() -> None:
@@ -77,6 +77,22 @@ def _share_out(task: Callable[[slice], Any], parts: list[slice]) -> list[Any]:
             if not helper.cancel():
                 helper.result()
     return found
+
+
+def side_by_side(task: Callable[[Any], Any], pieces: Sequence[Any], *, may: bool) -> list[Any]:
+    """``task`` of each piece, on the threads if it ``may``. It is for long calls of torch, which release the GIL."""
+    torch = sys.modules["torch"]
+    is_in_a_mode = torch.overrides.has_torch_function_unary(None) or torch.is_inference_mode_enabled()
+    # Another thread would lack this one's modes. Torch may also have threads of its own.
+    if not may or _threads.get() < 2 or is_in_a_mode or torch.get_num_threads() > 1:
+        return list(map(task, pieces))
+
+    def alone(piece: Any) -> Any:
+        torch.set_num_threads(1)
+        with threads(1):
+            return task(piece)
+
+    return _share_out(alone, pieces)
 
 
 def dealt(*by_row: int, work: Callable[..., int], axis: int = 0) -> Callable[[Callable[..., Any]], Callable[..., Any]]:

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchmemq.core.compute.defaults import with_usual_defaults
 from torchmemq.core.inputs.names import name_of
 from torchmemq.core.inputs.places import plane_around
 from torchmemq.core.settings.errors import InputError
@@ -94,6 +95,7 @@ class Decider:
         """The user's next measurement starts a new path."""
         self._users.pop(user, None)
 
+    @with_usual_defaults
     def decide(
         self,
         rsrp_dbm: Mapping[Any, float],

@@ -4,6 +4,7 @@ from abc import abstractmethod
 from collections.abc import Mapping
 from typing import Any
 
+from torchmemq.core.compute.defaults import with_usual_defaults
 from torchmemq.core.settings.errors import InputError
 from torchmemq.handover.drives import Drives
 from torchmemq.handover.policies.base import HandoverPolicy
@@ -20,6 +21,7 @@ class TensorRule(HandoverRule):
     @abstractmethod
     def policy_for(self, drives: Drives) -> HandoverPolicy: ...
 
+    @with_usual_defaults
     def fit(self, drives: Drives) -> None:
         self._keep(self.policy_for(drives), drives)
 

@@ -44,7 +44,8 @@ class Frontier:
 
     def __init__(self, totals: Mapping[tuple[int, str], Array], step_s: float) -> None:
         self._units, self._step_s = list(totals), step_s
-        self._a3 = np.stack(list(totals.values()))
+        # Many settings make the same choices on every drive.
+        self._a3 = np.unique(np.stack(list(totals.values())), axis=1)
 
     def _totals(self, rows: list[Row]) -> Array:
         """``[drive, 1, 3]``."""
@@ -59,14 +60,16 @@ class Frontier:
         With ``against``, the change from another rule's, each taken as a share of its own A3's.
         """
         rules = [self._totals(own) for own in (rows, against) if own]
-        return resampled(np.concatenate([*rules, self._a3], axis=1), _change(len(rules), SIGNALS[signal]))
+        totals = np.concatenate([*rules, self._a3], axis=1)[..., [SIGNALS[signal], HANDOVERS]]
+        return resampled(totals.swapaxes(1, 2), _change(len(rules)))
 
 
-def _change(rules: int, signal: int) -> Callable[[Array], Array]:
+def _change(rules: int) -> Callable[[Array], Array]:
     def of(sums: Array) -> Array:
-        own, a3 = sums[:, :rules, None], sums[:, None, rules:]
-        is_as_good = a3[..., signal] <= own[..., signal] * (1 + _ROUNDING) + _ROUNDING
-        shares = own[:, :, 0, HANDOVERS] / np.where(is_as_good, a3[..., HANDOVERS], np.inf).min(-1)
+        """From ``[draw, (signal, handovers), rule or setting]``."""
+        signal, handovers = sums[:, 0], sums[:, 1]
+        is_as_good = signal[:, None, rules:] <= signal[:, :rules, None] * (1 + _ROUNDING) + _ROUNDING
+        shares = handovers[:, :rules] / np.where(is_as_good, handovers[:, None, rules:], np.inf).min(-1)
         return (shares[:, 0] / shares[:, 1] if rules > 1 else shares[:, 0]) - 1
 
     return of

@@ -75,11 +75,9 @@ class ContextTable(Leader):
     def greedy(self, state: Tensor, coordinated: Tensor, allowed: Tensor | None) -> Tensor:
         """In states of either kind, where every order arrives. For ``allowed``, see ``TermTable.least``."""
         action = self._best(state, coordinated, allowed)
-        return (
-            action
-            if coordinated.all()
-            else action.where(coordinated[..., None], self.table.least_apart(state, allowed)[1])
-        )
+        if coordinated.is_cpu and coordinated.all():
+            return action
+        return action.where(coordinated[..., None], self.table.least_apart(state, allowed)[1])
 
     def decide(self, state: Tensor, coordinated: Tensor, local: LocalValues) -> JointDecision:
         state, given = self.present(state), self.covers(state, coordinated, local)
@@ -149,16 +147,17 @@ class ContextLeader(ContextTable):
 
     def loaded(self) -> None:
         self._searched: tuple[Tensor, Tensor, Tensor] | None = None
+        self._may_be_asked_again = False
 
     def _least(self, state: Tensor, where: Tensor) -> Tensor:
-        """In training, a state is asked about twice in a row: as the next one, and then to act in."""
-        known, action = torch.zeros_like(where), state
-        if self._searched is not None and self._searched[0].shape == state.shape:
-            before, was_searched, action = self._searched
-            known = was_searched & (before == state).all(-1)
-        action = torch.where(known[..., None], action, self.table.least(state, where & ~known))
-        self._searched = state, where | known, action
-        return action
+        """In training, a state is asked about twice: as the next one, and after ``learn`` to act in."""
+        is_second, self._may_be_asked_again = self._may_be_asked_again, False
+        if not is_second or self._searched is None or self._searched[0].shape != state.shape:
+            self._searched = state, where, self.table.least(state, where)
+            return self._searched[2]
+        before, was_searched, action = self._searched
+        is_new = where & ~(was_searched & (before == state).all(-1))
+        return torch.where(is_new[..., None], self.table.least(state, is_new), action) if is_new.any() else action
 
     def learn(self, report: Report, step: int) -> None:
         assert report.next_coordinated is not None
@@ -166,6 +165,7 @@ class ContextLeader(ContextTable):
         if report.terminated is not None:
             next_state = next_state.masked_fill(report.terminated, -1)
         self.record(report.state, report.action, report.cost, next_state, report.coordinated, report.next_coordinated)
+        self._may_be_asked_again = True
         self.plan(step)
 
     def record(

@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from torchmemq.core.coarse import CoarseFit, square
+from torchmemq.core.kernels.threads import side_by_side
 from torchmemq.core.settings.config import CousinSettings
 from torchmemq.core.storage.stateful import Stateful
 from torchmemq.qlearning.cousins.link_map import LinkMap
@@ -45,7 +46,9 @@ class Reports(Stateful):
         self._measured_bins = table.lingering.shape[-1]
         self._weight, self._future = (table.ahead.new_zeros(*table.ahead.shape, self._measured_bins) for _ in range(2))
         self._first_entry = torch.arange(len(table.ahead), device=table.ahead.device) * table.ahead[0].numel()
-        self._squares = [square(plan.points_m, side_m) for side_m in sorted(cousins.grids_m, reverse=True)]
+        self._squares = [
+            square(plan.points_m, side_m).to(plan.valid.device) for side_m in sorted(cousins.grids_m, reverse=True)
+        ]
         runs = range(len(plan.valid)) if cousins.has("smooth") else ()
         self._maps = [LinkMap(plan.points_m, plan.station[run], plan.valid[run]) for run in runs]
 
@@ -76,15 +79,17 @@ class Reports(Stateful):
         return not step & (step + 1) or (step + 1) * REFITS // self._horizon > step * REFITS // self._horizon
 
     def refit(self) -> None:
-        table = self._table
-        for run, count in enumerate(self._count):
-            if float(count.sum()) >= self._min_reports:
-                table.handover[run] = self._handover(run)
-                table.cost[run] = self._fitted_costs(run)
-                self._fit_future(run)
-                table.ready[run] = True
+        runs = (self._count.sum((1, 2, 3)) >= self._min_reports).nonzero()[:, 0].tolist()
+        side_by_side(self._refit, runs, may=self._count.is_cpu)
         self._weight *= FUTURE_KEPT
         self._future *= FUTURE_KEPT
+
+    def _refit(self, run: int) -> None:
+        table = self._table
+        table.handover[run] = self._handover(run)
+        table.cost[run] = self._fitted_costs(run)
+        self._fit_future(run)
+        table.ready[run] = True
 
     def usual_costs(self) -> Tensor:
         """``[run, cell, action]``: the table's costs, averaged over the bins as often as each was reported."""

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torchmemq.core.kernels.sums import counts_by
 from torchmemq.qlearning.cousins.base import Cousin, HeldOut, Prediction, Samples, padded, ragged
 from torchmemq.qlearning.envs.sensing import Places
 from torchmemq.qlearning.envs.view import EnvironmentView
@@ -29,9 +30,9 @@ class AnyAction(Cousin):
     def fit(self, samples: Samples) -> None:
         move, self._move = (samples.state * (samples.states + 1) + samples.next_state + 1).unique(return_inverse=True)
         state, self._next_state = move // (samples.states + 1), move % (samples.states + 1) - 1
-        self._count = self._move.bincount(samples.count).float()
+        self._count = counts_by(self._move, samples.count, len(move)).float()
         self._ways = state.bincount(minlength=samples.states)
-        self._visits = samples.state.bincount(samples.count, minlength=samples.states).float()
+        self._visits = counts_by(samples.state, samples.count, samples.states).float()
 
     def knows(self, state: Tensor, action: Tensor) -> Tensor:
         return self._ways[state] > 0

@@ -4,6 +4,7 @@ States and actions are numbered from 0, and the next state −1 is the end of an
 """
 
 import copy
+import math
 from abc import ABC, abstractmethod
 from typing import ClassVar, NamedTuple
 
@@ -39,6 +40,9 @@ class Samples(NamedTuple):
         distinct, pair = (self.state * self.actions + self.action).unique(return_inverse=True)
         row = torch.zeros_like(distinct).scatter_reduce(0, pair, torch.arange(len(pair), device=pair.device), "amax")
         return pair, row, torch.zeros_like(distinct).index_add(0, pair, self.count)
+
+    def cpu(self) -> "Samples":
+        return Samples._make(part.cpu() if isinstance(part, Tensor) else part for part in self)
 
     def where(self, kept: Tensor) -> "Samples":
         return Samples._make(part[kept] if isinstance(part, Tensor) else part for part in self)
@@ -124,17 +128,18 @@ def fold_of(samples: Samples, folds: int) -> Tensor:
 def ragged(lengths: Tensor) -> tuple[Tensor, Tensor]:
     """For rows of these lengths laid end to end: each element's row, and its place in it."""
     row = torch.repeat_interleave(lengths)
-    return row, torch.arange(len(row), device=row.device) - (lengths.cumsum(0) - lengths)[row]
+    return row, torch.arange(len(row), device=row.device) - (lengths.cumsum(0) - lengths).index_select(0, row)
 
 
 def padded(cost: Tensor, pair: Tensor, next_state: Tensor, probability: Tensor) -> Prediction:
     """From flat lists that are sorted by ``pair``."""
     lengths = pair.bincount(minlength=len(cost))
-    at, shape = ragged(lengths), (len(cost), int(lengths.max()))
+    shape = len(cost), int(lengths.max())
+    place = torch.add(ragged(lengths)[1], pair, alpha=shape[1])
     return Prediction(
         cost,
-        next_state.new_zeros(shape).index_put(at, next_state),
-        probability.new_zeros(shape).index_put(at, probability),
+        next_state.new_zeros(math.prod(shape)).index_copy_(0, place, next_state).view(shape),
+        probability.new_zeros(math.prod(shape)).index_copy_(0, place, probability).view(shape),
     )
 
 

@@ -43,9 +43,13 @@ def _bumps(place: Tensor) -> Tensor:
 
 
 class LinkMap:
-    """The links of one run. A link is a cell and an action, and joins ``station[cell, action]``."""
+    """The links of one run. A link is a cell and an action, and joins ``station[cell, action]``.
+
+    It is fitted in float64 on the CPU, and answers on the device that it is asked on.
+    """
 
     def __init__(self, points_m: Tensor, station: Tensor, valid: Tensor) -> None:
+        station, valid = station.cpu(), valid.cpu()
         self._station = station.flatten() + 1
         self._stations = int(self._station.max()) + 1
         at_m = points_m.float().repeat_interleave(station.shape[1], dim=0)
@@ -61,7 +65,10 @@ class LinkMap:
 
     def fit(self, link: Tensor, level: Tensor, levels: int, target: Tensor, count: Tensor) -> MapFit:
         """From rows, each the mean of ``count`` samples at one link and one level of interference."""
-        target, count = target.double(), count.double()
+        fit = self._fit(link.cpu(), level.cpu(), levels, target.cpu().double(), count.cpu().double())
+        return MapFit._make(part.to(link.device) for part in fit)
+
+    def _fit(self, link: Tensor, level: Tensor, levels: int, target: Tensor, count: Tensor) -> MapFit:
         ranked, of_row = (self._station[link] * len(self._station) + link).unique(return_inverse=True)
         links = ranked % len(self._station)
         (stations, lengths) = (ranked // len(self._station)).unique(return_counts=True)

@@ -23,10 +23,14 @@ def coarsened(size: int, levels: int, device: torch.device) -> Tensor:
 
 
 class PartCosts:
-    """``x[row, part]`` has the action as its last part. Rows are distinct pairs, with their mean ``cost``."""
+    """``x[row, part]`` has the action as its last part. Rows are distinct pairs, with their mean ``cost``.
+
+    It works in float64 on the CPU, and answers on the device that it is asked on.
+    """
 
     def __init__(self, sizes: tuple[int, ...], x: Tensor, cost: Tensor, count: Tensor, variance: Tensor) -> None:
-        self._sizes, parts = sizes, range(len(sizes))
+        self._sizes, parts, device = sizes, range(len(sizes)), x.device
+        x, cost, count, variance = (part.cpu() for part in (x, cost, count, variance))
         self._alone, self._paired = (
             [coarsened(size, levels, x.device) for size in sizes] for levels in (LEVELS_ALONE, LEVELS_IN_A_PAIR)
         )
@@ -35,15 +39,15 @@ class PartCosts:
         self._tables = self._tables[: max(len(sizes), int((ends <= MAX_TERMS).sum()))]
 
         lengths = torch.tensor([1] * (1 + len(sizes)) + [self._entries(table) for table in self._tables])
-        group, count = torch.repeat_interleave(lengths).to(x.device), count.double()
-        self._first = (lengths.cumsum(0) - lengths)[1 + len(sizes) :].to(x.device)
+        group, count = torch.repeat_interleave(lengths), count.double()
+        self._first = (lengths.cumsum(0) - lengths)[1 + len(sizes) :]
         self._mean = (cost.double() * count).sum() / count.sum()
         rows = count.argsort(descending=True, stable=True)[:MAX_ROWS]
         fit = ridge(
             *self._features(x[rows]), cost[rows] - self._mean, self._precision(x, count, variance.double())[rows], group
         )
         self._terms = fit.terms
-        self.held_out = self.of(x).index_put((rows,), (self._mean + fit.held_out).float())
+        self.held_out = self.of(x).index_put((rows,), (self._mean + fit.held_out).float()).to(device)
 
     def _entries(self, table: tuple[int, ...]) -> int:
         most = LEVELS_ALONE if len(table) == 1 else LEVELS_IN_A_PAIR
@@ -75,5 +79,5 @@ class PartCosts:
         return 1 / (noise / count + typical / 100)
 
     def of(self, x: Tensor) -> Tensor:
-        term, factor = self._features(x)
-        return (self._mean + (self._terms.take(term) * factor).sum(-1)).float()
+        term, factor = self._features(x.cpu())
+        return (self._mean + (self._terms.take(term) * factor).sum(-1)).float().to(x.device)

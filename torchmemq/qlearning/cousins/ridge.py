@@ -34,5 +34,6 @@ def ridge(feature: Tensor, value: Tensor, target: Tensor, weight: Tensor, group:
             1e-10 * scale, 100 * scale
         )
         noise = ((weight * error.square()).sum() / (len(target) - used.sum()).clamp(min=1)).clamp(min=1e-6 * scale)
-    leverage = ((inverse.take(cell) * product).sum(-1) * weight).clamp(0, 0.999)
+    among_features = inverse.flatten().index_select(0, cell.flatten()).view_as(cell)
+    leverage = ((among_features * product).sum(-1) * weight).clamp(0, 0.999)
     return Ridge(terms, target - error / (1 - leverage))

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from torchmemq.core.coarse import digits
+from torchmemq.core.kernels.sums import counts_by
 from torchmemq.core.settings.errors import InputError
 from torchmemq.qlearning.cousins.base import Cousin, HeldOut, Prediction, Samples, fold_of, padded
 from torchmemq.qlearning.cousins.part_costs import PartCosts, coarsened
@@ -31,7 +32,8 @@ NEGLIGIBLE = 1e-3
 
 def _entropy(label: Tensor, action: Tensor, count: Tensor) -> Tensor:
     """Of the label and the action together."""
-    share = (label * (int(action.max()) + 1) + action).unique(return_inverse=True)[1].bincount(count) / count.sum()
+    distinct, kind = (label * (int(action.max()) + 1) + action).unique(return_inverse=True)
+    share = counts_by(kind, count, len(distinct)) / count.sum()
     return -torch.xlogy(share, share).sum()
 
 
@@ -45,7 +47,10 @@ class _Part:
         # A part that jumps, or copies the action, is better told by its new value than by its step.
         self._is_relative = bool(_entropy(then - now, action, count) < _entropy(then, action, count) + STEP_BONUS)
         distinct, label = (then - now * self._is_relative).unique(return_inverse=True)
-        self._outcomes = distinct[label.bincount(count).argsort(descending=True, stable=True)[:MAX_STEPS]].sort().values
+        commonest = counts_by(label, count, len(distinct)).argsort(descending=True, stable=True)[:MAX_STEPS]
+        self._outcomes = distinct[commonest].sort().values
+        every_outcome = torch.arange(1 - size, size, device=now.device)
+        self._nearest = torch.bucketize(2 * every_outcome, self._outcomes[1:] + self._outcomes[:-1])
 
         # A step that ends at a limit may have been any longer one. It is shared among them, as often as each occurs.
         fits = self.lands(now[:, None], torch.arange(len(self._outcomes), device=now.device)) == then[:, None]
@@ -59,11 +64,12 @@ class _Part:
         self.foretold = (self.forest.held_out(x, fold) * fits).sum(-1)
 
     def lands(self, now: Tensor, label: Tensor) -> Tensor:
-        return (now * self._is_relative + self._outcomes.take(label)).clamp(0, self._size - 1)
+        outcome = self._outcomes.index_select(0, label)
+        return (now + outcome).clamp(0, self._size - 1) if self._is_relative else outcome
 
     def label(self, now: Tensor, then: Tensor) -> Tensor:
         """That of the nearest outcome."""
-        return torch.bucketize(2 * (then - now * self._is_relative), self._outcomes[1:] + self._outcomes[:-1])
+        return self._nearest.index_select(0, (then - now if self._is_relative else then) + (self._size - 1))
 
 
 class StructureCousin(Cousin):
@@ -142,10 +148,10 @@ class StructureCousin(Cousin):
         for part, column, size in zip(self._moves, values.T, self._sizes, strict=False):
             branches = chance[:, None] * part.forest.chances(x)
             row, label = _likeliest(branches, pair, len(state), most_ways)
-            pair, chance = pair.take(row), branches.take(row * branches.shape[1] + label)
-            now = column.take(pair)
+            pair, chance = pair.index_select(0, row), branches.take(row * branches.shape[1] + label)
+            now = column.contiguous().index_select(0, pair)
             then = part.lands(now, label)
-            reached = reached.take(row) * size + then
+            reached = reached.index_select(0, row) * size + then
             if part is not self._moves[-1]:
                 x = torch.cat([x.index_select(0, row), part.label(now, then)[:, None]], dim=1)
         chance = chance * ((1 - ends) / pair.bincount(chance))[pair]
@@ -157,11 +163,12 @@ class StructureCousin(Cousin):
 def _likeliest(branches: Tensor, pair: Tensor, pairs: int, most_ways: int) -> tuple[Tensor, Tensor]:
     """The rows and labels of ``branches[row, label]`` to go on with. Each pair keeps its likeliest, and few others."""
     most = branches.new_zeros(pairs).scatter_reduce(0, pair, branches.amax(-1), "amax")
-    row, label = (branches >= most.clamp(max=NEGLIGIBLE)[pair, None]).nonzero(as_tuple=True)
-    ways = pair[row].bincount()
+    row, label = (branches >= most.clamp(max=NEGLIGIBLE).index_select(0, pair)[:, None]).nonzero(as_tuple=True)
+    ways = pair.index_select(0, row).bincount()
     if int(ways.max()) <= most_ways:
         return row, label
-    order = (pair[row].double() - branches[row, label] / 2).argsort(stable=True)
+    by_chance = branches[row, label].argsort(descending=True, stable=True)
+    order = by_chance[pair[row[by_chance]].argsort(stable=True)]
     rank = torch.arange(len(row), device=row.device) - (ways.cumsum(0) - ways)[pair[row]]
     kept = order[rank < most_ways]
     return row[kept], label[kept]

@@ -7,6 +7,8 @@ belong to folds, and each tree leaves some folds out. So each row is also foreto
 import torch
 from torch import Tensor
 
+from torchmemq.qlearning.kernels.trees import add_to_histograms, mean_of_leaves, sent_down
+
 TREES, FOLDS_LEFT_OUT = 8, 3
 """There are as many folds as trees."""
 MAX_DEPTH, MAX_NODES = 14, 4096
@@ -32,14 +34,13 @@ class Forest:
 
         features, levels = x.shape[1], int(x.max()) + 1
         row, node = (~leaves_out[fold]).nonzero(as_tuple=True)
-        cell = (label[:, None] * features + torch.arange(features, device=device)) * levels + x
+        row, node, label = row.contiguous(), node.contiguous(), label.contiguous()
         count, prior = count.float(), torch.full((TREES, classes), 1 / classes, device=device)
         nodes, first = [], 0
         for depth in range(MAX_DEPTH + 1):
-            place = (cell.index_select(0, row) + node[:, None] * (features * levels * classes)).flatten()
-            histogram = count.new_zeros(len(prior) * features * levels * classes)
-            histogram.index_add_(0, place, count.take(row)[:, None].expand(-1, features).flatten())
-            below = histogram.view(len(prior), classes, features, levels).cumsum(-1)
+            histogram = count.new_zeros(len(prior), classes, features, levels)
+            add_to_histograms(histogram, x, label, count, row, node)
+            below = histogram.cumsum(-1)
             total = below[..., 0, -1]
             chances = (total + PARENT_SAMPLES * prior) / (total.sum(-1, keepdim=True) + PARENT_SAMPLES)
 
@@ -58,34 +59,15 @@ class Forest:
             )
             if not splits.any():
                 break
-            goes_on = splits.take(node).nonzero()[:, 0]
-            row, node = row.take(goes_on), node.take(goes_on)
-            node = child.take(node) + (x.take(row * features + feature.take(node)) > threshold.take(node))
+            row, node = sent_down(x, row, node, splits, feature, threshold, child)
             prior = chances[splits].repeat_interleave(2, dim=0)
-        self._feature, self._threshold, self._left, self._chances = map(torch.cat, zip(*nodes, strict=True))
-        self._depth = len(nodes) - 1
-        is_inner = self._threshold < levels
-        self._cuts = [self._threshold[is_inner & (self._feature == n)].unique() for n in range(features)]
+        self._nodes = [torch.cat(column) for column in zip(*nodes, strict=True)]
+        self._depth, self._every_root = len(nodes) - 1, each[None]
 
     def held_out(self, x: Tensor, fold: Tensor) -> Tensor:
         """``[row, class]``, by the trees that left out each row's fold."""
-        return self._mean_of_leaves(x, self._left_out_by[fold])
+        return mean_of_leaves(x, self._left_out_by.index_select(0, fold), self._depth, *self._nodes)
 
     def chances(self, x: Tensor) -> Tensor:
-        """``[row, class]``. Rows that no cut tells apart go through the trees once."""
-        key, keys = torch.zeros_like(x[:, 0]), 1
-        for column, cuts in zip(x.T, self._cuts, strict=True):
-            if keys > 2**48:
-                key, keys = key.unique(return_inverse=True)[1], len(key)
-            if len(cuts):
-                key = key * (len(cuts) + 1) + torch.bucketize(column.contiguous(), cuts)
-                keys = keys * (len(cuts) + 1)
-        distinct, kind = key.unique(sorted=False, return_inverse=True)
-        example = x[torch.zeros_like(distinct).scatter_(0, kind, torch.arange(len(x), device=x.device))]
-        every_root = torch.arange(TREES, device=x.device).expand(len(example), -1)
-        return self._mean_of_leaves(example, every_root).index_select(0, kind)
-
-    def _mean_of_leaves(self, x: Tensor, node: Tensor) -> Tensor:
-        for _ in range(self._depth):
-            node = self._left.take(node) + (x.gather(1, self._feature.take(node)) > self._threshold.take(node))
-        return torch.nn.functional.embedding_bag(node.contiguous(), self._chances, mode="mean")
+        """``[row, class]``."""
+        return mean_of_leaves(x, self._every_root, self._depth, *self._nodes)

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 
 from torchmemq.core.compute.batch import Batch
+from torchmemq.core.compute.defaults import with_usual_defaults
 from torchmemq.core.settings import registry
 from torchmemq.core.settings.base import parse
 from torchmemq.core.settings.config import Config
@@ -165,6 +166,7 @@ class TrainedPolicy:
             )
         return env, self.policy
 
+    @with_usual_defaults
     def act(self, observation: Any, *, coordinated: bool = False) -> Any:
         """The action for an observation, both as the environment has them; with several agents, lists of them.
 
@@ -187,6 +189,7 @@ class TrainedPolicy:
         ]
         return actions[0] if self.agents == 1 else actions
 
+    @with_usual_defaults
     def associate(self, positions_m: Any, serving: Any = None) -> Any:
         """The station that each TX joins, or −1 where none covers it.
 

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from torchmemq.core.coarse import digits
 from torchmemq.core.compute.batch import Batch
+from torchmemq.core.kernels.constants import constant
 from torchmemq.qlearning.envs.base import Environment, JointModel, Observation, Spaces, Transition
 from torchmemq.qlearning.envs.factored import Chance, FactoredSettings, Parts, drawn_step, model_of
 from torchmemq.qlearning.tables.finite_model import FiniteModel
@@ -43,7 +44,7 @@ class AccessSettings(FactoredSettings):
         return self.queue, len(self.delivery), 3
 
     def delivery_at(self, level: Tensor) -> Tensor:
-        return torch.tensor(self.delivery, device=level.device)[level]
+        return constant(self.delivery, torch.float32, level.device)[level]
 
     def chances(self, parts: Parts, action: Tensor) -> list[Sequence[Any]]:
         queue, level = parts

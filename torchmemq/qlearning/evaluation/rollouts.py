@@ -16,6 +16,7 @@ from torchmemq.qlearning.policies.base import Policy, act_on_orders
 from torchmemq.runs.measures import Evaluator, MakeEstimator, Measure, Scoring, missing
 
 CONTINUING_STEPS = 200
+_COSTS_AT_ONCE = 2**18
 
 
 class Rollout(NamedTuple):
@@ -26,6 +27,25 @@ class Rollout(NamedTuple):
     coordinated_share: Tensor
     hit_rate: Tensor | None
     on_true_states: bool
+
+
+class _Total:
+    """Of costs ``[run, stream, agent]``, in float64. They go to the CPU many steps at a time."""
+
+    def __init__(self) -> None:
+        self._sums: list[Tensor] = []
+        self._costs: list[Tensor] = []
+
+    def add(self, cost: Tensor) -> None:
+        self._costs.append(cost)
+        if len(self._costs) * cost.numel() >= _COSTS_AT_ONCE:
+            self.by_stream()
+
+    def by_stream(self) -> Tensor:
+        if self._costs:
+            by_step = torch.stack(self._costs).cpu().double().sum(-1)
+            self._sums, self._costs = [torch.cat([*self._sums, by_step]).cumsum(0)[-1:]], []
+        return self._sums[0][0]
 
 
 class RolloutEvaluator(Evaluator):
@@ -50,11 +70,11 @@ class RolloutEvaluator(Evaluator):
         env = self._env
         env.load_state_dict(self._start | {"action_mask": env.action_mask})
         estimator = make_estimator(env)
-        running = torch.ones(env.batch.runs, env.batch.streams, dtype=torch.bool)
-        total, steps, episodic = torch.zeros_like(running, dtype=torch.float64), 0, False
-        seen_in, coordinated, answered = (torch.zeros(env.batch.runs) for _ in range(3))
+        running = torch.ones(env.batch.runs, env.batch.streams, dtype=torch.bool, device=env.batch.device)
+        total, steps, episodic = _Total(), 0, False
+        seen_in, coordinated, answered = (torch.zeros_like(running, dtype=torch.long) for _ in range(3))
         has_table = False
-        while running.any() and (episodic or steps < CONTINUING_STEPS):
+        while running.any() if episodic else steps < CONTINUING_STEPS:
             seen = believed = env.observe()
             if is_exact(estimator):
                 transition = env.advance(policy.act(seen))
@@ -64,16 +84,18 @@ class RolloutEvaluator(Evaluator):
                 # As in training, it is also shown where a step led before any reset.
                 estimator.checked_state(transition.next, steps + 1, env.spaces.states)
             if env.spaces.agents > 1:
-                asks = seen.coordinated.cpu() & running
-                seen_in += running.sum(-1)
-                coordinated += asks.sum(-1)
+                asks = seen.coordinated & running
+                seen_in += running
+                coordinated += asks
                 if (hits := policy.joint_hits(believed)) is not None:
-                    answered, has_table = answered + (hits.cpu() & asks).sum(-1), True
-            total, steps = total + transition.cost.cpu().double().sum(-1) * running, steps + 1
+                    answered, has_table = answered + (hits & asks), True
+            total.add(transition.cost * running[..., None])
+            steps += 1
             if transition.ended is not None:
-                running, episodic = running & ~transition.ended.cpu(), True
+                running, episodic = running & ~transition.ended, True
         name = ("episode_" if episodic else "") + ("reward" if env.rewards else "cost")
-        mean = total.mean(-1) * (-1 if env.rewards else 1) / (1 if episodic else steps)
+        mean = total.by_stream().mean(-1) * (-1 if env.rewards else 1) / (1 if episodic else steps)
+        seen_in, coordinated, answered = torch.stack([seen_in, coordinated, answered]).sum(-1).cpu()
         return Rollout(
             name,
             mean,

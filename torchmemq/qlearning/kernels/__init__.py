@@ -2,7 +2,7 @@
 
 from torchmemq.core.kernels.dispatch import Kernels
 
-GROUPS, JOINT_ACTIONS, MDP, REGRESSION, SEARCH = (
-    Kernels(f"{__name__}.fused.{module}") for module in ("groups", "joint_actions", "mdp", "regression", "search")
+GROUPS, MDP, REGRESSION, SEARCH = (
+    Kernels(f"{__name__}.fused.{module}") for module in ("groups", "mdp", "regression", "search")
 )
 """Those that have no torch form."""

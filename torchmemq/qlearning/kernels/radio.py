@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torchmemq.core.kernels.constants import constant
 from torchmemq.core.kernels.dispatch import primitive
 from torchmemq.core.kernels.draws import uniform
 from torchmemq.core.kernels.sums import sum_in_order
@@ -10,13 +11,14 @@ from torchmemq.core.kernels.sums import sum_in_order
 POWER_AT_ONE_METRE_MW = 0.1
 FLOOR_EXPONENT, BINS = -22, 21
 """The leader's bins of ARSS. The first is for less than 2⁻²² mW, or −66 dBm, and each of the others is 3 dB wide."""
+BIN_EDGES_MW = tuple(2.0 ** (FLOOR_EXPONENT + edge) for edge in range(BINS - 1))
 MOVES = ((0, 1), (1, 0), (0, -1), (-1, 0), (0, 0))
 
 
 def by_offset(table: Tensor, position: Tensor) -> Tensor:
     """``[..., agent, agent]`` for grid positions ``[..., agent, 2]``."""
     offset = (position[..., :, None, :] - position[..., None, :, :]).abs()
-    return table[offset[..., 0], offset[..., 1]]
+    return table.take(torch.add(offset[..., 1], offset[..., 0], alpha=table.shape[1]))
 
 
 def received_mw(distance_m: Tensor, exponent: float) -> Tensor:
@@ -72,7 +74,7 @@ def interference(position: Tensor, gain_mw: Tensor, channel: Tensor) -> Tensor:
 def random_walk(position: Tensor, corner: Tensor, keys: Tensor, step: int, steps: int) -> Tensor:
     """``position[run, stream, agent, 2]`` and the ``steps`` after it, between the origin and ``corner``."""
     way = ((uniform(keys, step, steps, position[0, ..., 0].numel()) * 2**24).long() * 5) >> 24
-    moves = torch.tensor(MOVES, device=keys.device)[way].view(steps, *position.shape)
+    moves = constant(MOVES, torch.long, keys.device)[way].view(steps, *position.shape)
     path, origin = [position], torch.zeros_like(corner)
     for move in moves:
         path.append((path[-1] + move).clamp(origin, corner))

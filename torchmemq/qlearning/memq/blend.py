@@ -35,7 +35,9 @@ class Blend(Stateful):
         for cousin in self.cousins:
             with torch.enable_grad():
                 cousin.fit(samples)
-            held_out.append(cousin.held_out(samples))
+            held_out.append(HeldOut._make(part.cpu() for part in cousin.held_out(samples)))
+        # The evidence is weighed in float64.
+        samples, device = samples.cpu(), self.weights.device
         movers = [n for n, cousin in enumerate(self.cousins) if cousin.knows_moves]
         payers = [n for n, cousin in enumerate(self.cousins) if cousin.knows_costs]
         is_given = [not cousin.learns for cousin in self.cousins]
@@ -46,10 +48,10 @@ class Blend(Stateful):
                 samples, [held_out[n].probability for n in movers], [is_given[n] for n in movers]
             )
         costs = evidence.cost_trust(samples, [held_out[n].cost for n in payers], [is_given[n] for n in payers])
-        self.weights = torch.zeros_like(self.weights)
-        self.weights[[*movers, -1], 0] = moves.weights
-        self.weights[[*payers, -1], 1] = costs.weights
-        self.strength = torch.stack([moves.strength, costs.strength])
+        weights = torch.zeros(self.weights.shape)
+        weights[[*movers, -1], 0] = moves.weights
+        weights[[*payers, -1], 1] = costs.weights
+        self.weights, self.strength = weights.to(device), torch.stack([moves.strength, costs.strength]).to(device)
 
     def blended(self, samples: Samples, valid: Tensor, *, with_moves: bool) -> Blended:
         real, visits = counted(samples)

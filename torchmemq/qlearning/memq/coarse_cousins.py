@@ -28,9 +28,10 @@ class CoarseMemq(Memq[DenseTable]):
 
     def __init__(self, places: Places, make_table: Callable[[bool], DenseTable], **memq: Any) -> None:
         super().__init__(make_table=make_table, **memq)
-        self.acting, self._station, self._slots = make_table(False), places.choices[0] + 1, places.serving_slots
+        self.acting, self._slots = make_table(False), places.serving_slots
+        self._station = places.choices[0].cpu() + 1
         self._squares = [square(places.points_m, side_m) for side_m in sorted(self.settings.grids_m, reverse=True)]
-        self._coarse_weight = torch.ones(len(self._station), device=self._station.device)
+        self._coarse_weight = torch.ones(len(self._station))
 
     def fill(self, value: Tensor) -> None:
         super().fill(value)
@@ -48,7 +49,7 @@ class CoarseMemq(Memq[DenseTable]):
     def _refit(self) -> None:
         """One backup of the coarse cousins. Agents with a common buffer share them."""
         runs, agents, states, _ = self.acting.values.shape
-        every_state = torch.arange(states, device=self._station.device)[:, None].expand(runs, -1, agents)
+        every_state = torch.arange(states, device=self.orders.device)[:, None].expand(runs, -1, agents)
         pairs, counts = self.ptt.seen(), self.ptt.counts()
         ahead = self.ptt.expect(self.acting.least_value(every_state), torch.ones_like(self.orders[..., 0]))
         for run in range(runs):
@@ -56,18 +57,19 @@ class CoarseMemq(Memq[DenseTable]):
             for agent in range(1 if self.ptt.common else agents):
                 seen = pairs.state[run, :, agent] >= 0
                 state, action, cost, count, later = (part[run, seen, agent] for part in (*pairs, counts, ahead))
-                coarse = self._coarse_values(run, state, action, cost.double(), later.double(), count.double())
+                targets = (part.cpu().double() for part in (cost, later, count))
+                coarse = self._coarse_values(run, state.cpu(), action.cpu(), *targets).to(state.device)
                 visits = torch.zeros_like(coarse).index_put((state, action), count.float())
                 least = visits.masked_fill(~valid, torch.inf).amin(-1, keepdim=True)
                 own, real = slice(None) if self.ptt.common else agent, least / (least + self.settings.shrink)
                 self.acting.values[run, own] = coarse + real * (self.ensemble.values[run, own] - coarse)
-                weights.append(1 - (real[state, 0].double() * count).sum() / count.sum())
+                weights.append(1 - (real[state, 0].cpu().double() * count.cpu()).sum() / count.sum().cpu())
             self._coarse_weight[run] = torch.stack(weights).mean()
 
     def _coarse_values(
         self, run: int, state: Tensor, action: Tensor, cost: Tensor, ahead: Tensor, count: Tensor
     ) -> Tensor:
-        """Qᶜ as ``[state, action]``, from the pairs of one buffer."""
+        """Qᶜ as ``[state, action]``, from the pairs of one buffer. It is fitted in float64 on the CPU."""
         # Costs are closer to a product of terms than to a sum. This is their logarithm, for either sign.
         unit = cost.abs().mean() / 100 + 1e-30
         values = self._fitted(run, state, action, (cost / unit).asinh(), count, by_action=True).sinh() * unit

@@ -3,7 +3,7 @@
     P(s′ | s, a) = (N(s, a, s′) + κ·Σₖ wₖ·Pₖ(s′ | s, a)) / (N(s, a) + κ)
 
 and costs alike, with weights and a strength κ of their own. The last cousin knows nothing: it leads to any state, at the
-mean cost. It also answers for a cousin wherever that has nothing to say.
+mean cost. It also answers for a cousin wherever that has nothing to say. The weights are found on the CPU.
 """
 
 from typing import NamedTuple
@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchmemq.qlearning.cousins.base import Samples
 
-STRENGTHS = 4.0 ** torch.arange(-4, 11)
+STRENGTHS = 4.0 ** torch.arange(-4, 11, dtype=torch.float32, device="cpu")
 """The last is finite, so that the counts win in the end."""
 ROUNDS, STANDARD_ERRORS, LEAST_REPEATS = 30, 1.0, 3
 PRICE = 3.0
@@ -96,7 +96,7 @@ def _least_squares_weights(guesses: Tensor, cost: Tensor, weight: Tensor) -> Ten
     from scipy.optimize import nnls
 
     errors = (guesses - cost[:, None]) * weight.sqrt()[:, None]
-    gram = (errors.T @ errors).cpu()
+    gram = errors.T @ errors
     gram = gram / gram.diagonal().min().clamp(min=1e-12 * float(gram.max()) + 1e-300)
     # A little more on the diagonal shares the weight among cousins that are equally good.
     gram = gram + 1e-6 * torch.eye(len(gram))
@@ -104,11 +104,12 @@ def _least_squares_weights(guesses: Tensor, cost: Tensor, weight: Tensor) -> Ten
     values, vectors = torch.linalg.eigh(gram)
     system = torch.cat([(vectors * values.clamp(min=0).sqrt()).T, torch.ones_like(gram[:1])])
     weights = torch.from_numpy(nnls(system.numpy(), [0.0] * len(gram) + [1.0], maxiter=1000)[0])
-    return (weights / weights.sum()).to(cost.device)
+    return weights / weights.sum()
 
 
-def mean_cost(samples: Samples) -> Tensor:
-    return ((samples.cost.double() * samples.count).sum() / samples.count.sum()).float()
+def mean_cost(samples: Samples) -> float:
+    cost, count = samples.cost.cpu(), samples.count.cpu()
+    return float(((cost.double() * count).sum() / count.sum()).float())
 
 
 def cost_trust(samples: Samples, foretold: list[Tensor], is_given: list[bool]) -> Trust:
@@ -119,8 +120,8 @@ def cost_trust(samples: Samples, foretold: list[Tensor], is_given: list[bool]) -
     """
     _, row, visits = samples.pairs()
     cost, visits, mean = samples.cost[row].double(), visits.double(), mean_cost(samples)
-    guesses = torch.stack([*(each[row] for each in foretold), mean.expand(len(row))], dim=-1).double()
-    guesses = guesses.nan_to_num(float(mean))
+    guesses = torch.stack([*(each[row] for each in foretold), torch.full((len(row),), mean)], dim=-1).double()
+    guesses = guesses.nan_to_num(mean)
     weights = _least_squares_weights(guesses, cost, visits)
     if any(is_given):
         given = torch.tensor([*is_given, False], device=cost.device)

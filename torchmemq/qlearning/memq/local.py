@@ -20,7 +20,7 @@ from torchmemq.qlearning.memq.evidence_memq import EvidenceMemq
 from torchmemq.qlearning.memq.schedules import Schedules
 from torchmemq.qlearning.memq.weighting import Weighting
 from torchmemq.qlearning.tables.dense import DenseTable
-from torchmemq.qlearning.tables.ptt import EstimatedPTT
+from torchmemq.qlearning.tables.ptt import MOST_WAITING, EstimatedPTT
 
 
 def pooled(cousins: CousinSettings, spaces: Spaces) -> bool:
@@ -85,16 +85,18 @@ def local_memq_bytes(cousins: CousinSettings, trainer: TrainerSettings, spaces: 
     samples = trainer.steps * trainer.streams * spaces.agents
     buffers = 1 if pooled(cousins, spaces) else spaces.agents
     pairs, successors = min(buffers * entries, samples), min(buffers * entries * spaces.successors, samples)
+    waiting = 64 * min(buffers * MOST_WAITING, samples)
     if cousins.weighting == "evidence":
         # One buffer is planned on at a time, but any run may be alone in its chunk.
         models = entries * (64 + 16 * spaces.successors * len(cousins.twins)) + 400 * successors // buffers
-        return spaces.agents * entries * 8 + 80 * (pairs + successors) + models
+        return spaces.agents * entries * 8 + 80 * (pairs + successors) + models + waiting
     fusing = math.ceil(pairs / buffers) * spaces.agents * (24 + 16 * environments)
     return (
         spaces.agents * entries * (4 + 8 * environments + 8 * bool(cousins.grids_m))
         + 8 * buffers * spaces.states
         + 72 * (pairs + successors)
         + fusing
+        + waiting
     )
 
 

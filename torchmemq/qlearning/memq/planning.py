@@ -1,14 +1,16 @@
 """A model of all pairs as sparse tensors on the device, and planning on a blend of such models."""
 
 import math
-import warnings
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from torchmemq.qlearning.cousins.base import PAIRS_AT_ONCE, Cousin, Samples, checked_prediction, ragged
+from torchmemq.core.kernels.sums import counts_by
+from torchmemq.qlearning.cousins.base import PAIRS_AT_ONCE, Cousin, Samples, checked_prediction
+from torchmemq.qlearning.kernels.planning import backups, greedy, merged, swept
 
 TOLERANCE, ROUNDING = 1e-3, 1e-6
 """Planning stops once the values are within this share of their spread, or as near as float32 can tell."""
@@ -16,32 +18,32 @@ SWEEPS_PER_POLICY, LEAST_ROUNDS = 16, 200
 """A reward may move back by only one state in a round, so that many are allowed at any discount."""
 
 
+class Moves(NamedTuple):
+    """Those of all pairs, laid end to end. A pair's lack the chance of termination."""
+
+    lengths: Tensor
+    next_state: Tensor
+    chance: Tensor
+
+
 class Model(NamedTuple):
     """Rows are pairs, numbered ``state·actions + action``."""
 
-    moves: Tensor | None
-    """Sparse ``[pair, state]``. A row lacks the chance of termination."""
+    moves: Moves
     cost: Tensor
     known: Tensor
     """``[pair]``. The other rows are 0."""
-
-
-def _matrix(lengths: Tensor, next_state: Tensor, chance: Tensor, states: int) -> Tensor:
-    first = torch.nn.functional.pad(lengths.cumsum(0), (1, 0)).int()
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
-        return torch.sparse_csr_tensor(first, next_state.int(), chance, (len(lengths), states), check_invariants=False)
 
 
 def counted(samples: Samples) -> tuple[Model, Tensor]:
     """The model of the samples alone, and each pair's count."""
     pair = samples.state * samples.actions + samples.action
     pairs = samples.states * samples.actions
-    visits = pair.bincount(samples.count, minlength=pairs).float()
+    visits = counts_by(pair, samples.count, pairs).float()
     row = (samples.next_state >= 0).nonzero()[:, 0]
     row = row[pair[row].argsort(stable=True)]
     chance = samples.count[row] / visits[pair[row]]
-    moves = _matrix(pair[row].bincount(minlength=pairs), samples.next_state[row], chance, samples.states)
+    moves = Moves(pair[row].bincount(minlength=pairs), samples.next_state[row].int(), chance)
     return Model(moves, torch.zeros_like(visits).index_put((pair,), samples.cost), visits > 0), visits
 
 
@@ -63,51 +65,37 @@ def predicted(cousin: Cousin, asked: Tensor, *, with_moves: bool) -> Model:
         lengths[some] = is_move.sum(-1)
         next_states.append(next_state.take(move).int())
         chances.append(chance.take(move))
-    moves = _matrix(lengths, torch.cat(next_states), torch.cat(chances), states) if with_moves else None
+    moves = Moves(lengths, torch.cat(next_states), torch.cat(chances))
     return Model(moves, cost, torch.zeros_like(cost, dtype=torch.bool).index_fill(0, pair, True))
 
 
 class Blended(NamedTuple):
+    """As ``kernels.planning`` takes it."""
+
     cost: Tensor
     """``[state, action]``, infinite where masked."""
-    moves: list[tuple[Tensor, Tensor]]
-    """Sparse matrices, each with its share ``[pair]``."""
     unknown: Tensor
-    """``[pair]``: the share that leads to any state."""
+    first: Tensor
+    next_state: Tensor
+    chance: Tensor
 
 
-def blended(models: Sequence[Model], shares: Sequence[Tensor], mean_cost: Tensor, valid: Tensor) -> Blended:
+def blended(models: Sequence[Model], shares: Sequence[Tensor], mean_cost: float, valid: Tensor) -> Blended:
     """Each share is ``[pair, 2]``: of the moves, and of the cost. The rest goes to the cousin that knows nothing."""
     unknown = (1 - torch.stack(list(shares)).sum(0)).clamp(min=0)
-    cost, moves = unknown[:, 1] * mean_cost, []
+    cost = unknown[:, 1] * mean_cost
     for model, share in zip(models, shares, strict=True):
         cost = cost + share[:, 1] * model.cost
-        moves += [] if model.moves is None else [(model.moves, share[:, 0].contiguous())]
-    return Blended(cost.view_as(valid).masked_fill(~valid, torch.inf), moves, unknown[:, 0].contiguous())
+    cost = cost.view_as(valid).masked_fill(~valid, torch.inf)
 
-
-def _under(model: Blended, pair: Tensor) -> Blended:
-    """The model of one policy, which takes ``pair[state]``."""
-    moves = []
-    for matrix, share in model.moves:
-        begins = matrix.crow_indices().take(pair).long()
-        lengths = matrix.crow_indices().take(pair + 1) - begins
-        row, way = ragged(lengths)
-        entry = begins.take(row) + way
-        moves.append(
-            (
-                _matrix(lengths, matrix.col_indices().take(entry), matrix.values().take(entry), len(pair)),
-                share.take(pair),
-            )
-        )
-    return Blended(model.cost.take(pair), moves, model.unknown.take(pair))
+    lengths, next_state, chance = map(torch.cat, zip(*(model.moves for model in models), strict=True))
+    move_shares = torch.stack([share[:, 0] for share in shares])
+    moves = merged(move_shares, pad(lengths.cumsum(0), (1, 0)), next_state, chance, len(valid))
+    return Blended(cost, unknown[:, 0].contiguous(), *moves)
 
 
 def backed_up(model: Blended, value: Tensor, gamma: float) -> Tensor:
-    ahead = model.unknown * value.mean()
-    for matrix, share in model.moves:
-        ahead = ahead.addcmul(share, matrix @ value)
-    return torch.add(model.cost, ahead.view_as(model.cost), alpha=gamma)
+    return backups(value, gamma, *model)
 
 
 def most_rounds(gamma: float) -> int:
@@ -120,24 +108,21 @@ def allowed_error(value: Tensor, gamma: float) -> Tensor:
 
 def planned(model: Blended, gamma: float, guess: Tensor, most: Tensor | None = None) -> Tensor:
     """Q as ``[state, action]``, by modified policy iteration from a ``guess`` of it, with ``most`` as its upper limit."""
-    valid, (states, actions) = model.cost.isfinite(), guess.shape
-    value = guess.masked_fill(~valid, torch.inf).amin(-1)
-    first_pair = torch.arange(states, device=guess.device) * actions
+    valid = model.cost < torch.inf
+    value = greedy(guess.masked_fill(~valid, torch.inf))[0]
     ceiling = torch.full_like(value, torch.inf) if most is None else most.amin(-1)
     # If nothing terminates, a shift of all values changes no choice, and MacQueen's bounds give it at once.
     goes_on = backed_up(model._replace(cost=torch.zeros_like(guess)), torch.ones_like(value), 1.0)
-    never_ends = most is None and bool(goes_on[valid].min() > 1 - 1e-4)
+    never_ends = most is None and bool(goes_on.where(valid, 1).min() > 1 - 1e-4)
     for _ in range(most_rounds(gamma)):
-        least, action = backed_up(model, value, gamma).min(-1)
+        least, action = greedy(backed_up(model, value, gamma))
         before, value = value, least.minimum(ceiling)
         low, high = (value - before).aminmax()
         shift = (low + high) / 2 * never_ends
         value = value + shift * gamma / (1 - gamma)
         if torch.maximum(high - shift, shift - low) <= allowed_error(value, gamma):
             break
-        policy = _under(model, first_pair + action)
-        for _ in range(SWEEPS_PER_POLICY):
-            value = backed_up(policy, value, gamma).minimum(ceiling)
+        value = swept(value, action, ceiling, SWEEPS_PER_POLICY, gamma, *model)
     q = backed_up(model, value, gamma)
     q = q if most is None else q.minimum(most)
     # A mask may widen, so a masked entry is its state's worst, and not infinite.

@@ -9,6 +9,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
+from torchmemq.core.kernels.threads import side_by_side
 from torchmemq.qlearning.envs.wireless.scene import Scene
 from torchmemq.qlearning.kernels import SEARCH, radio
 
@@ -16,7 +17,7 @@ TIE = 1e-9
 """Costs this close, relatively, are equal."""
 MAX_SEARCHED_AGENTS = 10
 MAX_SEARCHED_ACTIONS = 2**16
-_ELEMENTS_AT_ONCE = 2**17
+_ELEMENTS_AT_ONCE, _COSTS_AT_ONCE = 2**17, 2**19
 _CLUSTER = 7
 
 
@@ -47,17 +48,19 @@ class SeparableOptimum(Optimum):
 
 
 def _tabulated(scene: Scene, position: Tensor) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
-    """In pieces of states: each TX's cost for each subset of the others on its station, the stations and the mask."""
-    agents = position.shape[2]
+    """In pieces of states: each TX's cost for each subset of the others on its station, the stations and the mask.
+
+    Most subsets have a TX that cannot join the station. Their costs are never read, and are not worked out.
+    """
+    agents, one_channel = position.shape[2], scene.settings.coupling == "aggregate"
     flat = [position, *(scene.at(table, position) for table in (scene.distance_m, scene.station, scene.valid))]
-    at_once = max(1, _ELEMENTS_AT_ONCE // (agents * scene.valid.shape[-1] << (agents - 1)))
-    subsets = torch.arange(1 << (agents - 1)) >> torch.arange(agents - 1)[:, None] & 1
-    subsets = (subsets | (scene.settings.coupling == "aggregate")).double()
+    at_once = max(1, _COSTS_AT_ONCE // (agents * scene.valid.shape[-1] << (agents - 1)))
     for own, distance_m, station, valid in zip(*(part.flatten(0, 1).split(at_once) for part in flat), strict=True):
-        heard = radio.by_offset(scene.gain_mw, own)[:, ~torch.eye(agents, dtype=torch.bool)].view(
-            len(own), agents, agents - 1
-        )
-        yield scene.link_cost(station[..., None], distance_m[..., None], (heard @ subsets)[:, :, None]), station, valid
+        place, heard_mw = SEARCH.possible_links(radio.by_offset(scene.gain_mw, own), station, valid, one_channel)
+        link = place >> (agents - 1)
+        cost = distance_m.new_empty(*valid.shape, 1 << (agents - 1))
+        of_links = scene.link_cost(station.take(link), distance_m.take(link), heard_mw)
+        yield cost.put_(place, of_links.to(cost.dtype)), station, valid
 
 
 def _scan(
@@ -120,7 +123,9 @@ def least_cost(scene: Scene, position: Tensor) -> Tensor:
             return SeparableOptimum(scene, part).cost
         return torch.cat([_scan(tables)[0] for tables in _tabulated(scene, part)]).view(part.shape[:2])
 
-    return torch.cat([least(part) for part in position.split(at_once, dim=1)], dim=1)
+    parts = position.split(at_once, dim=1)
+    # Users' code is never run on a second thread.
+    return torch.cat(side_by_side(least, parts, may=scene.settings.cost == "paper"), dim=1)
 
 
 def all_costs(scene: Scene, position: Tensor) -> Tensor:

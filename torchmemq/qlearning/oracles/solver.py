@@ -10,6 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchmemq.core.compute.defaults import with_usual_defaults
 from torchmemq.core.settings.errors import InputError
 from torchmemq.qlearning.tables.finite_model import FiniteModel
 
@@ -77,6 +78,7 @@ def _close(error: float, values: Tensor, gamma: float, tolerance: float) -> bool
     return error <= max(tolerance, ROUNDING / (1 - gamma)) * float(values.abs().max())
 
 
+@with_usual_defaults
 def solve(model: FiniteModel, gamma: float, tolerance: float = 1e-9, max_iterations: int = 10_000) -> Solution:
     """Stops once each value is within ``tolerance`` of the optimum, relative to the costs that it is made of.
 

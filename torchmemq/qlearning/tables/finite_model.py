@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 from torch import Tensor
 
 from torchmemq.core.compute.batch import Batch
+from torchmemq.core.compute.defaults import with_usual_defaults
 from torchmemq.core.settings.errors import InputError
 
 ROW_SUM_TOLERANCE = 1e-5
@@ -62,6 +63,7 @@ class FiniteModel:
         return float(size.min()) if len(size) else 1.0
 
     @classmethod
+    @with_usual_defaults
     def build(
         cls,
         state: ArrayLike,

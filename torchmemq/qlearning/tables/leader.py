@@ -14,11 +14,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchmemq.core.kernels.constants import constant
 from torchmemq.core.kernels.dispatch import arithmetic
 from torchmemq.core.kernels.sums import sum_in_order
 from torchmemq.core.storage.stateful import Stateful
-from torchmemq.qlearning.kernels import JOINT_ACTIONS, radio
-from torchmemq.qlearning.kernels.radio import BINS, FLOOR_EXPONENT
+from torchmemq.qlearning.kernels import radio
+from torchmemq.qlearning.kernels.joint_actions import least_terms
+from torchmemq.qlearning.kernels.radio import BIN_EDGES_MW, BINS
 
 MAX_EXACT_JOINT_ACTIONS = 4**7
 """With more, the search is local."""
@@ -35,6 +37,7 @@ class RadioPlan(NamedTuple):
     gain_mw: Tensor
     """``[|Δx|, |Δy|]``: what one TX hears of another. Its shape is the grid's."""
     points_m: Tensor
+    """``[cell, 2]``, in float64 on the CPU."""
     states_per_cell: int
     serving_slots: int
 
@@ -56,11 +59,8 @@ def searches_exactly(plan: RadioPlan, agents: int) -> bool:
     return plan.one_channel or plan.valid.shape[-1] ** agents <= MAX_EXACT_JOINT_ACTIONS
 
 
-@functools.cache
 def _edges_mw(device: torch.device) -> Tensor:
-    return torch.tensor(
-        [2.0 ** (FLOOR_EXPONENT + edge) for edge in range(BINS - 1)], dtype=torch.float32, device=device
-    )
+    return constant(BIN_EDGES_MW, torch.float32, device)
 
 
 @functools.lru_cache(8)
@@ -122,13 +122,9 @@ class LeaderTable(Stateful):
     def least(self, state: Tensor, where: Tensor) -> JointDecision:
         plan, given = self.plan, where & self.ready[:, None]
         tensors = *self.cells(state), given, self.cost, self.ahead, self.handover, plan.station, plan.valid
-        action, terms = JOINT_ACTIONS.least_terms(
-            *(tensor.cpu() for tensor in (*tensors, plan.gain_mw)),
-            plan.one_channel,
-            searches_exactly(plan, state.shape[-1]),
-        )
-        terms = terms.to(state.device) + at_entries(self.lingering, self.measured_bin(state))
-        return JointDecision(action.to(state.device), sum_in_order(terms), given, terms)
+        action, terms = least_terms(*tensors, plan.gain_mw, plan.one_channel, searches_exactly(plan, state.shape[-1]))
+        terms = terms + at_entries(self.lingering, self.measured_bin(state))
+        return JointDecision(action, sum_in_order(terms), given, terms)
 
     def measures(self, agents: int) -> dict[str, Tensor]:
         return {} if searches_exactly(self.plan, agents) else {"approximate_search": torch.ones(len(self.ready))}

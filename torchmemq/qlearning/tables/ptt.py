@@ -4,6 +4,7 @@ The counts and the mean costs are all that MEMQ needs of the buffer, so they are
 has the transitions (P̂ₐ)ⁿ for each action a, where a hop from an unseen pair stays put.
 """
 
+from contextlib import nullcontext
 from functools import cached_property
 from typing import NamedTuple
 
@@ -17,6 +18,8 @@ from torchmemq.qlearning.kernels import chains
 from torchmemq.qlearning.tables.sparse import SparseRows
 
 MAX_DENSE_ELEMENTS = 2**27
+MOST_WAITING, COUNTED_AT_ONCE = 2**18, 2**12
+"""In samples of one model. Room is made as if all that are counted at once were new."""
 _MEAN_WINDOW = 2**16
 """Samples after which a mean cost becomes a moving average, before float32 would round its steps away."""
 
@@ -35,13 +38,15 @@ def _by_model(tensor: Tensor, common: bool) -> Tensor:
 
 @arithmetic
 def _as_samples(state: Tensor, action: Tensor, cost: Tensor, next_state: Tensor, common: bool) -> tuple[Tensor, ...]:
-    """``[model, sample]``, with one more dimension for those that serve as keys."""
-    state, action, cost, next_state = (_by_model(part, common) for part in (state, action, cost, next_state))
-    return state, action[..., None], cost, next_state[..., None]
+    """``[model, sample]``. They are copies, as a problem may write its next step over this one."""
+    return tuple(_by_model(part, common) + 0 for part in (state, action, cost, next_state))
 
 
 class EstimatedPTT(Stateful):
-    """One model for each run if the buffer is common, else one for each agent. Arguments are ``[run, batch, agent]``."""
+    """One model for each run if the buffer is common, else one for each agent. Arguments are ``[run, batch, agent]``.
+
+    Samples wait until the counts are read. Counting them makes Python wait for the device, which a step should not.
+    """
 
     saved = ("pairs", "successors")
 
@@ -51,16 +56,28 @@ class EstimatedPTT(Stateful):
         """``pairs`` lets the counts be kept on the entries of another table."""
         self._runs, self._agents, self.common = batch.runs, agents, common or agents == 1
         owners, device = range(1 if self.common else agents), batch.device
-        self.pairs = pairs or SparseRows(batch.runs * len(owners), states, device)
+        self._waiting: list[tuple[Tensor, ...]] = []
+        self._samples_waiting, self._most_waiting = 0, 0 if pairs else MOST_WAITING
+        self._pairs = pairs or SparseRows(batch.runs * len(owners), states, device)
         for name, dtype in (("cost", torch.float32), ("visits", torch.int32), ("count", torch.long)):
             self.pairs.add_field(name, dtype)
-        self.successors = SparseRows(batch.runs * len(owners), 1, device, count=torch.long)
+        self._successors = SparseRows(batch.runs * len(owners), 1, device, count=torch.long)
         self._mean_rates = 1 / torch.arange(1, _MEAN_WINDOW + 1, device=device)
         self._keys = torch.stack([batch.generator(f"buffer {owner}").keys for owner in owners], dim=1).flatten()
 
     @property
+    def pairs(self) -> SparseRows:
+        self._count_waiting()
+        return self._pairs
+
+    @property
+    def successors(self) -> SparseRows:
+        self._count_waiting()
+        return self._successors
+
+    @property
     def states(self) -> int:
-        return self.pairs.head.shape[1]
+        return self._pairs.head.shape[1]
 
     def keep_cost_squares(self) -> None:
         """From which the costs' variance follows. Call it before anything is recorded."""
@@ -69,15 +86,32 @@ class EstimatedPTT(Stateful):
 
     def record(self, state: Tensor, action: Tensor, cost: Tensor, next_state: Tensor) -> None:
         """Add transitions. A ``next_state`` of −1 is termination, and a ``state`` of −1 is skipped."""
-        state, action, cost, next_state = _as_samples(state, action, cost, next_state, self.common)
-        pair = self.pairs.insert(state, action)
-        self.pairs.move_towards("cost", "visits", pair, cost, self._mean_rates)
-        if "square" in self.pairs.fields:
-            self.pairs.move_towards("square", "square_visits", pair, cost * cost, self._mean_rates)
-        self.successors.allow_rows(self.pairs.capacity)
-        successor = self.successors.insert(pair, next_state)
-        chains.count(self.pairs.fields["count"], pair, self.successors.fields["count"], successor)
+        self._waiting.append(samples := _as_samples(state, action, cost, next_state, self.common))
+        self._samples_waiting += samples[0].shape[1]
         self.loaded()
+        if self._samples_waiting > self._most_waiting or len(self._waiting) >= COUNTED_AT_ONCE:
+            self._count_waiting()
+
+    def _count_waiting(self) -> None:
+        waiting, self._waiting, self._samples_waiting = self._waiting, [], 0
+        if len(waiting) == 1:
+            self._count(*waiting[0])
+        elif waiting:
+            columns = (torch.cat(column, dim=1).split(COUNTED_AT_ONCE, dim=1) for column in zip(*waiting, strict=True))
+            for samples in zip(*columns, strict=True):
+                self._count(*samples)
+
+    def _count(self, state: Tensor, action: Tensor, cost: Tensor, next_state: Tensor) -> None:
+        pairs, successors = self._pairs, self._successors
+        # What is read first under a user's inference mode must still be changeable outside it.
+        with torch.inference_mode(False) if torch.is_inference_mode_enabled() else nullcontext():
+            pair = pairs.insert(state, action[..., None])
+            pairs.move_towards("cost", "visits", pair, cost, self._mean_rates)
+            if "square" in pairs.fields:
+                pairs.move_towards("square", "square_visits", pair, cost * cost, self._mean_rates)
+            successors.allow_rows(pairs.capacity)
+            successor = successors.insert(pair, next_state[..., None])
+            chains.count(pairs.fields["count"], pair, successors.fields["count"], successor)
 
     def loaded(self) -> None:
         for derived in ("_edges", "_next_pairs", "_continuing"):

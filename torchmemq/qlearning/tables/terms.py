@@ -8,6 +8,7 @@ Joint states and actions are ``[run, batch, agent]``.
 """
 
 import functools
+import itertools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -45,9 +46,14 @@ class Context(NamedTuple):
 
 def others_with_the_same_action(state: Tensor, action: Tensor) -> Tensor:
     """0, 1, or 2 for more."""
-    takers = action.new_zeros(*action.shape[:-1], int(action.max()) + 1)
-    takers.scatter_add_(-1, action, (state >= 0).long())
-    return (takers.gather(-1, action) - 1).clamp(0, 2)
+    if action.is_cpu:
+        takers = action.new_zeros(*action.shape[:-1], int(action.max()) + 1)
+        takers = takers.scatter_add_(-1, action, (state >= 0).long()).gather(-1, action)
+    else:
+        # To ask for the number of actions would be to wait for the device.
+        taken, action = action.masked_fill(state < 0, -1).sort().values, action.contiguous()
+        takers = torch.searchsorted(taken, action, right=True) - torch.searchsorted(taken, action)
+    return (takers - 1).clamp(0, 2)
 
 
 DEFAULT_CONTEXT = Context(others_with_the_same_action, 3)
@@ -83,7 +89,8 @@ class TermTable:
 
         ``allowed[run, batch, agent, action]`` takes the place of the masks.
         """
-        action, searched = torch.zeros_like(state), int(where.sum(1).max())
+        # Another device searches them all, rather than be asked how many there are.
+        action, searched = torch.zeros_like(state), int(where.sum(1).max()) if where.is_cpu else where.shape[1]
         first = where.long().argsort(dim=1, descending=True, stable=True)[:, :searched]
         candidates = self._actions**self._agents if self.searches_exactly else self._actions * self._agents
         at_once = max(1, _TERMS_AT_ONCE // (len(state) * candidates * self._agents))
@@ -129,10 +136,13 @@ class TermTable:
         total = self._totals(state, terms, action[:, :, None])[..., 0]
         change = torch.arange(self._agents * self._actions, device=state.device)[:, None]
         is_changed = change // self._actions == torch.arange(self._agents, device=state.device)
-        while True:
+        changes_between_waits = 1 if state.is_cpu else self._agents + 1
+        for turn in itertools.count(1):
             candidates = torch.where(is_changed, change % self._actions, action[:, :, None])
             least, best = self._totals(state, terms, candidates).min(-1)
-            if not (helps := least < total).any():
-                return action
+            helps = least < total
+            if turn % changes_between_waits == 0 and not helps.any():
+                break
             changed = candidates.take_along_dim(best[..., None, None], dim=2)[:, :, 0]
             action, total = torch.where(helps[..., None], changed, action), least.minimum(total)
+        return action

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from torchmemq.core.compute.defaults import with_usual_defaults
 from torchmemq.core.settings.config import Config
 from torchmemq.qlearning.envs.external.single import SingleNetwork
 
@@ -12,6 +13,7 @@ import gymnasium
 class NetworkEnv(gymnasium.Env):
     """Observations are ``[TX, feature]``, actions ``[TX]``, and the reward is minus the summed cost."""
 
+    @with_usual_defaults
     def __init__(
         self, config: Config | None = None, run: int = 0, episode_steps: int = 200, render_mode: None = None
     ) -> None:
@@ -23,11 +25,13 @@ class NetworkEnv(gymnasium.Env):
         features, mask, coordinated = self._network.observe()
         return features, {"action_mask": tuple(mask), "coordinated": coordinated}
 
+    @with_usual_defaults
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
         super().reset(seed=seed)
         self._network.restart(self.np_random)
         return self._observe()
 
+    @with_usual_defaults
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
         rewards, truncated = self._network.step(action)
         features, info = self._observe()

@@ -4,6 +4,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from torchmemq.core.compute.defaults import with_usual_defaults
 from torchmemq.core.settings.config import Config
 from torchmemq.core.settings.errors import missing_extra
 from torchmemq.qlearning.envs.external.single import SingleNetwork
@@ -23,6 +24,7 @@ class NetworkParallelEnv(ParallelEnv):
     metadata: ClassVar[dict[str, Any]] = {"name": "torchmemq_network_v0", "render_modes": []}
     render_mode = None
 
+    @with_usual_defaults
     def __init__(
         self, config: Config | None = None, run: int = 0, episode_steps: int = 200, render_mode: None = None
     ) -> None:
@@ -47,12 +49,14 @@ class NetworkParallelEnv(ParallelEnv):
         observations = {name: {"observation": own, "action_mask": mask} for name, own, mask in seen}
         return observations, {name: {"coordinated": coordinated} for name in observations}
 
+    @with_usual_defaults
     def reset(self, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[ByAgent, ByAgent]:
         self._random = self._random if seed is None else np.random.default_rng(seed)
         self._network.restart(self._random)
         self.agents = list(self.possible_agents)
         return self._observe()
 
+    @with_usual_defaults
     def step(self, actions: ByAgent) -> tuple[ByAgent, ByAgent, ByAgent, ByAgent, ByAgent]:
         names = self.possible_agents
         rewards, truncated = self._network.step([actions[name] for name in names])

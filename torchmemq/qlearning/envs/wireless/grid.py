@@ -5,6 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchmemq.core.kernels.constants import constant
+
 
 class Grid(NamedTuple):
     """``width × height`` points. A position is ``(x, y)`` in steps, and its cell is ``x·height + y``."""
@@ -25,7 +27,7 @@ class Grid(NamedTuple):
 
     def corner(self, device: torch.device) -> Tensor:
         """The largest position."""
-        return torch.tensor([self.width - 1, self.height - 1], device=device)
+        return constant((self.width - 1, self.height - 1), torch.long, device)
 
     def points_m(self) -> Tensor:
         """``[cell, 2]``, in float64."""

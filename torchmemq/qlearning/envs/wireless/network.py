@@ -225,7 +225,7 @@ class WirelessNetwork(Environment):
 
     @property
     def points_m(self) -> Tensor:
-        return self.scene.grid.points_m().to(self.batch.device)
+        return self.scene.grid.points_m()
 
     @property
     def serving_slots(self) -> int:

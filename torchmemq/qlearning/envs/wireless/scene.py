@@ -7,6 +7,7 @@ from typing import Any, cast
 import torch
 from torch import Tensor
 
+from torchmemq.core.coarse import digits
 from torchmemq.core.compute.batch import Generator
 from torchmemq.core.settings.errors import InputError
 from torchmemq.core.settings.registry import imported
@@ -85,13 +86,13 @@ class Scene:
         return Scene(self.settings, self.grid, self.stations[runs], torch.device("cpu"), torch.float64)
 
     def plan(self) -> RadioPlan:
-        one_channel, points_m = self.settings.coupling == "aggregate", self.grid.points_m().to(self.valid.device)
+        one_channel = self.settings.coupling == "aggregate"
         return RadioPlan(
             self.station,
             self.valid,
             one_channel,
             self.assumed_gain_mw,
-            points_m,
+            self.grid.points_m(),
             self.states_per_cell,
             self.serving_slots,
         )
@@ -105,7 +106,9 @@ class Scene:
 
     def at(self, table: Tensor, position: Tensor) -> Tensor:
         """``[run, batch, agent, action]`` of a table ``[run, cell, action]``."""
-        return table[torch.arange(len(table), device=table.device)[:, None, None], self.grid.cell(position)]
+        runs, cells = table.shape[:2]
+        row = self.grid.cell(position) + torch.arange(0, runs * cells, cells, device=table.device)[:, None, None]
+        return table.flatten(0, 1).index_select(0, row.flatten()).view(*row.shape, *table.shape[2:])
 
     def sense(self, position: Tensor, noise: Generator | None = None, first_step: int = 0) -> Observation:
         """What TXs observe at ``position[step, run, stream, agent, 2]``: with ranging noise if there is a generator.
@@ -117,10 +120,8 @@ class Scene:
         channel = self.offsets_m, noise_m, settings.path_loss_exponent, self._edges_mw, self._threshold_edge + 1
         state, coordinated, arss_mw, *heard = radio.measure(position, *channel, self.neighbours, keys, first_step)
         if self.serving_slots > 1:
-            state = (
-                state * self.serving_slots
-                + self.nearest[torch.arange(len(self.nearest))[:, None, None], self.grid.cell(position)]
-            )
+            run = torch.arange(len(self.nearest), device=state.device)[:, None, None]
+            state = state * self.serving_slots + self.nearest[run, self.grid.cell(position)]
         return Observation(state, coordinated, position, arss_mw, *heard[: 2 * bool(self.neighbours)])
 
     def sense_now(self, position: Tensor) -> Observation:
@@ -129,7 +130,7 @@ class Scene:
 
     def features(self, state: Tensor) -> Tensor:
         """``[..., feature]``: x, y, the ARSS bin and, with handover, the serving slot."""
-        return torch.stack(torch.unravel_index(state, self.feature_sizes), dim=-1)
+        return torch.stack(digits(state, self.feature_sizes), dim=-1)
 
     def observation_of(self, state: Tensor) -> Observation:
         """As much of an observation as the local states hold."""

@@ -35,13 +35,15 @@ def twin_costs(real: Scene, changes: Mapping[str, Any], generator: Generator) ->
     draws = generator.uniform(0, real.stations.shape[1], 2).cpu().double()
     offset_m = torch.special.ndtri(draws.clamp(min=2**-25)) * error_m / math.sqrt(2)
     stations = real.stations + torch.nn.functional.pad(offset_m, (0, 1))
-    distance_m = distances_m(real.grid.points_m(), stations).to(device).gather(-1, real.station.clamp(min=0))
+    distance_m = (
+        distances_m(real.grid.points_m(), stations).to(device, torch.float32).gather(-1, real.station.clamp(min=0))
+    )
 
     edges_mw = bin_edges_mw(real.settings)[0]
     bounds_mw = torch.cat([edges_mw[:1] / 3, edges_mw, edges_mw[-1:] * 3])
     heard_mw = (bounds_mw[1:] * bounds_mw[:-1]).sqrt().to(device, torch.float32)
     # The dimensions are run, cell, ARSS bin, serving slot and action.
-    link = real.station[:, :, None, None], distance_m.clamp(min=1).float()[:, :, None, None]
+    link = real.station[:, :, None, None], distance_m.clamp(min=1)[:, :, None, None]
     cost = Scene(settings, real.grid, real.stations, device).link_cost(*link, heard_mw[:, None, None])
     slot = torch.arange(real.serving_slots, device=device)
     action = torch.arange(cost.shape[-1], device=device)

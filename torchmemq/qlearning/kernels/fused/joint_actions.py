@@ -1,4 +1,4 @@
-"""Finds the joint action that a ``LeaderTable`` values least. It branches too much for tensors, and runs on the CPU.
+"""The twin of ``kernels.joint_actions``.
 
 Within one joint state:
 
@@ -11,10 +11,8 @@ import numpy as np
 
 from torchmemq.core.kernels.fused.jit import Array, helper, kernel, loop
 from torchmemq.core.kernels.threads import dealt
+from torchmemq.qlearning.kernels.joint_actions import LEAST_GAIN, MAX_PASSES
 from torchmemq.qlearning.kernels.radio import BINS, FLOOR_EXPONENT
-
-MAX_PASSES = 20
-_GAIN = 1e-6
 
 
 @loop
@@ -77,7 +75,7 @@ def _descend(choice: Array, term: Array, station: Array, gain: Array, heard: Arr
             for action in range(term.shape[1]):
                 if term[agent, action, 0] < np.inf:
                     added = _added(agent, action, among, choice, term, station, gain, heard)
-                    added -= _GAIN * (turn > 0 and action == choice[agent])
+                    added -= LEAST_GAIN * (turn > 0 and action == choice[agent])
                     if added < least:
                         best, least = action, added
             moved, choice[agent] = moved or turn == 0 or best != choice[agent], best
@@ -120,11 +118,11 @@ def _branch_and_bound(
                 own_mw += added_mw
             heard[depth, depth] = own_mw
             value += table[depth, tried[depth], _bin(own_mw)]
-            if value < least - _GAIN and is_last:
+            if value < least - LEAST_GAIN and is_last:
                 least = value
                 for agent in range(agents):
                     choice[agent] = tried[agent]
-            elif value < least - _GAIN:
+            elif value < least - LEAST_GAIN:
                 depth += 1
 
 
@@ -143,7 +141,6 @@ def least_terms(
     one_channel: bool,
     exact: bool,
 ) -> tuple[Array, Array]:
-    """The actions and their terms, ``[run, batch, agent]``, in the states ``where``. The tables are a ``LeaderTable``'s."""
     runs, batch, agents = cell.shape
     actions, bins, height = cost.shape[2], cost.shape[3], gain_mw.shape[1]
     chosen, terms = np.zeros(cell.shape, np.int64), np.zeros(cell.shape, np.float32)

@@ -1,42 +1,99 @@
-"""Searches over joint actions. They branch too much for tensors, so they have no torch form and run on the CPU."""
+"""Searches over joint actions. They branch too much for tensors, so they have no torch form and run on the CPU.
+
+A *subset* of the other agents is a whole number with a bit for each of them, in their order.
+"""
 
 import numpy as np
 
-from torchmemq.core.kernels.fused.jit import Array, helper, kernel
+from torchmemq.core.kernels.fused.jit import Array, in_place, kernel, loop
 from torchmemq.core.kernels.threads import dealt
 
 
-@helper
-def _scan(cost: Array, station: Array, valid: Array, limit: float, found: Array, totals: Array) -> tuple[float, int]:
-    """The least total of one state, and how many joint actions cost at most ``limit``; those go into ``found``."""
+@loop
+def _may_join(joined: int, station: Array, valid: Array) -> bool:
+    found = False
+    for action in range(len(valid)):
+        found |= valid[action] & (station[action] == joined)
+    return found and joined >= 0
+
+
+@in_place
+def _list_links(gain_mw: Array, station: Array, valid: Array, one_channel: bool, place: Array, heard_mw: Array) -> int:
+    states, agents, actions = valid.shape
+    count = 0
+    for state in range(states):
+        for agent in range(agents):
+            for action in range(actions):
+                if not valid[state, agent, action]:
+                    continue
+                first = count
+                place[first], heard_mw[first] = ((state * agents + agent) * actions + action) << (agents - 1), 0.0
+                count += 1
+                for other in range(agents):
+                    if other == agent:
+                        continue
+                    gain = gain_mw[state, agent, other]
+                    if one_channel:
+                        for link in range(first, count):
+                            heard_mw[link] += gain
+                    if _may_join(station[state, agent, action], station[state, other], valid[state, other]):
+                        # Each subset so far comes once more, with this agent in it.
+                        bit, so_far = 1 << (other - (other > agent)), count - first
+                        for link in range(first, count):
+                            place[link + so_far] = place[link] + bit
+                            heard_mw[link + so_far] = heard_mw[link] + gain * (not one_channel)
+                        count += so_far
+    return count
+
+
+def possible_links(gain_mw: Array, station: Array, valid: Array, one_channel: bool) -> tuple[Array, Array]:
+    """The places in ``[state, agent, action, subset]`` that some valid joint action has, and what the agent hears there.
+
+    ``gain_mw`` is ``[state, agent, other]``. On ``one_channel`` an agent hears all the others, whichever share its station.
+    """
+    most = valid.size << (valid.shape[1] - 1)
+    place, heard_mw = np.empty(most, np.int64), np.empty(most)
+    count = _list_links(gain_mw, station, valid, one_channel, place, heard_mw)
+    return place[:count], heard_mw[:count]
+
+
+@loop
+def _scan(
+    cost: Array, station: Array, valid: Array, limit: float, found: Array, totals: Array, room: Array, shared: Array
+) -> tuple[float, int]:
+    """The least total of one state, and how many joint actions cost at most ``limit``; those go into ``found``.
+
+    ``shared[agent, other]`` is the subset on the other's station, once all up to that agent have chosen.
+    """
     agents, actions = valid.shape
-    action, shared = np.full(agents, -1), np.zeros(agents, np.int64)
+    action, joined = room[0], room[1]
     least, count, agent = np.inf, 0, 0
+    action[0] = -1
     while agent >= 0:
-        for other in range(agent):
-            shared[other] &= ~(1 << agent)
         action[agent] += 1
-        while action[agent] < actions and not valid[agent, action[agent]]:
-            action[agent] += 1
         if action[agent] == actions:
-            action[agent] = -1
             agent -= 1
             continue
-        shared[agent] = 0
+        if not valid[agent, action[agent]]:
+            continue
+        joined[agent], with_it = station[agent, action[agent]], 0
         for other in range(agent):
-            if station[other, action[other]] == station[agent, action[agent]] >= 0:
-                shared[agent] |= 1 << other
-                shared[other] |= 1 << agent
+            shares = int((joined[other] == joined[agent]) & (joined[agent] >= 0))
+            shared[agent, other] = shared[agent - 1, other] | shares << (agent - 1)
+            with_it |= shares << other
+        shared[agent, agent] = with_it
         if agent + 1 < agents:
             agent += 1
+            action[agent] = -1
             continue
-        total, code = 0.0, 0
+        total = 0.0
         for own in range(agents):
-            below = shared[own] & ((1 << own) - 1)
-            total += cost[own, action[own], below | (shared[own] >> (own + 1) << own)]
-            code = code * actions + action[own]
+            total += cost[own, np.uint64(action[own]), np.uint64(shared[agent, own])]
         least = min(least, total)
         if len(totals):
+            code = 0
+            for own in range(agents):
+                code = code * actions + action[own]
             totals[code] = total
         if total <= limit:
             if count < len(found):
@@ -63,7 +120,11 @@ def scan(
         The least total and that count.
     """
     least, count = np.empty(len(cost)), np.empty(len(cost), np.int64)
+    agents = valid.shape[1]
+    room, shared = np.empty((2, agents), np.int64), np.empty((agents, agents), np.int64)
     for state in range(len(cost)):
         own = found[first[state] : stop[state]]
-        least[state], count[state] = _scan(cost[state], station[state], valid[state], limit[state], own, totals[state])
+        least[state], count[state] = _scan(
+            cost[state], station[state], valid[state], limit[state], own, totals[state], room, shared
+        )
     return least, count
