@@ -68,23 +68,20 @@ def nothing_waits_for_the_disk():
 @pytest.fixture(autouse=True, scope="session")
 def each_yaml_text_is_parsed_once():
     """Hydra reads some twenty files for each job, and always the same ones."""
-    import yaml
+    from omegaconf import OmegaConf
 
-    load, known = yaml.load, {}
+    load, known = OmegaConf.load, {}
 
-    def once(stream, Loader):
-        if not Loader.__module__.startswith("omegaconf"):
-            return load(stream, Loader)
-        text = stream if isinstance(stream, str) else stream.read()
-        if text not in known:
-            # A file that does not parse is named in the error, which its text alone would not do.
-            if stream is not text:
-                stream.seek(0)
-            known[text] = pickle.dumps(load(stream, Loader))
+    def once(file):
+        if not hasattr(file, "seek"):
+            return load(file)
+        if (text := file.read()) not in known:
+            file.seek(0)
+            known[text] = pickle.dumps(load(file))
         return pickle.loads(known[text])
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(yaml, "load", once)
+        patch.setattr(OmegaConf, "load", once)
         yield
 
 
@@ -97,30 +94,44 @@ def each_backend(request):
 
 
 @pytest.fixture
+def torch_search(monkeypatch):
+    """A network's leader searches on the CPU as on any other device, and so breaks ties as it would there."""
+    from torchmemq.qlearning.tables import leader
+
+    monkeypatch.setattr(leader, "least_terms", leader.least_terms.__wrapped__)
+
+
+@pytest.fixture
 def q_star_by_rollouts(monkeypatch):
     """Exact Q* takes seconds for each co-channel network, and has tests of its own."""
     monkeypatch.setattr("torchmemq.qlearning.oracles.future.MAX_JOINT_POSITIONS", 2**15)
 
 
 @pytest.fixture(autouse=True, scope="session")
-def gymnasiums_own_copies_are_compared_once():
-    """The comparison takes a second, and gives the same answer for the same settings. Our toys are compared every time."""
+def gymnasiums_own_problems_are_checked_once():
+    """The checks take a second, and give the same answer for the same settings. Our toys are checked every time."""
+    from torchmemq.qlearning.envs import gym
     from torchmemq.qlearning.envs.external import episodic
 
-    compare, known = episodic.check_copies, {}
+    compare, check, known = episodic.check_copies, gym.checked_model, {}
 
-    def once(env, unseeded):
-        if (
-            env.settings.id not in ("FrozenLake-v1", "Taxi-v4", "CliffWalking-v1", "Blackjack-v1")
-            or env.settings.kwargs
-        ):
-            return compare(env, unseeded=unseeded)
-        if (key := (env.settings.id, env.settings.episode_steps, unseeded)) not in known:
-            known[key] = compare(env, unseeded=unseeded)
+    def once(env, question, answer):
+        is_theirs = env.settings.id in ("FrozenLake-v1", "Taxi-v4", "CliffWalking-v1", "Blackjack-v1")
+        if not is_theirs or env.settings.kwargs:
+            return answer()
+        if (key := (env.settings.model_dump_json(), question)) not in known:
+            known[key] = answer()
         return known[key]
 
+    def compared(env, unseeded):
+        return once(env, unseeded, lambda: compare(env, unseeded=unseeded))
+
+    def checked(table, start, env, copy):
+        return once(env, "model", lambda: check(table, start, env, copy))
+
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(episodic, "check_copies", once)
+        patch.setattr(episodic, "check_copies", compared)
+        patch.setattr(gym, "checked_model", checked)
         yield
 
 

@@ -2,16 +2,16 @@
 
 import re
 import shlex
+import shutil
 
 import numpy as np
 import pytest
 from drive_logs import write_streets
-from helpers import FOREST, QUICK, RELEASED, ROOT
+from helpers import FOREST, RELEASED, ROOT
 
 import torchmemq
-from torchmemq.cli import main
-from torchmemq.cli.checking import check_arguments
-from torchmemq.cli.composing import config_folder
+from torchmemq.cli import checking, main
+from torchmemq.cli.composing import config_folder, load, to_config
 from torchmemq.core.settings import registry
 from torchmemq.core.settings.base import flatten, merged
 from torchmemq.runs.cache import oracle_cache
@@ -36,8 +36,14 @@ def shrunk(config):
     return torchmemq.configure(**merged(settings, one_fit))
 
 
+@pytest.fixture(scope="module")
+def streets(tmp_path_factory):
+    write_streets(folder := tmp_path_factory.mktemp("streets") / "drives")
+    return folder
+
+
 @pytest.fixture
-def users_folder(tmp_path, monkeypatch, no_yardsticks, q_star_by_rollouts, brief_scoring):
+def users_folder(tmp_path, monkeypatch, streets, no_yardsticks, q_star_by_rollouts, brief_scoring):
     """A working folder with the files that the docs speak of."""
     monkeypatch.chdir(tmp_path)
     monkeypatch.syspath_prepend(ROOT / "examples")
@@ -48,7 +54,7 @@ def users_folder(tmp_path, monkeypatch, no_yardsticks, q_star_by_rollouts, brief
     )
     for name in ("trento-no-header.csv", "tartu.geojson", "san-francisco.csv"):
         (tmp_path / name).write_text("radio,lat,lon\nLTE,50,8\nLTE,50.001,8.001\n")
-    write_streets(tmp_path / "drives")
+    shutil.copytree(streets, tmp_path / "drives")
     np.savez(tmp_path / "forest.npz", **FOREST)
     with oracle_cache(tmp_path.parent / "oracle_cache"):
         yield
@@ -63,7 +69,7 @@ def as_run(line):
 @pytest.mark.parametrize(
     "line", sorted({as_run(line) for line in COMMANDS if line.startswith(("python train.py", "torchmemq"))})
 )
-def test_a_documented_command_runs(line, users_folder):
+def test_a_documented_command_runs(line, users_folder, monkeypatch):
     words = shlex.split(line)
     if words[0] == "torchmemq" and words[1] != "train":
         assert main._parser().parse_args(words[1:]).command
@@ -71,9 +77,10 @@ def test_a_documented_command_runs(line, users_folder):
     del words[:2]
     folder = words.pop(words.index("--config-dir") + 1) if "--config-dir" in words else None
     arguments = [word for word in words if not word.startswith("-") and "interval(" not in word]
-    first_job = check_arguments(arguments, folder, sweeping="-m" in words)
-    config = torchmemq.compose(*first_job, *QUICK[:3], *[f"hydra.searchpath=[file://{ROOT}/examples]"] * bool(folder))
-    assert torchmemq.train(shrunk(config)).metrics
+    composed = []
+    monkeypatch.setattr(checking, "load", lambda *given: composed.append(load(*given)) or composed[-1])
+    checking.check_arguments(arguments, folder, sweeping="-m" in words)
+    assert torchmemq.train(shrunk(to_config(composed[0]))).metrics
 
 
 @pytest.mark.parametrize("block", PROGRAMS, ids=lambda block: block[18:50])

@@ -30,7 +30,7 @@ QUIET = [*QUICK, "algo=iq", "trainer.report=false", "wandb.mode=disabled"]
 
 
 @pytest.fixture
-def train_py(in_this_process, monkeypatch, no_yardsticks):
+def train_py(in_this_process, monkeypatch, no_yardsticks, q_star_by_rollouts):
     monkeypatch.setattr("torchmemq.runs.report.comparison.compare", lambda *_: Compared([], [], ""))
     return lambda *arguments: in_this_process("train", *arguments)
 

@@ -16,7 +16,7 @@ ON_CO_CHANNEL = [*QUICK, "env=cochannel", "env.step_m=20", "trainer.report=false
 
 
 @pytest.fixture
-def train_py(in_this_process, monkeypatch):
+def train_py(in_this_process, monkeypatch, q_star_by_rollouts, brief_scoring):
     monkeypatch.setattr("torchmemq.runs.report.comparison.write_page", lambda *_, **__: [])
     return lambda *arguments: in_this_process("train", *arguments)
 

@@ -17,23 +17,20 @@ COCHANNEL = TINY | {"nt": 3, "coupling": "cochannel", "alert_db": -60}
 HANDOVER = TINY | {"handover_cost": 1}
 HARVESTING = {"name": "harvesting", "queue": 2, "battery": 3, "channel": 2}
 ACCESS = {"name": "access", "nt": 2, "queue": 2}
-BRIEF = {"trainer": {"steps": 4, "streams": 4}, "learning": {"min_visits": 1}}
+BRIEF = {"gamma": 0.5, "trainer": {"steps": 4, "streams": 4}, "learning": {"min_visits": 1}}
 BRIEF["evaluation"] = {"count": 1, "states": 16, "aqd_states": 2, "episodes": 2}
 REAL_GPU = "cuda" if torch.cuda.is_available() else "mps" if torch.backends.mps.is_available() else None
 
 
 def assert_the_device_changes_nothing(config):
-    """The primitives have their torch form on both sides, as a leader's search may break a tie otherwise than its twin."""
-    settings = config.to_dict()
-    settings["trainer"]["backend"] = "torch"
     with PretendDevice() as device:
-        result = train(configure(**settings | {"device": "mps"}))
+        result = train(config.model_copy(update={"device": "mps"}))
     assert device.copies
-    assert outcome(result) == outcome(train(configure(**settings)))
+    assert outcome(result) == outcome(train(config))
 
 
 @pytest.mark.parametrize("algo", STEPPED)
-def test_every_algorithm_trains_and_scores_on_the_device(algo, brief_scoring, no_yardsticks):
+def test_every_algorithm_trains_and_scores_on_the_device(algo, brief_scoring, no_yardsticks, torch_search):
     env = HANDOVER if algo == "hysteresis" else COCHANNEL
     assert_the_device_changes_nothing(configure(algo, env, runs=2, **BRIEF))
 
@@ -52,13 +49,13 @@ def test_every_algorithm_trains_and_scores_on_the_device(algo, brief_scoring, no
         configure("memq", HARVESTING, **BRIEF, cousins={"twins": [{"gain": 2}]}, runs=1),
         small("memq", {"name": "mdp", "states": 9}, **BRIEF, cousins={"backup": "sampled"}, runs=1),
         configure("memq", {"name": "gym", "id": "FrozenLake-v1"}, **BRIEF, runs=1),
-        configure("mixed_memq", ACCESS, **BRIEF, gamma=0.5, estimator={"name": "reported"}, runs=1),
+        configure("mixed_memq", ACCESS, **BRIEF, estimator={"name": "reported"}, runs=1),
         configure("mixed_memq", {"name": "game"}, **BRIEF, estimator={"name": "reported"}, runs=1),
         small("mixed_memq", {"name": "pettingzoo", "id": "toy_envs:Doorway"}, **BRIEF, estimator={"name": "reported"}),
     ],
     ids=lambda config: f"{config.algo.name}-{config.env.name}",
 )
-def test_every_kind_of_problem_cousin_and_yardstick_works_on_the_device(config, brief_scoring):
+def test_every_kind_of_problem_cousin_and_yardstick_works_on_the_device(config, brief_scoring, torch_search):
     assert_the_device_changes_nothing(config)
 
 
@@ -91,7 +88,7 @@ def test_between_refits_a_step_waits_at_most_twice_and_copies_nothing(algo, env,
         assert algo == "memq" or env == {"nt": 6} or learner.policy().joint_hits(problem.observe()).any()
 
 
-def test_a_run_is_stored_on_one_device_and_goes_on_on_another(tmp_path, no_yardsticks):
+def test_a_run_is_stored_on_one_device_and_goes_on_on_another(tmp_path, no_yardsticks, torch_search):
     config = small("mixed_memq", COCHANNEL, **BY_EVIDENCE, trainer={"steps": 2, "report": False}, runs=1)
     torchmemq.run(config, tmp_path / "here")
     expected = torchmemq.resume(tmp_path / "here", trainer={"steps": 4})

@@ -60,12 +60,18 @@ def all_values(world, table, state):
     return {action: plain_value(world, table, state, action) for action in itertools.product(*choices)}
 
 
+@pytest.fixture(params=["twin", "torch"])
+def each_search(request):
+    if request.param == "torch":
+        request.getfixturevalue("torch_search")
+
+
 VARIANTS = st.sampled_from([{}, {"handover_cost": 1}, {"coupling": "aggregate"}, {"candidates": 2, "nt": 5}])
 
 
 @settings(max_examples=20)
 @given(st.integers(0, 1000), VARIANTS)
-def test_the_search_finds_the_best_joint_action_of_brute_force(each_backend, seed, env):
+def test_the_search_finds_the_best_joint_action_of_brute_force(each_search, seed, env):
     world, table = random_table(seed, **env)
     state = world.observe().state
     everywhere = torch.ones_like(state[..., 0], dtype=torch.bool)
@@ -78,7 +84,7 @@ def test_the_search_finds_the_best_joint_action_of_brute_force(each_backend, see
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_a_local_search_ends_where_no_one_tx_can_do_better(seed, monkeypatch, each_backend):
+def test_a_local_search_ends_where_no_one_tx_can_do_better(seed, monkeypatch, each_search):
     monkeypatch.setattr(leader, "MAX_EXACT_JOINT_ACTIONS", 0)
     world, table = random_table(seed)
     state = world.observe().state

@@ -85,8 +85,8 @@ def local_memq_bytes(cousins: CousinSettings, trainer: TrainerSettings, spaces: 
     samples = trainer.steps * trainer.streams * spaces.agents
     buffers = 1 if pooled(cousins, spaces) else spaces.agents
     pairs, successors = min(buffers * entries, samples), min(buffers * entries * spaces.successors, samples)
-    waiting = 64 * min(buffers * MOST_WAITING, samples)
     if cousins.weighting == "evidence":
+        waiting = 64 * min(buffers * MOST_WAITING, samples)
         # One buffer is planned on at a time, but any run may be alone in its chunk.
         models = entries * (64 + 16 * spaces.successors * len(cousins.twins)) + 400 * successors // buffers
         return spaces.agents * entries * 8 + 80 * (pairs + successors) + models + waiting
@@ -96,7 +96,6 @@ def local_memq_bytes(cousins: CousinSettings, trainer: TrainerSettings, spaces: 
         + 8 * buffers * spaces.states
         + 72 * (pairs + successors)
         + fusing
-        + waiting
     )
 
 

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from torchmemq.core.kernels.constants import constant
-from torchmemq.core.kernels.dispatch import arithmetic
+from torchmemq.core.kernels.dispatch import arithmetic, backend
 from torchmemq.core.kernels.sums import sum_in_order
 from torchmemq.core.storage.stateful import Stateful
 from torchmemq.qlearning.kernels import radio
@@ -122,7 +122,10 @@ class LeaderTable(Stateful):
     def least(self, state: Tensor, where: Tensor) -> JointDecision:
         plan, given = self.plan, where & self.ready[:, None]
         tensors = *self.cells(state), given, self.cost, self.ahead, self.handover, plan.station, plan.valid
-        action, terms = least_terms(*tensors, plan.gain_mw, plan.one_channel, searches_exactly(plan, state.shape[-1]))
+        is_exact = searches_exactly(plan, state.shape[-1])
+        # A CPU always takes the twin. The torch form may break a tie otherwise, and a backend must not change a result.
+        with backend("fused"):
+            action, terms = least_terms(*tensors, plan.gain_mw, plan.one_channel, is_exact)
         terms = terms + at_entries(self.lingering, self.measured_bin(state))
         return JointDecision(action, sum_in_order(terms), given, terms)
 

@@ -10,6 +10,12 @@ from torchmemq.core.settings.errors import InputError
 COMPARED_COPIES, COMPARED_STEPS = 3, 300
 
 
+def any_of(allowed: Any, random: np.random.Generator) -> int:
+    """The draw of ``random.choice``, which takes several times as long."""
+    (actions,) = allowed.nonzero()
+    return int(actions[random.integers(len(actions))])
+
+
 def _walk(env: Any, copy: Any, first_seed: int = 0, *, seeded: bool = True) -> list[Any]:
     """What a copy shows on fixed actions. Unless it is ``seeded``, only a reset before the walk has a seed."""
     random, outcome, shown = np.random.default_rng(0), env.reset_copy(copy, first_seed), list[Any]()
@@ -19,7 +25,7 @@ def _walk(env: Any, copy: Any, first_seed: int = 0, *, seeded: bool = True) -> l
         if outcome.staying and not any(outcome.staying):
             outcome = env.reset_copy(copy, first_seed + step if seeded else None)
         actions = [
-            random.choice(np.flatnonzero(seat.allowed(*own)))
+            any_of(seat.allowed(*own), random)
             if own and own[1] is not None and stays
             else random.integers(seat.actions.size)
             for seat, own, stays in zip(

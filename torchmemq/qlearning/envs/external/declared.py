@@ -13,6 +13,7 @@ from scipy.sparse import csr_array
 from scipy.special import bdtr, bdtrc, chdtrc
 
 from torchmemq.core.settings.errors import InputError
+from torchmemq.qlearning.envs.external.comparing import any_of
 from torchmemq.qlearning.envs.external.episodic import Episodic
 from torchmemq.qlearning.tables.finite_model import FiniteModel
 
@@ -104,14 +105,14 @@ class _Trial:
         for _ in range(STARTS):
             state = self._reset()
         for steps in range(AIMLESS_STEPS):
-            state = self._step(state, int(random.choice(np.flatnonzero(self.mask[state]))))
+            state = self._step(state, any_of(self.mask[state], random))
             state = state if (steps + 1) % self._env.settings.episode_steps else self._reset()
         while (q := self._plan())[self.start > 0].any():
             if steps > MAX_STEPS or self._lacking[q == 1].sum() > MAX_STEPS:
                 raise _MismatchError(f"has states that {MAX_STEPS:,} steps are too few to check")
             for _ in range(STEPS_FOR_A_PLAN):
                 own = np.where(self._lacking[state] > 0, 2, q[state] % 1) * self.mask[state]
-                best = own.argmax() if own.any() else random.choice(np.flatnonzero(self.mask[state]))
+                best = own.argmax() if own.any() else any_of(self.mask[state], random)
                 state = self._step(state, int(best)) if q[state].any() and random.random() > 0.01 else self._reset()
             steps += STEPS_FOR_A_PLAN
 

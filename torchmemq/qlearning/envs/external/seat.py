@@ -45,15 +45,17 @@ class Seat:
             cause = error if isinstance(error, InputError) else "It is no element of the observation space."
             raise InputError(f"{self._owner}: it gave the observation {brief(observation)}. {cause}") from None
 
+    def _about_mask(self, state: int, given: Any) -> str:
+        return f"{self._owner}: the action mask at observation {self.states.decode(state)} is {brief(given)}."
+
     def allowed(self, state: int, given: Any) -> NDArray[np.bool_]:
         """A flag for each action, from one for each action or from a mask for each dimension."""
         sizes, flags, readings = self.actions.sizes, _flags(given), {}
-        about = f"{self._owner}: the action mask at observation {self.states.decode(state)} is {brief(given)}."
         if self._bits and len(flags) == len(sizes) and np.isin(flags, (0, 1, 2)).all():
             # Gymnasium's form for bits: 0 or 1 fixes one, and 2 leaves it free.
             flags = np.stack([flags != 1, flags != 0], axis=-1).ravel()
             given = tuple(flags.reshape(-1, 2))
-        if np.isin(flags, (0, 1)).all():
+        if ((flags == 0) | (flags == 1)).all():
             nested = isinstance(given, tuple) and all(np.ndim(own) for own in given[:1])
             if len(flags) == self.actions.size and not (nested and len(flags) == sum(sizes)):
                 readings["joint"] = flags != 0
@@ -63,12 +65,13 @@ class Seat:
         found = [readings[self._mask_form]] if self._mask_form in readings else list(readings.values())
         if found and not np.array_equal(found[0], found[-1]):
             raise InputError(
-                f"{about} That may be a flag for each joint action, or the dimensions' masks end to end. "
+                f"{self._about_mask(state, given)} That may be a flag for each joint action, or the dimensions' masks end to end. "
                 "Set env.mask_form to joint or by_dimension."
             )
         if not found or not found[0].any():
             raise InputError(
-                f"{about} It must have a 0 or 1 for each action, or a mask for each dimension, and allow one."
+                f"{self._about_mask(state, given)} "
+                "It must have a 0 or 1 for each action, or a mask for each dimension, and allow one."
             )
         return found[0]
 
