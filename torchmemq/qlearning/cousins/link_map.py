@@ -4,13 +4,13 @@ The bumps are Gaussians of three widths, on grids over the area that the station
 that the data ask for, as in ``ridge.py``. So a sample speaks for the points around it, and for far ones while it is alone.
 """
 
-from itertools import pairwise
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 BUMPS_ALONG_A_SIDE = (2, 4, 8)
+BUMPS_BY_WIDTH = [(count + 2) ** 2 for count in BUMPS_ALONG_A_SIDE]
 ROUNDS = 4
 ALIKE_SAMPLES = 10
 """A TX hears the same neighbours for many steps, so this many samples count as one."""
@@ -42,6 +42,46 @@ def _bumps(place: Tensor) -> Tensor:
     return torch.cat([(axes[:, 0, :, None] * axes[:, 1, None]).flatten(1) for axes in _axes(place)], dim=1).double()
 
 
+class _Station:
+    """One station's ridge regression on its bumps. It is solved by its links, which are often the fewer.
+
+    With Z the weighted bumps and Λ their prior variances over the noise, the terms are Λ·Zᵀ·(I + Z·Λ·Zᵀ)⁻¹·target.
+    """
+
+    def __init__(self, bumps: Tensor, sides: Tensor) -> None:
+        """Both are weighted, and have a row for each link. More links than bumps are reduced to as many rows, by Z = Q·R."""
+        self._basis = None
+        if len(bumps) > bumps.shape[1]:
+            gram = bumps.T @ bumps
+            gram.diagonal().add_(1e-13 * gram.trace())
+            reduced = torch.linalg.cholesky(gram, upper=True)
+            self._basis = torch.linalg.solve_triangular(reduced, bumps, upper=True, left=False)
+            bumps, sides = reduced, self._basis.T @ sides
+        self._bumps, self._sides = bumps, sides
+        self._overlaps = torch.stack([own @ own.T for own in bumps.split(BUMPS_BY_WIDTH, dim=1)]).flatten(1)
+
+    def explained(self, prior: Tensor) -> Tensor:
+        """Solve it under each width's ``prior``. Returns what the bumps explain of the sides' products."""
+        system = (prior @ self._overlaps).view(len(self._bumps), -1)
+        system.diagonal().add_(1)
+        self._inverse = torch.cholesky_inverse(torch.linalg.cholesky(system)).T
+        self._left = self._inverse @ self._sides
+        return self._sides.T @ (self._sides - self._left)
+
+    def terms(self, factors: Tensor) -> Tensor:
+        """Over their priors, for the target that is the sides times these ``factors``."""
+        return self._left @ factors @ self._bumps
+
+    def freedom(self) -> Tensor:
+        """The degrees of it that each width takes, over its prior."""
+        return self._overlaps @ self._inverse.flatten()
+
+    def leverage(self) -> Tensor:
+        if self._basis is None:
+            return 1 - self._inverse.diagonal()
+        return ((self._basis - self._basis @ self._inverse) * self._basis).sum(-1)
+
+
 class LinkMap:
     """The links of one run. A link is a cell and an action, and joins ``station[cell, action]``.
 
@@ -71,42 +111,38 @@ class LinkMap:
     def _fit(self, link: Tensor, level: Tensor, levels: int, target: Tensor, count: Tensor) -> MapFit:
         ranked, of_row = (self._station[link] * len(self._station) + link).unique(return_inverse=True)
         links = ranked % len(self._station)
-        (stations, lengths) = (ranked // len(self._station)).unique(return_counts=True)
-        weight, x = of_row.bincount(count), _bumps(self._place[links])
-        members = [slice(*ends) for ends in pairwise([0, *lengths.cumsum(0).tolist()])]
+        stations, lengths = (ranked // len(self._station)).unique(return_counts=True)
+        weight, bumps = of_row.bincount(count), _bumps(self._place[links])
         mean = (target * count).sum() / count.sum()
         by_level = (of_row * levels + level).bincount(count, len(links) * levels)
         target = target - mean
         # The last column is the target's, and those before it the levels'.
         sides = torch.cat([by_level.view(-1, levels), of_row.bincount(count * target)[:, None]], dim=1)
-        gram = torch.stack([(x[some].T * weight[some]) @ x[some] for some in members])
-        cross = torch.stack([x[some].T @ sides[some] for some in members])
+        root, members = weight.sqrt()[:, None], lengths.tolist()
+        regressions = list(map(_Station, (bumps * root).split(members), (sides / root).split(members)))
         of_levels = torch.cat(
             [(level.bincount(count, levels) + 1e-6).diag(), level.bincount(count * target, levels)[:, None]], 1
         )
-        group = torch.repeat_interleave(link.new_tensor([(n + 2) ** 2 for n in BUMPS_ALONG_A_SIDE]))
+        group = torch.repeat_interleave(torch.tensor(BUMPS_BY_WIDTH))
 
         variance = (count * target.square()).sum() / count.sum() + 1e-12
         spread, noise = variance.expand(len(BUMPS_ALONG_A_SIDE)), ALIKE_SAMPLES * variance / 4
         for _ in range(ROUNDS):
             # Stations share only the levels, so each one's bumps are eliminated alone.
-            penalty = (noise / spread)[group]
-            inverse = torch.cholesky_inverse(torch.linalg.cholesky(gram + penalty.diag()))
-            solved = inverse @ cross
-            system = of_levels - (cross[..., :-1].mT @ solved).sum(0)
+            prior = spread / noise
+            system = of_levels - torch.stack([own.explained(prior) for own in regressions]).sum(0)[:-1]
             of_level = torch.linalg.solve(system[:, :-1], system[:, -1])
-            terms = solved[..., -1] - solved[..., :-1] @ of_level
-            fitted = torch.cat([x[some] @ own for some, own in zip(members, terms, strict=True)])
+            factors = torch.cat([-of_level, of_level.new_ones(1)])
+            terms = torch.stack([own.terms(factors) for own in regressions]) * prior[group]
+            fitted = torch.cat(list(map(torch.mv, bumps.split(members), terms)))
             left = target - of_level[level] - fitted[of_row]
-            used = (1 - inverse.diagonal(dim1=1, dim2=2) * penalty).sum(0)
+            freedom = torch.stack([own.freedom() for own in regressions]).sum(0) * prior
             noise = ALIKE_SAMPLES * ((count * left.square()).sum() / count.sum() + 1e-6 * variance)
-            spread = group.bincount(terms.square().sum(0)) / group.bincount(used).clamp(min=1e-9)
+            spread = group.bincount(terms.square().sum(0)) / freedom.clamp(min=1e-9)
             spread = spread.clamp(1e-9 * noise, 1e9 * noise / count.sum())
         of_level = of_level + mean
 
-        leverage = torch.empty_like(weight)
-        for some, own in zip(members, inverse, strict=True):
-            leverage[some] = (((x[some] @ own) * x[some]).sum(-1) * weight[some]).clamp(0, 0.999)
+        leverage = torch.cat([own.leverage() for own in regressions]).clamp(0, 0.999)
         held_out = fitted - (of_row.bincount(count * left) / weight) * leverage / (1 - leverage)
         everywhere = self._of_links(terms.new_zeros(self._stations, len(group)).index_copy(0, stations, terms).float())
         return MapFit(everywhere, _filled(of_level, level).float(), (held_out[of_row] + of_level[level]).float())
@@ -114,7 +150,7 @@ class LinkMap:
     def _of_links(self, terms: Tensor) -> Tensor:
         total = torch.zeros_like(self._place[:, 0])
         for some, of_station in zip(self._covered, terms, strict=True):
-            widths = of_station.split([(n + 2) ** 2 for n in BUMPS_ALONG_A_SIDE])
+            widths = of_station.split(BUMPS_BY_WIDTH)
             for axes, own in zip(_axes(self._place[some]), widths, strict=True):
                 total[some] += ((axes[:, 0] @ own.view(axes.shape[-1], -1)) * axes[:, 1]).sum(-1)
         return total
