@@ -141,6 +141,8 @@ class Tracker:
     def _start(self, settings: WandbSettings, logs: Path, known_as: Mapping[str, Any], described: Any) -> None:
         import wandb
 
+        # To ask whether a table is a data frame, W&B would import pandas on this thread. It can tell by the name too.
+        wandb.util.pd_available = "pandas" in sys.modules
         # System statistics would compete with training for the cores.
         quiet = wandb.Settings(
             silent=True,

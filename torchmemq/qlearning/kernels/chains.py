@@ -11,6 +11,8 @@ from torchmemq.core.kernels.dispatch import primitive
 from torchmemq.core.kernels.draws import high_bits, mix, random_bits
 from torchmemq.qlearning.kernels.tables import move_towards
 
+_HOPS_BETWEEN_WAITS = 4
+
 
 def follow(table: Tensor, index: Tensor) -> Tensor:
     """``table[run, index]``, with −1 leading to −1."""
@@ -21,10 +23,12 @@ def _search(head: Tensor, link: Tensor, keys: Tensor, row: Tensor, key: Tensor) 
     run = torch.arange(len(head), device=head.device)[:, None]
     entry = follow(head, row)
     found, last = torch.full_like(row, -1), torch.full_like(row, -1)
-    while (searching := entry >= 0).any():
-        match = searching & (keys[run, entry] == key).all(-1)
-        found, last = torch.where(match, entry, found), torch.where(searching, entry, last)
-        entry = follow(link, entry.masked_fill(match, -1))
+    while (entry >= 0).any():
+        for _ in range(1 if entry.is_cpu else _HOPS_BETWEEN_WAITS):
+            searching = entry >= 0
+            match = searching & (keys[run, entry] == key).all(-1)
+            found, last = torch.where(match, entry, found), torch.where(searching, entry, last)
+            entry = follow(link, entry.masked_fill(match, -1))
     return found, last
 
 

@@ -5,6 +5,7 @@ from torch import Tensor
 
 from torchmemq.core.kernels.dispatch import primitive
 from torchmemq.core.kernels.draws import GOLDEN, high_bits, low_bits, mix, random_bits
+from torchmemq.core.kernels.sums import counts_by
 
 
 def rows(table: Tensor, state: Tensor) -> Tensor:
@@ -60,11 +61,15 @@ def move_towards(entry: Tensor, values: Tensor, visits: Tensor, target: Tensor, 
     """
     runs, agents, size = values.shape
     offset = torch.arange(runs * agents, device=values.device).view(runs, 1, agents) * size
-    chosen = entry >= 0
-    place, order = (entry + offset)[chosen].sort(stable=True)
-    target = target[chosen][order]
-    turn = torch.arange(len(place), device=place.device) - torch.searchsorted(place, place)
-    by_turn = turn.argsort(stable=True).split(torch.bincount(turn).tolist()) if len(place) else ()
+    place, order = (entry + offset).masked_fill(entry < 0, -1).flatten().sort(stable=True)
+    target = target.flatten()[order]
+    # Samples without an entry get a turn after all the others, which is never taken.
+    never = entry.shape[1]
+    turn = (torch.arange(len(place), device=place.device) - torch.searchsorted(place, place)).masked_fill(
+        place < 0, never
+    )
+    lengths = [length for length in counts_by(turn, torch.ones_like(turn), never + 1)[:never].tolist() if length]
+    by_turn = turn.argsort(stable=True)[: sum(lengths)].split(lengths)
     values, visits = values.view(-1), visits.view(-1)
     for samples in by_turn:
         at = place[samples]

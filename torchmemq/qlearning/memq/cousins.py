@@ -51,7 +51,9 @@ AnyTable = TypeVar("AnyTable", bound=Table)
 
 @arithmetic
 def _overridden(where: Tensor, override: Tensor, target: Tensor, state: Tensor) -> tuple[Tensor, Tensor, bool]:
-    return select(where, override, target), select(where, state, SKIP), bool(where.any())
+    """Another device is not asked whether any is, as that would be a wait."""
+    may_be_any = not getattr(where, "is_cpu", True) or bool(where.any())
+    return select(where, override, target), select(where, state, SKIP), may_be_any
 
 
 def cousin_weight(weights: Tensor) -> Tensor:
@@ -136,8 +138,8 @@ class Memq(Stateful, Generic[AnyTable]):
         self.ptt.record(state, action, cost, next_state)
         target = rules.q_learning_target(cost, real.least_value(next_state), self._gamma)
         if override is not None:
-            target, overridden, is_any = _overridden(*override, target, state)
-            for cousin in self.tables[1:] if is_any else ():
+            target, overridden, may_be_any = _overridden(*override, target, state)
+            for cousin in self.tables[1:] if may_be_any else ():
                 cousin.update(overridden, action, target, rates)
         real.update(state, action, target, rates)
         self.plan(step)

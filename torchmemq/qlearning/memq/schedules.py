@@ -25,16 +25,21 @@ class Schedules:
 
     def __init__(self, learning: LearningSettings, cousins: CousinSettings, horizon: int, device: torch.device) -> None:
         self._learning, self._cousins, self.horizon = learning, cousins, horizon
-        self._device, self._by_visits = device, None
-        if self._learning.rate_clock == "visits" or not self._learning.rate_power:
-            self._by_visits = _rate_table(learning.rate, learning.rate_scale, learning.rate_power).to(device, copy=True)
-        self.plain = self._by_visits is not None and learning.exploration == "epsilon"
+        self._device = device
+        self._goes_by_visits = learning.rate_clock == "visits" or not learning.rate_power
+        self.plain = self._goes_by_visits and learning.exploration == "epsilon"
         """Whether exploration is ε-greedy, and the rates are the same in every step."""
         self._exploration = self.exploration_terms()
 
+    @functools.cached_property
+    def _by_visits(self) -> Tensor:
+        """It is long, and a learner that only plans never asks for it."""
+        learning = self._learning
+        return _rate_table(learning.rate, learning.rate_scale, learning.rate_power).to(self._device, copy=True)
+
     def rates(self, step: int) -> Tensor:
         """The learning rate by an entry's earlier visits. The last element holds for any more."""
-        if self._by_visits is not None:
+        if self._goes_by_visits:
             return self._by_visits
         learning = self._learning
         return torch.tensor(

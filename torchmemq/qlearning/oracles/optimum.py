@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchmemq.core.kernels.threads import side_by_side
 from torchmemq.qlearning.envs.wireless.scene import Scene
-from torchmemq.qlearning.kernels import SEARCH, radio
+from torchmemq.qlearning.kernels import SEARCH
 
 TIE = 1e-9
 """Costs this close, relatively, are equal."""
@@ -56,11 +56,13 @@ def _tabulated(scene: Scene, position: Tensor) -> Iterator[tuple[Tensor, Tensor,
     flat = [position, *(scene.at(table, position) for table in (scene.distance_m, scene.station, scene.valid))]
     at_once = max(1, _COSTS_AT_ONCE // (agents * scene.valid.shape[-1] << (agents - 1)))
     for own, distance_m, station, valid in zip(*(part.flatten(0, 1).split(at_once) for part in flat), strict=True):
-        place, heard_mw = SEARCH.possible_links(radio.by_offset(scene.gain_mw, own), station, valid, one_channel)
+        place, heard_mw = SEARCH.possible_links(own, scene.gain_mw, station, valid, one_channel)
         link = place >> (agents - 1)
         cost = distance_m.new_empty(*valid.shape, 1 << (agents - 1))
-        of_links = scene.link_cost(station.take(link), distance_m.take(link), heard_mw)
-        yield cost.put_(place, of_links.to(cost.dtype)), station, valid
+        joined, length_m = (part.flatten().index_select(0, link) for part in (station, distance_m))
+        of_links = scene.link_cost(joined, length_m, heard_mw)
+        cost.view(-1).scatter_(0, place, of_links.to(cost.dtype))
+        yield cost, station, valid
 
 
 def _scan(

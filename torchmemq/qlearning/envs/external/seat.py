@@ -65,7 +65,8 @@ class Seat:
         found = [readings[self._mask_form]] if self._mask_form in readings else list(readings.values())
         if found and not np.array_equal(found[0], found[-1]):
             raise InputError(
-                f"{self._about_mask(state, given)} That may be a flag for each joint action, or the dimensions' masks end to end. "
+                f"{self._about_mask(state, given)} "
+                "That may be a flag for each joint action, or the dimensions' masks end to end. "
                 "Set env.mask_form to joint or by_dimension."
             )
         if not found or not found[0].any():

@@ -97,8 +97,8 @@ def _branch_and_bound(
     for agent in range(agents - 1, -1, -1):
         alone = np.inf
         for action in range(actions):
-            lowest = np.inf
-            for level in range(bins - 1, -1, -1):
+            floor[agent, action, 0] = lowest = np.inf
+            for level in range(bins - 1 if term[agent, action, 0] < np.inf else -1, -1, -1):
                 floor[agent, action, level] = lowest = min(lowest, term[agent, action, level])
             alone = min(alone, lowest)
         rest[agent] = rest[agent + 1] + alone
@@ -126,7 +126,7 @@ def _branch_and_bound(
                 depth += 1
 
 
-@dealt(0, 1, 2, 3, 4, 5, 6, 7, work=lambda cell, *_: 1000 * cell.size)
+@dealt(0, 1, 2, 3, 4, 5, 6, 7, work=lambda cell, *rest: (100 if rest[-2] else 2000) * cell.size)
 @kernel
 def least_terms(
     cell: Array,

@@ -18,42 +18,44 @@ def _may_join(joined: int, station: Array, valid: Array) -> bool:
 
 
 @in_place
-def _list_links(gain_mw: Array, station: Array, valid: Array, one_channel: bool, place: Array, heard_mw: Array) -> int:
+def _list_links(
+    position: Array, gain_mw: Array, station: Array, valid: Array, one_channel: bool, place: Array, heard_mw: Array
+) -> int:
     states, agents, actions = valid.shape
     count = 0
-    for state in range(states):
-        for agent in range(agents):
-            for action in range(actions):
-                if not valid[state, agent, action]:
-                    continue
-                first = count
-                place[first], heard_mw[first] = ((state * agents + agent) * actions + action) << (agents - 1), 0.0
-                count += 1
-                for other in range(agents):
-                    if other == agent:
-                        continue
-                    gain = gain_mw[state, agent, other]
-                    if one_channel:
-                        for link in range(first, count):
-                            heard_mw[link] += gain
-                    if _may_join(station[state, agent, action], station[state, other], valid[state, other]):
-                        # Each subset so far comes once more, with this agent in it.
-                        bit, so_far = 1 << (other - (other > agent)), count - first
-                        for link in range(first, count):
-                            place[link + so_far] = place[link] + bit
-                            heard_mw[link + so_far] = heard_mw[link] + gain * (not one_channel)
-                        count += so_far
+    for link in range(states * agents * actions):
+        state, agent, action = link // (agents * actions), link // actions % agents, link % actions
+        if not valid[state, agent, action]:
+            continue
+        at, first = position[state], count
+        place[first], heard_mw[first] = link << (agents - 1), 0.0
+        count += 1
+        for other in range(agents):
+            if other == agent:
+                continue
+            gain = gain_mw[abs(at[agent, 0] - at[other, 0]), abs(at[agent, 1] - at[other, 1])]
+            for earlier in range(first, count if one_channel else first):
+                heard_mw[earlier] += gain
+            if _may_join(station[state, agent, action], station[state, other], valid[state, other]):
+                # Each subset so far comes once more, with this agent in it.
+                bit, so_far = 1 << (other - (other > agent)), count - first
+                for earlier in range(first, count):
+                    place[np.uint64(earlier + so_far)] = place[np.uint64(earlier)] + bit
+                    heard_mw[np.uint64(earlier + so_far)] = heard_mw[np.uint64(earlier)] + gain * (not one_channel)
+                count += so_far
     return count
 
 
-def possible_links(gain_mw: Array, station: Array, valid: Array, one_channel: bool) -> tuple[Array, Array]:
+def possible_links(
+    position: Array, gain_mw: Array, station: Array, valid: Array, one_channel: bool
+) -> tuple[Array, Array]:
     """The places in ``[state, agent, action, subset]`` that some valid joint action has, and what the agent hears there.
 
-    ``gain_mw`` is ``[state, agent, other]``. On ``one_channel`` an agent hears all the others, whichever share its station.
+    On ``one_channel`` an agent hears all the others, whichever share its station.
     """
     most = valid.size << (valid.shape[1] - 1)
     place, heard_mw = np.empty(most, np.int64), np.empty(most)
-    count = _list_links(gain_mw, station, valid, one_channel, place, heard_mw)
+    count = _list_links(position, gain_mw, station, valid, one_channel, place, heard_mw)
     return place[:count], heard_mw[:count]
 
 
