@@ -5,6 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchmemq.qlearning.kernels import REGRESSION
+
 ROUNDS = 6
 
 
@@ -15,11 +17,13 @@ class Ridge(NamedTuple):
 
 
 def ridge(feature: Tensor, value: Tensor, target: Tensor, weight: Tensor, group: Tensor) -> Ridge:
-    """A row has ``value[row, k]`` at the few places ``feature[row, k]``. Its noise goes with 1/``weight``. In float64."""
+    """A row has ``value[row, k]`` at the few places ``feature[row, k]``. Its noise goes with 1/``weight``.
+
+    All is in float64 on the CPU.
+    """
     weight, count = weight / weight.mean(), len(group)
-    cell = (feature[:, :, None] * count + feature[:, None]).flatten(1)
-    product = (value[:, :, None] * value[:, None]).flatten(1)
-    gram = cell.flatten().bincount((product * weight[:, None]).flatten(), count * count).view(count, count)
+    gram = weight.new_zeros(count, count)
+    REGRESSION.add_products(gram, feature, value, weight)
     moment = feature.flatten().bincount((value * (weight * target)[:, None]).flatten(), count)
     scale = (weight * target.square()).mean() + 1e-30
     sizes = group.bincount()
@@ -34,6 +38,5 @@ def ridge(feature: Tensor, value: Tensor, target: Tensor, weight: Tensor, group:
             1e-10 * scale, 100 * scale
         )
         noise = ((weight * error.square()).sum() / (len(target) - used.sum()).clamp(min=1)).clamp(min=1e-6 * scale)
-    among_features = inverse.flatten().index_select(0, cell.flatten()).view_as(cell)
-    leverage = ((among_features * product).sum(-1) * weight).clamp(0, 0.999)
+    leverage = (REGRESSION.quadratic_forms(inverse.T, feature, value) * weight).clamp(0, 0.999)
     return Ridge(terms, target - error / (1 - leverage))

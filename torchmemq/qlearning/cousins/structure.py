@@ -19,6 +19,7 @@ from torchmemq.qlearning.cousins.base import Cousin, HeldOut, Prediction, Sample
 from torchmemq.qlearning.cousins.part_costs import PartCosts, coarsened
 from torchmemq.qlearning.cousins.trees import TREES, Forest
 from torchmemq.qlearning.envs.view import EnvironmentView
+from torchmemq.qlearning.kernels.trees import likely_branches, with_feature
 
 MAX_LEVELS, MAX_STEPS, MAX_OUTCOMES = 32, 16, 256
 """The values of a part that a tree tells apart, the steps that a part can take, and the next states of a pair."""
@@ -153,7 +154,7 @@ class StructureCousin(Cousin):
             then = part.lands(now, label)
             reached = reached.index_select(0, row) * size + then
             if part is not self._moves[-1]:
-                x = torch.cat([x.index_select(0, row), part.label(now, then)[:, None]], dim=1)
+                x = with_feature(x, row, part.label(now, then))
         chance = chance * ((1 - ends) / pair.bincount(chance))[pair]
         cost, next_state, probability = padded(self._costs.of(values), pair, reached, chance)
         next_state = torch.nn.functional.pad(next_state, (0, 1), value=-1)
@@ -162,8 +163,7 @@ class StructureCousin(Cousin):
 
 def _likeliest(branches: Tensor, pair: Tensor, pairs: int, most_ways: int) -> tuple[Tensor, Tensor]:
     """The rows and labels of ``branches[row, label]`` to go on with. Each pair keeps its likeliest, and few others."""
-    most = branches.new_zeros(pairs).scatter_reduce(0, pair, branches.amax(-1), "amax")
-    row, label = (branches >= most.clamp(max=NEGLIGIBLE).index_select(0, pair)[:, None]).nonzero(as_tuple=True)
+    row, label = likely_branches(branches, pair, pairs, NEGLIGIBLE)
     ways = pair.index_select(0, row).bincount()
     if int(ways.max()) <= most_ways:
         return row, label

@@ -43,3 +43,17 @@ def mean_of_leaves(
     for leaf in node.unbind(1):
         total += chances.index_select(0, leaf)
     return total / roots.shape[1]
+
+
+@primitive
+def likely_branches(branches: Tensor, group: Tensor, groups: int, negligible: float) -> tuple[Tensor, Tensor]:
+    """The rows and labels of ``branches[row, label]`` that are not negligible, or are the likeliest of their ``group``."""
+    most = branches.new_zeros(groups).scatter_reduce(0, group, branches.amax(-1), "amax")
+    row, label = (branches >= most.clamp(max=negligible)[group, None]).nonzero().T.contiguous()
+    return row, label
+
+
+@primitive
+def with_feature(x: Tensor, row: Tensor, feature: Tensor) -> Tensor:
+    """These rows of ``x``, each with one more ``feature``."""
+    return torch.cat([x.index_select(0, row), feature[:, None]], dim=1)

@@ -62,3 +62,31 @@ def mean_of_leaves(
             for tree in range(len(node)):
                 total += chances[np.uint64(node[tree]), label]
             mean[row, label] = total / np.float32(len(node))
+
+
+@in_place
+def _keep_likely(branches: Array, group: Array, negligible: float, most: Array, kept: Array) -> int:
+    for row in range(len(branches)):
+        for label in range(branches.shape[1]):
+            most[np.uint64(group[row])] = max(most[np.uint64(group[row])], branches[row, label])
+    count = 0
+    for row in range(len(branches)):
+        least = min(most[np.uint64(group[row])], np.float32(negligible))
+        for label in range(branches.shape[1]):
+            kept[0, np.uint64(count)], kept[1, np.uint64(count)] = row, label
+            count += branches[row, label] >= least
+    return count
+
+
+def likely_branches(branches: Array, group: Array, groups: int, negligible: float) -> tuple[Array, Array]:
+    kept = np.empty((2, branches.size), np.int64)
+    count = _keep_likely(branches, group, negligible, np.zeros(groups, np.float32), kept)
+    return kept[0, :count], kept[1, :count]
+
+
+@filling(lambda x, row, feature: (np.empty((len(row), x.shape[1] + 1), x.dtype),))
+def with_feature(x: Array, row: Array, feature: Array, wider: Array) -> None:
+    for place in range(len(row)):
+        for column in range(x.shape[1]):
+            wider[place, column] = x[np.uint64(row[place]), column]
+        wider[place, x.shape[1]] = feature[place]
