@@ -166,9 +166,12 @@ def test_a_stored_run_scores_and_exports_as_it_did(folder):
                 assert [{name: row[name] for name in then[0]} for row in now] == then
 
 
-def test_a_stored_run_resumes_as_it_would_have_and_keeps_the_keys_of_its_measures(folder):
+def test_a_stored_run_resumes_as_it_would_have_and_keeps_the_keys_of_its_measures(folder, request):
     summary, policy = flatten(json.loads((folder / files.SUMMARY).read_text())), tensors_of(folder / files.POLICY)
     columns = {table: columns_of(table) for table in folder.glob("*s.csv")}
+    if "run0/step_s" not in policy:
+        # Only of logs are the measures' values compared here.
+        request.getfixturevalue("brief_scoring")
     torchmemq.resume(folder)
     assert_holds(folder / files.POLICY, policy)
     resumed = flatten(json.loads((folder / files.SUMMARY).read_text()))

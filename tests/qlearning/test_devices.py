@@ -19,6 +19,8 @@ HARVESTING = {"name": "harvesting", "queue": 2, "battery": 3, "channel": 2}
 ACCESS = {"name": "access", "nt": 2, "queue": 2}
 BRIEF = {"gamma": 0.5, "trainer": {"steps": 4, "streams": 4}, "learning": {"min_visits": 1}}
 BRIEF["evaluation"] = {"count": 1, "states": 16, "aqd_states": 2, "episodes": 2}
+BRIEF["estimator"] = {"restart_steps": 2}
+REPORTED = BRIEF | {"estimator": {"name": "reported"}}
 REAL_GPU = "cuda" if torch.cuda.is_available() else "mps" if torch.backends.mps.is_available() else None
 
 
@@ -49,9 +51,9 @@ def test_every_algorithm_trains_and_scores_on_the_device(algo, brief_scoring, no
         configure("memq", HARVESTING, **BRIEF, cousins={"twins": [{"gain": 2}]}, runs=1),
         small("memq", {"name": "mdp", "states": 9}, **BRIEF, cousins={"backup": "sampled"}, runs=1),
         configure("memq", {"name": "gym", "id": "FrozenLake-v1"}, **BRIEF, runs=1),
-        configure("mixed_memq", ACCESS, **BRIEF, estimator={"name": "reported"}, runs=1),
-        configure("mixed_memq", {"name": "game"}, **BRIEF, estimator={"name": "reported"}, runs=1),
-        small("mixed_memq", {"name": "pettingzoo", "id": "toy_envs:Doorway"}, **BRIEF, estimator={"name": "reported"}),
+        configure("mixed_memq", ACCESS, **REPORTED, runs=1),
+        configure("mixed_memq", {"name": "game"}, **REPORTED, runs=1),
+        small("mixed_memq", {"name": "pettingzoo", "id": "toy_envs:Doorway"}, **REPORTED),
     ],
     ids=lambda config: f"{config.algo.name}-{config.env.name}",
 )
