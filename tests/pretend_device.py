@@ -11,7 +11,8 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-DEVICE = torch.device("mps", 0)
+DEVICE = torch.device("privateuseone", 0)
+"""Of no real kind, or the tensors that the package caches for it would be handed to a test on a real one."""
 PACKAGE = str(Path(__file__).parents[1] / "torchmemq")
 READS = {"item", "tolist", "__bool__", "__int__", "__float__", "__index__", "__contains__", "__format__", "__repr__"}
 READS |= {"equal", "allclose", "is_nonzero"}

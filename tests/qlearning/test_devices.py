@@ -5,7 +5,7 @@ from contextlib import contextmanager, nullcontext
 
 import pytest
 import torch
-from helpers import BY_EVIDENCE, STEPPED, TINY, as_in_the_paper, outcome, small
+from helpers import BY_EVIDENCE, STEPPED, TINY, as_in_the_paper, command, outcome, small
 from pretend_device import DEVICE, PretendDevice
 
 import torchmemq
@@ -26,7 +26,7 @@ REAL_GPU = "cuda" if torch.cuda.is_available() else "mps" if torch.backends.mps.
 
 def assert_the_device_changes_nothing(config):
     with PretendDevice() as device:
-        result = train(config.model_copy(update={"device": "mps"}))
+        result = train(config.model_copy(update={"device": DEVICE.type}))
     assert device.copies
     assert outcome(result) == outcome(train(config))
 
@@ -95,7 +95,7 @@ def test_a_run_is_stored_on_one_device_and_goes_on_on_another(tmp_path, no_yards
     torchmemq.run(config, tmp_path / "here")
     expected = torchmemq.resume(tmp_path / "here", trainer={"steps": 4})
     with PretendDevice():
-        torchmemq.run(config.model_copy(update={"device": "mps"}), tmp_path / "there")
+        torchmemq.run(config.model_copy(update={"device": DEVICE.type}), tmp_path / "there")
         torchmemq.resume(tmp_path / "there", trainer={"steps": 4})
     assert outcome(torchmemq.resume(tmp_path / "there", device="cpu"))[1] == outcome(expected)[1]
 
@@ -135,7 +135,7 @@ def test_a_module_learns_the_same_on_the_device_and_waits_only_for_its_action(ma
     for number in range(135):
         step(number)
     with PretendDevice() as device:
-        module, step = make(device="mps")
+        module, step = make(device=DEVICE)
         for number in range(135):
             device.waits = []
             step(number)
@@ -182,6 +182,11 @@ def test_torchs_default_dtype_and_device_change_no_result_and_are_left_as_they_w
     assert found == what_a_user_gets(tmp_path / "usual")
 
 
+def test_the_module_can_be_imported_under_another_default_device(tmp_path):
+    program = "import torch, torchmemq; torch.set_default_device('meta'); print(torchmemq.MEMQ(2, 2).q_values.device)"
+    assert command("-c", program, cwd=tmp_path).stdout == "cpu\n"
+
+
 @pytest.mark.parametrize(
     "device",
     [None, pytest.param(REAL_GPU, marks=pytest.mark.skipif(not REAL_GPU, reason="there is no GPU"))],
@@ -193,5 +198,5 @@ def test_on_a_gpu_it_learns_as_on_the_cpu(device, no_yardsticks):
         config = small(algo, env, **BY_EVIDENCE, runs=1, trainer={"steps": 16, "streams": 128})
         untrained, *_, expected = (row["regret"] for row in train(config).rows)
         with nullcontext() if device else PretendDevice():
-            found = train(config.model_copy(update={"device": device or "mps"})).rows[-1]["regret"]
+            found = train(config.model_copy(update={"device": device or DEVICE.type})).rows[-1]["regret"]
         assert found < expected + (untrained - expected) / 5 < untrained

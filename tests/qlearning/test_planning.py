@@ -1,5 +1,7 @@
 """Planning on sparse models, and the forests' passes: against dense arithmetic, and each twin against its torch form."""
 
+import copy
+
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -71,5 +73,6 @@ def test_samples_that_wait_are_counted_as_if_at_once_whatever_becomes_of_their_t
         prompt.counts()
         assert late._samples_waiting <= 40
     assert late._samples_waiting
+    assert copy.deepcopy(late)._samples_waiting == late._samples_waiting == 0
     assert int(late.transitions(0)[3].sum()) == 30 * 6
     assert all(map(torch.equal, late.transitions(0), prompt.transitions(0)))

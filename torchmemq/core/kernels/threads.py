@@ -79,12 +79,12 @@ def _share_out(task: Callable[[Any], Any], parts: Sequence[Any]) -> list[Any]:
     return found
 
 
-def side_by_side(task: Callable[[Any], Any], pieces: Sequence[Any], *, may: bool) -> list[Any]:
-    """``task`` of each piece, on the threads if it ``may``. It is for long calls of torch, which release the GIL."""
+def side_by_side(task: Callable[[Any], Any], pieces: Sequence[Any], *, allowed: bool) -> list[Any]:
+    """``task`` of each piece, on the threads where ``allowed``. It is for long calls of torch, which release the GIL."""
     torch = sys.modules["torch"]
     is_in_a_mode = torch.overrides.has_torch_function_unary(None) or torch.is_inference_mode_enabled()
     # Another thread would lack this one's modes. Torch may also have threads of its own.
-    if not may or _threads.get() < 2 or is_in_a_mode or torch.get_num_threads() > 1:
+    if not allowed or _threads.get() < 2 or is_in_a_mode or torch.get_num_threads() > 1:
         return list(map(task, pieces))
 
     def alone(piece: Any) -> Any:

@@ -80,7 +80,7 @@ class Reports(Stateful):
 
     def refit(self) -> None:
         runs = (self._count.sum((1, 2, 3)) >= self._min_reports).nonzero()[:, 0].tolist()
-        side_by_side(self._refit, runs, may=self._count.is_cpu)
+        side_by_side(self._refit, runs, allowed=self._count.is_cpu)
         self._weight *= FUTURE_KEPT
         self._future *= FUTURE_KEPT
 

@@ -127,7 +127,7 @@ def least_cost(scene: Scene, position: Tensor) -> Tensor:
 
     parts = position.split(at_once, dim=1)
     # Users' code is never run on a second thread.
-    return torch.cat(side_by_side(least, parts, may=scene.settings.cost == "paper"), dim=1)
+    return torch.cat(side_by_side(least, parts, allowed=scene.settings.cost == "paper"), dim=1)
 
 
 def all_costs(scene: Scene, position: Tensor) -> Tensor:

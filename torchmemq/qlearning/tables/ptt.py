@@ -6,7 +6,7 @@ has the transitions (P̂ₐ)ⁿ for each action a, where a hop from an unseen pa
 
 from contextlib import nullcontext
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -64,6 +64,11 @@ class EstimatedPTT(Stateful):
         self._successors = SparseRows(batch.runs * len(owners), 1, device, count=torch.long)
         self._mean_rates = 1 / torch.arange(1, _MEAN_WINDOW + 1, device=device)
         self._keys = torch.stack([batch.generator(f"buffer {owner}").keys for owner in owners], dim=1).flatten()
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Each copy would otherwise count the same samples again."""
+        self._count_waiting()
+        return vars(self)
 
     @property
     def pairs(self) -> SparseRows:
