@@ -62,6 +62,9 @@ def test_batches_tensors_and_tensordicts_get_the_actions_of_single_steps(team):
 
 def test_masks_hold_in_training_and_after_it(team):
     team, masks = copy.deepcopy(team), {"a": [1, 0], "b": [0, 1, 1]}
+    # A context that was seldom met counts as the worst. So b is first seen to go alone, whoever usually does.
+    at_the_door, goes_alone = {"a": [1] * 100, "b": [1] * 100}, {"a": [0] * 100, "b": [1] * 100}
+    team.update(at_the_door, goes_alone, goes_alone, {"a": [0, 0, 1, 1] * 25, "b": [0, 1] * 50})
     assert team.eval().act(AT_THE_DOOR, masks) == {"a": 0, "b": 1}
     chosen = team.train().act({name: [1] * 200 for name in masks}, masks)
     assert (set(chosen["a"]), set(chosen["b"])) == ({0}, {1, 2})

@@ -127,6 +127,25 @@ def test_on_six_queues_the_leader_beats_max_weight_and_its_effect_on_the_others_
     assert ours < min(4.4, 0.97 * cost_on_six_queues())
 
 
+def test_a_context_is_changed_only_by_what_the_others_do():
+    state, greedy = torch.zeros(1, 2, 4, dtype=torch.long), torch.tensor([[[1, 0, 0, 0]] * 2])
+    action = torch.tensor([[[1, 1, 0, 0], [0, 0, 0, 0]]])
+    changed = DEFAULT_CONTEXT.changed_by_others(state, action, greedy)
+    # In the first step the second agent strays: it joins the first, and leaves the last two with one companion each.
+    assert changed[0].tolist() == [[True, False, True, True], [False] * 4]
+
+
+def test_idle_txs_that_explore_do_not_teach_a_lone_sender_that_sending_fails():
+    perfect_links = {"name": "access", "nt": 6, "channels": 1, "delivery": [1.0]}
+    _, learner = trained(settings(perfect_links, steps=8, streams=256))
+    samples = torchmemq.Samples(*learner.leader.memq.ptt.transitions(0), states=6, actions=8)
+    one_packet, sends_apart = 1, 7
+    sent = (samples.state == one_packet) & (samples.action == sends_apart)
+    emptied = samples.count[sent & (samples.next_state == 0)].sum()
+    # Only an arrival, with a chance of 0.1, refills the queue.
+    assert emptied > 0.75 * samples.count[sent].sum() > 0
+
+
 def test_entries_for_single_joint_actions_mend_a_context_that_says_too_little(monkeypatch):
     game = {"name": "game", "payoffs": [[0, 11, -30], [-30, 0, 3], [3, -30, 0]]}
     result = train(settings(game, steps=64, streams=16, gamma=0))

@@ -109,7 +109,7 @@ class JointLearning(Stateful):
     def fit(self, steps: JointSteps) -> None:
         rows = np.concatenate([self.waiting, np.stack(steps, axis=1)])
         with torch.inference_mode(False):
-            self._record(self.leader, rows)
+            self._record(self.leader, rows, is_logged=True)
             self.waiting, self._caught_up = rows[:0], None
             self.leader.converge()
         self.steps += len(rows) // BLOCK + 1
@@ -128,7 +128,9 @@ class JointLearning(Stateful):
             self._caught_up = leader
         return self._caught_up
 
-    def _record(self, leader: ContextLeader, rows: Array) -> None:
+    def _record(self, leader: ContextLeader, rows: Array, *, is_logged: bool = False) -> None:
+        """Logged steps did not follow the table, so it cannot tell who strayed in them."""
         state, action, cost, next_state, coordinated, stays = torch.from_numpy(rows)[None].unbind(2)
         parts = state.long(), action.long(), cost.float(), next_state.long(), coordinated[..., 0] > 0, stays[..., 0] > 0
-        leader.record(*(part.contiguous().to(self.device) for part in parts))
+        steps = [part.contiguous().to(self.device) for part in parts]
+        leader.record(*steps, greedy=None if is_logged else leader.table.least_apart(steps[0])[1])

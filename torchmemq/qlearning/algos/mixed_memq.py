@@ -93,6 +93,7 @@ class SparseCooperation(TabularLearner, HasLeader):
         agents, _, actions = env.spaces[:3]
         estimated, stand_ins = self.estimator.sends_estimates, self.leader.reads_local_values
         self._protocol = Protocol(agents, actions, estimated, env.batch.device, stand_ins=stand_ins)
+        self._greedy: Tensor | None = None
 
     def act(self, observation: Observation, step: int) -> Tensor:
         # Lines 4 and 8: the belief follows every step, also those of the warm-up, and restarts by its own clock.
@@ -110,6 +111,7 @@ class SparseCooperation(TabularLearner, HasLeader):
         greedy = local.carry_out(self.leader.decide(self._estimate, observation.coordinated, local))
         if (reached := reached_by(self.estimator)) is not None:
             greedy = select(reached, greedy, local.action)
+        self._greedy = greedy
         action = self.explore(observation.state, greedy, step, self.exploring())
         if isinstance(self.leader, ContextLeader):
             action = self.explore_less(greedy, action, self.leader.exploring_share(observation.state), step)
@@ -136,13 +138,16 @@ class SparseCooperation(TabularLearner, HasLeader):
         # Line 9, C→C and C→U: the leader's table.
         local_value = self.local.read(now.state, action) if self.leader.reads_local_values else None
         taken = self._reported, action, cost, now.coordinated, joint_target, local_value
-        self.leader.learn(Report(*taken, next_estimate, decision, next_local.value, together, terminated), step)
+        reached = next_estimate, decision, next_local.value, together, terminated
+        self.leader.learn(Report(*taken, *reached, self._greedy), step)
 
         # Lines 5 to 7, the buffer, the PTTs and MEMQ; and line 9, U→U and U→C: the local tables.
         self.learn_locally(transition, meeting, meeting_target, step)
         self._protocol.record(self.ledger, now.coordinated, together, decision.given)
         if isinstance(self.leader, ContextLeader) and not self._has_common_buffer():
-            self.ledger.send("buffer", UNITS_PER_TRANSITION * self.spaces.agents * (~now.coordinated).sum(1))
+            # Until its table is in use, the leader must also be told the greedy actions.
+            units = UNITS_PER_TRANSITION + (~self.leader.ready).long()
+            self.ledger.send("buffer", units * self.spaces.agents * (~now.coordinated).sum(1))
 
     def _has_common_buffer(self) -> bool:
         """Without one, the agents' uncoordinated steps are sent to the leader's terms alone."""

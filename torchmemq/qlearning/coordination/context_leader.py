@@ -164,17 +164,33 @@ class ContextLeader(ContextTable):
         next_state = report.next_state
         if report.terminated is not None:
             next_state = next_state.masked_fill(report.terminated, -1)
-        self.record(report.state, report.action, report.cost, next_state, report.coordinated, report.next_coordinated)
+        taken = report.state, report.action, report.cost, next_state
+        self.record(*taken, report.coordinated, report.next_coordinated, report.greedy)
         self._may_be_asked_again = True
         self.plan(step)
 
     def record(
-        self, state: Tensor, action: Tensor, cost: Tensor, next_state: Tensor, coordinated: Tensor, stays: Tensor
+        self,
+        state: Tensor,
+        action: Tensor,
+        cost: Tensor,
+        next_state: Tensor,
+        coordinated: Tensor,
+        stays: Tensor,
+        greedy: Tensor | None = None,
     ) -> None:
-        """The next state is −1 after termination. Uncoordinated steps come from the agents' buffer."""
+        """The next state is −1 after termination. Uncoordinated steps come from the agents' buffer.
+
+        The context *apart* hides what the others did. So an agent's sample is left out there if they changed its
+        context by straying from their ``greedy`` actions. Else many that explore would teach a lone sender to wait.
+        """
         state, next_state = self.present(state), self.present(next_state)
         action = action.masked_fill(state < 0, 0)
-        self.memq.ptt.record(state, self.table.context.columns(state, action, coordinated), cost, next_state)
+        context, sampled = self.table.context, state
+        if greedy is not None and not (coordinated.is_cpu and coordinated.all()):
+            is_disturbed = context.changed_by_others(state, action, greedy.masked_fill(state < 0, 0))
+            sampled = state.masked_fill(is_disturbed & ~coordinated[..., None], -1)
+        self.memq.ptt.record(sampled, context.columns(state, action, coordinated), cost, next_state)
         self.recent.add(Steps(state, action, next_state, sum_in_order(cost), coordinated, stays))
         self.reports += coordinated.sum(1)
         self.familiarity.add(state)

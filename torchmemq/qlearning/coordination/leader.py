@@ -67,6 +67,8 @@ class Report(NamedTuple):
     next_coordinated: Tensor | None = None
     terminated: Tensor | None = None
     """``[run, batch, agent]``, in a problem with episodes."""
+    greedy: Tensor | None = None
+    """The actions that the agents would have taken without exploring."""
 
 
 class Leader(Stateful, ABC):

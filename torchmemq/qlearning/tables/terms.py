@@ -43,6 +43,14 @@ class Context(NamedTuple):
             context = context.masked_fill(~coordinated[..., None], self.values)
         return action * self.width + context
 
+    def changed_by_others(self, state: Tensor, action: Tensor, greedy: Tensor) -> Tensor:
+        """Whether each agent's context would have been another, had all the others taken their ``greedy`` action."""
+        is_itself = torch.eye(state.shape[-1], dtype=torch.bool, device=state.device)
+        strays_alone = torch.where(is_itself, action[:, :, None], greedy[:, :, None])
+        repeated = state[:, :, None].expand_as(strays_alone)
+        contexts = self.of(repeated.flatten(1, 2), strays_alone.flatten(1, 2)).view_as(strays_alone)
+        return contexts.diagonal(dim1=2, dim2=3) != self.of(state, action)
+
 
 def others_with_the_same_action(state: Tensor, action: Tensor) -> Tensor:
     """0, 1, or 2 for more."""
