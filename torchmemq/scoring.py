@@ -16,6 +16,7 @@ from torchmemq.core.settings import registry
 from torchmemq.core.settings.base import flatten, merged
 from torchmemq.core.settings.config import Config, completed, configure
 from torchmemq.core.settings.errors import InputError
+from torchmemq.core.words import counted
 from torchmemq.qlearning.coordination.estimators import Reported, make_estimator
 from torchmemq.qlearning.coordination.links import over_links
 from torchmemq.qlearning.envs.base import Environment, Observation
@@ -148,7 +149,7 @@ def rescored(folder: str | Path, changes: Mapping[str, Any]) -> tuple[Metrics, s
     metrics, said = Result(config, rows, notes_of(measures)).metrics, env.described()
     shares = {what: metrics.get(f"new_{what}_share", {}).get("mean") for what in ("cell", "place")}
     if new := " and ".join(f"{share:.0%} of the {what}s" for what, share in shares.items() if share is not None):
-        said += f"\nMeans over {'all ' * (runs > 1)}{runs} stored run{'s' * (runs > 1)}. Training never saw {new}."
+        said += f"\nMeans over {'all ' * (runs > 1)}{counted(runs, 'stored run')}. Training never saw {new}."
     if evidence:
         from torchmemq.handover.findings import beside_its_a3
 

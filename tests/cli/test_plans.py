@@ -146,6 +146,12 @@ def test_tune_takes_a_users_folder(in_this_process):
     assert said.startswith("algo=iq learning.explore_end=")
 
 
+def test_tune_without_an_algorithm_first_shows_how_to_name_one(in_this_process, capsys):
+    with pytest.raises(SystemExit, match="2"):
+        in_this_process("tune", "env=cochannel", "algo=iq")
+    assert "name the algorithms first" in capsys.readouterr().err
+
+
 def test_the_command_prints_the_leading_measures_and_the_others_on_request(train_py):
     short, long = (
         train_py(*SMALL, "algo=memq", "trainer.steps=4", f"trainer.all_measures={own}") for own in (False, True)

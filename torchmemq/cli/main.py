@@ -9,6 +9,7 @@ from datetime import datetime
 from pathlib import Path
 
 from torchmemq.cli.exits import plain_exits, say
+from torchmemq.core.settings.errors import InputError
 from torchmemq.qlearning.study.plan import FORMS
 
 
@@ -65,6 +66,8 @@ def _study(arguments: argparse.Namespace) -> None:
 def _tune(arguments: argparse.Namespace) -> None:
     from torchmemq.cli.tuning import tune
 
+    if "=" in arguments.algos:
+        raise InputError(f"{arguments.algos}: name the algorithms first, as in torchmemq tune iq,memq env=cochannel")
     config_dir = arguments.config_dir and str(arguments.config_dir.absolute())
     for line in tune(arguments.algos.split(","), arguments.measure, arguments.workers, arguments.settings, config_dir):
         say(line)

@@ -5,6 +5,7 @@ from collections import Counter, defaultdict
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any
 
+from torchmemq.core.words import counted
 from torchmemq.handover.rules.a3_3gpp import AboutAsGood
 from torchmemq.handover.scoring.equal_signal import Frontier
 from torchmemq.handover.scoring.evidence import LEVELS, SAME_HANDOVER_S, Evidence, Parting
@@ -167,5 +168,5 @@ def advice(
         numbers[level], words = judged(rules[level], reference, frontier)
         cards.append(Card(title, numbers[level]["verdict"], [words]))
     rule = f"today's setting ({_setting(reference)})" if against == TODAY else "tuned A3"
-    lead = f"Against {rule}, on {drives:,} held-out drive{'s' * (drives > 1)}. Brackets are 95% intervals."
+    lead = f"Against {rule}, on {counted(drives, 'held-out drive')}. Brackets are 95% intervals."
     return numbers, Answer(lead, cards, _caveats(rules, runs), _tables(runs))

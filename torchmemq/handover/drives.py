@@ -14,6 +14,7 @@ from torch import Tensor
 
 from torchmemq.core.inputs.places import Centre
 from torchmemq.core.settings.errors import InputError
+from torchmemq.core.words import counted
 from torchmemq.handover.costs import Pricing, sharing_cost, sinr_db, step_costs
 from torchmemq.handover.signs import Past, Signs
 
@@ -105,10 +106,10 @@ class Drives:
         return len(self.drive)
 
     def __repr__(self) -> str:
-        return f"<{len(self.drive.unique()):,} drives: {self.sizes()}>"
+        return f"<{counted(len(self.drive.unique()), 'drive')}: {self.sizes()}>"
 
     def sizes(self) -> str:
-        counts = f"{len(self.cells_seen()):,} cells, {int(self.starts.sum()):,} paths, {len(self):,} steps"
+        counts = f"{len(self.cells_seen()):,} cells, {counted(int(self.starts.sum()), 'path')}, {len(self):,} steps"
         return f"{counts} of {self.step_s:g} s{', no positions' * bool(self.position.isnan().all())}"
 
     @property

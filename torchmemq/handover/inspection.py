@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 
 from torchmemq.core.settings.base import parse
 from torchmemq.core.settings.errors import InputError
+from torchmemq.core.words import counted
 from torchmemq.handover.logs.account import REPEATS, WAYS_OUT, Account, listed
 from torchmemq.handover.problems.logs import LogSettings, account_of
 from torchmemq.handover.splits import Frame, in_metres
@@ -94,7 +95,7 @@ def sections_of(account: Account) -> list[Section]:
 
 
 def _headline(account: Account) -> str:
-    return f"{len(account.drives.drive.unique()):,} drives: {account.drives.sizes()}."
+    return f"{counted(len(account.drives.drive.unique()), 'drive')}: {account.drives.sizes()}."
 
 
 def as_text(account: Account) -> str:

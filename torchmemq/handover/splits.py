@@ -12,6 +12,7 @@ from torch import Tensor
 from torchmemq.compat.attributes import ReleasedSplit
 from torchmemq.core.inputs.places import Centre, plane_around, project
 from torchmemq.core.settings.errors import InputError
+from torchmemq.core.words import counted
 from torchmemq.handover.costs import Pricing
 from torchmemq.handover.drives import Drives, digest, ranks
 
@@ -60,7 +61,7 @@ def fold(drives: Drives, held_out: float, number: int, seed: int) -> tuple[Drive
     low, high = (math.floor(edge * held_out * count + 1e-9) for edge in (number, number + 1))
     if count * held_out < 1 - 1e-9 or high - low == count:
         raise InputError(
-            f"env.held_out={held_out:g}: that share of {count} drive{'s' * (count > 1)} is less than one. "
+            f"env.held_out={held_out:g}: that share of {counted(count, 'drive')} is less than one. "
             "Add drives (a file, or a user in a file, is one), raise it, or give env.test_path. "
             f"To cut a long drive into several, set env.drive_s={max(10, len(drives) * drives.step_s // 8):.0f}."
             + " Drives that were recorded side by side count as one, unless env.keep_apart=false."

@@ -31,7 +31,8 @@ def what_they_bought(rows: list[Row], yardsticks: list[Row]) -> list[str]:
     names = [name for name in ("relative_regret", "regret", *HEADLINES) if alone and alone[0].get(name) is not None]
     if not names or alone is None:
         return []
-    with_them, without = (shown(summarise(own, names[0])["mean"]) for own in (last, alone))
+    scale, unit = (100, "%") if HEADLINES[names[0]].endswith("%") else (1, "")
+    with_them, without = (shown(scale * summarise(own, names[0])["mean"]) + unit for own in (last, alone))
     return [f"With its cousins its {names[0]} is {with_them}; on the same real samples alone it is {without}."]
 
 
@@ -62,20 +63,19 @@ def of_cousins(settings: Mapping[str, Any], last: list[Row]) -> list[str]:
     )
 
 
+def _heaviest(weights: Mapping[str, Mapping[str, float]], half: str) -> str:
+    ranked = sorted(((own.get(half, 0), cousin) for cousin, own in weights.items()), reverse=True)
+    return ", ".join(f"{cousin} {weight:.0%}" for weight, cousin in ranked if weight >= USELESS) or "none"
+
+
 def _by_evidence(settings: Mapping[str, Any], last: list[Row]) -> list[str]:
     weights: dict[str, dict[str, float]] = {}
     for prefix, half in WEIGHTS.items():
         for name in (name for name in last[0] if name.startswith(prefix)):
             weights.setdefault(name.removeprefix(prefix).replace("_", " "), {})[half] = summarise(last, name)["mean"]
-    believed = []
-    for half in WEIGHTS.values():
-        ranked = sorted(
-            ((own[half], cousin) for cousin, own in weights.items() if own.get(half, 0) >= USELESS), reverse=True
-        )
-        believed.append(
-            f"of the {half}, {', '.join(f'{cousin} {weight:.0%}' for weight, cousin in ranked) or 'no cousin'}"
-        )
-    said = [f"The samples believe, {'; '.join(believed)}."] if last[0]["step"] and weights else []
+    of_moves, of_costs = (_heaviest(weights, half) for half in WEIGHTS.values())
+    line = f"The cousins' weights in predicting the next state: {of_moves}. In predicting the cost: {of_costs}."
+    said = [line] if last[0]["step"] and weights else []
     if lost := [cousin for cousin, own in weights.items() if cousin.startswith("twin") and max(own.values()) < USELESS]:
         said.append(f"These lost their weight, as they added nothing to the others: {', '.join(lost)}.")
     if "structure" in settings["cousins.models"] and not weights.keys() & {"structure", "smooth"}:

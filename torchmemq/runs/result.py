@@ -6,6 +6,7 @@ from typing import Any
 from torchmemq.core.settings.base import flatten
 from torchmemq.core.settings.config import Config
 from torchmemq.core.storage.files import FORMAT
+from torchmemq.core.words import counted
 from torchmemq.runs.cousin_verdict import unused_rates, what_they_bought
 from torchmemq.runs.interfaces import classes_of
 from torchmemq.runs.measures import Findings, Measure
@@ -63,7 +64,7 @@ class Result:
 
     def work(self) -> str:
         """What was done, in words."""
-        runs, samples = f"{self.config.runs} run{'s' * (self.config.runs > 1)}", self.rows[-1]["samples"]
+        runs, samples = counted(self.config.runs, "run"), self.rows[-1]["samples"]
         return f"{runs} of {samples:,} real steps, {self.train_seconds:.1f} s of training" if samples else runs
 
     def rules(self) -> dict[str, list[Row]]:
