@@ -9,17 +9,17 @@ Within one joint state:
 
 import numpy as np
 
-from torchmemq.core.kernels.fused.jit import Array, helper, kernel, loop
+from torchmemq.core.kernels.fused.jit import Array, kernel, loop
 from torchmemq.core.kernels.threads import dealt
 from torchmemq.qlearning.kernels.joint_actions import LEAST_GAIN, MAX_PASSES
 from torchmemq.qlearning.kernels.radio import BINS, FLOOR_EXPONENT
 
 
 @loop
-def _bin(heard_mw: float) -> int:
-    """From the exponent of the float, since each edge is a power of two."""
+def _bin(heard_mw: float) -> np.uint64:
+    """From the exponent of the float, since each edge is a power of two. Unsigned, it needs no test for wrapping round."""
     exponent = int(np.float32(heard_mw).view(np.int32) >> 23) - 127
-    return min(max(exponent - FLOOR_EXPONENT + 1, 0), BINS - 1)
+    return np.uint64(min(max(exponent - FLOOR_EXPONENT + 1, 0), BINS - 1))
 
 
 @loop
@@ -62,7 +62,7 @@ def _listen(agent: int, joined: int, among: int, choice: Array, station: Array, 
                 heard[other] += gain[other, third] * (third != agent and station[third, choice[third]] == joined >= 0)
 
 
-@helper
+@loop
 def _descend(choice: Array, term: Array, station: Array, gain: Array, heard: Array) -> None:
     """The TXs take turns at the action that is best for all: first as they arrive, and then until none moves."""
     agents = len(choice)
@@ -84,16 +84,26 @@ def _descend(choice: Array, term: Array, station: Array, gain: Array, heard: Arr
             return
 
 
-@helper
+@loop
 def _branch_and_bound(
-    choice: Array, least: float, term: Array, station: Array, gain: Array, floor: Array, heard: Array
+    choice: Array,
+    least: float,
+    term: Array,
+    station: Array,
+    gain: Array,
+    floor: Array,
+    heard: Array,
+    rest: Array,
+    path: Array,
 ) -> None:
     """Replaces ``choice``, whose value is ``least``, by the best of all.
 
-    Later TXs only add to what earlier ones hear. So ``floor``, the least term from a bin upward, bounds a branch.
+    Later TXs only add to what earlier ones hear. So ``floor``, the least term from a bin upward, bounds a branch, and
+    ``rest[agent]`` bounds the TXs from that one on. ``path`` is room for the actions being tried, and their stations.
     """
     agents, actions, bins = term.shape
-    rest, tried = np.zeros(agents + 1), np.full(agents, -1)
+    tried, joins = path[0], path[1]
+    tried[0] = -1
     for agent in range(agents - 1, -1, -1):
         alone = np.inf
         for action in range(actions):
@@ -104,26 +114,29 @@ def _branch_and_bound(
         rest[agent] = rest[agent + 1] + alone
     depth = 0
     while depth >= 0:
-        tried[depth] += 1
-        if tried[depth] == actions:
-            tried[depth] = -1
+        at = np.uint64(depth)
+        tried[at] += 1
+        action = np.uint64(tried[at])
+        if tried[at] == actions:
             depth -= 1
-        elif floor[depth, tried[depth], 0] < np.inf:
-            joined, is_last = station[depth, tried[depth]], depth + 1 == agents
+        elif floor[at, action, 0] < np.inf:
+            joins[at], is_last = station[at, action], depth + 1 == agents
             table, value, own_mw = term if is_last else floor, rest[depth + 1], np.float32(0)
+            before, now = heard[depth - 1], heard[at]
             for other in range(depth):
-                added_mw = gain[depth, other] * (station[other, tried[other]] == joined >= 0)
-                heard[depth, other] = heard[depth - 1, other] + added_mw
-                value += table[other, tried[other], _bin(heard[depth, other])]
+                added_mw = gain[at, other] * (joins[other] == joins[at] >= 0)
+                now[other] = before[other] + added_mw
+                value += table[other, np.uint64(tried[other]), _bin(now[other])]
                 own_mw += added_mw
-            heard[depth, depth] = own_mw
-            value += table[depth, tried[depth], _bin(own_mw)]
+            now[at] = own_mw
+            value += table[at, action, _bin(own_mw)]
             if value < least - LEAST_GAIN and is_last:
                 least = value
                 for agent in range(agents):
                     choice[agent] = tried[agent]
             elif value < least - LEAST_GAIN:
                 depth += 1
+                tried[depth] = -1
 
 
 @dealt(0, 1, 2, 3, 4, 5, 6, 7, work=lambda cell, *rest: (100 if rest[-2] else 2000) * cell.size)
@@ -147,6 +160,7 @@ def least_terms(
     term, floor = np.empty((agents, actions, bins), np.float32), np.empty((agents, actions, bins), np.float32)
     gain, heard = np.zeros((agents, agents), np.float32), np.zeros((agents, agents), np.float32)
     station, x, y = np.empty((agents, actions), np.int64), np.empty(agents, np.int64), np.empty(agents, np.int64)
+    rest, path = np.zeros(agents + 1), np.empty((2, agents), np.int64)
     for job in range(runs * batch):
         run, state = divmod(job, batch)
         if not where[run, state]:
@@ -161,21 +175,20 @@ def least_terms(
             if one_channel:
                 for other in range(agents):
                     total_mw += gain[agent, other]
-                first = _bin(total_mw)
+                first = np.int64(_bin(total_mw))
                 stop, found[agent] = first + 1, np.inf
             for action in range(actions):
                 station[agent, action] = stations[run, here, action]
                 fixed = ahead[run, here, action] + handover[run] * (action != staying[run, state, agent])
-                for level in range(first, stop):
-                    term[agent, action, level] = (
-                        cost[run, here, action, level] + fixed if valid[run, here, action] else np.inf
-                    )
+                curve, costs, is_valid = term[agent, action], cost[run, here, action], valid[run, here, action]
+                for level in range(np.uint64(first), np.uint64(stop)):
+                    curve[level] = costs[level] + fixed if is_valid else np.float32(np.inf)
                 # On one channel no choice changes what anyone hears, so each TX has a best action of its own.
                 if one_channel and term[agent, action, first] < found[agent]:
                     choice[agent], found[agent] = action, term[agent, action, first]
         for stage in range(0 if one_channel else 1 + exact):
             if stage:
-                _branch_and_bound(choice, np.float64(found.sum()), term, station, gain, floor, heard)
+                _branch_and_bound(choice, np.float64(found.sum()), term, station, gain, floor, heard, rest, path)
             else:
                 _descend(choice, term, station, gain, heard[0])
             for agent in range(agents):
