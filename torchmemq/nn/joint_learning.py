@@ -132,5 +132,6 @@ class JointLearning(Stateful):
         """Logged steps did not follow the table, so it cannot tell who strayed in them."""
         state, action, cost, next_state, coordinated, stays = torch.from_numpy(rows)[None].unbind(2)
         parts = state.long(), action.long(), cost.float(), next_state.long(), coordinated[..., 0] > 0, stays[..., 0] > 0
-        steps = [part.contiguous().to(self.device) for part in parts]
-        leader.record(*steps, greedy=None if is_logged else leader.table.least_apart(steps[0])[1])
+        state, action, cost, next_state, coordinated, stays = (part.contiguous().to(self.device) for part in parts)
+        greedy = None if is_logged else leader.table.least_apart(state)[1]
+        leader.record(state, action, cost, next_state, coordinated, stays, greedy)

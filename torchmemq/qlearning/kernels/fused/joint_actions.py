@@ -116,11 +116,11 @@ def _branch_and_bound(
     while depth >= 0:
         at = np.uint64(depth)
         tried[at] += 1
-        action = np.uint64(tried[at])
+        trying = np.uint64(tried[at])
         if tried[at] == actions:
             depth -= 1
-        elif floor[at, action, 0] < np.inf:
-            joins[at], is_last = station[at, action], depth + 1 == agents
+        elif floor[at, trying, 0] < np.inf:
+            joins[at], is_last = station[at, trying], depth + 1 == agents
             table, value, own_mw = term if is_last else floor, rest[depth + 1], np.float32(0)
             before, now = heard[depth - 1], heard[at]
             for other in range(depth):
@@ -129,7 +129,7 @@ def _branch_and_bound(
                 value += table[other, np.uint64(tried[other]), _bin(now[other])]
                 own_mw += added_mw
             now[at] = own_mw
-            value += table[at, action, _bin(own_mw)]
+            value += table[at, trying, _bin(own_mw)]
             if value < least - LEAST_GAIN and is_last:
                 least = value
                 for agent in range(agents):
@@ -175,7 +175,7 @@ def least_terms(
             if one_channel:
                 for other in range(agents):
                     total_mw += gain[agent, other]
-                first = np.int64(_bin(total_mw))
+                first = int(np.int64(_bin(total_mw)))
                 stop, found[agent] = first + 1, np.inf
             for action in range(actions):
                 station[agent, action] = stations[run, here, action]
