@@ -51,9 +51,12 @@ def main() -> None:
             for network in ("", "env=cochannel"):
                 apart(timed_command, f"{START_UP} {network}", root, threads=2)
         one_thread = f"{MAIN} trainer.threads=1"
+        main_evenly, cochannel_evenly = (f"{command} evaluation.spacing=even" for command in (MAIN, COCHANNEL))
         pairs: dict[str, tuple[int, tuple, tuple]] = {
             f"`{MAIN}` | the release": (5, (MAIN,), (MAIN, old)),
             f"`{COCHANNEL}` | the release": (5, (COCHANNEL,), (COCHANNEL, old)),
+            "The first, evaluated as often | the release": (5, (main_evenly,), (MAIN, old)),
+            "The second, evaluated as often | the release": (5, (cochannel_evenly,), (COCHANNEL, old)),
             "`experiment=paper` | the release": (3, ("experiment=paper",), ("experiment=paper", old)),
             "The first of these, compiling | the release": (3, (MAIN, ROOT, True), (MAIN, old, True)),
             "Two at once | two with `trainer.threads=1`": (3, (MAIN, ROOT, False, 2), (one_thread, ROOT, False, 2)),
