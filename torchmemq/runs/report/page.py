@@ -9,10 +9,13 @@ from typing import NamedTuple
 
 from jinja2 import Environment, PackageLoader
 from matplotlib import rc_context
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
 from torchmemq.core.storage import files
 from torchmemq.runs.measures import Card
+
+DPI = 130
 
 
 class Section(NamedTuple):
@@ -33,11 +36,16 @@ class Section(NamedTuple):
 
 def save_figure(figure: Figure, path: Path) -> bytes:
     content = io.BytesIO()
-    # It tells of each table of a font that it embeds, and Hydra's log would show that.
-    logging.getLogger("fontTools").setLevel(logging.WARNING)
-    # TrueType. Publishers' checks reject Matplotlib's usual fonts of Type 3.
-    with rc_context({"pdf.fonttype": 42}):
-        figure.savefig(content, format=path.suffix[1:], dpi=130)
+    if path.suffix == ".png":
+        # savefig would go through the whole figure once more, only to lay it out.
+        figure.set_dpi(DPI)
+        FigureCanvasAgg(figure).print_png(content)
+    else:
+        # It tells of each table of a font that it embeds, and Hydra's log would show that.
+        logging.getLogger("fontTools").setLevel(logging.WARNING)
+        # TrueType. Publishers' checks reject Matplotlib's usual fonts of Type 3.
+        with rc_context({"pdf.fonttype": 42}):
+            figure.savefig(content, format=path.suffix[1:], dpi=DPI)
     files.write_bytes(path, content.getvalue())
     return content.getvalue()
 
