@@ -138,8 +138,8 @@ class SparseCooperation(TabularLearner, HasLeader):
         # Line 9, C→C and C→U: the leader's table.
         local_value = self.local.read(now.state, action) if self.leader.reads_local_values else None
         taken = self._reported, action, cost, now.coordinated, joint_target, local_value
-        reached = next_estimate, decision, next_local.value, together, terminated
-        self.leader.learn(Report(*taken, *reached, self._greedy), step)
+        following = next_estimate, decision, next_local.value, together, terminated
+        self.leader.learn(Report(*taken, *following, self._greedy), step)
 
         # Lines 5 to 7, the buffer, the PTTs and MEMQ; and line 9, U→U and U→C: the local tables.
         self.learn_locally(transition, meeting, meeting_target, step)
