@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from torchmemq.core.settings.config import Config, CousinSettings, configure
-from torchmemq.runs.rows import ALONE, HEADLINES, Row, by_rule, last_rows, shown, summarise
+from torchmemq.runs.rows import ALONE, HEADLINES, Row, by_rule, is_in_percent, last_rows, shown, summarise
 
 NEGLIGIBLE = 0.01
 """A share of the weight, or of the coordinated states, below which a part is said to have had no effect."""
@@ -31,7 +31,7 @@ def what_they_bought(rows: list[Row], yardsticks: list[Row]) -> list[str]:
     names = [name for name in ("relative_regret", "regret", *HEADLINES) if alone and alone[0].get(name) is not None]
     if not names or alone is None:
         return []
-    scale, unit = (100, "%") if HEADLINES[names[0]].endswith("%") else (1, "")
+    scale, unit = (100, "%") if is_in_percent(names[0]) else (1, "")
     with_them, without = (shown(scale * summarise(own, names[0])["mean"]) + unit for own in (last, alone))
     return [f"With its cousins its {names[0]} is {with_them}; on the same real samples alone it is {without}."]
 

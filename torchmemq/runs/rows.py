@@ -70,6 +70,11 @@ class Curve(NamedTuple):
     high: list[float]
 
 
+def is_in_percent(headline: str) -> bool:
+    """Whether this one of the ``HEADLINES`` is shown as a percentage."""
+    return HEADLINES[headline].endswith("%")
+
+
 def unit_of(row: Row) -> tuple[Any, ...]:
     """What a row is of: a drive, or else a run. Algorithms are paired by it, and it counts once in any mean.
 

@@ -15,6 +15,7 @@ from torchmemq.runs.rows import (
     OPTIMUM,
     Row,
     by_rule,
+    is_in_percent,
     judged_by,
     last_rows,
     rivals,
@@ -27,7 +28,7 @@ PARTS = ("cousins.models", "cousins.weighting", "learning.joint_table", "estimat
 
 
 def _cell(rows: list[Row], name: str, *, interval: bool = False) -> str:
-    entry, scale = summarise(rows, name), 100 if HEADLINES[name].endswith("%") else 1
+    entry, scale = summarise(rows, name), 100 if is_in_percent(name) else 1
     if entry["mean"] is None:
         return "–"
     ends = " [{}, {}]".format(*(shown(end * scale) for end in entry["ci95"])) if interval and entry["ci95"] else ""
