@@ -19,7 +19,7 @@ from torchmemq.qlearning.memq.schedules import Schedules
 
 ROOT = Path(__file__).parents[1]
 RELEASES = {"ed6a66b": ROOT / "tests/release"} | {
-    name: ROOT / "tests/release" / name for name in ("e46d298", "b1f8e7c")
+    name: ROOT / "tests/release" / name for name in ("e46d298", "b1f8e7c", "cbb5baa")
 }
 """The folder that each release wrote, by its commit."""
 RELEASED = {commit: json.loads((folder / "interface.json").read_bytes()) for commit, folder in RELEASES.items()}
