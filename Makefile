@@ -1,13 +1,18 @@
 PYTHON ?= python3
 VENV ?= .venv
 
-.PHONY: train test lint extras ray-sweep
+.PHONY: train test other-processors lint extras ray-sweep
 
 train: $(VENV)/installed
 	$(VENV)/bin/python train.py $(ARGS)
 
 test: $(VENV)/installed
 	$(VENV)/bin/python -m pytest --numprocesses 2 --dist worksteal $(ARGS)
+
+# These variables make torch and its linear algebra round as other processors do.
+other-processors: $(VENV)/installed
+	ATEN_CPU_CAPABILITY=default $(MAKE) test ARGS=tests/compat
+	MKL_CBWR=COMPATIBLE $(MAKE) test ARGS=tests/compat
 
 lint: $(VENV)/installed
 	$(VENV)/bin/ruff check .

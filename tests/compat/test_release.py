@@ -28,6 +28,9 @@ from torchmemq.runs.report.comparison import write_comparison
 
 RUNS = {f"{commit}/{run.name}": run for commit, folder in RELEASES.items() for run in sorted(folder.glob("runs/*"))}
 each_release = pytest.mark.parametrize("commit", RELEASES)
+ROUNDING = 2e-5
+TIES = 0.025
+"""The releases let rounding break some ties, which a rule breaks now. This allows for another of the tied choices."""
 HELPERS = """
 import importlib, sys
 from numba.core.registry import CPUDispatcher
@@ -130,17 +133,33 @@ def tensors_of(path):
     return files.read_tensors(path, "policy")[0]
 
 
-def assert_holds(path, expected, fitted_again=False):
-    """Bit for bit, but for what PyTorch rounds by the processor: powers of ten, logarithms and the linear solver."""
-    found, tolerance = tensors_of(path), 1e-6 if fitted_again else 0.0
+def assert_holds(path, expected, tolerance=ROUNDING):
+    """Up to rounding, which differs between processors."""
+    found = tensors_of(path)
     for name, tensor in expected.items():
         if name.endswith("/layer.2.1"):
             # A network's last bias shifts all cells alike. It decides nothing, and only rounding moves it.
             continue
-        rtol, atol = (1e-6, 0.0) if name.endswith("/edges_mw") else (tolerance, tolerance)
-        if "run0/step_s" in expected:
-            rtol, atol = 1e-5, 1e-5
-        torch.testing.assert_close({name: found[name]}, {name: tensor}, rtol=rtol, atol=atol)
+        absolute = 0.0 if name.endswith("/edges_mw") else tolerance
+        torch.testing.assert_close({name: found[name]}, {name: tensor}, rtol=tolerance, atol=absolute)
+
+
+def searches_sums(folder):
+    """Two TXs on one point may swap stations for the same sum of terms."""
+    return files.read_tensors(folder / files.POLICY, "policy", prefix=None)[1]["kind"] in ("led", "factored")
+
+
+def depends_on_ties(folder, measure):
+    """The optimum with handover is scored along paths, on which equally good plans cost differently."""
+    env = json.loads((folder / files.CONFIG).read_text())["settings"]["env"]
+    if measure.endswith("regret"):
+        return env["name"] == "wireless" and env["handover_cost"] > 0
+    return measure == "handover_rate" and searches_sums(folder)
+
+
+def test_the_regret_with_handover_is_the_same_on_every_processor():
+    regret = torchmemq.evaluate(RUNS["b1f8e7c/mixed_memq_coarse_handover"])["regret"]["mean"]
+    assert regret == pytest.approx(0.00115118, rel=ROUNDING)
 
 
 def columns_of(path):
@@ -150,15 +169,18 @@ def columns_of(path):
 def test_a_stored_run_scores_and_exports_as_it_did(folder):
     then, now = json.loads((folder / files.SUMMARY).read_text())["metrics"], torchmemq.evaluate(folder)
     if (folder / files.YARDSTICKS).exists():
-        assert {"episode_reward" if "episode_reward" in then else "cost", "regret", "ape"} <= now.keys()
+        assert {"regret", "ape", *then.keys() & {"episode_reward", "cost", "start_value"}} <= now.keys()
         renamed = {name: name for name in now.keys() & then.keys()}
     elif "online_regret" in then:
         # The first release called regret what a leader who knew the true states would have had.
         renamed = {"aqd": "aqd", "true_state_regret": "regret", "regret": "online_regret"}
     else:
         renamed = {"aqd": "aqd", "regret": "regret"}
-    for name, before in renamed.items():
-        assert now[name]["mean"] == pytest.approx(then[before]["mean"]), name
+    for name, before in sorted(renamed.items()):
+        expected = then[before]["mean"]
+        if expected is not None:
+            expected = pytest.approx(expected, rel=ROUNDING, abs=TIES if depends_on_ties(folder, name) else 1e-9)
+        assert now[name]["mean"] == expected, name
     if (folder / "exported.csv").exists():
         for path in torchmemq.export_csv(torchmemq.load_policy(folder), folder / "again" / "exported.csv"):
             if path.suffix != ".geojson":
@@ -182,7 +204,7 @@ def test_a_stored_run_resumes_as_it_would_have_and_keeps_the_keys_of_its_measure
         assert {name: resumed[name] for name in means} == pytest.approx(means, abs=1e-6)
     if (expected := folder / "after_30_steps.safetensors").exists():
         torchmemq.resume(folder, trainer={"steps": 30})
-        assert_holds(folder / files.POLICY, load_file(expected), fitted_again="run0/pair" in policy)
+        assert_holds(folder / files.POLICY, load_file(expected), TIES if searches_sums(folder) else ROUNDING)
     elif "run0/step_s" not in policy or (folder / "checkpoints").exists():
         steps = 3 if "run0/step_s" in policy else 80
         assert torchmemq.resume(folder, trainer={"steps": steps}).config.trainer.steps == steps

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 import torchmemq
 from torchmemq import compose, configure, train
 from torchmemq.core.settings import registry
-from torchmemq.core.settings.config import completed
+from torchmemq.core.settings.migration import completed
 from torchmemq.qlearning.envs.wireless.scene import Scene
 from torchmemq.qlearning.memq import rules
 from torchmemq.qlearning.policies.tabular import LocalPolicy

@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from reference import JointMdp, joint_cost
 
-from torchmemq import train
+from torchmemq import FiniteModel, solve, train
 from torchmemq.qlearning.oracles import future, optimum
 from torchmemq.qlearning.policies.base import Policy
 from torchmemq.runs.chunk import evaluator_for
@@ -106,3 +106,9 @@ def test_the_least_cost_by_distinct_gains_is_that_of_each_joint_position(env):
     torch.testing.assert_close(
         future.least_cost_everywhere(scene, env["nt"]).flatten(), expected[0], rtol=1e-13, atol=0
     )
+
+
+def test_the_last_digits_of_equal_values_do_not_choose_the_optimal_action():
+    for nudge in (-1e-15, 0, 1e-15):
+        loop = FiniteModel.build([0] * 3, [0, 1, 2], [0] * 3, [1.0] * 3, np.array([[1 + 1e-9, 1 + nudge, 1]]))
+        assert solve(loop, gamma=0.5).policy.tolist() == [1]

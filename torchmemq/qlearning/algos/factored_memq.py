@@ -27,6 +27,8 @@ from torchmemq.runs.interfaces import Grid, Need, Tuned
 LOUDEST_DBM = -10.0
 REFITS = 200
 """How often in a run the terms are fitted anew and the values swept."""
+EQUAL_TERMS = 1e-3
+"""Two features that only occur together get equal terms, up to about this share. Rounding must not tell them apart."""
 
 
 class FactoredSettings(Named):
@@ -144,7 +146,7 @@ class FactoredMemq(TabularLearner):
         cost, shared = self.terms.solve(held)
         # A sum is only an approximation, so sharing seems to matter a little even where it does not. It counts where it
         # adds at least as much again as the neighbour's presence.
-        held[:, bins:-1] = shared[:, bins:-1] < shared[:, :bins].abs()
+        held[:, bins:-1] = shared[:, bins:-1] < shared[:, :bins].abs() * (1 - EQUAL_TERMS)
         cost, shared = (part.to(device) for part in self.terms.solve(held))
         self.pair[..., 0] = shared[:, :bins]
         self.pair[..., 1] = shared[:, :bins] + shared[:, bins:-1].clamp(min=0)

@@ -8,6 +8,7 @@ from torchmemq.qlearning.envs.base import Observation
 from torchmemq.qlearning.envs.wireless.scene import Scene
 from torchmemq.qlearning.oracles import optimum
 from torchmemq.qlearning.oracles.future import along_each_axis, cost_to_come, joint_positions, walk_matrix
+from torchmemq.qlearning.oracles.ties import first_of_the_best
 from torchmemq.qlearning.policies.base import Policy
 from torchmemq.runs.cache import cached
 
@@ -74,7 +75,9 @@ class DynamicProgramme(Policy):
         return after + changes.double() * self._scene.settings.handover_cost
 
     def act(self, observation: Observation, estimate: Tensor | None = None) -> Tensor:
-        return self.joint_actions[self.q(observation).argmin(-1)].to(observation.state.device)
+        q = self.q(observation)
+        best = first_of_the_best(q, optimum.TIE * q.amin(-1).abs())
+        return self.joint_actions[best].to(observation.state.device)
 
 
 @cached

@@ -12,6 +12,7 @@ from torch import Tensor
 from torchmemq.core.kernels.threads import side_by_side
 from torchmemq.qlearning.envs.wireless.scene import Scene
 from torchmemq.qlearning.kernels import SEARCH
+from torchmemq.qlearning.oracles.ties import first_of_the_best
 
 TIE = 1e-9
 """Costs this close, relatively, are equal."""
@@ -39,7 +40,8 @@ class SeparableOptimum(Optimum):
 
     def __init__(self, scene: Scene, position: Tensor) -> None:
         self._costs = scene.costs_by_action(position).masked_fill(~scene.at(scene.valid, position), torch.inf)
-        self._least, self.action = self._costs.min(-1)
+        self._least = self._costs.amin(-1)
+        self.action = first_of_the_best(self._costs, TIE * self._least.abs())
         self.cost = self._least.sum(-1)
 
     def differing(self, action: Tensor) -> Tensor:

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torchmemq.core.compute.defaults import with_usual_defaults
 from torchmemq.core.settings.errors import InputError
+from torchmemq.qlearning.oracles.ties import first_of_the_best
 from torchmemq.qlearning.tables.finite_model import FiniteModel
 
 SWEEPS_PER_POLICY = 15
@@ -19,6 +20,8 @@ MAX_DIRECT_STATES = 600
 MAX_SWEEPS = 300_000
 ROUNDING = 2e-15
 """Relative errors below this cannot be told from those of float64."""
+TIE = 100 * ROUNDING
+"""Actions are equally good if their values differ by less than this share, for each step of the horizon 1/(1 − γ)."""
 
 
 class Solution(NamedTuple):
@@ -37,6 +40,8 @@ class Solution(NamedTuple):
 def _matrix(first: Tensor, next_state: Tensor, probability: Tensor, states: int) -> Tensor:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
+        # Torch 2.11 warns even where the checks are turned off by name.
+        warnings.filterwarnings("ignore", "Sparse invariant checks are implicitly disabled")
         return torch.sparse_csr_tensor(
             first.int(), next_state.int(), probability, (len(first) - 1, states), check_invariants=False
         )
@@ -102,6 +107,8 @@ def solve(model: FiniteModel, gamma: float, tolerance: float = 1e-9, max_iterati
         updated, policy = q.min(-1)
         converged = close and _settled(model, policy, values, updated, gamma, tolerance)
         if converged or iterations >= max_iterations:
+            tie = TIE / (1 - gamma) * sizes(model, policy, values, gamma)
+            policy = first_of_the_best(q, tie)
             return Solution(q, values, policy, float((updated - values).abs().max()), iterations, converged)
         iterations += 1
         if not close:
