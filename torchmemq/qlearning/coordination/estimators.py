@@ -135,10 +135,9 @@ class Bayesian(Estimator):
         """
         assert observation.position is not None
         assert observation.arss_mw is not None
-        if step != self._step:
-            self._step, self._belief = step, self.filter.step(observation.position, observation.arss_mw, step)
-        doubt = self._belief.doubt.masked_fill(~is_heard, 2**62)
-        self.position, _ = particles.most_confident(self._belief.position, doubt, observation.position)
+        belief = self.filter.step(observation.position, observation.arss_mw, step)
+        doubt = belief.doubt.masked_fill(~is_heard, 2**62)
+        self.position, _ = particles.most_confident(belief.position, doubt, observation.position)
         variance = doubt.amin(-1, keepdim=True) / ((held.shape[-1] - 1) * self._filter.settings.particles**2)
         return torch.where(
             (variance < age) & is_heard.any(-1, keepdim=True), self._sensing.states_at(self.position, held), held

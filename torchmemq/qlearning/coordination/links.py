@@ -36,7 +36,8 @@ class Links(Estimator):
         self._age, self._step = torch.full_like(self._held, NEVER), -1
 
     def joint_state(self, observation: Observation, step: int) -> Tensor:
-        if step != self._step:
+        is_new_step = step != self._step
+        if is_new_step:
             self._held, self._age, self._step = self._held.roll(1, -1), self._age.roll(1, -1), step
         self.sent = self.source.checked_state(observation, step, self._states)
         """``[run, stream, agent]``: what the leader would know if nothing were lost or late."""
@@ -46,7 +47,10 @@ class Links(Estimator):
         is_heard = report_arrives & observation.coordinated[..., None]
         held, age = self._held[..., 1], self._age[..., 1] + 1
         if self.belief:
-            held = self.belief.where_nearer(held, age, is_heard, observation, step)
+            # A belief takes in each step once.
+            held = (
+                self.belief.where_nearer(held, age, is_heard, observation, step) if is_new_step else self._held[..., 0]
+            )
         self._held[..., 0] = torch.where(is_heard, self.sent, held)
         self._age[..., 0] = age.masked_fill(is_heard, 0)
 
