@@ -5,7 +5,7 @@ import platform
 import shutil
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from importlib.metadata import version
+from importlib.metadata import PackageNotFoundError, version
 from itertools import count
 from pathlib import Path
 from typing import Any
@@ -75,6 +75,14 @@ def check_unused(folder: Path, *, may_resume: bool = True) -> None:
         raise InputError(f"{folder}: it already holds a run, which is kept. Choose another folder{or_resume}.")
 
 
+def _version_of(library: str) -> str:
+    """A checkout can be run without being installed, and then has no version."""
+    try:
+        return version(library)
+    except PackageNotFoundError:
+        return "not installed"
+
+
 def new_record(
     config: Config, overrides: Sequence[str], group: str, chunk: int, import_paths: Sequence[str]
 ) -> dict[str, Any]:
@@ -82,7 +90,7 @@ def new_record(
     return {
         "settings": config.to_dict(),
         "overrides": list(overrides),
-        "versions": {"python": platform.python_version(), **{name: version(name) for name in LIBRARIES}},
+        "versions": {"python": platform.python_version(), **{name: _version_of(name) for name in LIBRARIES}},
         "group": group,
         "runs_per_chunk": chunk,
         "inputs": input_digests(config),
