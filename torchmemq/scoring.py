@@ -14,8 +14,9 @@ from torchmemq.core.compute.defaults import with_usual_defaults
 from torchmemq.core.compute.resources import computing
 from torchmemq.core.settings import registry
 from torchmemq.core.settings.base import flatten, merged
-from torchmemq.core.settings.config import Config, completed, configure
+from torchmemq.core.settings.config import Config, configure
 from torchmemq.core.settings.errors import InputError
+from torchmemq.core.settings.migration import completed
 from torchmemq.core.words import counted
 from torchmemq.qlearning.coordination.estimators import Reported, make_estimator
 from torchmemq.qlearning.coordination.links import over_links

@@ -1,7 +1,7 @@
 """For each module of an earlier release, the modules that have its names now. All paths are below ``torchmemq``."""
 
 _MOVED_WHOLE = {
-    ("settings", "core.settings"): "base config errors search",
+    ("settings", "core.settings"): "base errors search",
     ("storage", "core.storage"): "files packing stateful",
     ("compute", "core.compute"): "batch resources",
     ("inputs", "core.inputs"): "caching dialect finding formats header names places table text times",
@@ -77,6 +77,7 @@ _RENAMED_OR_SPLIT = {
     "results.drive_pictures": "handover.report",
     "results.figures": "runs.report.figures qlearning.pictures",
     "results.network_pictures": "qlearning.pictures",
+    "settings.config": "core.settings.config core.settings.migration",
     "settings.registry": "compat.adapters.registry core.settings.registry",
     "tables.coarse": "core.coarse handover.policies.tables",
 }

@@ -7,6 +7,7 @@ from typing import Any
 from torchmemq.core.settings.base import flatten
 from torchmemq.core.settings.config import Config
 from torchmemq.core.settings.errors import InputError
+from torchmemq.core.settings.migration import completed
 from torchmemq.core.storage import files
 from torchmemq.core.storage.packing import pack, unpack
 from torchmemq.core.storage.stateful import check_finite
@@ -35,8 +36,8 @@ CHANGEABLE = (
 
 
 def check_same(stored: Mapping[str, Any], wanted: Mapping[str, Any], source: Path) -> None:
-    """Refuse the first setting that conflicts with those stored in ``source``."""
-    before = flatten(stored)
+    """Refuse the first setting that conflicts with those that any release stored in ``source``."""
+    before = flatten(completed(stored))
     for name, value in flatten(wanted).items():
         if before.get(name, value) != value and not name.startswith(CHANGEABLE):
             raise InputError(

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from torchmemq.core.settings.base import flatten
-from torchmemq.core.settings.config import completed
+from torchmemq.core.settings.migration import completed
 
 OF_THE_PROBLEM = ("env.", "gamma", "trainer.steps", "trainer.streams", "evaluation.states")
 """The settings that runs must share to be compared. Those of the trainer are the budget of samples."""

@@ -10,8 +10,9 @@ from typing import Any
 from torchmemq.core.compute.defaults import with_usual_defaults
 from torchmemq.core.compute.resources import computing, find_device
 from torchmemq.core.settings.base import merged
-from torchmemq.core.settings.config import Config, completed, configure
+from torchmemq.core.settings.config import Config, configure
 from torchmemq.core.settings.errors import InputError, Interrupted
+from torchmemq.core.settings.migration import completed
 from torchmemq.core.storage import files
 from torchmemq.runs import folder as run_folder
 from torchmemq.runs.cache import oracle_cache

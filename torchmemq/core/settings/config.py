@@ -10,34 +10,6 @@ from torchmemq.core.settings.base import Named, Settings, one_of, parse
 from torchmemq.core.settings.errors import InputError
 
 GAMMA, LARGEST_DISCOUNT = 0.95, 0.9999
-AS_FIRST_RELEASED: dict[str, dict[str, Any]] = {
-    "learning": {"gamma": None, "ties": "first", "tuned_for": "auto", "joint_table": "exact", "joint_table_kwargs": {}},
-    "cousins": {
-        "grids_m": [],
-        "shrink": 3.0,
-        "refresh_samples": 1,
-        "passes": 0,
-        "models": [],
-        "twins": [],
-        "twin_samples": 100_000,
-        "parts": None,
-    },
-    "evaluation": {"spacing": "even"},
-    "estimator": {"merge": False, "kwargs": {}},
-    "messages": {"loss": 0.0, "delay": 0},
-}
-"""Settings that stored runs may lack, with the values that those runs were made under."""
-ENVS_AS_FIRST_RELEASED: dict[str, dict[str, Any]] = {
-    "gym": {"mask_form": "joint", "seed_every": 1, "bins": None},
-    "pettingzoo": {"mask_form": "joint", "seed_every": 1, "bins": None, "context": None, "contexts": 3},
-    "sites": {
-        "time_unit": "auto",
-        "trace_together": False,
-        **dict.fromkeys(("columns", "sheet", "centre", "within_m", "where", "alert_db", "assumed_exponent")),
-    },
-    "wireless": {"alert_db": None, "assumed_exponent": None},
-    "logs": {"split": "folds", "technology": None, "operator": None, "keep_apart": False, "reuse_m": None},
-}
 OPEN_COUSINS = ("weighting", "orders", "models")
 """At ``None``, these are left to the algorithm."""
 Auto = Literal["auto"]
@@ -314,23 +286,6 @@ def _with_defaults(cousins: Mapping[str, Any], defaults: Mapping[str, Any]) -> d
     given = {name: value for name, value in cousins.items() if value is not None or name not in OPEN_COUSINS}
     is_its_own = given.get("weighting") in (None, defaults.get("weighting"))
     return (dict(defaults) if is_its_own else {}) | given
-
-
-def completed(stored: Mapping[str, Any]) -> dict[str, Any]:
-    """A stored run's settings, with those that were added since it was made."""
-    groups = AS_FIRST_RELEASED | {"env": ENVS_AS_FIRST_RELEASED.get(stored["env"]["name"], {})}
-    whole = {**stored, **{group: added | stored.get(group, {}) for group, added in groups.items()}}
-    if "messages" not in stored and whole["learning"]["joint_table"] == "auto":
-        whole["learning"]["joint_table"] = _table_as_released(stored)
-    return whole
-
-
-def _table_as_released(stored: Mapping[str, Any]) -> str:
-    """What ``auto`` stood for before there were settings for messages."""
-    algo, coupling = stored["algo"]["name"], stored["env"].get("coupling")
-    if algo not in ("mixed_memq", "scq", "central_memq") and ":" not in algo:
-        return "auto"
-    return {None: "exact", "aggregate": "auto" if algo == "central_memq" else "general"}.get(coupling, "auto")
 
 
 def _named(given: Any, default: str) -> dict[str, Any]:

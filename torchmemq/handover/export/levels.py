@@ -12,8 +12,9 @@ from torchmemq.core.compute.batch import Batch
 from torchmemq.core.compute.resources import computing
 from torchmemq.core.inputs.places import Centre
 from torchmemq.core.settings import registry
-from torchmemq.core.settings.config import Config, completed, configure
+from torchmemq.core.settings.config import Config, configure
 from torchmemq.core.settings.errors import InputError
+from torchmemq.core.settings.migration import completed
 from torchmemq.core.storage import files
 from torchmemq.handover import portable
 from torchmemq.handover.answer import in_words, verdict

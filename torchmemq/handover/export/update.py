@@ -10,8 +10,9 @@ from torch import Tensor
 
 from torchmemq.core.compute.resources import computing
 from torchmemq.core.settings.base import merged
-from torchmemq.core.settings.config import Config, completed, configure
+from torchmemq.core.settings.config import Config, configure
 from torchmemq.core.settings.errors import InputError
+from torchmemq.core.settings.migration import completed
 from torchmemq.core.storage import files
 from torchmemq.core.storage.packing import pack, tensor_text, text_tensor
 from torchmemq.handover.drives import Drives
