@@ -29,7 +29,7 @@ from torchmemq.runs.report.comparison import write_comparison
 RUNS = {f"{commit}/{run.name}": run for commit, folder in RELEASES.items() for run in sorted(folder.glob("runs/*"))}
 each_release = pytest.mark.parametrize("commit", RELEASES)
 ROUNDING = 2e-5
-TIES = 0.025
+TIES = 0.01
 """The releases let rounding break some ties, which a rule breaks now. This allows for another of the tied choices."""
 HELPERS = """
 import importlib, sys
@@ -152,9 +152,7 @@ def searches_sums(folder):
 def depends_on_ties(folder, measure):
     """The optimum with handover is scored along paths, on which equally good plans cost differently."""
     env = json.loads((folder / files.CONFIG).read_text())["settings"]["env"]
-    if measure.endswith("regret"):
-        return env["name"] == "wireless" and env["handover_cost"] > 0
-    return measure == "handover_rate" and searches_sums(folder)
+    return measure.endswith("regret") and env["name"] == "wireless" and env["handover_cost"] > 0
 
 
 def test_the_regret_with_handover_is_the_same_on_every_processor():

@@ -20,6 +20,10 @@ class Stateful:
     saved: ClassVar[tuple[str, ...]] = ()
     saved_in_owner: ClassVar[bool] = False
     """Whether its values are named as if they were those of the object that holds it."""
+    saved_as: ClassVar[Mapping[str, str]] = {}
+    """The names in stored files of the attributes that have been renamed since a release."""
+    saved_defaults: ClassVar[Mapping[str, Any]] = {}
+    """The values that attributes take when a state from an earlier release lacks them."""
 
     def state_dict(self) -> dict[str, Tensor]:
         """Every saved value under a dotted name. The tensors are not copies."""
@@ -27,12 +31,23 @@ class Stateful:
 
     def load_state_dict(self, state: Mapping[str, Tensor]) -> None:
         """Take back what ``state_dict`` gave. Tensors and arrays that kept their shape are filled in place."""
+        state = {**self._defaults(""), **state}
         for name, old, holder, key in self._leaves(""):
             if old is not None:
                 holder[key] = _refilled(old, state[name])
             elif name in state:
                 holder[key] = state[name].clone()
         self._notify()
+
+    def state_of_run(self, run: int) -> dict[str, Tensor]:
+        """Return one run's part of a state whose tensors have the run as their first dimension."""
+        return {name: value[run] if value.dim() else value for name, value in self.state_dict().items()}
+
+    def load_one_run(self, tensors: Mapping[str, Tensor], prefix: str) -> None:
+        """Load what ``state_of_run`` gave, stored under a prefix, into an object that holds one run."""
+        numbers = {name for name, value in self.state_dict().items() if not value.dim()}
+        stored = {name.removeprefix(prefix): value for name, value in tensors.items() if name.startswith(prefix)}
+        self.load_state_dict({name: value if name in numbers else value[None] for name, value in stored.items()})
 
     def loaded(self) -> None:
         """Called after loading, to rebuild whatever is derived from the saved values."""
@@ -43,14 +58,14 @@ class Stateful:
     def _children(self, prefix: str) -> Iterator[tuple[str, Any, Any, Any]]:
         """Each one's name, its value, and the holder and key at which it is."""
         for name in self._names():
-            value = getattr(self, name)
+            value, stored_name = getattr(self, name), prefix + self.saved_as.get(name, name)
             if isinstance(value, torch.nn.Module):
                 value = value.state_dict()
             if isinstance(value, list | dict):
                 keys = range(len(value)) if isinstance(value, list) else value
-                yield from ((f"{prefix}{name}.{key}", value[key], value, key) for key in keys)
+                yield from ((f"{stored_name}.{key}", value[key], value, key) for key in keys)
             else:
-                yield prefix + name, value, vars(self), name
+                yield stored_name, value, vars(self), name
 
     def _leaves(self, prefix: str) -> Iterator[tuple[str, Any, Any, Any]]:
         for name, value, holder, key in self._children(prefix):
@@ -58,6 +73,16 @@ class Stateful:
                 yield from value._leaves(prefix if value.saved_in_owner else name + ".")
             else:
                 yield name, value, holder, key
+
+    def _defaults(self, prefix: str) -> dict[str, Tensor]:
+        defaults = {
+            prefix + name: torch.full_like(_as_tensor(name, getattr(self, name)), value)
+            for name, value in self.saved_defaults.items()
+        }
+        for name, child, _, _ in self._children(prefix):
+            if isinstance(child, Stateful):
+                defaults |= child._defaults(prefix if child.saved_in_owner else name + ".")
+        return defaults
 
     def _notify(self) -> None:
         for _, value, _, _ in self._children(""):

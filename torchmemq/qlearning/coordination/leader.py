@@ -108,4 +108,4 @@ class Leader(Stateful, ABC):
 
     def export(self, run: int) -> dict[str, Tensor]:
         """What a stored policy holds of one run."""
-        return {f"leader.{name}": value[run] if value.dim() else value for name, value in self.state_dict().items()}
+        return {f"leader.{name}": value for name, value in self.state_of_run(run).items()}

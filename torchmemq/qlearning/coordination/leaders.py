@@ -164,12 +164,8 @@ class CheckedLeader(Leader):
 
     def restore(self, tensors: Mapping[str, Tensor]) -> None:
         """Take in one run's ``export``."""
-        numbers = {name for name, value in self.leader.state_dict().items() if not value.dim()}
-        stored = {name.removeprefix("leader."): value for name, value in tensors.items() if name.startswith("leader.")}
         try:
-            self.leader.load_state_dict(
-                {name: value if name in numbers else value[None] for name, value in stored.items()}
-            )
+            self.leader.load_one_run(tensors, "leader.")
         except KeyError as error:
             raise InputError(
                 f"{self._part}: the policy lacks its {error}. Use the class that it was trained with."

@@ -98,12 +98,14 @@ def least_terms(
     stations: Tensor,
     valid: Tensor,
     gain_mw: Tensor,
+    keeps_ties: bool,
     one_channel: bool,
     exact: bool,
 ) -> tuple[Tensor, Tensor]:
     """The actions and their terms, ``[run, batch, agent]``, and 0 but in the states ``where``.
 
-    The tables are a ``LeaderTable``'s. A search that is not ``exact`` is local.
+    The tables are a ``LeaderTable``'s. A search that is not ``exact`` is local. ``keeps_ties`` is for the Numba
+    kernel: it then sums in float64, so that rounding never prefers a joint action that ties with the first one found.
     """
     agents, actions, height = cell.shape[-1], cost.shape[2], gain_mw.shape[1]
     run = torch.arange(len(cell), device=cell.device)[:, None, None]

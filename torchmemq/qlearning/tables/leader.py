@@ -9,7 +9,7 @@ last two terms are the discounted future. No action changes ``lingering``: TXs t
 
 import functools
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
@@ -83,7 +83,9 @@ def heard_bin(plan: RadioPlan, state: Tensor, action: Tensor) -> Tensor:
 class LeaderTable(Stateful):
     """Joint states and actions are ``[run, batch, agent]``, and ``where`` is ``[run, batch]``."""
 
-    saved = ("cost", "ahead", "lingering", "handover", "ready")
+    saved = ("cost", "ahead", "lingering", "handover", "ready", "keeps_ties")
+    # Earlier releases let rounding choose between two TXs on one point. What they stored must decide as it did.
+    saved_defaults: ClassVar[Mapping[str, Any]] = {"keeps_ties": False}
 
     def __init__(self, plan: RadioPlan) -> None:
         self.plan, shape, device = plan, plan.valid.shape, plan.valid.device
@@ -92,7 +94,7 @@ class LeaderTable(Stateful):
         self.handover = torch.zeros(shape[0], device=device)
         self.ready = torch.zeros(shape[0], dtype=torch.bool, device=device)
         """``[run]``: whether it has been fitted to enough samples to be used."""
-        self.edges_mw = _edges_mw(device)
+        self.edges_mw, self.keeps_ties = _edges_mw(device), True
 
     def cells(self, state: Tensor) -> tuple[Tensor, Tensor]:
         """Each TX's cell, and the action that would keep its serving station."""
@@ -125,7 +127,7 @@ class LeaderTable(Stateful):
         is_exact = searches_exactly(plan, state.shape[-1])
         # A CPU always takes the twin. The torch form may break a tie otherwise, and a backend must not change a result.
         with backend("fused"):
-            action, terms = least_terms(*tensors, plan.gain_mw, plan.one_channel, is_exact)
+            action, terms = least_terms(*tensors, plan.gain_mw, self.keeps_ties, plan.one_channel, is_exact)
         terms = terms + at_entries(self.lingering, self.measured_bin(state))
         return JointDecision(action, sum_in_order(terms), given, terms)
 
@@ -133,12 +135,12 @@ class LeaderTable(Stateful):
         return {} if searches_exactly(self.plan, agents) else {"approximate_search": torch.ones(len(self.ready))}
 
     def export(self, run: int) -> dict[str, Tensor]:
-        return {f"leader.{name}": getattr(self, name)[run] for name in self.saved}
+        return {f"leader.{name}": value for name, value in self.state_of_run(run).items()}
 
     @classmethod
     def restore(cls, tensors: Mapping[str, Tensor], plan: RadioPlan) -> "LeaderTable":
         table = cls(plan)
-        table.load_state_dict({name: tensors[f"leader.{name}"][None] for name in cls.saved})
+        table.load_one_run(tensors, "leader.")
         return table
 
 

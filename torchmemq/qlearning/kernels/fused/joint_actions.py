@@ -48,7 +48,7 @@ def _added(
         if other != agent and station[other, choice[other]] == joined >= 0:
             own_mw += gain[agent, other]
             curve = term[other, choice[other]]
-            added += np.float64(curve[_bin(heard[other] + gain[agent, other])]) - curve[_bin(heard[other])]
+            added += curve[_bin(heard[other] + gain[agent, other])] - curve[_bin(heard[other])]
     return added + term[agent, action, _bin(own_mw)]
 
 
@@ -151,6 +151,7 @@ def least_terms(
     stations: Array,
     valid: Array,
     gain_mw: Array,
+    keeps_ties: bool,
     one_channel: bool,
     exact: bool,
 ) -> tuple[Array, Array]:
@@ -188,10 +189,10 @@ def least_terms(
                     choice[agent], found[agent] = action, term[agent, action, first]
         for stage in range(0 if one_channel else 1 + exact):
             if stage:
-                # In float64 these sums are exact, so that rounding breaks no tie between two TXs on one point.
                 least = 0.0
                 for agent in range(agents):
                     least += found[agent]
+                least = least if keeps_ties else np.float64(found.sum())
                 _branch_and_bound(choice, least, term, station, gain, floor, heard, rest, path)
             else:
                 _descend(choice, term, station, gain, heard[0])
