@@ -1,7 +1,4 @@
-"""Training on your GPU, beside your CPU: python -m benchmarks.device cuda
-
-We have no GPU, and would be glad of the table that this prints.
-"""
+"""Training on your GPU, beside your CPU: python -m benchmarks.device cuda"""
 
 import platform
 import sys
@@ -13,6 +10,7 @@ CASES = (
     "algo=memq env=harvesting",
     "algo=mixed_memq env=access",
     "algo=mixed_memq env.nt=6",
+    "algo=mixed_memq env.nt=6 cousins=evidence leader=none",
     "algo=mixed_memq env=cochannel network=6x4",
     "algo=mixed_memq env=cochannel network=6x4 trainer.streams=2048 trainer.steps=100",
 )
@@ -45,9 +43,9 @@ def main(device: str) -> None:
         ["", "training, s", "on the CPU", "times as fast", "with scoring, s", "on the CPU", "regret", "on the CPU"]
     ]
     for case in CASES:
-        there, here = (apart(measured, case, own, threads=torch.get_num_threads()).value for own in (device, "cpu"))
+        there, here = (apart(measured, case, where, threads=torch.get_num_threads()).value for where in (device, "cpu"))
         times = (there[0], here[0], here[0] / there[0], there[1], here[1])
-        table.append([f"`{case}`", *(f"{own:.2f}" for own in times), f"{there[2]:.4f}", f"{here[2]:.4f}"])
+        table.append([f"`{case}`", *(f"{time:.2f}" for time in times), f"{there[2]:.4f}", f"{here[2]:.4f}"])
     show(f"{name}; torch {torch.__version__}, {torch.get_num_threads()} threads of {platform.platform()}", table)
 
 

@@ -15,7 +15,7 @@ def _step_times() -> list[float]:
 
 def _regret(most_exact: int) -> float:
     from torchmemq import compose, train
-    from torchmemq.qlearning.tables import leader
+    from torchmemq.qlearning.leaders.radio import table as leader
 
     leader.MAX_EXACT_JOINT_ACTIONS = most_exact
     light = "trainer.steps=300 evaluation.count=1 evaluation.aqd_states=2 cousins=powers"

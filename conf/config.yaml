@@ -5,6 +5,7 @@ defaults:
   - estimator: bayes
   - algo: mixed_memq
   - env: wireless
+  - leader: null
   - experiment: null
   - override hydra/job_logging: none
 
@@ -90,7 +91,8 @@ hydra:
         algo=mixed_memq env.nt=6                        the paper's algorithm with six transmitters
         experiment=paper network=6x4                    the paper's literal parameters
         experiment=paper_budget network=6x4             its budget, with our cousins and tuning
-        algo=mixed_memq env=cochannel network=6x4       a network on which its leader pays
+        algo=mixed_memq env=cochannel network=6x4       our cousins and leader, on a network where a leader pays
+        cousins=evidence leader=none                    choose the parts: cousins, leader and estimator
         algo=max_sinr env=cochannel network=6x4         the strongest rule without learning
         algo=mixed_memq env=access network=6x1          queues that share a channel
         algo=memq env=harvesting                        one TX that learns from few samples

@@ -96,7 +96,7 @@ def each_backend(request):
 @pytest.fixture
 def torch_search(monkeypatch):
     """A network's leader searches on the CPU as on any other device, and so breaks ties as it would there."""
-    from torchmemq.qlearning.tables import leader
+    from torchmemq.qlearning.leaders.radio import table as leader
 
     monkeypatch.setattr(leader, "least_terms", leader.least_terms.__wrapped__)
 

@@ -13,7 +13,7 @@ import torchmemq
 from torchmemq.cli.exits import collect_seldom
 from torchmemq.qlearning.algos.base import TabularLearner
 from torchmemq.qlearning.evaluation import paths
-from torchmemq.qlearning.memq.cousins import Memq
+from torchmemq.qlearning.memq.ensemble import EnsembleMemq
 
 
 def die_at(holder, name, calls):
@@ -46,7 +46,7 @@ if __name__ == "__main__":
         config, folder = torchmemq.configure(**settings), Path(f"{index}/killed")
         torchmemq.run(config, f"{index}/unbroken")
         # In a step, with a file written but not yet on disk, and with it on disk but not yet renamed.
-        in_a_step = (Memq, "plan", 5) if config.env.name in ("mdp", "gym") else (TabularLearner, "update", 20)
+        in_a_step = (EnsembleMemq, "plan", 5) if config.env.name in ("mdp", "gym") else (TabularLearner, "update", 20)
         for moment in (in_a_step, (os, "fsync", 5), (Path, "replace", 5)):
             assert attempt(config, folder, *moment[:2], random.randint(2, moment[2])) == -signal.SIGKILL
         torchmemq.resume(folder)

@@ -76,9 +76,11 @@ def test_kernels_take_helpers_and_constants_only_from_the_files_of_their_digest(
         assert file[1:2] != ("kernels",) or name[1] == "kernels", f"{file} imports {name}"
 
 
-@pytest.mark.parametrize(("job", "folder"), [("qlearning", "algos"), ("handover", "rules")])
-def test_a_folder_of_algorithms_holds_the_choices_and_their_base_and_each_has_a_yaml_file(job, folder):
-    assert parts_of(PACKAGE / job / folder) == sorted(["base", *registry.names("algo", job)])
+@pytest.mark.parametrize(
+    ("job", "folder", "bases"), [("qlearning", "algos", ["base", "team"]), ("handover", "rules", ["base"])]
+)
+def test_a_folder_of_algorithms_holds_the_choices_and_their_base_and_each_has_a_yaml_file(job, folder, bases):
+    assert parts_of(PACKAGE / job / folder) == sorted([*bases, *registry.names("algo", job)])
     assert set(registry.names("algo", job)) <= {path.stem for path in ROOT.glob("conf/algo/*.yaml")}
 
 

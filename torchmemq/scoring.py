@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable, Mapping
 from contextlib import closing
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -18,9 +19,8 @@ from torchmemq.core.settings.config import Config, configure
 from torchmemq.core.settings.errors import InputError
 from torchmemq.core.settings.migration import completed
 from torchmemq.core.words import counted
-from torchmemq.qlearning.coordination.estimators import Reported, make_estimator
-from torchmemq.qlearning.coordination.links import over_links
 from torchmemq.qlearning.envs.base import Environment, Observation
+from torchmemq.qlearning.estimation.named import REPORTED, estimator_over_links
 from torchmemq.qlearning.kernels.tables import rows
 from torchmemq.qlearning.policies.base import Policy
 from torchmemq.qlearning.policies.tabular import MixedPolicy
@@ -107,11 +107,11 @@ def _changed(settings: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[st
 def _estimator_of(settings: Mapping[str, Any], config: Config, env: Any, policy: Any) -> MakeEstimator:
     """That of the algorithm which trained the policy. A user's algorithm is made again, to be asked for it."""
     name = settings["algo"]["name"]
-    if name == "mixed_memq":
-        return lambda env: over_links(config.messages, config.estimator, make_estimator(config.estimator, env), env)
-    if name == "scq":
-        return lambda env: over_links(config.messages, config.estimator, Reported(), env)
-    if ":" in name and isinstance(policy, MixedPolicy):
+    if not isinstance(policy, MixedPolicy):
+        return lambda env: None
+    if name in ("mixed_memq", "scq"):
+        return partial(estimator_over_links, REPORTED if name == "scq" else config.estimator, config.messages)
+    if ":" in name:
         try:
             algorithm = registry.find("algo", name)
         except InputError:

@@ -1,4 +1,4 @@
-# null takes the algorithm's own. For memq and mixed_memq that is the models [structure, smooth], weighed by evidence.
+# null is left to the algorithm and the problem: `powers` on the paper's network, and `evidence` elsewhere.
 weighting: null
 orders: null
 models: null

@@ -1,6 +1,7 @@
+# Left to the problem: `most_confident` on the paper's network and in its presets, and `merged` elsewhere.
 name: bayes
 kwargs: {}
-merge: true
+merge: ${oc.select:presets.merge,null}
 particles: 64
 restart_steps: 30
 start: guess

@@ -3,6 +3,7 @@
 defaults:
   - override /cousins: powers
   - override /env: cochannel
+  - override /leader: exact
 
 env:
   nt: 2
@@ -10,8 +11,7 @@ env:
   stations: [[0, 0, 60], [40, 10, 60], [20, 40, 60]]
 trainer:
   streams: 256
-estimator:
+presets:
   merge: false
 learning:
-  joint_table: exact
   tuned_for: coordination

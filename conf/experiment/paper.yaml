@@ -2,11 +2,11 @@
 # The paper's literal parameters.
 defaults:
   - override /cousins: paper
+  - override /leader: exact
 
 env:
   step_m: 1.0
 estimator:
-  merge: false
   particles: 128
 trainer:
   steps: 5000
@@ -21,8 +21,8 @@ learning:
   explore_decay: 0.99
   explore_end: 0.01
   initial_value: 0.0
-  joint_table: exact
   min_visits: 1
 presets:
+  merge: false
   psaq_budget: 3000
   beta_over_alpha: 0.1

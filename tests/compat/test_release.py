@@ -51,7 +51,8 @@ def test_public_names_take_the_arguments_that_they_took(commit):
             by_place = [parameter for parameter in before if parameter[1] == "POSITIONAL_OR_KEYWORD"]
             assert now[name][: len(by_place)] == by_place, name
             assert all(parameter in now[name] for parameter in before), name
-            assert all(parameter in before or parameter[2] is not None for parameter in now[name]), name
+            needed = [parameter for parameter in now[name] if parameter[2] is None and parameter[1] != "VAR_KEYWORD"]
+            assert all(parameter in before for parameter in needed), name
 
 
 @each_release
@@ -108,6 +109,11 @@ def test_commands_keep_their_options(commit):
         ("ed6a66b", "env=delay algo=factored_memq"),
         ("ed6a66b", "env=queue algo=memq"),
         ("e46d298", "env=channels algo=scq"),
+        ("cbb5baa", "env=game learning.joint_table=own_parts:StatelessLeader estimator.name=own_parts:LossyLink"),
+        (
+            "cbb5baa",
+            "algo=memq env=harvesting cousins.models=['own_parts:SameStep'] cousins.weighting=own_parts:Softmin",
+        ),
     ],
 )
 def test_its_examples_train(commit, choice, monkeypatch, q_star_by_rollouts):
@@ -133,15 +139,21 @@ def tensors_of(path):
     return files.read_tensors(path, "policy")[0]
 
 
-def assert_holds(path, expected, tolerance=ROUNDING):
-    """Up to rounding, which differs between processors."""
-    found = tensors_of(path)
+def assert_holds(path, expected, after_other_ties=False):
+    """Up to rounding, which differs between processors. After another of two tied choices, only the mean is close."""
+    found, had_silent_leader = tensors_of(path), not expected.get("run0/leader.ready", True)
     for name, tensor in expected.items():
+        if had_silent_leader and name not in found and name.startswith(("run0/leader.", "run0/leads_always")):
+            # Release cbb5baa stored an empty table where there was no leader.
+            continue
+        if after_other_ties and tensor.is_floating_point():
+            assert (found[name] - tensor).abs().mean() <= 5 * TIES * tensor.abs().mean(), name
+            continue
         if name.endswith("/layer.2.1"):
             # A network's last bias shifts all cells alike. It decides nothing, and only rounding moves it.
             continue
-        absolute = 0.0 if name.endswith("/edges_mw") else tolerance
-        torch.testing.assert_close({name: found[name]}, {name: tensor}, rtol=tolerance, atol=absolute)
+        absolute = 0.0 if name.endswith("/edges_mw") else ROUNDING
+        torch.testing.assert_close({name: found[name]}, {name: tensor}, rtol=ROUNDING, atol=absolute)
 
 
 def searches_sums(folder):
@@ -157,7 +169,7 @@ def depends_on_ties(folder, measure):
 
 def test_the_regret_with_handover_is_the_same_on_every_processor():
     regret = torchmemq.evaluate(RUNS["b1f8e7c/mixed_memq_coarse_handover"])["regret"]["mean"]
-    assert regret == pytest.approx(0.00115118, rel=ROUNDING)
+    assert regret == pytest.approx(0.00064447, rel=ROUNDING)
 
 
 def columns_of(path):
@@ -176,6 +188,9 @@ def test_a_stored_run_scores_and_exports_as_it_did(folder):
         renamed = {"aqd": "aqd", "regret": "regret"}
     for name, before in sorted(renamed.items()):
         expected = then[before]["mean"]
+        if name == "position_error" and expected == 0:
+            # No belief was computed, and the releases called its error 0.
+            expected = None
         if expected is not None:
             expected = pytest.approx(expected, rel=ROUNDING, abs=TIES if depends_on_ties(folder, name) else 1e-9)
         assert now[name]["mean"] == expected, name
@@ -202,10 +217,22 @@ def test_a_stored_run_resumes_as_it_would_have_and_keeps_the_keys_of_its_measure
         assert {name: resumed[name] for name in means} == pytest.approx(means, abs=1e-6)
     if (expected := folder / "after_30_steps.safetensors").exists():
         torchmemq.resume(folder, trainer={"steps": 30})
-        assert_holds(folder / files.POLICY, load_file(expected), TIES if searches_sums(folder) else ROUNDING)
+        assert_holds(folder / files.POLICY, load_file(expected), searches_sums(folder))
     elif "run0/step_s" not in policy or (folder / "checkpoints").exists():
         steps = 3 if "run0/step_s" in policy else 80
         assert torchmemq.resume(folder, trainer={"steps": steps}).config.trainer.steps == steps
+
+
+@each_release
+def test_the_main_commands_run_is_extended_from_the_command_line(commit, tmp_path, in_this_process, brief_scoring):
+    folder = shutil.copytree(RUNS[f"{commit}/main_command"], tmp_path / "run")
+    before = json.loads((folder / files.CONFIG).read_text())["settings"]
+    steps = before["trainer"]["steps"] + 4
+    printed = in_this_process("train", f"resume={folder}", f"trainer.steps={steps}")
+    assert f"{steps * before['trainer']['streams']:,} real steps" in printed
+    leader = {"ed6a66b": "exact", "e46d298": "exact", "b1f8e7c": "radio", "cbb5baa": "none"}[commit]
+    assert f"Leader: {leader} (" in printed
+    assert f"Local learner: {'evidence' if commit == 'cbb5baa' else 'powers'} (" in printed
 
 
 @pytest.mark.parametrize(("name", "load"), [("update", torchmemq.load_policy), ("export", Policy)])

@@ -54,10 +54,13 @@ def test_yaml_and_python_defaults_agree(algo):
     assert compose(f"algo={algo}") == configure(algo)
 
 
-@pytest.mark.parametrize("group", ["network", "cousins", "estimator"])
+@pytest.mark.parametrize("group", ["network", "cousins", "estimator", "leader"])
 def test_every_option_of_a_group_composes_and_survives_storage(group):
     configs = [compose(f"{group}={path.stem}") for path in (config_folder() / group).glob("*.yaml")]
-    assert len({config.model_dump_json() for config in configs}) == len(configs) > 1
+    # The default option of these groups stands for one of the others.
+    assert (
+        len({config.model_dump_json() for config in configs}) == len(configs) - (group in ("cousins", "estimator")) > 1
+    )
     assert [configure(**config.to_dict()) for config in configs] == configs
 
 

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from torchmemq import compose
 from torchmemq.core.kernels.dispatch import backend
-from torchmemq.qlearning.coordination.belief import BeliefFilter
+from torchmemq.qlearning.estimation.particles import BeliefFilter
 from torchmemq.qlearning.evaluation.belief_error import position_errors
 from torchmemq.qlearning.kernels.fused.particles import _choose_parents
 

@@ -12,10 +12,13 @@ from hypothesis import strategies as st
 
 import torchmemq
 from torchmemq import InputError, train
-from torchmemq.qlearning.coordination import joint_fit, recent, term_planning
 from torchmemq.qlearning.envs.access import Access
+from torchmemq.qlearning.envs.joint import DEFAULT_CONTEXT, mask_by_context
+from torchmemq.qlearning.leaders.context import corrections_fit as joint_fit
+from torchmemq.qlearning.leaders.context import planning as term_planning
+from torchmemq.qlearning.leaders.context import recent
+from torchmemq.qlearning.leaders.context.table import TermTable
 from torchmemq.qlearning.tables.dense import DenseTable
-from torchmemq.qlearning.tables.terms import DEFAULT_CONTEXT, TermTable, mask_by_context
 from torchmemq.runs.rows import by_rule, summarise
 from torchmemq.trainer import train_steps
 
@@ -267,7 +270,7 @@ def test_a_context_that_cannot_take_a_batch_is_called_for_each_joint_action(capl
     [
         (DOORWAY, {}, "The leader was never asked, as no state was coordinated. Set env.coordinated=always"),
         (ACCESS, {"learning": {"min_visits": 10**6}}, "Raise trainer.steps, or lower learning.min_visits."),
-        (ACCESS, {"learning": {"joint_table": "exact"}}, "With learning.joint_table=general it needs no state twice."),
+        (ACCESS, {"learning": {"joint_table": "exact"}}, "With leader=context it needs no state twice."),
         (ACCESS, {"algo": "iq", "messages": {"loss": 0.5}}, "messages.loss had no effect"),
     ],
 )
@@ -275,11 +278,11 @@ def test_a_leader_that_does_nothing_gets_one_line_with_the_way_out(brief_scoring
     assert sum(remark in line for line in train(settings(env, **more)).remarks()) == 1
 
 
-def test_on_one_channel_the_rival_scq_keeps_the_leaders_table_and_mixed_memq_does_not(
+def test_on_one_channel_under_auto_the_rival_scq_keeps_the_leaders_table_and_mixed_memq_does_not(
     no_yardsticks, q_star_by_rollouts
 ):
     def hit_rate(algo):
-        config = torchmemq.compose(f"algo={algo}", *QUICK, "learning.min_visits=1")
+        config = torchmemq.compose(f"algo={algo}", *QUICK, "learning.min_visits=1", "learning.joint_table=auto")
         return torchmemq.train(config).metrics["joint_hit_rate"]["mean"]
 
     assert hit_rate("scq") > 0.5

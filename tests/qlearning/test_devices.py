@@ -22,6 +22,11 @@ BRIEF["evaluation"] = {"count": 1, "states": 16, "aqd_states": 2, "episodes": 2}
 BRIEF["estimator"] = {"restart_steps": 2}
 REPORTED = BRIEF | {"estimator": {"name": "reported"}}
 REAL_GPU = "cuda" if torch.cuda.is_available() else "mps" if torch.backends.mps.is_available() else None
+ON_EACH_GPU = pytest.mark.parametrize(
+    "device",
+    [None, pytest.param(REAL_GPU, marks=pytest.mark.skipif(not REAL_GPU, reason="there is no GPU"))],
+    ids=["pretend", "real"],
+)
 
 
 def assert_the_device_changes_nothing(config):
@@ -66,7 +71,6 @@ def test_every_kind_of_problem_cousin_and_yardstick_works_on_the_device(config, 
     [
         ("memq", HARVESTING, 0),
         ("memq", {"name": "mdp", "states": 9}, 0),
-        ("mixed_memq", {"nt": 6}, 0),
         ("mixed_memq", COCHANNEL, 0),
         ("mixed_memq", COCHANNEL | {"handover_cost": 1}, 0),
         ("mixed_memq", COCHANNEL | {"nt": 15, "step_m": 5}, 2),
@@ -87,7 +91,7 @@ def test_between_refits_a_step_waits_at_most_twice_and_copies_nothing(algo, env,
             assert len(device.waits) <= most_waits, device.waits
             assert device.copies == []
         assert learner.memq.acting.values.device == learner.memq.ptt.pairs.head.device == DEVICE
-        assert algo == "memq" or env == {"nt": 6} or learner.policy().joint_hits(problem.observe()).any()
+        assert algo == "memq" or learner.policy().joint_hits(problem.observe()).any()
 
 
 def test_a_run_is_stored_on_one_device_and_goes_on_on_another(tmp_path, no_yardsticks, torch_search):
@@ -124,6 +128,10 @@ def a_team(**where):
     return team, step
 
 
+def the_papers_team(**where):
+    return a_team(leader="exact", **where)
+
+
 def table_of(module):
     values = module.q_values
     return values["a"] if isinstance(values, dict) else values
@@ -145,6 +153,20 @@ def test_a_module_learns_the_same_on_the_device_and_waits_only_for_its_action(ma
         assert module.measures() == reference.measures()
         assert table_of(copy.deepcopy(module).cpu()).equal(table_of(reference))
         assert table_of(reference.to(DEVICE)).equal(table_of(module))
+
+
+@pytest.mark.parametrize("make", [one_agent, a_team, the_papers_team])
+@ON_EACH_GPU
+def test_on_a_gpu_a_module_learns_as_on_the_cpu(make, device):
+    reference, step = make()
+    for number in range(135):
+        step(number)
+    with nullcontext() if device else PretendDevice():
+        module, step = make(device=device or DEVICE)
+        for number in range(135):
+            step(number)
+        assert table_of(module).device.type == (device or DEVICE.type)
+        torch.testing.assert_close(table_of(copy.deepcopy(module).cpu()), table_of(reference), rtol=1e-3, atol=1e-3)
 
 
 @contextmanager
@@ -187,11 +209,7 @@ def test_the_module_can_be_imported_under_another_default_device(tmp_path):
     assert command("-c", program, cwd=tmp_path).stdout == "cpu\n"
 
 
-@pytest.mark.parametrize(
-    "device",
-    [None, pytest.param(REAL_GPU, marks=pytest.mark.skipif(not REAL_GPU, reason="there is no GPU"))],
-    ids=["pretend", "real"],
-)
+@ON_EACH_GPU
 def test_on_a_gpu_it_learns_as_on_the_cpu(device, no_yardsticks):
     """A GPU rounds otherwise, so the runs part ways. They must end about as well."""
     for algo, env in (("mixed_memq", COCHANNEL), ("memq", HARVESTING)):

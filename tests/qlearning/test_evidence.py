@@ -302,7 +302,10 @@ def test_a_learning_rate_gets_a_remark_where_nothing_learns_by_steps(no_yardstic
 
 def test_the_papers_weighting_brings_the_papers_cousins_and_evaluations_are_spaced_by_powers():
     assert compose("cousins.weighting=distance") == compose("cousins=powers")
-    assert (compose().cousins.weighting, compose("experiment=paper").cousins.weighting) == ("evidence", "distance")
+    assert (compose("env=cochannel").cousins.weighting, compose("experiment=paper").cousins.weighting) == (
+        "evidence",
+        "distance",
+    )
     assert evaluation_steps(compose("trainer.steps=100")) == [0, 1, 2, 4, 8, 16, 32, 64, 100]
     assert evaluation_steps(compose("trainer.steps=100", "evaluation.count=2")) == [0, 8, 100]
     assert evaluation_steps(compose("trainer.steps=100", "evaluation.count=2", "evaluation.spacing=even")) == [

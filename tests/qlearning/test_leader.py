@@ -8,7 +8,7 @@ from torchmemq import compose, train
 from torchmemq.core.compute.batch import Batch
 from torchmemq.qlearning.envs.base import Observation, Transition
 from torchmemq.qlearning.kernels import particles
-from torchmemq.qlearning.tables.joint import JointTable
+from torchmemq.qlearning.leaders.exact.table import JointTable
 from torchmemq.runs.chunk import Chunk
 
 EVERYWHERE = {"nt": 2, "size_m": 20, "stations": [[0, 3, 40], [20, 16, 40]], "coupling": "cochannel"}

@@ -15,9 +15,9 @@ from torchmemq import compose, configure, train
 from torchmemq.core.settings import registry
 from torchmemq.core.settings.migration import completed
 from torchmemq.qlearning.envs.wireless.scene import Scene
+from torchmemq.qlearning.leaders.radio import table as leader
 from torchmemq.qlearning.memq import rules
 from torchmemq.qlearning.policies.tabular import LocalPolicy
-from torchmemq.qlearning.tables import leader
 from torchmemq.runs.chunk import evaluator_for
 
 COCHANNEL = {"nt": 4, "stations": STATIONS, "coupling": "cochannel"}
@@ -27,8 +27,8 @@ LIGHT = ("runs=1", "trainer.steps=200", "evaluation.count=1", "evaluation.aqd_st
 def random_table(seed, **env):
     """With terms that rise and fall with the bin at random, so that no bound may count on their order."""
     world = make_env(small(env=COCHANNEL | env, seed=seed))
-    table, random = leader.LeaderTable(world.scene.plan()), torch.Generator().manual_seed(seed)
-    for terms in (table.cost, table.ahead, table.lingering, table.handover):
+    table, random = leader.RadioTable(world.scene.plan()), torch.Generator().manual_seed(seed)
+    for terms in (table.cost, table.future_by_link, table.future_by_arss, table.handover):
         terms.copy_(torch.rand(terms.shape, generator=random))
     table.handover *= world.serving_slots > 1
     table.ready[:] = True
@@ -49,7 +49,9 @@ def plain_value(world, table, state, action):
         heard_mw = sum(0.1 * max(1, 10 * np.hypot(x[tx] - x[other], y[tx] - y[other])) ** -2.5 for other in others)
         level = sum(heard_mw >= 2.0**exponent for exponent in range(-22, -2))
         total += (
-            table.cost[0, cell[tx], chosen, level] + table.ahead[0, cell[tx], chosen] + table.lingering[0, measured[tx]]
+            table.cost[0, cell[tx], chosen, level]
+            + table.future_by_link[0, cell[tx], chosen]
+            + table.future_by_arss[0, measured[tx]]
         )
         total += table.handover[0] * bool(slot and slot[0][tx] != chosen)
     return float(total)
@@ -240,7 +242,8 @@ def test_merged_estimates_are_the_true_states_and_the_most_confident_one_costs_r
         for estimator in ({}, {"name": "reported"}, {"merge": False})
     )
     assert outcome(merged)[1] == outcome(reported)[1]
-    assert merged.metrics["position_error"]["mean"] == 0 < confident.metrics["position_error"]["mean"]
+    assert merged.metrics["position_error"]["mean"] is None
+    assert confident.metrics["position_error"]["mean"] > 0
     assert merged.metrics["regret"]["mean"] < confident.metrics["regret"]["mean"] / 1.5
 
 
@@ -277,7 +280,7 @@ def test_on_real_sites_it_is_stored_and_exported_whole(tmp_path, no_yardsticks, 
     assert trained.policy.kind == "led"
     rows = list(csv.DictReader(torchmemq.export_csv(trained, tmp_path / "policy.csv")[1].read_text().splitlines()))
     table = trained.policy.joint
-    assert [float(row["value"]) for row in rows] == (table.cost + table.ahead[..., None])[
+    assert [float(row["value"]) for row in rows] == (table.cost + table.future_by_link[..., None])[
         table.plan.valid
     ].flatten().tolist()
     assert [row["from_dbm"] for row in rows[:3]] == ["", "-66.23", "-63.22"]

@@ -5,8 +5,7 @@ import torch
 from helpers import STATIONS, make_env, make_learner, outcome, run_steps, small
 
 from torchmemq import Observation, train
-from torchmemq.qlearning.coordination.estimators import Reported
-from torchmemq.qlearning.coordination.links import over_links
+from torchmemq.qlearning.estimation.named import estimator_over_links
 
 pytestmark = pytest.mark.usefixtures("q_star_by_rollouts")
 COCHANNEL = {"nt": 3, "stations": STATIONS, "coupling": "cochannel", "alert_db": -100}
@@ -15,7 +14,7 @@ COCHANNEL = {"nt": 3, "stations": STATIONS, "coupling": "cochannel", "alert_db":
 def believed(steps, streams=1, **messages):
     """Each agent's state is the number of the step, from 1."""
     config = small(messages=messages)
-    links, answers = over_links(config.messages, config.estimator, Reported(), make_env(config, streams=streams)), []
+    links, answers = estimator_over_links(config.estimator, config.messages, make_env(config, streams=streams)), []
     for step in range(steps):
         seen = Observation(torch.full((1, streams, 2), step + 1), torch.ones(1, streams, dtype=torch.bool))
         answers.append((links.joint_state(seen, step), links.reached))

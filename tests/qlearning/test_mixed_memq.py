@@ -1,92 +1,19 @@
 import itertools
-from collections import Counter, defaultdict
+from collections import Counter
 
 import numpy as np
 import pytest
 import torch
 from helpers import TINY, as_in_the_paper, make_learner, run_steps, schedules_of
+from plain_loop import PlainLoop
 from torchmemq.coordination.leader import decide
 
 from torchmemq import configure
 from torchmemq.core.compute.batch import Batch
-from torchmemq.qlearning.memq.cousins import Memq
+from torchmemq.qlearning.leaders.exact.table import JointTable
+from torchmemq.qlearning.memq.ensemble import EnsembleMemq
 from torchmemq.qlearning.tables.dense import DenseTable
-from torchmemq.qlearning.tables.joint import JointTable
 from torchmemq.qlearning.tables.ptt import EstimatedPTT
-
-
-class PlainLoop:
-    """Algorithm 1 for one run in dicts and floats, with a constant rate and one cousin for each agent."""
-
-    def __init__(self, mask, agents, gamma, rate, tau, min_visits):
-        self.mask, self.agents, self.gamma, self.rate, self.tau, self.min_visits = (
-            mask,
-            agents,
-            gamma,
-            rate,
-            tau,
-            min_visits,
-        )
-        self.real, self.cousin, self.ensemble = ([defaultdict(float) for _ in range(agents)] for _ in range(3))
-        self.joint, self.visits, self.costs = {}, Counter(), defaultdict(list)
-
-    def valid(self, state):
-        return [action for action, allowed in enumerate(self.mask[state]) if allowed]
-
-    def least(self, table, state):
-        return min(table[state, action] for action in self.valid(state))
-
-    def local_sum(self, states, actions):
-        return sum(self.ensemble[i][pair] for i, pair in enumerate(zip(states, actions, strict=True)))
-
-    def joint_least(self, estimate, states):
-        values = {actions: self.local_sum(states, actions) for actions in itertools.product(*map(self.valid, states))}
-        trusted = {
-            key[1]: q for key, q in self.joint.items() if key[0] == estimate and self.visits[key] >= self.min_visits
-        }
-        return min((values | trusted).values())
-
-    def move(self, table, key, target):
-        table[key] += self.rate * (target - table[key])
-
-    def step(self, streams, cousin_samples, keep):
-        moves = []
-        for states, estimate, was, actions, costs, next_states, next_estimate, now in streams:
-            ahead = self.joint_least(next_estimate, next_states)
-            if was:
-                apart = sum(self.least(self.ensemble[i], state) for i, state in enumerate(next_states))
-                self.joint.setdefault((estimate, actions), self.local_sum(states, actions))
-                moves.append((self.joint, (estimate, actions), sum(costs) + self.gamma * (ahead if now else apart)))
-            for i, pair in enumerate(zip(states, actions, strict=True)):
-                self.costs[pair].append(costs[i])
-                if now and not was:
-                    moves += [
-                        (table[i], pair, costs[i] + self.gamma / self.agents * ahead)
-                        for table in (self.real, self.cousin)
-                    ]
-                else:
-                    moves.append((self.real[i], pair, costs[i] + self.gamma * self.least(self.real[i], next_states[i])))
-        for table, key, target in moves:
-            self.move(table, key, target)
-            self.visits[key] += table is self.joint
-        moves = [
-            (
-                self.cousin[i],
-                (state, action),
-                np.mean(self.costs[state, action]) + self.gamma * self.least(self.cousin[i], end),
-            )
-            for sample in cousin_samples
-            for i, (state, action, end) in enumerate(zip(*sample, strict=True))
-        ]
-        for move in moves:
-            self.move(*move)
-        for real, cousin, ensemble in zip(self.real, self.cousin, self.ensemble, strict=True):
-            distance = np.sqrt(np.mean([(cousin[pair] - real[pair]) ** 2 for pair in self.costs]))
-            weight = (1 / self.tau) / (1 / self.tau + 1 / (self.tau + distance))
-            for pair in self.costs:
-                ensemble[pair] = keep * ensemble[pair] + (1 - keep) * (
-                    weight * real[pair] + (1 - weight) * cousin[pair]
-                )
 
 
 @pytest.mark.parametrize("estimator", ["reported", "bayes"])
@@ -139,7 +66,7 @@ def memq_error_on_a_small_mdp(**cousins):
         optimal = costs + 0.8 * transitions @ optimal.min(-1)
     config, batch = configure("memq", "mdp", gamma=0.8, cousins=cousins, trainer={"steps": 600}), Batch(streams=500)
     mask, orders = torch.ones(1, 1, 5, 2, dtype=torch.bool), torch.tensor([[[2, 3]]])
-    memq = Memq(
+    memq = EnsembleMemq(
         config.cousins,
         0.8,
         schedules_of(config),

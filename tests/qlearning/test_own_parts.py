@@ -240,8 +240,8 @@ def test_our_leaders_future_is_its_value_at_the_estimated_next_state():
     config = small(env=COCHANNEL, learning={"gamma": 0.5}, estimator={"name": "own_parts:LossyLink"})
     env, learner = make_learner(config)
     run_steps(env, learner, 40)
-    futures, record = [], learner.leader.reports.record
-    learner.leader.reports.record = lambda *report: futures.append(report[3]) or record(*report)
+    futures, record = [], learner.leader.fit.record
+    learner.leader.fit.record = lambda *report: futures.append(report[3]) or record(*report)
     transition = env.advance(learner.act(env.observe(), 40))
     learner.update(transition, 40)
     after = transition.next

@@ -1,4 +1,4 @@
-"""Planning on sparse models, and the forests' passes: against dense arithmetic, and each twin against its torch form."""
+"""Planning on sparse models, and the forests' passes: against dense arithmetic, and each kernel against its torch form."""
 
 import copy
 
@@ -9,8 +9,9 @@ from hypothesis import strategies as st
 from torchmemq import Batch
 from torchmemq.core.kernels.dispatch import backend
 from torchmemq.qlearning.cousins.trees import TREES, Forest
-from torchmemq.qlearning.memq.planning import Model, Moves, backed_up, blended, planned
+from torchmemq.qlearning.memq.planning import backed_up, blended, planned
 from torchmemq.qlearning.tables import ptt
+from torchmemq.qlearning.tables.sparse_model import SparseModel, offsets_of
 
 STATES, ACTIONS = 7, 3
 PAIRS = STATES * ACTIONS
@@ -22,7 +23,9 @@ def random_model(generator):
     pair = torch.repeat_interleave(lengths)
     next_state = torch.randint(STATES, pair.shape, generator=generator)
     chance = torch.rand(pair.shape, generator=generator) / lengths[pair]
-    model = Model(Moves(lengths, next_state.int(), chance), torch.rand(PAIRS, generator=generator), lengths > 0)
+    model = SparseModel(
+        offsets_of(lengths), next_state.int(), chance, torch.rand(PAIRS, generator=generator), (STATES, ACTIONS)
+    )
     return model, torch.zeros(PAIRS, STATES).index_put((pair, next_state), chance, accumulate=True)
 
 

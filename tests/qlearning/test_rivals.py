@@ -115,7 +115,7 @@ def test_a_part_without_effect_is_named_with_the_preset_in_which_it_has_one():
     assert "No leader can gain on this network" in said(env={"nt": 4})
     assert "python train.py algo=mixed_memq env=cochannel network=6x4" in said(env={"nt": 4})
     idle = said(env=COCHANNEL, learning={"joint_table": "exact"})
-    assert "learning.joint_table=general" in idle
+    assert "leader=radio" in idle
     assert "cousins=lasting" in idle
     assert said(env=COCHANNEL, learning={"gamma": 0.95}, cousins={"tau_scale": "never"}) == ""
     assert "set learning.gamma=0.95" in said(algo="iq")

@@ -4,8 +4,8 @@ import pytest
 from helpers import TINY, as_in_the_paper, make_learner
 
 from torchmemq.core.kernels.threads import threads
-from torchmemq.qlearning.coordination import scout
 from torchmemq.qlearning.envs.wireless.network import WirelessNetwork
+from torchmemq.qlearning.estimation import scout
 
 
 @pytest.fixture

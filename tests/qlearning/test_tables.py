@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 from torchmemq.core.compute.batch import Batch
 from torchmemq.core.kernels.dispatch import backend
 from torchmemq.core.storage.packing import pack, unpack
+from torchmemq.qlearning.leaders.exact.table import ActionCodes, JointTable, least_joint_action
 from torchmemq.qlearning.tables.dense import DenseTable
-from torchmemq.qlearning.tables.joint import ActionCodes, JointTable, least_joint_action
 from torchmemq.qlearning.tables.ptt import EstimatedPTT
 from torchmemq.qlearning.tables.sparse import StateIndex
 

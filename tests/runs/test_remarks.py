@@ -33,7 +33,7 @@ ACCESS = {"name": "access", "nt": 2, "channels": 1, "queue": 2}
         ("memq", ACCESS, "learning.min_visits", 5, False),
         ("scq", COCHANNEL, "cousins.grids_m", [10], True),
         ("scq", COCHANNEL, "estimator.merge", False, False),
-        ("mixed_memq", TINY, "messages.loss", 0.5, False),
+        ("mixed_memq", COCHANNEL, "messages.loss", 0.5, True),
         ("mixed_memq", COCHANNEL, "estimator.guess_radius_m", 30, False),
         ("central_memq", COCHANNEL, "cousins.grids_m", [10], True),
         ("central_memq", COCHANNEL, "learning.rate", 0.3, False),

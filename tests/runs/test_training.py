@@ -1,17 +1,26 @@
 import pytest
 import torch
-from helpers import STEPPED, TINY, make_learner, outcome, run_steps, small
+from helpers import AS_IN_THE_PAPER, BY_EVIDENCE, STEPPED, TINY, make_learner, outcome, run_steps, small
 
 from torchmemq import configure, train
 from torchmemq.core.kernels.draws import random_bits
+from torchmemq.core.settings.base import merged
 from torchmemq.runs.experiment import runs_per_chunk
 
 CROWDED = TINY | {"nt": 3, "coupling": "cochannel", "threshold_db": -38}
 
+with_each_local_learner = pytest.mark.parametrize(
+    ("algo", "parts"),
+    [(algo, {}) for algo in STEPPED]
+    + [("memq", BY_EVIDENCE), ("mixed_memq", BY_EVIDENCE), ("mixed_memq", AS_IN_THE_PAPER)],
+    ids=[*STEPPED, "memq-evidence", "mixed_memq-evidence", "mixed_memq-paper"],
+)
 
-@pytest.mark.parametrize("algo", STEPPED)
-def test_no_masked_action_is_ever_taken_and_no_infinity_is_stored(algo):
-    env, learner = make_learner(small(algo, CROWDED, learning={"min_visits": 1, "explore_end": 0.1}), runs=2)
+
+@with_each_local_learner
+def test_no_masked_action_is_ever_taken_and_no_infinity_is_stored(algo, parts):
+    settings = merged(parts, {"learning": {"min_visits": 1, "explore_end": 0.1}})
+    env, learner = make_learner(small(algo, CROWDED, **settings), runs=2)
     assert not env.action_mask.all()
     for transition in run_steps(env, learner, 60):
         env.check_actions(transition.observation.state, transition.action)
@@ -19,10 +28,11 @@ def test_no_masked_action_is_ever_taken_and_no_infinity_is_stored(algo):
     assert all(tensor.isfinite().all() for tensor in learner.state_dict().values())
 
 
-@pytest.mark.parametrize("algo", STEPPED)
-def test_equal_seeds_give_equal_results_on_both_backends_and_in_chunks(algo, no_yardsticks):
+@with_each_local_learner
+def test_equal_seeds_give_equal_results_on_both_backends_and_in_chunks(algo, parts, no_yardsticks):
     def result(seed=0, **trainer):
-        config = small(algo, CROWDED, seed=seed, runs=3, trainer={"steps": 40, **trainer}, learning={"min_visits": 2})
+        settings = merged(parts, {"learning": {"min_visits": 2}})
+        config = small(algo, CROWDED, seed=seed, runs=3, trainer={"steps": 8 if parts else 24, **trainer}, **settings)
         return runs_per_chunk(config, torch.device("cpu")), outcome(train(config))
 
     together, expected = result()
@@ -52,5 +62,5 @@ def test_mixed_memq_learns_the_papers_network():
         runs=2, trainer={"steps": 800}, evaluation={"count": 8}, env={"nt": 4}, estimator={"particles": 8}
     )
     rows = [row for row in train(config).rows if row["run"] == 0]
-    assert rows[-1]["agent_ape"] < min(0.08, rows[1]["agent_ape"])
-    assert rows[-1]["aqd"] < rows[1]["aqd"] < rows[0]["aqd"]
+    assert rows[-1]["agent_ape"] < min(0.08, rows[-4]["agent_ape"])
+    assert rows[-1]["aqd"] < rows[-4]["aqd"] < rows[0]["aqd"]

@@ -96,6 +96,7 @@ def check_arguments(arguments: Sequence[str], user_folder: str | None, *, sweepi
         first = [own[0] for own in values if own]
         composed = _composed(first, source)
         sweeping = sweeping or "MULTIRUN" in str(composed.hydra.mode)
+        groups = source.list_groups("")
         for override, own in zip(overrides, values, strict=True):
             if override.is_sweep_override() and not sweeping:
                 raise InputError(
@@ -103,7 +104,7 @@ def check_arguments(arguments: Sequence[str], user_folder: str | None, *, sweepi
                 )
             if override.is_interval_sweep() and "BasicSweeper" in composed.hydra.sweeper._target_:
                 raise InputError(f"{override.input_line}: an interval needs a search. Add hydra/sweeper=optuna.")
-            options = source.get_group_options(override.key_or_group) if override.key_or_group in composed else []
+            options = source.get_group_options(override.key_or_group) if override.key_or_group in groups else []
             for other in own[1:] if options else ():
                 if other.partition("=")[2] not in options:
                     _composed([other if argument == own[0] else argument for argument in first], source)

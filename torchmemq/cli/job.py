@@ -27,6 +27,13 @@ if TYPE_CHECKING:
     from torchmemq.runs.result import Result
 
 
+def print_parts(config: "Config") -> None:
+    from torchmemq.runs.interfaces import parts_of
+
+    if parts := parts_of(config):
+        say(*parts, "", sep="\n")
+
+
 def print_result(result: "Result", overrides: Sequence[str], folder: Path) -> None:
     from torchmemq.runs.console import aligned
     from torchmemq.runs.job import run_name
@@ -96,15 +103,24 @@ def _configured(settings: Mapping[str, Any], changes: Mapping[str, Any]) -> "Con
 
 def _run(config: "Config", folder: Path, sweep: Path | None, overrides: list[str], paths: list[str]) -> None:
     from torchmemq.runs.folder import is_finished
-    from torchmemq.runs.job import resume, run
+    from torchmemq.runs.job import run
 
     if notice := registry.find("env", config.env.name).announce(config.env):
         say(notice)
     again = (sweep or os.environ.get("SLURM_RESTART_COUNT", "0") != "0") and (folder / files.CONFIG).exists()
     if not (again and files.read_json(folder / files.CONFIG).get("settings") == config.to_dict()):
+        print_parts(config)
         print_result(run(config, folder, sweep=sweep, overrides=overrides, import_paths=paths), overrides, folder)
     elif not is_finished(folder):
-        print_result(resume(folder), overrides, folder)
+        go_on(folder, overrides, {})
+
+
+def go_on(folder: Path, overrides: Sequence[str], changes: Mapping[str, Any]) -> None:
+    """Resume a run, and print what a new run would."""
+    from torchmemq.runs.job import resume, settings_to_resume
+
+    print_parts(settings_to_resume(folder, changes))
+    print_result(resume(folder, **changes), overrides, folder)
 
 
 @contextmanager

@@ -15,9 +15,12 @@ from omegaconf.errors import OmegaConfBaseException
 
 from torchmemq.cli.composing import one_line, resolved, users_folders
 from torchmemq.core.settings.errors import InputError
+from torchmemq.core.settings.migration import with_our_parts
 from torchmemq.core.storage import files
 
 PLAN = "plan.json"
+_HAS_PAPERS_DEFAULTS = "has_papers_defaults"
+"""A plan that lacks this key left its jobs' parts to the defaults of an earlier release."""
 
 
 class Job(NamedTuple):
@@ -39,7 +42,7 @@ class Plan(NamedTuple):
 
     def write(self, sweep: Path) -> None:
         jobs = None if self.jobs is None else [job._asdict() for job in self.jobs]
-        files.write_json(sweep / PLAN, self._asdict() | {"jobs": jobs})
+        files.write_json(sweep / PLAN, self._asdict() | {"jobs": jobs, _HAS_PAPERS_DEFAULTS: True})
 
     def not_begun(self, sweep: Path, begun: Mapping[Path, list[str]]) -> list[Job]:
         """Each with a folder that is free. Under ``shuffle``, Hydra numbers the jobs otherwise than the plan does."""
@@ -58,7 +61,10 @@ def read_plan(sweep: Path) -> Plan:
     stored = files.read_json(sweep / PLAN)
     try:
         plan = Plan._make(stored[name] for name in Plan._fields)
-        return plan._replace(jobs=stored["jobs"] and [Job(**job) for job in stored["jobs"]])
+        jobs = stored["jobs"] and [Job(**job) for job in stored["jobs"]]
+        if jobs and not stored.get(_HAS_PAPERS_DEFAULTS):
+            jobs = [job._replace(settings=job.settings and with_our_parts(job.settings)) for job in jobs]
+        return plan._replace(jobs=jobs)
     except (KeyError, TypeError) as error:
         raise files.unreadable(sweep / PLAN, error) from None
 

@@ -18,7 +18,7 @@ from torchmemq.cli import sweeps
 from torchmemq.cli.checking import check_arguments
 from torchmemq.cli.composing import allow_imports, config_folder, parse_changes, with_home
 from torchmemq.cli.exits import collect_seldom, plain_exits
-from torchmemq.cli.job import failure_noted, job, print_result, run_planned
+from torchmemq.cli.job import failure_noted, go_on, job, run_planned
 from torchmemq.cli.plan import is_search, planned, read_plan
 from torchmemq.cli.search_path import searching
 from torchmemq.cli.sweeps import SWEEP
@@ -79,17 +79,16 @@ def _launch_the_rest(sweep: Path, begun: Mapping[Path, list[str]], changes: Mapp
 def _resume_run(folder: Path, arguments: Sequence[str]) -> None:
     """An argument that the run began with may be repeated."""
     from torchmemq.runs.folder import read_record
-    from torchmemq.runs.job import resume
 
     overrides = read_record(folder)["overrides"]
     changes = parse_changes([argument for argument in arguments if argument not in overrides])
-    print_result(resume(folder, **changes), overrides, folder)
+    go_on(folder, overrides, changes)
 
 
 def _resume_sweep(sweep: Path, arguments: Sequence[str]) -> None:
     """The changes are stored first, so that they outlast another stop."""
     from torchmemq.runs.folder import is_finished, read_record, runs_below
-    from torchmemq.runs.job import resume, settings_to_resume
+    from torchmemq.runs.job import settings_to_resume
 
     sweeps.begin(sweep, arguments)
     plan, begun = read_plan(sweep), {folder: read_record(folder)["overrides"] for folder in runs_below(sweep)}
@@ -105,7 +104,7 @@ def _resume_sweep(sweep: Path, arguments: Sequence[str]) -> None:
         with failure_noted(folder):
             stored = read_record(folder)["settings"]
             if merged(stored, plan.changes) != stored or not is_finished(folder):
-                print_result(resume(folder, **plan.changes), overrides, folder)
+                go_on(folder, overrides, plan.changes)
     if plan.jobs is None:
         return _launch_the_rest(sweep, begun, plan.changes)
     for left in plan.not_begun(sweep, begun):

@@ -18,6 +18,16 @@ class ReleasedLearner:
             setattr(cls, "needs", needs)  # noqa: B010 - an attribute of the other base
 
 
+class ReleasedPlanner:
+    """A learner's ``memq`` used to be the paper's ensemble on every problem."""
+
+    ensemble = property(lambda planner: planner.acting)
+    tables = property(lambda planner: planner.tables_by_environment())
+
+    def learn(self: Any, state: Any, action: Any, cost: Any, next_state: Any, step: int, override: Any = None) -> None:
+        self.observe(forwarded("qlearning.memq.base")("LocalStep")(state, action, cost, next_state), step)
+
+
 class ReleasedPolicy:
     def export(self: Any, run: int) -> dict[str, Any]:
         return self.tensors()

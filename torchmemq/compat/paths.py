@@ -13,8 +13,9 @@ _MOVED_WHOLE = {
     ("algos", "qlearning.algos"): (
         "central_memq exact factored_memq hysteresis hysteretic iq max_sinr memq mixed_memq nearest psaq random scq"
     ),
-    ("memq", "qlearning.memq"): "afterstates blocks coarse_cousins cousins coverage local pooling schedules",
-    ("coordination", "qlearning.coordination"): "belief estimators leader protocol scout",
+    ("memq", "qlearning.memq"): "afterstates blocks coverage local pooling schedules",
+    ("coordination", "qlearning.estimation"): "scout",
+    ("coordination", "qlearning.leaders"): "protocol",
     ("coordination", "qlearning"): "ledger",
     ("envs", "qlearning.envs"): "base game gym mdp pettingzoo sensing sites",
     ("envs.external", "qlearning.envs.external"): (
@@ -28,7 +29,7 @@ _MOVED_WHOLE = {
     ),
     ("oracles", "qlearning.oracles"): "future handover network optimum solver",
     ("policies", "qlearning.policies"): "base factored rules tabular",
-    ("tables", "qlearning.tables"): "central cost_terms dense finite_model joint ptt sparse",
+    ("tables", "qlearning.tables"): "cost_terms dense finite_model ptt sparse",
     ("study", "qlearning.study"): "claims plan report",
     ("deploy", "handover.export"): "handoverlab_rule offsets",
     ("jobs", "runs"): "checkpoints interrupts job",
@@ -42,6 +43,11 @@ _RENAMED_OR_SPLIT = {
         f"algos.{rule}": f"{_RULES} handover.rules.{rule}"
         for rule in ("a3", "a3_load", "a3_map", "best_response", "handover_memq", "logged", "strongest")
     },
+    "coordination.belief": "qlearning.estimation.particles",
+    "coordination.estimators": " ".join(
+        f"qlearning.estimation.{name}" for name in ("base", "reported", "bayesian", "named")
+    ),
+    "coordination.leader": "qlearning.leaders.base",
     "deploy.export": "qlearning.deploy.export runs.stored",
     "deploy.handover": "handover.export.trained handover.policies.deciding",
     "deploy.trained": "qlearning.deploy.trained runs.stored",
@@ -62,6 +68,8 @@ _RENAMED_OR_SPLIT = {
     "kernels.fused.tables": "qlearning.kernels.fused.tables core.kernels.fused.sums",
     "kernels.keys": "handover.kernels.layout core.kernels.coarse",
     "kernels.tables": "qlearning.kernels.tables core.kernels.sums",
+    "memq.coarse_cousins": "qlearning.memq.coarse runs.spacing",
+    "memq.cousins": "qlearning.memq.ensemble",
     "memq.load_values": "handover.learning.load",
     "memq.log_values": "handover.learning.values",
     "memq.rules": "qlearning.memq.rules core.kernels.sums",
@@ -79,6 +87,8 @@ _RENAMED_OR_SPLIT = {
     "results.network_pictures": "qlearning.pictures",
     "settings.config": "core.settings.config core.settings.migration",
     "settings.registry": "compat.adapters.registry core.settings.registry",
+    "tables.central": "qlearning.leaders.exact.central",
+    "tables.joint": "qlearning.leaders.exact.table",
     "tables.coarse": "core.coarse handover.policies.tables",
 }
 _WITH_OLD_ARGUMENTS = {
@@ -110,6 +120,8 @@ _OF_THE_FIRST_RELEASE = {
     "results.animation": "results.network_pictures",
 }
 """By their paths in the release after it."""
+_IN_PICKLES = {"qlearning.tables.terms": ("qlearning.envs.joint",)}
+"""A pickled module names the classes that it holds by their paths."""
 _TRAINER = ("runs.chunk", "runs.experiment", _RUNS)
 
 HOMES: dict[str, tuple[str, ...]] = {
@@ -127,3 +139,4 @@ HOMES |= {
 HOMES |= {"chunk": _TRAINER, "evaluation.choose": _TRAINER, "resources": (*HOMES["compute.resources"], *_TRAINER)}
 PACKAGES = {old.rpartition(".")[0] for old in HOMES} - {""}
 HOMES |= {package: tuple(_PACKAGES.get(package, "").split()) for package in PACKAGES}
+HOMES |= _IN_PICKLES

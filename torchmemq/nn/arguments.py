@@ -3,7 +3,7 @@
 import copy
 import math
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from numbers import Real
 from typing import Any
 
@@ -40,6 +40,21 @@ def checked_discount(gamma: Any) -> float:
     return float(gamma)
 
 
+def checked_initial_cost(initial_value: Any) -> float:
+    return 0.0 - checked_number("initial_value", initial_value, -LARGEST_COST, LARGEST_COST)
+
+
+def check_weighting(weighting: Any, cousins: Sequence[Cousin], of_the_ensemble: Collection[str]) -> None:
+    """Warn of the cousins and the given settings that only the paper's ensemble has a use for."""
+    if weighting != "evidence":
+        return
+    if of_the_ensemble:
+        unused = min(of_the_ensemble)
+        warnings.warn(f'{unused} has no effect on weighting="evidence". It is for weighting="distance".', stacklevel=5)
+    if any(isinstance(cousin, PowerCousin) for cousin in cousins):
+        warnings.warn('A PowerCousin predicts no new pair, and gets no weight. Use weighting="distance".', stacklevel=5)
+
+
 def checked_cousins(cousins: Any) -> list[Cousin]:
     if not isinstance(cousins, Sequence) or not all(isinstance(cousin, Cousin) for cousin in cousins):
         raise InputError(f"cousins={brief(cousins)}: give a list of cousins, such as [torchmemq.StructureCousin()].")
@@ -55,12 +70,12 @@ def check_memory(states: int, actions: int, tables: int, device: torch.device) -
 
 
 def is_batched(cousin: Cousin, weighting: str | Weighting) -> bool:
-    """Whether MEMQ does its work for it, from the PTT."""
+    """Say whether the ensemble computes this cousin straight from the PTT."""
     return type(cousin) is PowerCousin and weighting != "evidence"
 
 
 def chosen(cousins: Any, weighting: Any, observations: Space) -> tuple[list[Cousin], str | Weighting]:
-    """Copies of those that were given, or the defaults."""
+    """Return copies of the given cousins and weighting, or the defaults."""
     has_parts = len(observations.codec.sizes) > 1
     if cousins is None:
         cousins = [StructureCousin()] * has_parts if weighting in (None, "evidence") else [PowerCousin(2)]
@@ -94,14 +109,7 @@ def recipe_of(
         "weighting": "distance" if is_users else weighting,
     }
     parse(CousinSettings, {**settings, **implied})
-    if weighting == "evidence" and (unused := sorted(settings.keys() - {"pool_actions"})):
-        warnings.warn(
-            f'{unused[0]} has no effect on weighting="evidence". It is for weighting="distance".', stacklevel=4
-        )
-    if weighting == "evidence" and any(isinstance(cousin, PowerCousin) for cousin in cousins):
-        warnings.warn(
-            'A PowerCousin foretells no new pair, and gets no weight. Use weighting="distance".', stacklevel=4
-        )
+    check_weighting(weighting, cousins, settings.keys() - {"pool_actions"})
 
     observations, actions = spaces
     check_memory(observations.size, actions.size, 2 + len(cousins), device)
@@ -112,6 +120,6 @@ def recipe_of(
         {**settings, **implied},
         [cousin for cousin in cousins if not is_batched(cousin, weighting)],
         weighting if isinstance(weighting, Weighting) else None,
-        0.0 - checked_number("initial_value", initial_value, -LARGEST_COST, LARGEST_COST),
+        checked_initial_cost(initial_value),
         bins,
     )

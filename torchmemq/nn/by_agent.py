@@ -18,7 +18,7 @@ ByAgent = Mapping[Any, Any]
 
 
 class Agents:
-    """Their names and spaces, and the user's test of whether they must coordinate."""
+    """The agents' names and spaces, and the user's test of whether they must coordinate."""
 
     def __init__(
         self, observations: Any, actions: Any, bins: Bins, coordinated: Callable[[ByAgent], Any] | None
@@ -40,7 +40,7 @@ class Agents:
         }
 
     def present(self, given: Any, argument: str) -> list[Any]:
-        """The agents that a dict has, in their order."""
+        """Return the agents that a dict has, in their order."""
         if not isinstance(given, Mapping):
             raise InputError(f"{argument}={brief(given)}: give a dict by agent.")
         if unknown := [name for name in given.keys() if name not in self.observations]:  # noqa: SIM118
@@ -48,28 +48,28 @@ class Agents:
         return [name for name in self.names if name in given]
 
     def table(self, columns: ByAgent, fill: float) -> Array:
-        """From a flat array for each of some agents."""
+        """Stack a flat array for each of some agents into ``[step, agent]``."""
         length = len(next(iter(columns.values())))
         return np.stack([columns[name] if name in columns else np.full(length, fill) for name in self.names], axis=-1)
 
     def _plain(self, spaces: Mapping[Any, Space], given: ByAgent, names: Iterable[Any], fill: int) -> Array | None:
-        """Quickly, if each of these agents has one plain element."""
+        """Number one plain element for each of these agents, or return ``None``. This is the fast path."""
         numbers = {name: spaces[name].number(given.get(name)) for name in names}
         return None if None in numbers.values() else np.array([[numbers.get(name, fill) for name in self.names]])
 
     def states(self, observations: ByAgent) -> tuple[Array, tuple[int, ...]]:
-        """Also gives the shape of the batch."""
+        """Return the state numbers ``[step, agent]``, and the shape of the batch."""
         if (plain := self._plain(self.observations, observations, observations, -1)) is not None:
             return plain, ()
         numbers = {
             name: self.observations[name].numbers(observations[name], f"observations[{name!r}]")
             for name in self.present(observations, "observations")
         }
-        batch = _one_batch({name: own.shape for name, own in numbers.items()})
-        return self.table({name: own.ravel() for name, own in numbers.items()}, -1), batch
+        batch = _one_batch({name: of_agent.shape for name, of_agent in numbers.items()})
+        return self.table({name: of_agent.ravel() for name, of_agent in numbers.items()}, -1), batch
 
     def coordinated(self, observations: ByAgent, state: Array, batch: tuple[int, ...]) -> Array:
-        """``[step]``, among the agents that have a ``state``."""
+        """Say for each step whether the agents that have a ``state`` must coordinate."""
         are_several = (state >= 0).sum(-1) > 1
         if self._coordinated is None:
             return np.asarray(are_several)
@@ -82,7 +82,7 @@ class Agents:
         }
         coordinated = np.zeros(len(state), bool)
         for step in np.flatnonzero(are_several):
-            there = (name for name, own in zip(self.names, state[step], strict=True) if own >= 0)
+            there = (name for name, number in zip(self.names, state[step], strict=True) if number >= 0)
             coordinated[step] = bool(self._coordinated({name: rows[name][step] for name in there}))
         return coordinated
 
@@ -105,7 +105,7 @@ class Agents:
         return None if any(part is None for part in parts) else parts
 
     def steps(self, observations: Any, actions: Any, rewards: Any, following: Any, terminations: Any) -> JointSteps:
-        """Checked, for the agents that have acted. One that terminated need have no ``following`` observation."""
+        """Return the checked steps of the agents that have acted. A terminated agent needs no ``following`` observation."""
         acting, shapes, columns = self.present(actions, "actions"), {}, {}
         given = {"observations": observations, "rewards": rewards, "next_observations": following}
         for argument, by_agent in given.items():
@@ -127,7 +127,9 @@ class Agents:
                 raise InputError(f"Agent {name!r}: {error}") from None
         batch = _one_batch(shapes)
         fills = enumerate((-1, 0, 0, -1))
-        parts = [self.table({name: own[field] for name, own in columns.items()}, fill) for field, fill in fills]
+        parts = [
+            self.table({name: of_agent[field] for name, of_agent in columns.items()}, fill) for field, fill in fills
+        ]
         return self._flagged(parts, observations, following, batch)
 
     def _flagged(

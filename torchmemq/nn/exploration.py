@@ -13,12 +13,13 @@ DRAWS_AT_ONCE = 1024
 
 
 class Exploration(Stateful):
-    """Each choice takes two draws: whether to explore, and which of the candidates to take."""
+    """An ε-greedy choice takes two draws: whether to explore, and which of the candidates to take."""
 
     saved = ("choices",)
 
-    def __init__(self, seed: int) -> None:
-        self._generator, self.choices = Batch(seed).generator("exploration"), 0
+    def __init__(self, seed: int, device: torch.device | str = "cpu") -> None:
+        self._generator = Batch(seed, device=torch.device(device)).generator("exploration")
+        self.choices = 0
         self.loaded()
 
     def loaded(self) -> None:
@@ -34,10 +35,17 @@ class Exploration(Stateful):
             allowed = [action for action in allowed if costs[action] == least]
         return allowed[int(pick * len(allowed))]
 
-    def many(self, costs: Tensor, allowed: Tensor, epsilon: float) -> Tensor:
-        """Both are ``[sample, action]``."""
-        coin, pick = self._generator.block(self.choices, len(costs), 2)[:, 0].to(costs.device).unbind(-1)
-        self.choices, self._drawn = self.choices + len(costs), []
-        is_least = costs == costs.masked_fill(~allowed, torch.inf).amin(-1, keepdim=True)
-        candidates = allowed & (is_least | (coin < epsilon)[:, None])
+    def many(self, is_greedy: Tensor, allowed: Tensor, epsilon: Tensor | float) -> Tensor:
+        """Draw one of the greedy actions, or with the chance ε any allowed one. Both masks are ``[sample, …, action]``."""
+        samples, *others, _ = allowed.shape
+        coin, pick = self._generator.block(self.choices, samples, *others, 2)[:, 0].to(allowed.device).unbind(-1)
+        self.choices += samples
+        self._drawn = []
+        candidates = allowed & (is_greedy | (coin < epsilon)[..., None])
         return nth_valid(candidates, to_integers(pick, candidates.sum(-1)))
+
+
+class TeamExploration(Exploration):
+    """A team's count of choices is stored beside its tables."""
+
+    saved_in_owner = True

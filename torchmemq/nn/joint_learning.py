@@ -1,29 +1,28 @@
-"""Feeds the joint steps of a user's loop to the leader of ``algo=mixed_memq``, a block of them at a time."""
+"""Feeds the joint steps of a user's loop to a team, by default to our context leader."""
 
-import copy
+from abc import abstractmethod
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchmemq.core.compute.batch import Batch, to_integers
+from torchmemq.core.compute.batch import Batch
 from torchmemq.core.settings.config import CousinSettings
-from torchmemq.core.storage.stateful import Stateful
-from torchmemq.nn.learning import BLOCK, WithoutEnd
+from torchmemq.nn.blocks import BlockLearning, WithoutEnd
+from torchmemq.nn.exploration import TeamExploration
 from torchmemq.nn.spaces import Array
-from torchmemq.qlearning.coordination.context_leader import ContextLeader
 from torchmemq.qlearning.cousins.base import Cousin
 from torchmemq.qlearning.envs.base import Spaces
+from torchmemq.qlearning.envs.joint import DEFAULT_CONTEXT, Context
 from torchmemq.qlearning.envs.view import EnvironmentView
-from torchmemq.qlearning.kernels.tables import nth_valid
-from torchmemq.qlearning.memq.evidence_memq import EvidenceMemq
-from torchmemq.qlearning.tables.terms import DEFAULT_CONTEXT, Context
+from torchmemq.qlearning.leaders.context.leader import ContextLeader
+from torchmemq.qlearning.memq.mixture import MixturePlanner
 
 
 class JointRecipe(NamedTuple):
-    """All that is fixed when the agents are made, as plain data and the user's parts."""
+    """A recipe holds all that is fixed when the agents are made, as plain data and the user's parts."""
 
     states: tuple[int, ...]
     actions: tuple[int, ...]
@@ -33,6 +32,8 @@ class JointRecipe(NamedTuple):
     models: Sequence[Cousin]
     interchangeable: bool
     context: Context | None
+    algorithm_1: Mapping[str, Any] | None = None
+    """The fields of ``algorithm_1.Parts``, unless our context leader works by itself."""
 
     @property
     def sizes(self) -> list[int]:
@@ -40,7 +41,7 @@ class JointRecipe(NamedTuple):
 
 
 class JointSteps(NamedTuple):
-    """``[step, agent]``. An agent that is not there has the state −1, and one that terminates has it next."""
+    """Joint steps, as ``[step, agent]``. An absent agent has the state −1, and one that terminates has it next."""
 
     state: Array
     action: Array
@@ -50,33 +51,41 @@ class JointSteps(NamedTuple):
     stays_coordinated: Array
     """Both are the same for all agents."""
 
+    def rows(self) -> Array:
+        return np.stack(self, axis=1)
 
-class JointLearning(Stateful):
-    """``waiting[step, field, agent]`` holds the ``JointSteps`` of a block that is not yet full."""
 
-    saved = ("leader", "action_mask", "_is_masked", "waiting", "seed", "steps", "choices")
+class TeamLearning(BlockLearning):
+    """The learning of ``MixedMEMQ``. A row is ``[field, agent]``, with the fields of ``JointSteps``."""
 
-    def __init__(self, recipe: JointRecipe, seed: int, device: torch.device) -> None:
-        self.recipe, self.seed, self.device = recipe, seed, device
-        self.steps = self.choices = 0
-        spaces = Spaces(len(recipe.states), max(recipe.states), max(recipe.actions), recipe.interchangeable)
+    saved: ClassVar[tuple[str, ...]] = ("action_mask", "_is_masked", "exploration")
+
+    def __init__(self, recipe: JointRecipe, seed: int, device: torch.device, states: int) -> None:
+        spaces = Spaces(len(recipe.states), states, max(recipe.actions), recipe.interchangeable)
+        super().__init__(seed, device, (len(JointSteps._fields), spaces.agents))
+        self.recipe = recipe
         exists = torch.arange(spaces.actions) < torch.tensor(recipe.actions)[:, None, None]
         self.action_mask = exists.repeat(1, 1, spaces.states, 1).to(device)
         self._is_masked = torch.zeros(spaces.agents, spaces.states, dtype=torch.bool, device=device)
-        batch, settings = Batch(seed, streams=BLOCK, device=device), CousinSettings(orders=[])
+        self.exploration = TeamExploration(seed, device)
+        batch = Batch(seed, streams=self.block, device=device)
         known = {"state_parts": recipe.parts, "context": recipe.context or DEFAULT_CONTEXT}
-        view = EnvironmentView("module", spaces, batch, self.action_mask, **known)
-        self.leader = ContextLeader(view, settings, recipe.gamma, WithoutEnd(settings, 1, device), 0, recipe.models)
-        self._generator = batch.generator("exploration")
-        self.waiting = np.zeros((0, len(JointSteps._fields), spaces.agents))
-        self.loaded()
+        self._view = EnvironmentView("module", spaces, batch, self.action_mask, **known)
 
-    @property
-    def memq(self) -> EvidenceMemq:
-        return self.leader.memq
+    @abstractmethod
+    def greedy(self, state: Tensor, coordinated: Tensor, allowed: Tensor | None, *, explores: bool) -> Tensor:
+        """Return the greedy actions ``[1, step, agent]`` of training or of evaluation, within any ``allowed`` ones."""
 
-    def loaded(self) -> None:
-        self._caught_up: ContextLeader | None = None
+    @abstractmethod
+    def exploring_chance(self, state: Tensor, epsilon: float) -> Tensor | float:
+        """Return the chance ``[step, agent]`` of a random action."""
+
+    @abstractmethod
+    def costs_by_agent(self) -> Tensor:
+        """Return the table that ``q_values`` shows, as ``[agent, state, action, …]``."""
+
+    @abstractmethod
+    def measures(self) -> dict[str, Tensor]: ...
 
     def allow(self, agent: int, state: Tensor, allowed: Tensor) -> None:
         """Remember ``allowed[sample, action]``, beside what earlier masks have allowed in these states."""
@@ -84,54 +93,82 @@ class JointLearning(Stateful):
         known = self.action_mask[0, agent] & self._is_masked[agent, :, None]
         wider = known.int().index_put((state,), allowed.int(), accumulate=True) > 0
         if not wider.equal(known):
-            self.action_mask[0, agents, state], self._is_masked[agents, state] = wider[state], True
-            self.leader.loaded()
+            self.action_mask[0, agents, state] = wider[state]
+            self._is_masked[agents, state] = True
+            self.learner.loaded()
             self._caught_up = None
 
     def explored(self, state: Tensor, greedy: Tensor, allowed: Tensor, epsilon: float) -> Tensor:
-        """``[1, step, agent]``. Until there is a first plan, all actions are random."""
-        draws = self._generator.block(self.choices, state.shape[1], state.shape[2], 2).swapaxes(0, 1)
-        self.choices += state.shape[1]
-        chance = epsilon * self.leader.exploring_share(state.clamp(min=0)) if self.steps else 1.0
-        return nth_valid(allowed, to_integers(draws[..., 1], allowed.sum(-1))).where(draws[..., 0] < chance, greedy)
+        """Return the actions ``[1, step, agent]`` to take in training."""
+        is_greedy = greedy[0, ..., None] == torch.arange(allowed.shape[-1], device=self.device)
+        # An agent that has left has no greedy action to keep to.
+        is_greedy |= (state[0] < 0)[..., None]
+        return self.exploration.many(is_greedy, allowed[0], self.exploring_chance(state, epsilon))[None]
 
-    def add(self, steps: JointSteps) -> None:
-        rows = np.concatenate([self.waiting, np.stack(steps, axis=1)])
-        whole = len(rows) // BLOCK * BLOCK
-        self._caught_up = None
-        with torch.inference_mode(False):
-            for start in range(0, whole, BLOCK):
-                self._record(self.leader, rows[start : start + BLOCK])
-                self.leader.plan(self.steps)
-                self.steps += 1
-        self.waiting = rows[whole:]
-
-    def fit(self, steps: JointSteps) -> None:
-        rows = np.concatenate([self.waiting, np.stack(steps, axis=1)])
-        with torch.inference_mode(False):
-            self._record(self.leader, rows, is_logged=True)
-            self.waiting, self._caught_up = rows[:0], None
-            self.leader.converge()
-        self.steps += len(rows) // BLOCK + 1
-
-    def caught_up(self) -> ContextLeader:
-        """With every step planned on. That is done on a copy, so that looking never changes the training."""
-        if not self.steps and not len(self.waiting):
-            return self.leader
-        if self._caught_up is None:
-            kept: Mapping[int, Any] = {id(part): part for part in (self.memq.schedules, self.leader.table.context)}
-            with torch.inference_mode(False):
-                leader = copy.deepcopy(self.leader, dict(kept))
-                if len(self.waiting):
-                    self._record(leader, self.waiting)
-                leader.converge()
-            self._caught_up = leader
-        return self._caught_up
-
-    def _record(self, leader: ContextLeader, rows: Array, *, is_logged: bool = False) -> None:
-        """Logged steps did not follow the table, so it cannot tell who strayed in them."""
+    def _columns(self, rows: Array) -> list[Tensor]:
+        """Return the fields of ``JointSteps`` as ``[1, step, agent]``, but the two flags as ``[1, step]``."""
         state, action, cost, next_state, coordinated, stays = torch.from_numpy(rows)[None].unbind(2)
         parts = state.long(), action.long(), cost.float(), next_state.long(), coordinated[..., 0] > 0, stays[..., 0] > 0
-        state, action, cost, next_state, coordinated, stays = (part.contiguous().to(self.device) for part in parts)
+        return [part.contiguous().to(self.device) for part in parts]
+
+
+class ContextLearning(TeamLearning):
+    """Our context leader by itself. Its terms serve the agents in uncoordinated states too, so they need no other table."""
+
+    saved = ("leader",)
+
+    def __init__(self, recipe: JointRecipe, seed: int, device: torch.device) -> None:
+        super().__init__(recipe, seed, device, max(recipe.states))
+        settings = CousinSettings(orders=[])
+        self._schedules = WithoutEnd(settings, 1, device)
+        self.leader = ContextLeader(self._view, settings, recipe.gamma, self._schedules, 0, recipe.models)
+
+    @property
+    def learner(self) -> ContextLeader:
+        return self.leader
+
+    @property
+    def memq(self) -> MixturePlanner:
+        return self.leader.memq
+
+    def greedy(self, state: Tensor, coordinated: Tensor, allowed: Tensor | None, *, explores: bool) -> Tensor:
+        return (self.leader if explores else self.caught_up()).greedy(state, coordinated, allowed)
+
+    def exploring_chance(self, state: Tensor, epsilon: float) -> Tensor | float:
+        """Until there is a first plan, all actions are random."""
+        return epsilon * self.leader.exploring_share(state.clamp(min=0))[0] if self.steps else 1.0
+
+    def costs_by_agent(self) -> Tensor:
+        table = self.caught_up().table
+        return table.terms.values[0].unflatten(-1, (-1, table.context.width))
+
+    def measures(self) -> dict[str, Tensor]:
+        leader = self.caught_up()
+        coordinated_share = leader.reports / max(1, leader.recent.count)
+        return leader.measures(len(self.recipe.states)) | {"coordinated_share": coordinated_share}
+
+    def _learn(self, learner: ContextLeader, rows: Array) -> None:
+        self._record(learner, rows)
+        learner.plan(self.steps)
+
+    def _fit(self, rows: Array) -> None:
+        self._record(self.leader, rows, is_logged=True)
+        self.leader.converge()
+        self.steps += len(rows) // self.block + 1
+
+    def _is_current(self) -> bool:
+        return not self.steps
+
+    def _catch_up(self, learner: ContextLeader, rows: Array) -> None:
+        if len(rows):
+            self._record(learner, rows)
+        learner.converge()
+
+    def _unchanging(self) -> list[Any]:
+        return [self._schedules, self.leader.table.context]
+
+    def _record(self, leader: ContextLeader, rows: Array, *, is_logged: bool = False) -> None:
+        """Logged steps did not follow the table, so the leader cannot tell who explored in them."""
+        state, action, cost, next_state, coordinated, stays = self._columns(rows)
         greedy = None if is_logged else leader.table.least_apart(state)[1]
         leader.record(state, action, cost, next_state, coordinated, stays, greedy)

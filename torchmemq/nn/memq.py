@@ -20,11 +20,12 @@ from torchmemq.nn.spaces import Array, Space
 from torchmemq.nn.stored import StoredModule
 from torchmemq.nn.transitions import COLUMNS, FLAGS, NUMBERS, Transitions, checked_mask, checked_transitions, columns_of
 from torchmemq.qlearning.cousins.base import Cousin
-from torchmemq.qlearning.cousins.sources import Table, tabulated
+from torchmemq.qlearning.cousins.sources import tabulated
 from torchmemq.qlearning.envs.external.bins import Bins, about_open_ends
 from torchmemq.qlearning.memq.weighting import Weighting
 from torchmemq.qlearning.tables.finite_model import LARGEST_COST
 from torchmemq.qlearning.tables.ptt import MAX_DENSE_ELEMENTS
+from torchmemq.qlearning.tables.sparse_model import SparseModel
 
 
 class MEMQ(StoredModule):
@@ -77,7 +78,7 @@ class MEMQ(StoredModule):
             warnings.warn(warning, stacklevel=3)
 
     def act(self, observation: Any, mask: Any = None) -> Any:
-        """An action that explores, or after ``eval()`` the greedy one. A batch gets a batch, and a tensor a tensor.
+        """Choose an exploring action, or after ``eval()`` the greedy one. A batch gets a batch, and a tensor a tensor.
 
         Args:
             mask: a flag for each action that is allowed. In training it is remembered for that observation.
@@ -106,7 +107,7 @@ class MEMQ(StoredModule):
             self._bound().add_one((state, taken, -float(reward), -1 if terminated else reached))
         else:
             given = observation, action, reward, next_observation, terminated
-            self._bound().add(self._accepted(*given, mask=mask, next_mask=next_mask))
+            self._bound().add(self._accepted(*given, mask=mask, next_mask=next_mask).rows())
 
     @with_usual_defaults
     def fit(self, transitions: Any) -> Self:
@@ -123,11 +124,11 @@ class MEMQ(StoredModule):
         accepted = self._accepted(*(columns[name] for name in COLUMNS), **masks)
         if not len(accepted.state):
             raise InputError("transitions is empty. Give at least one sample.")
-        self._bound().fit(accepted)
+        self._bound().fit(accepted.rows())
         return self
 
     def forward(self, observation: Any, mask: Any = None) -> Any:
-        """``act``. A TensorDict gets an ``action`` for its ``observation``, within any ``action_mask``."""
+        """Call ``act``. A TensorDict gets an ``action`` for its ``observation``, within any ``action_mask``."""
         if not is_tensor_collection(tensordict := observation):
             return self.act(observation, mask)
         explores = self.training and interaction_type() in (None, InteractionType.RANDOM)
@@ -141,20 +142,20 @@ class MEMQ(StoredModule):
     @property
     @with_usual_defaults
     def q_values(self) -> Tensor:
-        """``[state, action]``, in rewards: the table that it is greedy on."""
+        """Give the table of the greedy policy, as ``[state, action]`` in rewards."""
         return self._in_rewards(self._bound().caught_up().acting)
 
     @property
     @with_usual_defaults
     def q_tables(self) -> Tensor:
-        """``[environment, state, action]``: the table of the real samples alone, and then each cousin's."""
-        tables = self._bound().caught_up().tables
+        """Give the table of the real samples alone, and then each cousin's, as ``[environment, state, action]``."""
+        tables = self._bound().caught_up().tables_by_environment()
         return torch.stack([self._in_rewards(tables[n]) for n in self._environments()])
 
     @property
     @with_usual_defaults
     def weights(self) -> Tensor:
-        """``[environment]``: how much each of ``q_tables`` counts."""
+        """Give how much each of ``q_tables`` counts, as ``[environment]``."""
         learning = self._bound()
         return learning.caught_up().weights(learning.steps).flatten()[self._environments()].to(self._dtype)
 
@@ -171,7 +172,7 @@ class MEMQ(StoredModule):
     @property
     @with_usual_defaults
     def ptt(self) -> Tensor:
-        """``[state, action, next state]``: the estimated probabilities. A row lacks the chance of termination."""
+        """Give the estimated probabilities ``[state, action, next state]``. A row lacks the chance of termination."""
         if (counts := self.counts).numel() > MAX_DENSE_ELEMENTS:
             raise InputError(f"A dense PTT would have more than {MAX_DENSE_ELEMENTS:,} elements. Read counts instead.")
         dense = counts.to_dense()
@@ -179,25 +180,25 @@ class MEMQ(StoredModule):
 
     @property
     def cousin_names(self) -> list[str]:
-        """In the order of ``q_tables`` and ``weights``, after the real samples."""
+        """List the cousins in the order of ``q_tables`` and ``weights``, where they follow the real samples."""
         blends = getattr(self._learning.memq, "blends", None)
         return [cousin.name for cousin in (blends[0].cousins if blends else self._cousins)]
 
     @with_usual_defaults
     def measures(self) -> dict[str, float]:
-        """What the samples say of each cousin, under the names that a run reports."""
+        """Report what the samples say of each cousin, under the names that a run has for these measures."""
         learning = self._bound()
         return {name: float(value) for name, value in learning.caught_up().measures(learning.steps).items()}
 
     @with_usual_defaults
-    def as_twin(self) -> Table:
-        """What ``Twin`` takes of it: its samples so far."""
+    def as_twin(self) -> SparseModel:
+        """Return the agent's samples so far, as the model that ``Twin`` reads."""
         state, action, next_state, count, cost, _ = self._bound().caught_up().ptt.transitions(0)
         return tabulated(state, action, next_state, count, cost, (self._observations.size, self._actions.size))
 
     @with_usual_defaults
     def state_of(self, observation: Any) -> Tensor:
-        """The row of ``q_values`` for each observation."""
+        """Return the row of ``q_values`` for each observation."""
         return torch.as_tensor(self._observations.numbers(observation, "observation"), device=self._learning.device)
 
     def __repr__(self) -> str:
@@ -205,7 +206,7 @@ class MEMQ(StoredModule):
         return f"{type(self).__name__}({sizes}, cousins={self.cousin_names})"
 
     def _environments(self) -> list[int]:
-        """The real one and the cousins as they were given, by MEMQ's numbers for them."""
+        """Return the learner's numbers for the real environment and for the cousins, in the order that they were given."""
         if (weighting := self._learning.recipe.settings["weighting"]) == "evidence":
             return list(range(1 + len(self.cousin_names)))
         in_memq = sorted(range(len(self._cousins)), key=lambda n: not is_batched(self._cousins[n], weighting))
@@ -244,13 +245,15 @@ class MEMQ(StoredModule):
             if explores:
                 self._remember(numbers.ravel(), flags)
         if explores:
-            numbered = learning.exploration.many(learning.memq.exploring.values[0, 0, state], allowed, self.epsilon)
+            costs = learning.memq.exploring.values[0, 0, state].masked_fill(~allowed, torch.inf)
+            is_greedy = costs == costs.amin(-1, keepdim=True)
+            numbered = learning.exploration.many(is_greedy, allowed, self.epsilon)
         else:
             numbered = learning.caught_up().acting.values[0, 0, state].masked_fill(~allowed, torch.inf).argmin(-1)
         return self._actions.like(observation, numbered.cpu().numpy().reshape(numbers.shape))
 
     def _accepted(self, *given: Any, mask: Any = None, next_mask: Any = None) -> Transitions:
-        """The masks are remembered only once everything has passed."""
+        """Check the samples. Their masks are remembered only once everything has passed."""
         transitions, batch = checked_transitions(self._observations, self._actions, *given)
         masks = [
             (state, checked_mask(flags, name, batch, self._actions.size, needed=state >= 0))

@@ -1,7 +1,6 @@
 """``torchmemq.MixedMEMQ``."""
 
-import copy
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Self
 
 import torch
@@ -13,20 +12,29 @@ from torchmemq.core.compute.defaults import with_usual_defaults
 from torchmemq.core.compute.resources import find_device
 from torchmemq.core.settings.errors import InputError
 from torchmemq.nn import tensordicts
-from torchmemq.nn.arguments import check_memory, checked_cousins, checked_discount
+from torchmemq.nn.algorithm_1 import Algorithm1Learning
+from torchmemq.nn.arguments import check_memory, checked_discount
 from torchmemq.nn.by_agent import Agents, ByAgent
-from torchmemq.nn.joint_learning import JointLearning, JointRecipe, JointSteps
+from torchmemq.nn.joint_learning import ContextLearning, JointRecipe, JointSteps, TeamLearning
 from torchmemq.nn.spaces import Array, as_numbers
 from torchmemq.nn.stored import StoredModule
+from torchmemq.nn.team_arguments import chosen_parts
 from torchmemq.nn.transitions import COLUMNS, checked_mask, columns_of
 from torchmemq.qlearning.cousins.base import Cousin
-from torchmemq.qlearning.cousins.structure import StructureCousin
 from torchmemq.qlearning.envs.contexts import checked_count
 from torchmemq.qlearning.envs.external.bins import Bins
 from torchmemq.qlearning.envs.external.codec import common_parts
 from torchmemq.qlearning.envs.external.named_context import NamedContext
+from torchmemq.qlearning.envs.joint import DEFAULT_CONTEXT, Context
+from torchmemq.qlearning.envs.view import EnvironmentView
+from torchmemq.qlearning.estimation.base import Estimator
 from torchmemq.qlearning.kernels.tables import rows
-from torchmemq.qlearning.tables.terms import DEFAULT_CONTEXT, Context
+from torchmemq.qlearning.leaders.base import Leader
+from torchmemq.qlearning.memq.weighting import Weighting
+
+
+def _learning_of(recipe: JointRecipe, seed: int, device: torch.device) -> TeamLearning:
+    return (ContextLearning if recipe.algorithm_1 is None else Algorithm1Learning)(recipe, seed, device)
 
 
 class MixedMEMQ(StoredModule):
@@ -42,14 +50,21 @@ class MixedMEMQ(StoredModule):
 
     Args:
         observation_spaces, action_spaces: by agent, each as for ``MEMQ``.
-        cousins: those of the leader's terms, whose action is an action with its context.
+        cousins: a list for all agents, or a dict with a list of ``PowerCousin``s for each.
         coordinated: takes the observations, and says whether the leader must decide. By default it always does.
         context: takes the observations and the actions, and gives each agent a number below ``contexts``.
         interchangeable: whether all agents face the same problem, so that they may share their terms.
         epsilon: the share of random actions in training. In states that are well known, the agents divide it among them.
+        leader: by default ``"context"``, which is ours. ``"exact"`` makes this the paper's Algorithm 1, with the paper's
+            cousins and weights. A ``Leader`` of yours is an instance, or makes one from an ``EnvironmentView``.
+        weighting: as for ``MEMQ``. The paper's weights make ``"exact"`` the default leader.
+        estimator: an ``Estimator`` of yours, given as a leader is. By default the leader gets the true joint state.
+        settings: those of ``MEMQ``, and ``ensemble_scale``, ``min_visits``, ``initial_value``, ``rate``, ``rate_clock``,
+            ``rate_scale`` and ``rate_power``. Our context leader by itself has none.
     """
 
-    _Recipe, _Learning = JointRecipe, JointLearning
+    _Recipe = JointRecipe
+    _Learning = staticmethod(_learning_of)
 
     @with_usual_defaults
     def __init__(
@@ -57,7 +72,7 @@ class MixedMEMQ(StoredModule):
         observation_spaces: ByAgent,
         action_spaces: ByAgent,
         gamma: float = 0.95,
-        cousins: Sequence[Cousin] | None = None,
+        cousins: Sequence[Cousin] | Mapping[Any, Sequence[Cousin]] | None = None,
         seed: int = 0,
         *,
         coordinated: Callable[[ByAgent], Any] | None = None,
@@ -67,6 +82,10 @@ class MixedMEMQ(StoredModule):
         epsilon: float = 0.5,
         bins: Bins = None,
         device: str | torch.device = "cpu",
+        leader: str | Leader | Callable[[EnvironmentView], Leader] | None = None,
+        weighting: str | Weighting | None = None,
+        estimator: Estimator | Callable[[EnvironmentView], Estimator] | None = None,
+        **settings: Any,
     ) -> None:
         agents = Agents(observation_spaces, action_spaces, bins, coordinated)
         codecs = {name: (agents.observations[name].codec, agents.actions[name].codec) for name in agents.names}
@@ -75,16 +94,20 @@ class MixedMEMQ(StoredModule):
         if context is None and contexts != DEFAULT_CONTEXT.values:
             raise InputError(f"contexts={contexts!r}: it counts the values of a context of your own. Give that too.")
         limit, name = ("contexts", checked_count("contexts", contexts)), getattr(context, "__name__", context)
+        models, parts = chosen_parts(agents.names, cousins, weighting, leader, estimator, settings)
+        if context is not None and parts is not None and parts.learning.get("joint_table") != "context":
+            raise InputError('context: only leader="context" has a use for one. Leave one of the two out.')
         recipe = JointRecipe(
             states=tuple(space.size for space in agents.observations.values()),
             actions=tuple(space.size for space in agents.actions.values()),
             parts=common_parts([space.codec for space in agents.observations.values()]),
             gamma=checked_discount(gamma),
-            models=[StructureCousin()] if cousins is None else copy.deepcopy(checked_cousins(cousins)),
+            models=models,
             interchangeable=bool(interchangeable),
             context=None
             if context is None
             else Context(NamedContext(context, f"context={name}", limit, codecs), contexts),
+            algorithm_1=None if parts is None else parts._asdict(),
         )
         place = torch.zeros(0, device=find_device(str(device))).device
         check_memory(
@@ -96,7 +119,7 @@ class MixedMEMQ(StoredModule):
         self.epsilon = epsilon
 
     def act(self, observations: ByAgent, masks: ByAgent | None = None) -> dict[Any, Any]:
-        """An action for each agent that has an observation. They explore, or after ``eval()`` are greedy."""
+        """Choose an action for each agent that has an observation. The agents explore, or after ``eval()`` are greedy."""
         return self._act(observations, masks, explores=self.training)
 
     @with_usual_defaults
@@ -113,7 +136,7 @@ class MixedMEMQ(StoredModule):
     ) -> None:
         """Learn from one joint step, or a batch. An episode that was only cut short has no ``terminations``."""
         given = observations, actions, rewards, next_observations, terminations
-        self._bound().add(self._accepted(given, masks, next_masks))
+        self._bound().add(self._accepted(given, masks, next_masks).rows())
 
     @with_usual_defaults
     def fit(self, transitions: ByAgent) -> Self:
@@ -123,11 +146,11 @@ class MixedMEMQ(StoredModule):
             {name: table[column] for name, table in tables.items() if column in table}
             for column in (*COLUMNS, "mask", "next_mask")
         )
-        self._bound().fit(self._accepted(given, masks, next_masks))
+        self._bound().fit(self._accepted(given, masks, next_masks).rows())
         return self
 
     def forward(self, observations: Any, masks: ByAgent | None = None) -> Any:
-        """``act``. In a TensorDict, each agent's ``observation`` and any ``action_mask`` get an ``action`` beside them."""
+        """Call ``act``. In a TensorDict, each agent's ``observation`` and any ``action_mask`` get an ``action`` beside them."""
         if not is_tensor_collection(tensordict := observations):
             return self.act(observations, masks)
         seen = {
@@ -143,28 +166,39 @@ class MixedMEMQ(StoredModule):
     @property
     @with_usual_defaults
     def q_values(self) -> dict[Any, Tensor]:
-        """Each agent's terms ``[state, action, context]``, in rewards. The last context is that of an uncoordinated state."""
-        table, agents = self._bound().caught_up().table, self._agents
-        terms = (0 - table.terms.values[0]).unflatten(-1, (-1, table.context.width)).to(self._dtype)
+        """Give each agent's table, in rewards.
+
+        With our context leader by itself these are its terms ``[state, action, context]``, whose last context is that of
+        an uncoordinated state. Otherwise they are the local values ``[state, action]``.
+        """
+        agents = self._agents
+        values = (0 - self._bound().costs_by_agent()).to(self._dtype)
         return {
-            name: own[: agents.observations[name].size, : agents.actions[name].size]
-            for name, own in zip(agents.names, terms, strict=True)
+            name: table[: agents.observations[name].size, : agents.actions[name].size]
+            for name, table in zip(agents.names, values, strict=True)
         }
+
+    @property
+    @with_usual_defaults
+    def joint_q_values(self) -> dict[tuple[tuple[int, ...], tuple[int, ...]], float]:
+        """Give the entries of the exact table that count, in rewards, by the agents' state numbers and action numbers."""
+        parts = self._learning.recipe.algorithm_1
+        if parts is None or parts["learning"].get("joint_table") != "exact":
+            raise InputError('joint_q_values: only leader="exact" has such a table. Read q_values.')
+        states, actions, costs = (column.tolist() for column in self._bound().team.joint.export(0))
+        entries = zip(map(tuple, states), map(tuple, actions), strict=True)
+        return {entry: 0 - cost for entry, cost in zip(entries, costs, strict=True)}
 
     @with_usual_defaults
     def measures(self) -> dict[str, float]:
-        """What the samples say of the cousins and of the context, under the names that a run reports."""
-        leader = self._bound().caught_up()
-        found = leader.measures(len(self._agents.names)) | {
-            "coordinated_share": leader.reports / max(1, leader.recent.count)
-        }
-        return {name: float(value) for name, value in found.items()}
+        """Report on the cousins and on the leader, under the names that a run has for these measures."""
+        return {name: float(value) for name, value in self._bound().measures().items()}
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}(agents={self._agents.names}, gamma={self._learning.recipe.gamma})"
 
     def _masks(self, masks: ByAgent | None, argument: str, state: Array) -> list[tuple[int, Tensor, Tensor]]:
-        """For each agent that has one: its number, the steps that it is there in, and its flags in those."""
+        """List, for each agent that has a mask, its number, the steps that it is present in, and its flags in those."""
         found, agents, device = [], self._agents, self._learning.device
         for name in agents.present({} if masks is None else masks, argument):
             agent, actions = agents.names.index(name), agents.actions[name].size
@@ -184,7 +218,7 @@ class MixedMEMQ(StoredModule):
             self._learning.allow(agent, torch.from_numpy(state[:, agent]).to(flags.device)[is_there], flags)
 
     def _accepted(self, given: Sequence[Any], masks: ByAgent | None, next_masks: ByAgent | None) -> JointSteps:
-        """The masks are remembered only once everything has passed."""
+        """Check the joint steps. Their masks are remembered only once everything has passed."""
         steps = self._agents.steps(*given)
         now, then = self._masks(masks, "masks", steps.state), self._masks(next_masks, "next_masks", steps.next_state)
         if (context := self._learning.recipe.context) is not None:
@@ -204,10 +238,9 @@ class MixedMEMQ(StoredModule):
         if explores:
             self._remember(flags, numbers)
         allowed = rows(learning.action_mask, state)
-        for agent, is_there, own in flags:
-            allowed[0, is_there, agent] = own
-        leader = learning.leader if explores else learning.caught_up()
-        action = leader.greedy(state, is_led, allowed if flags else None)
+        for agent, is_there, given in flags:
+            allowed[0, is_there, agent] = given
+        action = learning.greedy(state, is_led, allowed if flags else None, explores=explores)
         if explores:
             action = learning.explored(state, action, allowed, self.epsilon)
         chosen = dict(zip(agents.names, action[0].cpu().numpy().T, strict=True))

@@ -18,7 +18,7 @@ Array = NDArray[Any]
 
 
 def as_numbers(given: Any, name: str) -> Array:
-    """From a number, a list, an array, a tensor or a table's column."""
+    """Make an array of numbers from a number, a list, an array, a tensor or a table's column."""
     try:
         if isinstance(given, Tensor):
             return (given.detach().cpu().double() if given.is_floating_point() else given.cpu()).numpy()
@@ -32,7 +32,7 @@ def as_numbers(given: Any, name: str) -> Array:
 
 
 def first_wrong(name: str, values: Array, wrong: Array) -> str:
-    """``name[place]=value``, where ``wrong`` has the leading dimensions of ``values``."""
+    """Describe the first fault as ``name[place]=value``. ``wrong`` has the leading dimensions of ``values``."""
     at = tuple(map(int, np.unravel_index(wrong.argmax(), wrong.shape)))
     return f"{name}{list(at) if at else ''}={brief(values[at].tolist())}"
 
@@ -88,7 +88,7 @@ class Space:
         self._plain_size = self.size if is_plain else 0
 
     def number(self, given: Any) -> int | None:
-        """Quickly, if this is one plain element of the space."""
+        """Number one plain element of the space, or return ``None``. This is the fast path."""
         if isinstance(given, int | np.integer):
             return int(given) if 0 <= given < self._plain_size else None
         is_flat_tuple = type(given) is tuple and (len(given),) == self.shape and not np.ndim(given[0])
@@ -100,7 +100,7 @@ class Space:
         return None
 
     def numbers(self, given: Any, name: str) -> Array:
-        """With the shape of the batch, which is () for one element."""
+        """Number the elements. The result has the shape of the batch, which is () for one element."""
         parts = self._parts(given, name)
         numbers, wrong = np.zeros(parts.shape[:-1], np.int64), np.zeros(parts.shape[:-1], bool)
         for value, size, start, edges in zip(np.moveaxis(parts, -1, 0), *self.codec, self.edges, strict=True):
@@ -114,18 +114,18 @@ class Space:
         return np.asarray(numbers)
 
     def unbatched(self, given: Any, name: str) -> Array:
-        """The elements of a batch, along the first dimension."""
+        """Return the elements of a batch, along the first dimension."""
         return self._parts(given, name).reshape(-1, *self.shape)
 
     def _parts(self, given: Any, name: str) -> Array:
-        """``[..., part]``. A ``Tuple`` space's batch is a list of tuples, or a tuple of batches."""
+        """Split the elements into ``[..., part]``. A ``Tuple`` space's batch is a list of tuples, or a tuple of batches."""
         if self._members and isinstance(given, list) and given and isinstance(given[0], tuple):
             return np.stack([self._parts(element, name) for element in given])
         if self._members and isinstance(given, tuple) and len(given) == len(self._members):
             members = [
-                Space(member, name, 1)._parts(own, name) for member, own in zip(self._members, given, strict=True)
+                Space(member, name, 1)._parts(part, name) for member, part in zip(self._members, given, strict=True)
             ]
-            if len({own.shape[:-1] for own in members}) == 1:
+            if len({part.shape[:-1] for part in members}) == 1:
                 return np.concatenate(members, axis=-1)
         array = as_numbers(given, name)
         batch = array.shape[: max(0, array.ndim - len(self.shape))]
@@ -136,7 +136,7 @@ class Space:
         return array.reshape(*batch, math.prod(self.shape))
 
     def element(self, number: int) -> Any:
-        """As ``env.step`` takes it."""
+        """Return the numbered element, as ``env.step`` takes it."""
         if self._plain_size:
             return number
         if self._gymnasium is not None:
@@ -151,7 +151,7 @@ class Space:
         return np.array(decoded)[which.ravel()].reshape((*numbers.shape, *self.shape))
 
     def like(self, observation: Any, numbers: Array) -> Any:
-        """The elements: a tensor for a tensor, an array for a batch, and else one."""
+        """Return the elements: a tensor for a tensor, an array for a batch, and else one."""
         if isinstance(observation, Tensor):
             return torch.as_tensor(self.elements(numbers), device=observation.device)
         return self.elements(numbers) if numbers.ndim else self.element(int(numbers))

@@ -18,7 +18,7 @@ FORMAT = 1
 
 
 class StoredModule(TensorDictModuleBase):
-    """Its tensors grow, so it saves and loads them itself.
+    """The module's tensors grow, so it saves and loads them itself.
 
     The tables that it acts on are buffers. They are what a collector sends to its workers, and what is put in shared memory.
     """
@@ -38,7 +38,7 @@ class StoredModule(TensorDictModuleBase):
         super().__setattr__(name, checked_number(name, value, 0, 1) if name == "epsilon" else value)
 
     def _bound(self) -> Any:
-        """Its learning, on whatever tensors the buffers now are."""
+        """Return the learning, bound to whatever tensors the buffers now are."""
         memq, greedy = self._learning.memq, self._buffers["acting_costs"]
         if memq.acting.values is not greedy and not greedy.is_meta:
             for name, table in _tables(self._learning).items():
@@ -46,7 +46,7 @@ class StoredModule(TensorDictModuleBase):
         return self._learning
 
     def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
-        """Copies, since tensors that were saved at one time must not drift apart."""
+        """Save copies, since tensors that were saved at one time must not drift apart."""
         super()._save_to_state_dict(destination, prefix, keep_vars)
         destination.update(
             {f"{prefix}learned.{name}": value.clone() for name, value in _state_of(self._bound()).items()}
@@ -76,7 +76,7 @@ class StoredModule(TensorDictModuleBase):
 
     @with_usual_defaults
     def _apply(self, function: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
-        """It learns in float32. Another dtype is only that of the tensors which it shows."""
+        """Move or cast the module. Learning stays in float32, so a dtype applies only to the tensors that are shown."""
         learning = self._bound()
         probe = function(torch.zeros(1, dtype=self._dtype, device=learning.device))
         if probe.device != learning.device:
@@ -101,7 +101,7 @@ def _state_of(learning: Any) -> dict[str, Tensor]:
 
 @with_usual_defaults
 def _restored(kind: Any, recipe: Any, state: Mapping[str, Tensor], device: torch.device) -> Any:
-    """A new one, so that a state which does not fit leaves the agent as it was."""
+    """Build a new learning from the state, so that a state which does not fit leaves the agent as it was."""
     try:
         if int(state["format"]) > FORMAT:
             raise InputError(f"This agent was stored in format {int(state['format'])}. Upgrade torchmemq to load it.")

@@ -21,9 +21,12 @@ class Transitions(NamedTuple):
     cost: Array
     next_state: Array
 
+    def rows(self) -> Array:
+        return np.stack(self, axis=-1)
+
 
 def _of_batch(name: str, array: Array, batch: tuple[int, ...]) -> Array:
-    """A last dimension of 1, as TorchRL has it, is dropped."""
+    """Check an array's shape. A last dimension of 1, as TorchRL has it, is dropped."""
     if array.shape not in (batch, (*batch, 1)):
         raise InputError(
             f"{name} has the shape {list(array.shape)}, and observation holds a batch of {list(batch)}. "
@@ -41,7 +44,7 @@ def checked_transitions(
     next_observation: Any,
     terminated: Any,
 ) -> tuple[Transitions, tuple[int, ...]]:
-    """Also gives the shape of the batch. One ``terminated`` may stand for all."""
+    """Return the checked samples and the shape of the batch. One ``terminated`` may stand for all."""
     state = observations.numbers(observation, "observation")
     batch, ended = state.shape, as_numbers(terminated, "terminated")
     taken = _of_batch("action", actions.numbers(action, "action"), batch)
@@ -56,7 +59,7 @@ def checked_transitions(
 
 
 def checked_mask(given: Any, name: str, batch: tuple[int, ...], actions: int, needed: Any = True) -> Array:
-    """``[sample, action]``. One mask may stand for all. It must allow an action where one is ``needed[sample]``."""
+    """Return the flags ``[sample, action]``. One mask may stand for all. It must allow an action where ``needed[sample]``."""
     flags = as_numbers(given, name)
     if flags.shape not in ((actions,), (*batch, actions)):
         raise InputError(f"{name} has the shape {list(flags.shape)}. Give a flag for each action: {[*batch, actions]}.")
@@ -68,7 +71,7 @@ def checked_mask(given: Any, name: str, batch: tuple[int, ...], actions: int, ne
 
 
 def columns_of(table: Any) -> dict[str, Any]:
-    """The five columns of a mapping, a data frame, an Arrow table or a structured array, and any masks."""
+    """Return the five columns of a mapping, a data frame, an Arrow table or a structured array, and any masks."""
     fields = getattr(getattr(table, "dtype", None), "names", None)
     names = fields or getattr(table, "column_names", getattr(table, "columns", None))
     if names is None and not hasattr(table, "keys"):

@@ -65,7 +65,7 @@ def station_map(choices: ChoiceMap, names: list[str] | None = None) -> Figure:
 
 
 def animate(env: WirelessNetwork, policy: Policy) -> bytes:
-    """``env`` and ``policy`` hold one run."""
+    """Draw the TXs as they move and choose. ``env`` and ``policy`` hold one run."""
     env, grid, stations = env.twin("animation", 1), env.scene.grid, env.scene.stations[0].numpy()
     figure, (panel,) = figures.panels(1, size=(5.6, 6.0) if env.spaces.agents <= 12 else (8.0, 7.6))
     draw_stations(panel, stations)
@@ -93,7 +93,7 @@ def animate(env: WirelessNetwork, policy: Policy) -> bytes:
         action, partners = policy.act(observation), policy.partners(observation)
         at, joined = position[0, 0].numpy() * grid.step_m + nudge, env.scene.joined(position, action)[0, 0].tolist()
         heard = [] if partners is None else enumerate(partners[0, 0].tolist())
-        pairs = {(min(own, other), max(own, other)) for own, others in heard for other in others if other >= 0}
+        pairs = {(min(agent, other), max(agent, other)) for agent, others in heard for other in others if other >= 0}
         groups.set_segments([at[list(pair)] for pair in sorted(pairs)])
         links.set_segments(
             [

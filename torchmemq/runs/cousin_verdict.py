@@ -89,7 +89,7 @@ def _unused_by_evidence(settings: Mapping[str, Any], last: list[Row]) -> list[st
     said, usual = [], CousinSettings()
     if settings["cousins.orders"]:
         said.append(
-            "cousins.orders got no weight: the paper's cousins foretell no sample that is new. cousins=lasting keeps it."
+            "cousins.orders got no weight: the paper's cousins predict no held-out pair. cousins=lasting keeps it."
         )
     # A network's leader has coarse cousins under any weights.
     discount = settings["gamma"] if settings["learning.gamma"] is None else settings["learning.gamma"]

@@ -76,6 +76,11 @@ def standing_of(result: Result) -> dict[str, Any]:
     return standing
 
 
+def parts_of(result: Result) -> dict[str, str]:
+    """Name the parts that ran, as ``parts/leader`` and the like."""
+    return {f"parts/{part.role.lower().replace(' ', '_')}": part.name for part in result.parts()}
+
+
 def units_of(result: Result) -> Table:
     """A row for each run or held-out drive, and then the same of each yardstick."""
     rows = [{"rule": result.config.algo.name} | row for row in last_rows(result.rows)] + result.yardsticks

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from enum import Enum
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 from torch import Tensor
 
@@ -32,6 +32,19 @@ class Need(Enum):
     LOAD = "users who share the cells, as env.coupling=load gives"
     ALONE = "users who are served alone, without env.coupling=load"
     SERVING = "logs that say which cell served, in a column serving"
+
+
+class Part(NamedTuple):
+    """One part of an algorithm, as a run names it in its first lines."""
+
+    role: str
+    name: str
+    origin: str
+    """Whose it is, such as "the paper's" or "ours"."""
+    description: str
+
+    def __str__(self) -> str:
+        return f"{self.role}: {self.name} ({self.origin}). {self.description}".strip()
 
 
 class Problem(Stateful, ABC):
@@ -175,6 +188,16 @@ class Algorithm(ABC):
         return None
 
     @classmethod
+    def default_parts(cls, problem: Any, env: Any, given: Mapping[str, Any]) -> Mapping[str, Mapping[str, Any]]:
+        """Return, by group, the settings that choose its parts on this problem. ``given`` has the user's, by dotted name."""
+        return {}
+
+    @classmethod
+    def parts_run(cls, config: Config) -> list[Part]:
+        """Return the parts that run under these settings, if the algorithm has a choice of them."""
+        return []
+
+    @classmethod
     def settled(cls, config: Config, regime: str) -> Config:
         """With any setting that follows from the others."""
         return config
@@ -189,6 +212,10 @@ def classes_of(config: Config) -> tuple[Any, Any]:
     """Those of the problem and of the algorithm."""
     problem = registry.find("env", config.env.name)
     return problem, registry.find("algo", config.algo.name, problem.job)
+
+
+def parts_of(config: Config) -> list[Part]:
+    return list(classes_of(config)[1].parts_run(config))
 
 
 def unmet_need(algorithm: Any, problem: Any, settings: Any) -> Need | None:

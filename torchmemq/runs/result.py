@@ -8,7 +8,7 @@ from torchmemq.core.settings.config import Config
 from torchmemq.core.storage.files import FORMAT
 from torchmemq.core.words import counted
 from torchmemq.runs.cousin_verdict import unused_rates, what_they_bought
-from torchmemq.runs.interfaces import classes_of
+from torchmemq.runs.interfaces import Part, classes_of, parts_of
 from torchmemq.runs.measures import Findings, Measure
 from torchmemq.runs.rows import HEADLINES, Row, by_rule, last_rows, ranked_rules, saving, summarise
 from torchmemq.runs.stored import StoredPolicy, restore
@@ -67,6 +67,10 @@ class Result:
         runs, samples = counted(self.config.runs, "run"), self.rows[-1]["samples"]
         return f"{runs} of {samples:,} real steps, {self.train_seconds:.1f} s of training" if samples else runs
 
+    def parts(self) -> list[Part]:
+        """Return the parts that ran: the local learner, the leader and the estimator, where the algorithm has them."""
+        return parts_of(self.config)
+
     def rules(self) -> dict[str, list[Row]]:
         """The simple rules, the best first. A run of one of them stands for it."""
         name, problem = self.config.algo.name, classes_of(self.config)[0]
@@ -86,6 +90,7 @@ class Result:
         return {
             "format": FORMAT,
             "algo": self.config.algo.name,
+            "parts": {part.role: part.name for part in self.parts()},
             "runs": self.config.runs,
             "samples": self.rows[-1]["samples"] * self.config.runs,
             "train_seconds": self.train_seconds,

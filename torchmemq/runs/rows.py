@@ -11,8 +11,11 @@ from torchmemq.runs.measures import PLAN
 
 Row = dict[str, Any]
 
+UPDATES = {"update_share_uu": "U→U", "update_share_uc": "U→C", "update_share_cu": "C→U", "update_share_cc": "C→C"}
+"""The shares of the four updates of the paper's Table II. U is an uncoordinated state, and C a coordinated one."""
 SHARES: tuple[str, ...] = ("ape", "agent_ape", "coordinated_share", "joint_hit_rate", "handover_rate", "outage_share")
 SHARES += ("new_cell_share", "new_place_share", "fell_back", "cousin_weight", "coarse_weight", "joint_entry_weight")
+SHARES += tuple(UPDATES)
 GAINS = ("reward", "episode_reward", "rate_mean", "rate_geometric_mean", "rate_p5")
 """The measures of which more is better."""
 LABELS = {

@@ -213,7 +213,7 @@ class Tracker:
         own = (lambda: {}) if last[0]["step"] else (lambda: dashboard.point_of(last))
         self._send(lambda: levels() | {"samples": 0})
         self._send(lambda: own() | levels() | {"samples": end}, lambda: {"units": dashboard.units_of(result)})
-        self._tasks.put(lambda: self._run.summary.update(dashboard.standing_of(result)))
+        self._tasks.put(lambda: self._run.summary.update(dashboard.standing_of(result) | dashboard.parts_of(result)))
 
     def log_figures(self, paths: list[Path], tables: Mapping[str, dashboard.Table] | None = None) -> None:
         def entry() -> dict[str, Any]:

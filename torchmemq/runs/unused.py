@@ -10,13 +10,20 @@ GROUPS = ("learning.", "cousins.", "estimator.", "messages.")
 
 
 def _changed(config: Config) -> list[str]:
-    own = {"learning": {"tuned_for": config.learning.tuned_for}, "gamma": config.gamma}
-    usual = flatten(configure(config.algo.name, dict(config.env), **own).to_dict())
-    if not classes_of(config)[0].offers(Need.NETWORK, config.env):
+    """List the settings that have neither their default here, nor the one that goes with our parts."""
+    problem, algorithm = classes_of(config)
+    shared = {"learning": {"tuned_for": config.learning.tuned_for}, "gamma": config.gamma}
+    usual = flatten(configure(config.algo.name, dict(config.env), **shared).to_dict())
+    if not problem.offers(Need.NETWORK, config.env):
         # No other estimator works there, so these problems' YAML files choose it.
         usual["estimator.name"] = config.estimator.name
-    given = flatten(config.to_dict())
-    return [name for name, value in given.items() if name.startswith(GROUPS) and value != usual.get(name)]
+    with_our_parts = flatten({"cousins": algorithm.cousin_defaults})
+    with_our_parts |= {"learning.joint_table": "auto", "estimator.merge": True}
+    return [
+        name
+        for name, value in flatten(config.to_dict()).items()
+        if name.startswith(GROUPS) and value not in (usual.get(name), with_our_parts.get(name, usual.get(name)))
+    ]
 
 
 def _moot(config: Config) -> list[str]:
@@ -39,7 +46,7 @@ def unused_settings(config: Config, said: Sequence[str]) -> list[str]:
     name = config.algo.name
     if ":" in name or (read := classes_of(config)[1].settings_read(config)) is None:
         return []
-    unused = [own for own in _changed(config) if not own.startswith(read) or own in _moot(config)]
+    unused = [setting for setting in _changed(config) if not setting.startswith(read) or setting in _moot(config)]
     unused = [own for own in unused if not any(own in line for line in said)]
     return [
         f"{', '.join(unused)} had no effect: {name} has no use for {'them' if len(unused) > 1 else 'it'} here."

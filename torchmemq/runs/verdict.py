@@ -89,8 +89,8 @@ def remarks(settings: Mapping[str, Any], rows: list[Row]) -> list[str]:
     """For ``settings`` by their dotted names."""
     last, said = last_rows(rows), []
     discount = settings["gamma"] if settings["learning.gamma"] is None else settings["learning.gamma"]
-    said += of_the_leader(settings, last)
     said += of_cousins(settings, last)
+    said += of_the_leader(settings, last)
     if plain := {row["run"] for row in last if row.get("fell_back")}:
         said.append(
             f"In {len(plain)} of {settings['runs']} runs it fell back to tuned A3: the training drives had too few "

@@ -6,14 +6,13 @@ from torch import Tensor
 
 from torchmemq.compat.adapters import Today, made_also, taking_also
 from torchmemq.core.settings.config import CousinSettings
-from torchmemq.qlearning.algos import base as _base
-from torchmemq.qlearning.algos import mixed_memq as _mixed_memq
-from torchmemq.qlearning.coordination import leader as _leader
-from torchmemq.qlearning.coordination import leaders as _leaders
+from torchmemq.qlearning import tuned as _tuned
+from torchmemq.qlearning.leaders import base as _leader
+from torchmemq.qlearning.leaders.exact import leader as _exact
 from torchmemq.qlearning.memq import afterstates as _afterstates
 from torchmemq.qlearning.memq import blocks as _blocks
-from torchmemq.qlearning.memq import coarse_cousins as _coarse_cousins
-from torchmemq.qlearning.memq import cousins as _cousins
+from torchmemq.qlearning.memq import coarse as _coarse_cousins
+from torchmemq.qlearning.memq import ensemble as _cousins
 from torchmemq.qlearning.memq import local as _local
 from torchmemq.qlearning.memq import schedules as _schedules
 from torchmemq.qlearning.memq import weighting as _weighting
@@ -68,7 +67,7 @@ def _tuned_for(**regimes: tuple[float, ...]) -> Today:
 
 
 AfterstateValues = made_also(_afterstate_settings, _afterstates.AfterstateValues)
-Memq = made_also(_memq, _cousins.Memq)
+Memq = made_also(_memq, _cousins.EnsembleMemq)
 CoarseMemq = made_also(_coarse_memq, _coarse_cousins.CoarseMemq)
 cousin_orders = taking_also(lambda config, batch, agents: [_papers(config), batch, agents], _cousins.cousin_orders)
 pooled = taking_also(lambda config, spaces: [_papers(config), spaces], _local.pooled)
@@ -79,8 +78,8 @@ local_memq = taking_also(_local_memq, _local.local_memq)
 local_memq_bytes = taking_also(
     lambda config, spaces: [_papers(config), config.trainer, spaces], _local.local_memq_bytes
 )
-joint_table_bytes = taking_also(lambda config, spaces: [config.trainer, spaces], _mixed_memq.joint_table_bytes)
-tuned_for = taking_also(_tuned_for, _base.tuned_for)
+joint_table_bytes = taking_also(lambda config, spaces: [config.trainer, spaces], _exact.joint_table_bytes)
+tuned_for = taking_also(_tuned_for, _tuned.tuned_for)
 possible = _blocks.can_fuse
 
 
@@ -93,7 +92,7 @@ class Decision(NamedTuple):
 
 def decide(joint: Any, local: DenseTable, own_state: Tensor, estimate: Tensor, coordinated: Tensor) -> Decision:
     values = _leader.LocalValues(local, own_state)
-    decision = _leaders.ExactLeader(joint).decide(estimate, coordinated, values)
+    decision = _exact.ExactLeader(joint).decide(estimate, coordinated, values)
     return Decision(values.carry_out(decision), values.value, decision.value, decision.given)
 
 

@@ -1,4 +1,4 @@
-"""Chooses between a primitive's torch form and its fused twin."""
+"""Chooses between a primitive's torch form and its Numba kernel."""
 
 import functools
 import importlib
@@ -122,7 +122,7 @@ def arithmetic(formula: Function) -> Function:
 
 
 def primitive(portable: Function) -> Function:
-    """Mark a function, whose first argument is a tensor, as having a fused twin. Call it with positional arguments."""
+    """Mark a function, whose first argument is a tensor, as having a Numba kernel. Call it with positional arguments."""
     package, _, file = portable.__module__.rpartition(".")
     module, name = f"{package}.fused.{file}", portable.__name__
 

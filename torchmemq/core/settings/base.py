@@ -70,7 +70,7 @@ def merged(settings: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str,
     for group, value in changes.items():
         if isinstance(old := settings.get(group), Mapping) and isinstance(value, Mapping):
             result[group] = merged(old, value)
-        elif isinstance(old, Mapping) or group in ("network", "experiment"):
+        elif isinstance(old, Mapping) or group in ("network", "leader", "experiment"):
             raise InputError(
                 f"{group}={value}: a stored run keeps its {group}. Leave it out, or change single settings."
             )

@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal
 from pydantic import Field, SerializeAsAny, field_validator, model_validator
 
 from torchmemq.core.settings import registry
-from torchmemq.core.settings.base import Named, Settings, one_of, parse
+from torchmemq.core.settings.base import Named, Settings, flatten, one_of, parse
 from torchmemq.core.settings.errors import InputError
 
 GAMMA, LARGEST_DISCOUNT = 0.95, 0.9999
@@ -39,8 +39,8 @@ class LearningSettings(Settings):
     explore_end: float = Field(0.5, ge=0)
     explore_decay: Annotated[float, Field(gt=0, le=1)] | Auto = "auto"
     initial_value: float | Literal["mean_cost"] = "mean_cost"
-    joint_table: Annotated[str, one_of("auto", "general", "context", "exact")] = "auto"
-    """``general`` is a network's own table, and elsewhere ``context``. So is ``auto``, where a leader can gain."""
+    joint_table: Annotated[str, one_of("exact", "radio", "context", "none", "auto", "general")] = "auto"
+    """The leader, which ``leader=`` sets. ``qlearning/leaders/named.py`` says what the last two names stand for."""
     joint_table_kwargs: dict[str, Any] = Field(default_factory=dict)
     min_visits: int = Field(30, ge=1)
     gamma: float | None = Field(None, ge=0, lt=1)
@@ -168,6 +168,11 @@ class EstimatorSettings(Settings):
     guess_radius_m: float = Field(10.0, ge=0)
     spread_db: Annotated[float, Field(ge=0.1)] | Literal["running"] = "running"
 
+    @field_validator("merge", mode="before")
+    @classmethod
+    def _merges_by_default(cls, merge: Any) -> Any:
+        return True if merge is None else merge
+
 
 class MessageSettings(Settings):
     """What happens to the reports to the leader, and to its orders."""
@@ -257,11 +262,13 @@ def configure(
     algo_values, env_values = _named(algo, "mixed_memq"), _named(env, "wireless")
     environment = registry.find("env", str(env_values["name"]))
     learner = registry.find("algo", str(algo_values["name"]), environment.job)
-    env_settings, learning = parse(environment.Settings, env_values, "env"), rest.pop("learning", {})
+    env_settings = parse(environment.Settings, env_values, "env")
     for name, default in environment.defaults.items():
         given = rest.get(name, default)
         rest[name] = default | dict(given) if isinstance(given, Mapping) and isinstance(default, dict) else given
-    if isinstance(learning, Mapping):
+    if hasattr(learner, "default_parts"):
+        rest = _with_parts(rest, learner.default_parts(environment, env_settings, flatten(rest)))
+    if isinstance(learning := rest.pop("learning", {}), Mapping):
         given = {key: value for key, value in learning.items() if value is not None}
         regime = environment.regime(env_settings) if given.get("tuned_for", "auto") == "auto" else given["tuned_for"]
         tuned = environment.learning | learner.tuned.get(str(regime), {})
@@ -279,6 +286,15 @@ def configure(
     config = parse(Config, {"algo": algo_settings, "env": env_settings, "learning": learning, **rest})
     config = learner.settled(config, environment.regime(env_settings)) if hasattr(learner, "settled") else config
     return config.model_copy(update={"runs": min(config.runs, environment.most_runs(env_settings) or config.runs)})
+
+
+def _with_parts(settings: Mapping[str, Any], parts: Mapping[str, Mapping[str, Any]]) -> dict[str, Any]:
+    """Fill in the default parts where the user has chosen none."""
+    filled = dict(settings)
+    for group, defaults in parts.items():
+        if isinstance(given := settings.get(group, {}), Mapping):
+            filled[group] = {**given, **{name: value for name, value in defaults.items() if given.get(name) is None}}
+    return filled
 
 
 def _with_defaults(cousins: Mapping[str, Any], defaults: Mapping[str, Any]) -> dict[str, Any]:

@@ -48,3 +48,12 @@ def _table_as_released(stored: Mapping[str, Any]) -> str:
     if algo not in ("mixed_memq", "scq", "central_memq") and ":" not in algo:
         return "auto"
     return {None: "exact", "aggregate": "auto" if algo == "central_memq" else "general"}.get(coupling, "auto")
+
+
+def with_our_parts(planned: Mapping[str, Any]) -> dict[str, Any]:
+    """Return a job of a sweep that was planned before the paper's parts became the default, with the parts of then."""
+    learning, cousins = dict(planned.get("learning", {})), dict(planned.get("cousins", {}))
+    learning["joint_table"] = learning.get("joint_table") or "auto"
+    if planned.get("algo", {}).get("name") in ("memq", "mixed_memq"):
+        cousins["weighting"] = cousins.get("weighting") or "evidence"
+    return {**planned, "learning": learning, "cousins": cousins}

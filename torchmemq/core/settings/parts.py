@@ -15,7 +15,11 @@ PROBABILITY_TOLERANCE = 1e-3
 
 def made(setting: str, name: str, base: type, /, *arguments: Any, **keywords: Any) -> Any:
     """An instance of ``base``, from the class or function that the setting names."""
-    make, about = imported(setting, name), f"{setting}={name}"
+    return made_by(imported(setting, name), f"{setting}={name}", base, *arguments, **keywords)
+
+
+def made_by(make: Any, about: str, base: type, /, *arguments: Any, **keywords: Any) -> Any:
+    """Make an instance of ``base`` by a user's class or function. Messages begin with ``about``."""
     is_another_class = inspect.isclass(make) and not issubclass(make, base)
     if is_another_class or not callable(make):
         raise InputError(f"{about}: this is no {base.__name__}. Name a subclass of torchmemq.{base.__name__}.")

@@ -18,22 +18,13 @@ from torchmemq.qlearning.memq.schedules import Schedules
 from torchmemq.qlearning.policies.base import Policy
 from torchmemq.qlearning.policies.tabular import LocalPolicy
 from torchmemq.qlearning.tables.dense import DenseTable
-from torchmemq.runs.interfaces import Algorithm, Need, Training, Tuned, check_pair
+from torchmemq.runs.interfaces import Algorithm, Need, Training, check_pair
 
 WARM_UP_SAMPLES = 1024
 OF_ANY_LEARNER = tuple(f"learning.{name}" for name in ("rate", "explor", "initial_value", "gamma", "ties", "tuned_for"))
+"""Prefixes of the settings that every learner uses."""
 OF_ANY_ENSEMBLE = tuple(f"cousins.{name}" for name in ("orders", "weighting", "tau", "ensemble_", "choose", "pilot"))
-OF_THE_TERMS = tuple(f"cousins.{name}" for name in ("models", "twin", "parts", "pool_actions", "common_buffer"))
-"""The beginnings of settings' names, for ``settings_read``."""
-
-
-def tuned_for(*own: str, **regimes: tuple[float | None, ...]) -> Tuned:
-    """For each regime: the discount (``None`` for the experiment's), the rate, its power, the last ε, and then ``own``."""
-    names = ("gamma", "rate", "rate_power", "explore_end", *own)
-    return {
-        regime: {name: value for name, value in zip(names, best, strict=True) if value is not None}
-        for regime, best in regimes.items()
-    }
+"""Prefixes of the settings that every ensemble of the paper's cousins uses."""
 
 
 class Learner(ReleasedLearner, Algorithm, Training):
@@ -53,7 +44,7 @@ class Learner(ReleasedLearner, Algorithm, Training):
 
     @classmethod
     def bytes_per_run(cls, config: Config, spaces: Spaces) -> int:
-        """Roughly the memory that one run takes by its end. Raise an ``InputError`` for a problem that cannot be run."""
+        """Estimate the memory that one run takes by its end. Raise an ``InputError`` for a problem that cannot be run."""
         return 8 * spaces.agents * spaces.states * spaces.actions
 
     @classmethod
@@ -70,7 +61,7 @@ class Learner(ReleasedLearner, Algorithm, Training):
 
     @abstractmethod
     def policy(self) -> Policy:
-        """The greedy policy as it stands. It may share the learner's tables."""
+        """Return the greedy policy as it stands. It may share the learner's tables."""
 
     def train_fused(self, env: Environment, start: int, stop: int) -> bool:
         """Take these steps in one call, if that equals the trainer's loop here. Returns whether it did."""
@@ -80,7 +71,7 @@ class Learner(ReleasedLearner, Algorithm, Training):
         return step * self.batch.streams
 
     def measures(self) -> dict[str, Tensor]:
-        """The ledger's measures and any of the algorithm's own, each ``[run]``."""
+        """Return the ledger's measures and any of the algorithm's own, each ``[run]``."""
         return self.ledger.measures() if self.spaces.agents > 1 else {}
 
 
@@ -114,7 +105,7 @@ class TabularLearner(Learner):
                 f"learning.exploration=boltzmann: {config.algo.name} has no local tables to draw from. Use epsilon."
             )
         self.gamma = config.discount
-        self.schedules = Schedules(config.learning, config.cousins, config.trainer.steps, env.batch.device)
+        self.schedules = self.make_schedules()
         self._exploring, self._straying = env.batch.generator("exploration"), env.batch.generator("straying")
         self._cost_sum = torch.zeros(env.batch.runs, env.spaces.agents, device=env.batch.device)
         steps = min(-(-WARM_UP_SAMPLES // env.batch.streams), max(1, config.trainer.steps // 20))
@@ -128,14 +119,18 @@ class TabularLearner(Learner):
 
     @abstractmethod
     def choose(self, observation: Observation, step: int) -> Tensor:
-        """As ``act``, once the tables have been started."""
+        """Do the work of ``act``, once the tables have been started."""
 
     @abstractmethod
     def learn(self, transition: Transition, step: int) -> None:
-        """As ``update``, once the tables have been started."""
+        """Do the work of ``update``, once the tables have been started."""
+
+    def make_schedules(self) -> Schedules:
+        config = self.config
+        return Schedules(config.learning, config.cousins, config.trainer.steps, self.batch.device)
 
     def new_table(self, counted: bool = True) -> DenseTable:
-        """A table for each agent, which breaks ties as ``learning.ties`` says."""
+        """Make a table for each agent, which breaks ties as ``learning.ties`` says."""
         ties = self.batch.generator("ties").keys if self.config.learning.ties == "random" else None
         return DenseTable(self.action_mask, self.spaces.agents, counted=counted, ties=ties)
 
@@ -157,7 +152,7 @@ class TabularLearner(Learner):
             self.start(self._cost_sum / (self._warm_up_steps * self.batch.streams * (1 - self.gamma)))
 
     def explore(self, state: Tensor, greedy: Tensor, step: int, table: DenseTable | None = None) -> Tensor:
-        """Each agent keeps its ``greedy`` action or explores. Boltzmann exploration draws from its own ``table``."""
+        """Let each agent keep its ``greedy`` action or explore. Boltzmann exploration draws from the ``table``."""
         level = self.schedules.exploration(step)
         if self.config.learning.exploration == "epsilon":
             return tables.explore(self.action_mask, state, greedy, level, self._exploring.keys, step)
@@ -165,8 +160,10 @@ class TabularLearner(Learner):
         draws = self._exploring.uniform(step, *state.shape[1:])
         return boltzmann_action(table.rows(state), tables.rows(self.action_mask, state), level, draws)
 
-    def explore_less(self, greedy: Tensor, explored: Tensor, share: Tensor, step: int) -> Tensor:
-        """Keeps each ``explored`` action with the probability ``share``."""
+    def explore_less(self, greedy: Tensor, explored: Tensor, share: Tensor | None, step: int) -> Tensor:
+        """Keep each ``explored`` action with the probability ``share``, or all of them if there is none."""
+        if share is None:
+            return explored
         return torch.where(self._straying.uniform(step, *greedy.shape[1:]) < share, explored, greedy)
 
 

@@ -7,74 +7,73 @@ from torch import Tensor
 
 from torchmemq.core.kernels.sums import sum_in_order
 from torchmemq.core.settings.config import Config
-from torchmemq.qlearning.algos.base import OF_ANY_ENSEMBLE, Learner, TabularLearner, tuned_for
-from torchmemq.qlearning.algos.mixed_memq import (
-    SparseCooperation,
-    joint_table_bytes,
-    leaders_bytes,
-    leaders_settings,
-    table_kind_of,
-)
-from torchmemq.qlearning.coordination.context_leader import ContextLeader
-from torchmemq.qlearning.coordination.leaders import AdditiveLeader
-from torchmemq.qlearning.coordination.reports import Reports
+from torchmemq.core.settings.errors import InputError
+from torchmemq.qlearning import tuned
+from torchmemq.qlearning.algos.base import OF_ANY_ENSEMBLE, Learner, TabularLearner
+from torchmemq.qlearning.algos.team import Team
+from torchmemq.qlearning.default_parts import FollowsThePaper
 from torchmemq.qlearning.envs.base import Observation, Spaces, Transition
 from torchmemq.qlearning.envs.view import AnyEnvironment, view_of
 from torchmemq.qlearning.kernels import tables
-from torchmemq.qlearning.memq.afterstates import AfterstateValues
-from torchmemq.qlearning.memq.cousins import Memq, cousin_orders
+from torchmemq.qlearning.leaders.base import CentralLeader, NamedLeader
+from torchmemq.qlearning.leaders.context.leader import ContextLeader
+from torchmemq.qlearning.leaders.exact.central import CentralTable
+from torchmemq.qlearning.leaders.exact.leader import ExactLeader, joint_table_bytes
+from torchmemq.qlearning.leaders.exact.table import JointTable
+from torchmemq.qlearning.leaders.named import leader_named
+from torchmemq.qlearning.leaders.radio.leader import CentralRadioLeader, RadioLeader
+from torchmemq.qlearning.memq.ensemble import EnsembleMemq, cousin_orders
 from torchmemq.qlearning.policies.tabular import CentralPolicy, MixedPolicy
-from torchmemq.qlearning.tables.central import CentralTable
-from torchmemq.qlearning.tables.joint import JointTable
-from torchmemq.qlearning.tables.leader import LeaderTable
 from torchmemq.qlearning.tables.ptt import EstimatedPTT
-from torchmemq.runs.interfaces import Need, classes_of
+from torchmemq.runs.interfaces import Need, Part, classes_of
 
 UNITS_PER_FOLLOWER = 3
 """A state and a cost up, and an action down."""
+CENTRAL_LEADERS: dict[type[NamedLeader], type[CentralLeader]] = {
+    RadioLeader: CentralRadioLeader,
+    ContextLeader: ContextLeader,
+}
 
 
-class CentralMemq(TabularLearner):
-    """With the paper's exact table. The ensemble is that table's own ``value``, and the PTT counts on the same entries."""
+class CentralMemq(FollowsThePaper, TabularLearner):
+    """Central MEMQ on the paper's exact table. The ensemble is that table's ``value``, and the PTT counts on its entries."""
 
     saved = ("memq", "index", "untried")
-    tuned = tuned_for(
-        aggregate=(None, 1, 1, 0.5),
-        cochannel=(None, 1, 1, 1),
-        handover=(0.5, 1, 1, 1),
-        coordination=(None, 1, 1, 1),
-        paper_budget=(None, 1, 1, 0.5),
-    )
+    tuned = tuned.CENTRAL_MEMQ
     boltzmann = False
     replaceable = ("cousins.weighting",)
-    cousin_defaults = SparseCooperation.cousin_defaults
+    cousin_defaults = Team.cousin_defaults
 
     @classmethod
-    def _is_by_terms(cls, config: Config) -> bool:
-        """A subclass builds on the exact table, and so keeps it unless it is told otherwise."""
-        joint_table = config.learning.joint_table
-        asked = cls is CentralMemq or joint_table != "auto"
+    def _leader_by_terms(cls, config: Config) -> type[CentralLeader] | None:
+        """Return our leader for the problem, if it takes the exact table's place. A subclass must ask for that by name."""
+        name = config.learning.joint_table
+        if name == "none":
+            raise InputError("leader=none: central_memq is nothing but its leader. Choose another, or use algo=memq.")
         has_several = classes_of(config)[0].offers(Need.SEVERAL_AGENTS, config.env)
-        return asked and has_several and table_kind_of(config) in ("network", "context")
+        if not has_several or (cls is not CentralMemq and name == "auto"):
+            return None
+        return CENTRAL_LEADERS.get(leader_named(config))
+
+    @classmethod
+    def begin(cls, config: Config, env: Any) -> Learner:
+        if (leader := cls._leader_by_terms(config)) is None:
+            return super().begin(config, env)
+        return CentralByTerms(config, view_of(env, config.cousins.twins), leader)
+
+    @classmethod
+    def parts_run(cls, config: Config) -> list[Part]:
+        leader = cls._leader_by_terms(config) or ExactLeader
+        return [leader.part(config)._replace(role="Central learner")]
 
     @classmethod
     def settings_read(cls, config: Config) -> tuple[str, ...]:
         of_any = super().settings_read(config)
-        if not cls._is_by_terms(config):
+        if (leader := cls._leader_by_terms(config)) is None:
             of_planning = (f"cousins.{name}" for name in ("backup", "updates", "replay", "refresh", "pool_actions"))
             return *of_any, "learning.joint_table", *OF_ANY_ENSEMBLE, *of_planning
-        of_future = OF_ANY_ENSEMBLE if table_kind_of(config) == "network" else ()
-        return (
-            *(name for name in of_any if name != "learning.rate"),
-            *leaders_settings(config, fits_future=False),
-            *of_future,
-        )
-
-    @classmethod
-    def begin(cls, config: Config, env: Any) -> Learner:
-        if not cls._is_by_terms(config):
-            return super().begin(config, env)
-        return (CentralByTerms if table_kind_of(config) == "network" else CentralByContext).begin(config, env)
+        of_future = OF_ANY_ENSEMBLE if leader is CentralRadioLeader else ()
+        return *(name for name in of_any if name != "learning.rate"), *leader.settings_read(config), *of_future
 
     def __init__(self, config: Config, env: AnyEnvironment) -> None:
         super().__init__(config, env)
@@ -84,7 +83,7 @@ class CentralMemq(TabularLearner):
         self.index, self.untried = self.joint.index, self.new_table(counted=False)
         self.index.entries.add_field("choices", torch.long)
         fields = iter(f"environment_{n}" for n in range(1 + config.cousins.count))
-        self.memq = Memq(
+        self.memq = EnsembleMemq(
             config.cousins,
             self.gamma,
             self.schedules,
@@ -97,8 +96,8 @@ class CentralMemq(TabularLearner):
 
     @classmethod
     def bytes_per_run(cls, config: Config, spaces: Spaces) -> int:
-        if cls._is_by_terms(config):
-            return super().bytes_per_run(config, spaces) + leaders_bytes(config, spaces)
+        if leader := cls._leader_by_terms(config):
+            return super().bytes_per_run(config, spaces) + leader.bytes_per_run(config, spaces)
         return (
             super().bytes_per_run(config, spaces)
             + joint_table_bytes(config.trainer, spaces) * (4 + config.cousins.count) * 3 // 4
@@ -135,63 +134,21 @@ class CentralMemq(TabularLearner):
 
 
 class CentralByTerms(TabularLearner):
-    """With the leader's table that generalises, in every state. Its future terms are a MEMQ ensemble over the moves."""
-
-    saved = ("joint", "reports", "afterstates", "untried")
-    boltzmann = False
-
-    def __init__(self, config: Config, env: AnyEnvironment) -> None:
-        super().__init__(config, env)
-        plan = cast(Any, env).radio_plan()
-        self.joint, self.untried = LeaderTable(plan), self.new_table(counted=False)
-        self.reports = Reports(self.joint, config.cousins, 1, config.trainer.steps)
-        self.afterstates = AfterstateValues(
-            config.cousins,
-            self.gamma,
-            self.schedules,
-            env.batch,
-            plan.station,
-            plan.valid,
-            handover=plan.serving_slots > 1,
-        )
-
-    def start(self, value: Tensor) -> None:
-        self.untried.fill(value)
-        self.afterstates.fill(sum_in_order(value) / self.spaces.agents)
-
-    def choose(self, observation: Observation, step: int) -> Tensor:
-        return self.explore(observation.state, self.policy().act(observation), step)
-
-    def learn(self, transition: Transition, step: int) -> None:
-        state, everywhere = transition.observation.state, torch.ones_like(transition.observation.coordinated)
-        self.reports.record(state, transition.action, transition.cost, None, everywhere)
-        self.afterstates.record(self.joint.cells(state)[0], self.joint.cells(transition.next.state)[0])
-        if self.reports.is_due(step):
-            self.reports.refit()
-            self.afterstates.sweep(self.reports.usual_costs(), self.joint.handover, step)
-            self.joint.ahead.copy_(self.afterstates.ahead())
-        self.ledger.send("protocol", UNITS_PER_FOLLOWER * (self.spaces.agents - 1) * self.batch.streams)
-
-    def policy(self) -> MixedPolicy:
-        return MixedPolicy(self.untried, AdditiveLeader(self.joint), always=True)
-
-    def measures(self) -> dict[str, Tensor]:
-        return super().measures() | self.afterstates.measures() | self.joint.measures(self.spaces.agents)
-
-
-class CentralByContext(TabularLearner):
-    """With the leader's table for any problem, in every state."""
+    """One of our leaders, whose table is a sum of terms, decides in every state."""
 
     saved = ("leader", "untried")
     boltzmann = False
 
-    def __init__(self, config: Config, env: AnyEnvironment) -> None:
+    def __init__(self, config: Config, env: AnyEnvironment, leader: type[CentralLeader]) -> None:
         super().__init__(config, env)
-        self.leader = ContextLeader(view_of(env, config.cousins.twins), config.cousins, self.gamma, self.schedules, 1)
+        # With no local tables to fall back on, the leader's table is used from its first report.
+        at_once = config.model_copy(update={"learning": config.learning.model_copy(update={"min_visits": 1})})
+        self.leader = cast(CentralLeader, leader.from_settings(at_once, self.schedules, view_of(env)))
         self.untried = self.new_table(counted=False)
 
     def start(self, value: Tensor) -> None:
         self.untried.fill(value)
+        self.leader.start(value)
 
     def choose(self, observation: Observation, step: int) -> Tensor:
         greedy = self.policy().act(observation)
@@ -199,9 +156,8 @@ class CentralByContext(TabularLearner):
         return self.explore_less(greedy, explored, self.leader.exploring_share(observation.state), step)
 
     def learn(self, transition: Transition, step: int) -> None:
-        state, everywhere = transition.observation.state, torch.ones_like(transition.observation.coordinated)
-        self.leader.record(state, transition.action, transition.cost, transition.next_state, everywhere, everywhere)
-        self.leader.plan(step)
+        state = transition.observation.state
+        self.leader.learn_everywhere(state, transition.action, transition.cost, transition.next_state, step)
         self.ledger.send("protocol", UNITS_PER_FOLLOWER * (self.spaces.agents - 1) * self.batch.streams)
 
     def policy(self) -> MixedPolicy:

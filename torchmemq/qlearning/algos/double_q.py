@@ -2,13 +2,13 @@
 
 from torchmemq.core.settings.base import Named
 from torchmemq.core.settings.config import Config
+from torchmemq.qlearning import tuned
 from torchmemq.qlearning.algos.ensemble_bootstrapped_q import EnsembleBootstrappedQ
-from torchmemq.qlearning.algos.iq import IndependentQ
 
 
 class DoubleQ(EnsembleBootstrappedQ):
     Settings = Named
-    tuned = IndependentQ.tuned_as_well(harvesting=(None, 1, 0.5, 0), scheduling=(None, 1, 0.5, 0.5))
+    tuned = tuned.DOUBLE_Q
 
     @staticmethod
     def count(config: Config) -> int:

@@ -5,6 +5,7 @@ from pydantic import Field
 
 from torchmemq.core.settings.base import Named
 from torchmemq.core.settings.config import Config
+from torchmemq.qlearning import tuned
 from torchmemq.qlearning.algos.iq import IndependentQ
 from torchmemq.qlearning.envs.base import Spaces, Transition
 from torchmemq.qlearning.envs.view import AnyEnvironment
@@ -22,9 +23,7 @@ class DynaQ(IndependentQ):
 
     Settings = DynaSettings
     saved = ("ptt",)
-    tuned = IndependentQ.tuned_as_well(
-        "planning_steps", harvesting=(None, 1, 0.5, 0.5, 10), scheduling=(None, 1, 0.5, 1, 50)
-    )
+    tuned = tuned.DYNA_Q
 
     def __init__(self, config: Config, env: AnyEnvironment) -> None:
         super().__init__(config, env)

@@ -7,8 +7,8 @@ from torch import Tensor
 
 from torchmemq.core.settings.base import Named
 from torchmemq.core.settings.config import Config
+from torchmemq.qlearning import tuned
 from torchmemq.qlearning.algos.base import IndependentLearner
-from torchmemq.qlearning.algos.iq import IndependentQ
 from torchmemq.qlearning.envs.base import Spaces, Transition
 from torchmemq.qlearning.envs.view import AnyEnvironment
 from torchmemq.qlearning.memq.rules import q_learning_target
@@ -23,7 +23,7 @@ class EnsembleSettings(Named):
 class EnsembleBootstrappedQ(IndependentLearner):
     Settings: ClassVar[type[Named]] = EnsembleSettings
     saved = ("ensemble",)
-    tuned = IndependentQ.tuned_as_well("tables", harvesting=(None, 1, 0.5, 0, 2), scheduling=(None, 1, 0.5, 0.5, 2))
+    tuned = tuned.ENSEMBLE_BOOTSTRAPPED_Q
 
     def __init__(self, config: Config, env: AnyEnvironment) -> None:
         super().__init__(config, env)
@@ -39,7 +39,7 @@ class EnsembleBootstrappedQ(IndependentLearner):
         return values.mean(-1)
 
     def next_values(self, next_state: Tensor) -> list[Tensor]:
-        """For each table."""
+        """Return the next state's value for each table."""
         found = []
         for number, table in enumerate(self.ensemble.tables):
             values = self.ensemble.read(next_state, table.least(next_state)[1])

@@ -46,11 +46,11 @@ class Exact(FixedRule):
         return self._policy
 
     def measures(self) -> dict[str, Tensor]:
-        own = {
+        of_solver = {
             f"solver_{name}": torch.tensor([value] * self.batch.runs, dtype=torch.float64)
             for name, value in self._solver.items()
         }
-        return super().measures() | own
+        return super().measures() | of_solver
 
 
 LEARNER = Exact

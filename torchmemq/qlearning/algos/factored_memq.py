@@ -4,7 +4,7 @@ It keeps the paper's frame. A TX that hears nobody acts alone; TXs that hear eac
 the local values come from an ensemble with digital cousins. Memory does not depend on the number of TXs.
 """
 
-from typing import Any, ClassVar
+from typing import Any
 
 import torch
 from pydantic import Field
@@ -14,6 +14,7 @@ from torchmemq.core.kernels.sums import sum_in_order
 from torchmemq.core.settings.base import Named
 from torchmemq.core.settings.config import Config
 from torchmemq.core.settings.errors import InputError
+from torchmemq.qlearning import tuned
 from torchmemq.qlearning.algos.base import OF_ANY_ENSEMBLE, TabularLearner
 from torchmemq.qlearning.envs.base import Observation, Spaces, Transition
 from torchmemq.qlearning.envs.sensing import Neighbourhood
@@ -22,7 +23,7 @@ from torchmemq.qlearning.ledger import UNITS_PER_TRANSITION
 from torchmemq.qlearning.memq.afterstates import AfterstateValues
 from torchmemq.qlearning.policies.factored import FactoredPolicy, Situation
 from torchmemq.qlearning.tables.cost_terms import CostTerms
-from torchmemq.runs.interfaces import Grid, Need, Tuned
+from torchmemq.runs.interfaces import Grid, Need
 
 LOUDEST_DBM = -10.0
 REFITS = 200
@@ -44,11 +45,7 @@ class FactoredMemq(TabularLearner):
     needs = (Need.ACTING, Need.NEIGHBOURS)
     Settings = FactoredSettings
     saved = ("terms", "afterstates", "local", "handover", "pair", "_pair_cost", "_typical_cost")
-    tuned: ClassVar[Tuned] = {
-        "cochannel": {"explore_end": 1.0},
-        "coordination": {"explore_end": 1.0},
-        "handover": {"gamma": 0.5, "explore_end": 0.0},
-    }
+    tuned = tuned.FACTORED_MEMQ
     boltzmann = False
     replaceable = ("cousins.weighting",)
 
@@ -61,15 +58,15 @@ class FactoredMemq(TabularLearner):
         assert isinstance(env, Neighbourhood)
         if not config.cousins.common_buffer:
             raise InputError("cousins.common_buffer=false: factored_memq fits one model for all TXs. Set it to true.")
-        own, runs, device = self.settings, env.batch.runs, env.batch.device
-        neighbours, (station, valid) = min(own.neighbours, env.spaces.agents - 1), env.choices
+        algo, runs, device = self.settings, env.batch.runs, env.batch.device
+        neighbours, (station, valid) = min(algo.neighbours, env.spaces.agents - 1), env.choices
         env.hear_neighbours(neighbours)
         self.local, self.handover = torch.zeros(station.shape, device=device), torch.zeros(runs, device=device)
-        self.pair = torch.zeros(runs, own.strength_bins, 2, device=device)
+        self.pair = torch.zeros(runs, algo.strength_bins, 2, device=device)
         self._pair_cost = torch.zeros(runs, 2, device=device)
         self._typical_cost = torch.ones(runs, device=device)
-        edges_mw = 10 ** (torch.linspace(own.floor_dbm, LOUDEST_DBM, own.strength_bins + 1)[:-1] / 10)
-        sizes = torch.tensor([env.spaces.states // station.shape[1], env.serving_slots, neighbours, own.exact_size])
+        edges_mw = 10 ** (torch.linspace(algo.floor_dbm, LOUDEST_DBM, algo.strength_bins + 1)[:-1] / 10)
+        sizes = torch.tensor([env.spaces.states // station.shape[1], env.serving_slots, neighbours, algo.exact_size])
         self._policy = FactoredPolicy(
             self.local,
             self.handover,
@@ -79,7 +76,7 @@ class FactoredMemq(TabularLearner):
             edges_mw.to(device).expand(runs, -1),
             sizes.expand(runs, -1),
         )
-        self.terms = CostTerms(runs, station[0].numel(), 2 * own.strength_bins + 1)
+        self.terms = CostTerms(runs, station[0].numel(), 2 * algo.strength_bins + 1)
         self.afterstates = AfterstateValues(
             config.cousins, self.gamma, self.schedules, env.batch, station, valid, handover=env.serving_slots > 1
         )
@@ -92,11 +89,11 @@ class FactoredMemq(TabularLearner):
 
     @classmethod
     def bytes_per_run(cls, config: Config, spaces: Spaces) -> int:
-        own: Any = config.algo
+        algo: Any = config.algo
         cells = spaces.states // getattr(config.env, "arss_bins", 1)
         return (
-            cells * spaces.actions * 32 * own.strength_bins
-            + config.evaluation.states * spaces.agents * 96 * own.neighbours
+            cells * spaces.actions * 32 * algo.strength_bins
+            + config.evaluation.states * spaces.agents * 96 * algo.neighbours
         )
 
     def start(self, value: Tensor) -> None:
@@ -113,7 +110,7 @@ class FactoredMemq(TabularLearner):
         return self.explore(observation.state, greedy, step)
 
     def _count_messages(self, situation: Situation, leader: Tensor) -> None:
-        """A follower sends each neighbour and its bin, and each station and its value. It gets an action."""
+        """Count the messages. A follower sends each neighbour and its bin, and each station and its value. It gets an action."""
         follows = leader != torch.arange(self.spaces.agents, device=leader.device)
         heard = (situation.neighbour >= 0).sum(-1)
         choices = self._policy.at(self._policy.valid, situation.cell).sum(-1)

@@ -4,7 +4,7 @@ from pydantic import Field
 
 from torchmemq.core.settings.base import Named
 from torchmemq.core.settings.config import Config
-from torchmemq.qlearning.algos.base import tuned_for
+from torchmemq.qlearning import tuned
 from torchmemq.qlearning.algos.iq import IndependentQ
 from torchmemq.qlearning.envs.view import AnyEnvironment
 from torchmemq.runs.interfaces import Grid
@@ -16,14 +16,7 @@ class HystereticSettings(Named):
 
 class HystereticQ(IndependentQ):
     Settings = HystereticSettings
-    tuned = tuned_for(
-        "beta_over_alpha",
-        aggregate=(0, 1, 1, 0.5, 0.9),
-        cochannel=(0.5, 1, 1, 0.5, 0.5),
-        handover=(None, 0.1, 1, 0.5, 0.9),
-        coordination=(0, 1, 0.5, 0, 0.5),
-        paper_budget=(None, 1, 1, 0.5, 0.9),
-    )
+    tuned = tuned.HYSTERETIC
 
     @classmethod
     def grid(cls, shared: Grid) -> Grid:

@@ -3,38 +3,24 @@
 from typing import ClassVar
 
 from torchmemq.core.settings.config import Config
-from torchmemq.qlearning.algos.base import IndependentLearner, tuned_for
+from torchmemq.qlearning import tuned
+from torchmemq.qlearning.algos.base import IndependentLearner
 from torchmemq.qlearning.envs.base import Environment, Transition
 from torchmemq.qlearning.envs.mdp import FiniteMdp
 from torchmemq.qlearning.envs.view import AnyEnvironment
 from torchmemq.qlearning.memq import rules
 from torchmemq.qlearning.memq.blocks import Blocks, can_fuse, has_default_step
-from torchmemq.runs.interfaces import Tuned
 
 
 class IndependentQ(IndependentLearner):
     saved: ClassVar[tuple[str, ...]] = ("table",)
-    tuned = tuned_for(
-        aggregate=(0, 1, 1, 0.5),
-        cochannel=(0.5, 1, 1, 0.5),
-        handover=(None, 0.1, 1, 0.5),
-        coordination=(0.5, 1, 0.5, 0.1),
-        paper_budget=(None, 1, 1, 0.5),
-        access=(None, 1, 0.5, 1),
-        harvesting=(None, 1, 0, 1),
-        scheduling=(None, 1, 0.5, 0.5),
-    )
+    tuned = tuned.IQ
     rising = 1.0
     """A factor on the learning rate where a sample would raise the cost."""
 
     def __init__(self, config: Config, env: AnyEnvironment) -> None:
         super().__init__(config, env)
         self.table = self.new_table()
-
-    @classmethod
-    def tuned_as_well(cls, *own: str, **regimes: tuple[float | None, ...]) -> Tuned:
-        """For a relative that is tuned in these regimes, and takes this one's values in the others."""
-        return {**cls.tuned, **tuned_for(*own, **regimes)}
 
     def learn(self, transition: Transition, step: int) -> None:
         target = rules.q_learning_target(transition.cost, self.table.least_value(transition.next_state), self.gamma)

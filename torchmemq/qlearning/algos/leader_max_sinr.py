@@ -39,7 +39,7 @@ class LeaderMaxSinr(FixedRule):
         return self._policy
 
     def measures(self) -> dict[str, Tensor]:
-        """A coordinated step takes an alert, and a state from and an action to each follower."""
+        """Count the messages. A coordinated step takes an alert, and a state from and an action to each follower."""
         units = self._coordinated_share * (1 + 2 * (self.spaces.agents - 1))
         return super().measures() | {"messages_per_step": units, "bytes_per_step": units * BYTES_PER_NUMBER}
 

@@ -30,15 +30,15 @@ class MaxSinr(FixedRule):
 
     def __init__(self, config: Config, env: Environment) -> None:
         super().__init__(config, env)
-        network, own = require_network(env, f"algo={config.algo.name}"), self.settings
-        network.hear_neighbours(min(own.neighbours, env.spaces.agents - 1))
-        self._policy = MaxSinrPolicy(network.scene, own.passes, own.margin_db)
+        network, algo = require_network(env, f"algo={config.algo.name}"), self.settings
+        network.hear_neighbours(min(algo.neighbours, env.spaces.agents - 1))
+        self._policy = MaxSinrPolicy(network.scene, algo.passes, algo.margin_db)
 
     def policy(self) -> MaxSinrPolicy:
         return self._policy
 
     def measures(self) -> dict[str, Tensor]:
-        """Each TX announces its station at the start and in every pass."""
+        """Count the messages. Each TX announces its station at the start and in every pass."""
         units = torch.full((self.batch.runs,), (1.0 + self.settings.passes) * self.spaces.agents)
         return super().measures() | {"messages_per_step": units, "bytes_per_step": units * BYTES_PER_NUMBER}
 

@@ -2,18 +2,18 @@
 
 from torch import Tensor
 
+from torchmemq.qlearning import tuned
 from torchmemq.qlearning.algos.ensemble_bootstrapped_q import EnsembleBootstrappedQ
-from torchmemq.qlearning.algos.iq import IndependentQ
 
 
 class MaxminQ(EnsembleBootstrappedQ):
-    """It shares only the ensemble's upkeep with its base."""
+    """Maxmin Q-learning shares only the ensemble's upkeep with its base."""
 
-    tuned = IndependentQ.tuned_as_well("tables", harvesting=(None, 1, 0, 1, 2), scheduling=(None, 1, 0.5, 0.1, 2))
+    tuned = tuned.MAXMIN_Q
 
     @staticmethod
     def combine(values: Tensor) -> Tensor:
-        """They are costs."""
+        """Take the greatest of the tables' values, since they are costs."""
         return values.amax(-1)
 
     def next_values(self, next_state: Tensor) -> list[Tensor]:

@@ -1,36 +1,42 @@
 """MEMQ for one agent. With several, each runs it alone: ``mixed_memq`` without a leader."""
 
-from typing import ClassVar
+from collections.abc import Mapping
+from typing import Any, ClassVar
 
 from torch import Tensor
 
 from torchmemq.core.settings.config import Config
-from torchmemq.qlearning.algos.base import TabularLearner, tuned_for
-from torchmemq.qlearning.algos.mixed_memq import MixedMemq
+from torchmemq.qlearning import tuned
+from torchmemq.qlearning.algos.base import TabularLearner
+from torchmemq.qlearning.default_parts import FollowsThePaper
 from torchmemq.qlearning.envs.base import Environment, Observation, Spaces, Transition
 from torchmemq.qlearning.envs.mdp import FiniteMdp
 from torchmemq.qlearning.envs.view import AnyEnvironment
+from torchmemq.qlearning.memq.base import LocalStep
 from torchmemq.qlearning.memq.blocks import Blocks, can_fuse, has_default_step
-from torchmemq.qlearning.memq.cousins import Memq
-from torchmemq.qlearning.memq.local import buffer_units, local_memq, local_memq_bytes, local_memq_settings
+from torchmemq.qlearning.memq.local import (
+    OUR_COUSINS,
+    buffer_units,
+    local_memq,
+    local_memq_bytes,
+    local_memq_part,
+    local_memq_settings,
+)
 from torchmemq.qlearning.policies.tabular import LocalPolicy
-from torchmemq.runs.interfaces import Tuned, classes_of
+from torchmemq.runs.interfaces import Part, classes_of
 
 
-class IndependentMemq(TabularLearner):
+class IndependentMemq(FollowsThePaper, TabularLearner):
     saved = ("memq",)
     replaceable = ("cousins.weighting", "cousins.models", "cousins.twins")
-    cousin_defaults = MixedMemq.cousin_defaults
-    tuned: ClassVar[Tuned] = {
-        **MixedMemq.tuned,
-        **tuned_for(
-            cochannel=(0, 1, 0, 0), handover=(None, 1, 1, 0.5), coordination=(0, 1, 0, 0), access=(None, 1, 1, 0)
-        ),
-    }
+    cousin_defaults: ClassVar[Mapping[str, Any]] = OUR_COUSINS
+    tuned = tuned.MEMQ
 
     def __init__(self, config: Config, env: AnyEnvironment) -> None:
         super().__init__(config, env)
-        self.memq = local_memq(config.cousins, self.gamma, self.schedules, env, self.new_table, hope=self.initial_value)
+        self.memq = local_memq(
+            config.cousins, self.gamma, self.schedules, env, self.new_table, optimistic_value=self.initial_value
+        )
 
     @classmethod
     def bytes_per_run(cls, config: Config, spaces: Spaces) -> int:
@@ -41,6 +47,10 @@ class IndependentMemq(TabularLearner):
         spaces = classes_of(config)[0].describe(config.env)
         return *super().settings_read(config), *local_memq_settings(spaces)
 
+    @classmethod
+    def parts_run(cls, config: Config) -> list[Part]:
+        return [local_memq_part(config.cousins)]
+
     def start(self, value: Tensor) -> None:
         self.memq.fill(value)
 
@@ -49,20 +59,19 @@ class IndependentMemq(TabularLearner):
         return self.explore(observation.state, table.least(observation.state)[1], step, table)
 
     def learn(self, transition: Transition, step: int) -> None:
-        self.memq.learn(transition.observation.state, transition.action, transition.cost, transition.next_state, step)
+        sample = transition.observation.state, transition.action, transition.cost, transition.next_state
+        self.memq.observe(LocalStep(*sample), step)
         self.ledger.send("buffer", buffer_units(self.config.cousins, self.spaces, self.batch.streams))
 
     def train_fused(self, env: Environment, start: int, stop: int) -> bool:
-        """The table that is acted on changes only when it plans, so the real steps between two plans are one block."""
-        memq, unchanged = (
-            self.memq,
-            (type(self).choose, type(self).learn) == (IndependentMemq.choose, IndependentMemq.learn),
-        )
+        """Train in blocks. The table that is acted on changes only in planning, so the steps between two plans are one block."""
+        memq = self.memq
+        unchanged = (type(self).choose, type(self).learn) == (IndependentMemq.choose, IndependentMemq.learn)
         has_blocks = type(env) is FiniteMdp or has_default_step(env)
         if not (has_blocks and unchanged and start > self._warm_up_steps and can_fuse(env, self.schedules)):
             return False
         # The blocks learn by single steps, of which a plan by evidence has no use.
-        real = memq.tables[0] if isinstance(memq, Memq) else self.new_table()
+        real = memq.alone() if memq.takes_targets else self.new_table()
         blocks = Blocks(real, memq.exploring, self.schedules, self._exploring.keys, self.gamma)
         self.ledger.steps += stop - start
         while start < stop:

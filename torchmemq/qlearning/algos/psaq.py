@@ -6,7 +6,7 @@ from torch import Tensor
 
 from torchmemq.core.settings.base import Named
 from torchmemq.core.settings.config import Config
-from torchmemq.qlearning.algos.base import tuned_for
+from torchmemq.qlearning import tuned
 from torchmemq.qlearning.algos.iq import IndependentQ
 from torchmemq.qlearning.envs.base import Observation, Spaces
 from torchmemq.qlearning.envs.view import AnyEnvironment
@@ -39,15 +39,7 @@ class Psaq(IndependentQ):
 
     needs = (Need.ACTING, Need.ALIKE_AGENTS)
     Settings = PsaqSettings
-    tuned = tuned_for(
-        "ask_budget",
-        "give_budget",
-        aggregate=(0, 1, 1, 0.5, 30, 30),
-        cochannel=(0.5, 1, 1, 0.5, 30, 30),
-        handover=(0.5, 0.1, 1, 0.5, 30, 30),
-        coordination=(0.5, 1, 0.5, 0.1, 30, 30),
-        paper_budget=(None, 1, 1, 0.5, 30, 30),
-    )
+    tuned = tuned.PSAQ
     saved = ("asks_left", "gives_left", "advised")
 
     @classmethod

@@ -7,8 +7,8 @@ from pydantic import Field
 
 from torchmemq.core.settings.base import Named
 from torchmemq.core.settings.config import Config
+from torchmemq.qlearning import tuned
 from torchmemq.qlearning.algos.base import IndependentLearner
-from torchmemq.qlearning.algos.iq import IndependentQ
 from torchmemq.qlearning.envs.base import Spaces, Transition
 from torchmemq.qlearning.envs.view import AnyEnvironment
 from torchmemq.qlearning.memq.rules import q_learning_target
@@ -34,9 +34,7 @@ class QLambda(IndependentLearner):
 
     Settings = QLambdaSettings
     saved = ("table", "_states", "_actions", "_reached")
-    tuned = IndependentQ.tuned_as_well(
-        "trace_decay", "cut_traces", harvesting=(None, 1, 0.5, 0.5, 0.9, True), scheduling=(None, 1, 1, 0.5, 0.5, True)
-    )
+    tuned = tuned.Q_LAMBDA
 
     def __init__(self, config: Config, env: AnyEnvironment) -> None:
         super().__init__(config, env)

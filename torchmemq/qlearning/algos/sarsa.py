@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 
 from torchmemq.core.settings.config import Config
+from torchmemq.qlearning import tuned
 from torchmemq.qlearning.algos.base import IndependentLearner
-from torchmemq.qlearning.algos.iq import IndependentQ
 from torchmemq.qlearning.envs.base import Observation, Transition
 from torchmemq.qlearning.envs.view import AnyEnvironment
 from torchmemq.qlearning.kernels.tables import select
@@ -14,7 +14,7 @@ from torchmemq.qlearning.memq.rules import q_learning_target
 
 class Sarsa(IndependentLearner):
     saved = ("table", "_next_state", "_next_action")
-    tuned = IndependentQ.tuned_as_well(harvesting=(None, 1, 0, 0.5), scheduling=(None, 1, 1, 0.5))
+    tuned = tuned.SARSA
 
     def __init__(self, config: Config, env: AnyEnvironment) -> None:
         super().__init__(config, env)
@@ -25,7 +25,7 @@ class Sarsa(IndependentLearner):
         self._next_action = torch.zeros_like(self._next_state)
 
     def choose(self, observation: Observation, step: int) -> Tensor:
-        """The action of the last target, unless the stream has started anew."""
+        """Take the action of the last target, unless the stream has started anew."""
         return select(observation.state == self._next_state, self._next_action, super().choose(observation, step))
 
     def learn(self, transition: Transition, step: int) -> None:

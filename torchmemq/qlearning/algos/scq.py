@@ -3,38 +3,29 @@
 from torch import Tensor
 
 from torchmemq.core.settings.config import Config
-from torchmemq.qlearning.algos.base import tuned_for
-from torchmemq.qlearning.algos.mixed_memq import SparseCooperation, leaders_bytes
-from torchmemq.qlearning.coordination.estimators import Estimator, Reported
-from torchmemq.qlearning.envs.base import Spaces, Transition
+from torchmemq.qlearning import tuned
+from torchmemq.qlearning.algos.mixed_memq import SparseCooperation
+from torchmemq.qlearning.envs.base import Transition
 from torchmemq.qlearning.envs.view import AnyEnvironment
 from torchmemq.qlearning.kernels.tables import select
 from torchmemq.qlearning.memq import rules
+from torchmemq.runs.interfaces import Part
 
 
 class SparseCooperativeQ(SparseCooperation):
-    """As in ``mixed_memq``, local tables also learn in coordinated states, where they stand in for absent entries."""
+    """The local tables also learn in coordinated states, as in ``mixed_memq``, since they stand in for absent entries."""
 
     saved = ("local",)
-    tuned = tuned_for(
-        "min_visits",
-        aggregate=(0, 1, 1, 0.5, 30),
-        cochannel=(0.5, 1, 0.5, 0.5, 30),
-        handover=(0.5, 1, 1, 0.5, 30),
-        coordination=(0, 1, 0.5, 0, 1),
-        paper_budget=(None, 1, 1, 0.5, 30),
-    )
+    tuned = tuned.SCQ
 
     def __init__(self, config: Config, env: AnyEnvironment) -> None:
         super().__init__(config, env)
         self.local = self.new_table()
 
     @classmethod
-    def bytes_per_run(cls, config: Config, spaces: Spaces) -> int:
-        return super().bytes_per_run(config, spaces) + leaders_bytes(config, spaces)
-
-    def estimator_for(self, env: AnyEnvironment) -> Estimator:
-        return self.over_links(Reported(), env)
+    def parts_run(cls, config: Config) -> list[Part]:
+        local = Part("Local learner", "Q-learning", "the paper's baseline", "It has no cousins and no common buffer.")
+        return [local, *super().parts_run(config)]
 
     def start(self, value: Tensor) -> None:
         self.local.fill(value)

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from torchmemq.core.settings.config import Config
+from torchmemq.qlearning import tuned
 from torchmemq.qlearning.algos.base import IndependentLearner
-from torchmemq.qlearning.algos.iq import IndependentQ
 from torchmemq.qlearning.envs.base import Spaces, Transition
 from torchmemq.qlearning.envs.view import AnyEnvironment
 from torchmemq.qlearning.memq.rules import q_learning_target
@@ -16,7 +16,7 @@ from torchmemq.qlearning.memq.rules import q_learning_target
 
 class SpeedyQ(IndependentLearner):
     saved = ("table", "before", "_last_pair")
-    tuned = IndependentQ.tuned_as_well(harvesting=(None, 1, 0, 1), scheduling=(None, 1, 1, 0.5))
+    tuned = tuned.SPEEDY_Q
 
     def __init__(self, config: Config, env: AnyEnvironment) -> None:
         super().__init__(config, env)

@@ -15,9 +15,9 @@ class AnyAction(Cousin):
     knows_costs, is_certain = False, False
 
     def for_problem(self, env: EnvironmentView, run: int) -> "AnyAction":
-        """Without handover, no action changes where a TX goes or what it measures. That is not left to the evidence.
+        """Make the cousin, which is certain on a network without handover: no action changes where a TX goes or what it hears.
 
-        A leader's action depends on where the others are, so it foretells the next measurement without causing it.
+        A leader's action depends on where the others are, so it predicts the next measurement without causing it.
         """
         cousin = AnyAction()
         cousin.is_certain = isinstance(env, Places) and env.serving_slots == 1
@@ -44,7 +44,7 @@ class AnyAction(Cousin):
         return padded(torch.zeros(len(state), device=state.device), pair, self._next_state[move], chance)
 
     def held_out(self, samples: Samples) -> HeldOut:
-        """From the state's other actions."""
+        """Predict each transition from the state's other actions."""
         pair, _, visits = samples.pairs()
         chance = (self._count[self._move] - samples.count) / (self._visits[samples.state] - visits[pair])
         return HeldOut(chance, torch.full_like(chance, torch.nan))

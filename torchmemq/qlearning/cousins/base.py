@@ -49,7 +49,7 @@ class Samples(NamedTuple):
 
 
 class Prediction(NamedTuple):
-    """For n pairs: ``cost[n]``, and ``next_state[n, k]`` with ``probability[n, k]``. A next state may come twice."""
+    """A prediction for n pairs: ``cost[n]``, and ``next_state[n, k]`` with ``probability[n, k]``. A next state may come twice."""
 
     cost: Tensor
     next_state: Tensor
@@ -57,14 +57,14 @@ class Prediction(NamedTuple):
 
 
 class HeldOut(NamedTuple):
-    """For each row of the samples, what a cousin foretold without having seen it; NaN where it had nothing to say."""
+    """A cousin's cross-validated prediction for each row of the samples. It is NaN where the cousin has none."""
 
     probability: Tensor
     cost: Tensor
 
 
 class Cousin(Stateful, ABC):
-    """Each buffer of each run gets its own copy. Name in ``saved`` whatever one ``fit`` leaves to the next."""
+    """A cousin is copied for each buffer of each run. Name in ``saved`` whatever one ``fit`` leaves to the next."""
 
     knows_unseen: ClassVar[bool] = True
     """Whether it is asked about pairs that were never seen."""
@@ -72,7 +72,7 @@ class Cousin(Stateful, ABC):
     """Which halves of its predictions mean anything."""
 
     def for_problem(self, env: EnvironmentView, run: int) -> "Cousin | None":
-        """Its copy for one buffer, or ``None`` if it has nothing to say of this problem."""
+        """Return the cousin's copy for one buffer, or ``None`` if it does not apply to this problem."""
         return copy.deepcopy(self)
 
     def fit(self, samples: Samples) -> None:
@@ -80,14 +80,14 @@ class Cousin(Stateful, ABC):
         return None
 
     def knows(self, state: Tensor, action: Tensor) -> Tensor:
-        """The pairs that it can be asked about."""
+        """Flag the pairs that the cousin can be asked about."""
         return torch.ones_like(state, dtype=torch.bool)
 
     @abstractmethod
     def predict(self, state: Tensor, action: Tensor) -> Prediction: ...
 
     def costs(self, state: Tensor, action: Tensor, states: int) -> Tensor:
-        """``predict``'s costs alone, for a cousin that can give them sooner."""
+        """Return the costs of ``predict`` alone. A cousin that can give them sooner overrides this."""
         return checked_prediction(self, state, action, states).cost
 
     def held_out(self, samples: Samples) -> HeldOut:
@@ -121,18 +121,18 @@ class Cousin(Stateful, ABC):
 
 
 def fold_of(samples: Samples, folds: int) -> Tensor:
-    """All samples of a pair are in one fold, so that a cousin is tested on pairs that it never saw."""
+    """Assign each row a fold. All samples of a pair are in one, so that a cousin is tested on pairs that it never saw."""
     return high_bits(mix((samples.state * samples.actions + samples.action + 1) * GOLDEN)) % folds
 
 
 def ragged(lengths: Tensor) -> tuple[Tensor, Tensor]:
-    """For rows of these lengths laid end to end: each element's row, and its place in it."""
+    """Return each element's row and its place in it, for rows of these lengths laid end to end."""
     row = torch.repeat_interleave(lengths)
     return row, torch.arange(len(row), device=row.device) - (lengths.cumsum(0) - lengths).index_select(0, row)
 
 
 def padded(cost: Tensor, pair: Tensor, next_state: Tensor, probability: Tensor) -> Prediction:
-    """From flat lists that are sorted by ``pair``."""
+    """Make a prediction from flat lists that are sorted by ``pair``."""
     lengths = pair.bincount(minlength=len(cost))
     shape = len(cost), int(lengths.max())
     place = torch.add(ragged(lengths)[1], pair, alpha=shape[1])

@@ -16,22 +16,16 @@ ALIKE_SAMPLES = 10
 """A TX hears the same neighbours for many steps, so this many samples count as one."""
 
 
-def logarithm(cost: Tensor, count: Tensor) -> tuple[Tensor, Tensor]:
-    """For either sign, and the unit that undoes it by ``sinh``. Costs are closer to a product of terms than to a sum."""
-    unit = (cost.abs() * count).sum() / count.sum() / 100 + 1e-30
-    return (cost / unit).asinh(), unit
-
-
 class MapFit(NamedTuple):
     of_link: Tensor
     """``[cell·actions + action]``."""
     of_level: Tensor
     held_out: Tensor
-    """Each row's target, as the other links foretell it."""
+    """Each row's target, as the other links predict it."""
 
 
 def _axes(place: Tensor) -> list[Tensor]:
-    """For each width, the bumps along x and along y: ``[link, 2, bump]``. Places lie in the unit square."""
+    """Return, for each width, the bumps along x and along y: ``[link, 2, bump]``. Places lie in the unit square."""
     return [
         (-0.5 * (place[..., None] * count - (torch.arange(count + 2, device=place.device) - 0.5)).square()).exp()
         for count in BUMPS_ALONG_A_SIDE
@@ -49,7 +43,10 @@ class _Station:
     """
 
     def __init__(self, bumps: Tensor, sides: Tensor) -> None:
-        """Both are weighted, and have a row for each link. More links than bumps are reduced to as many rows, by Z = Q·R."""
+        """Take weighted bumps and sides, with a row for each link.
+
+        More links than bumps are reduced to as many rows, by Z = Q·R.
+        """
         self._basis = None
         if len(bumps) > bumps.shape[1]:
             gram = bumps.T @ bumps
@@ -58,7 +55,9 @@ class _Station:
             self._basis = torch.linalg.solve_triangular(reduced, bumps, upper=True, left=False)
             bumps, sides = reduced, self._basis.T @ sides
         self._bumps, self._sides = bumps, sides
-        self._overlaps = torch.stack([own @ own.T for own in bumps.split(BUMPS_BY_WIDTH, dim=1)]).flatten(1)
+        self._overlaps = torch.stack(
+            [of_width @ of_width.T for of_width in bumps.split(BUMPS_BY_WIDTH, dim=1)]
+        ).flatten(1)
 
     def explained(self, prior: Tensor) -> Tensor:
         """Solve it under each width's ``prior``. Returns what the bumps explain of the sides' products."""
@@ -69,11 +68,11 @@ class _Station:
         return self._sides.T @ (self._sides - self._left)
 
     def terms(self, factors: Tensor) -> Tensor:
-        """Over their priors, for the target that is the sides times these ``factors``."""
+        """Return the terms divided by their priors, for the target that is the sides times these ``factors``."""
         return self._left @ factors @ self._bumps
 
     def freedom(self) -> Tensor:
-        """The degrees of it that each width takes, over its prior."""
+        """Return the degrees of freedom that each width takes, divided by its prior."""
         return self._overlaps @ self._inverse.flatten()
 
     def leverage(self) -> Tensor:
@@ -104,7 +103,7 @@ class LinkMap:
         self._place = ((at_m - low[self._station]) / side_m[self._station]).clamp(-1, 2)
 
     def fit(self, link: Tensor, level: Tensor, levels: int, target: Tensor, count: Tensor) -> MapFit:
-        """From rows, each the mean of ``count`` samples at one link and one level of interference."""
+        """Fit the map to rows that are each the mean of ``count`` samples at one link and one level of interference."""
         fit = self._fit(link.cpu(), level.cpu(), levels, target.cpu().double(), count.cpu().double())
         return MapFit._make(part.to(link.device) for part in fit)
 
@@ -130,19 +129,19 @@ class LinkMap:
         for _ in range(ROUNDS):
             # Stations share only the levels, so each one's bumps are eliminated alone.
             prior = spread / noise
-            system = of_levels - torch.stack([own.explained(prior) for own in regressions]).sum(0)[:-1]
+            system = of_levels - torch.stack([station.explained(prior) for station in regressions]).sum(0)[:-1]
             of_level = torch.linalg.solve(system[:, :-1], system[:, -1])
             factors = torch.cat([-of_level, of_level.new_ones(1)])
-            terms = torch.stack([own.terms(factors) for own in regressions]) * prior[group]
+            terms = torch.stack([station.terms(factors) for station in regressions]) * prior[group]
             fitted = torch.cat(list(map(torch.mv, bumps.split(members), terms)))
             left = target - of_level[level] - fitted[of_row]
-            freedom = torch.stack([own.freedom() for own in regressions]).sum(0) * prior
+            freedom = torch.stack([station.freedom() for station in regressions]).sum(0) * prior
             noise = ALIKE_SAMPLES * ((count * left.square()).sum() / count.sum() + 1e-6 * variance)
             spread = group.bincount(terms.square().sum(0)) / freedom.clamp(min=1e-9)
             spread = spread.clamp(1e-9 * noise, 1e9 * noise / count.sum())
         of_level = of_level + mean
 
-        leverage = torch.cat([own.leverage() for own in regressions]).clamp(0, 0.999)
+        leverage = torch.cat([station.leverage() for station in regressions]).clamp(0, 0.999)
         held_out = fitted - (of_row.bincount(count * left) / weight) * leverage / (1 - leverage)
         everywhere = self._of_links(terms.new_zeros(self._stations, len(group)).index_copy(0, stations, terms).float())
         return MapFit(everywhere, _filled(of_level, level).float(), (held_out[of_row] + of_level[level]).float())
@@ -151,12 +150,12 @@ class LinkMap:
         total = torch.zeros_like(self._place[:, 0])
         for some, of_station in zip(self._covered, terms, strict=True):
             widths = of_station.split(BUMPS_BY_WIDTH)
-            for axes, own in zip(_axes(self._place[some]), widths, strict=True):
-                total[some] += ((axes[:, 0] @ own.view(axes.shape[-1], -1)) * axes[:, 1]).sum(-1)
+            for axes, of_width in zip(_axes(self._place[some]), widths, strict=True):
+                total[some] += ((axes[:, 0] @ of_width.view(axes.shape[-1], -1)) * axes[:, 1]).sum(-1)
         return total
 
 
 def _filled(terms: Tensor, level: Tensor) -> Tensor:
-    """A level that no row has takes the term of the next one that has."""
+    """Give each level that no row has the term of the next one that has."""
     seen, every = level.unique(), torch.arange(len(terms), device=level.device)
     return terms[seen[torch.searchsorted(seen, every).clamp(max=len(seen) - 1)]]

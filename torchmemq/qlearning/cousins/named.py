@@ -39,7 +39,7 @@ def _model(model: str | Mapping[str, Any], settings: CousinSettings) -> Cousin:
 
 
 def named_cousins(settings: CousinSettings, env: EnvironmentView) -> list[Cousin]:
-    """Those of ``cousins.models`` and ``cousins.twins``."""
+    """Make the cousins of ``cousins.models`` and ``cousins.twins``."""
     twins = [
         CostTwin(source, f"twin {n}")
         if isinstance(source, Tensor)

@@ -23,7 +23,9 @@ def coarsened(size: int, levels: int, device: torch.device) -> Tensor:
 
 
 class PartCosts:
-    """``x[row, part]`` has the action as its last part. Rows are distinct pairs, with their mean ``cost``.
+    """A regression of costs on ``x[row, part]``, whose last part is the action.
+
+    Rows are distinct pairs, with their mean ``cost``.
 
     It works in float64 on the CPU, and answers on the device that it is asked on.
     """
@@ -54,7 +56,7 @@ class PartCosts:
         return math.prod(min(self._sizes[part], most) for part in table)
 
     def _features(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """The terms that each row has, and their factors: a constant, the parts from −1 to 1, and each table's entry."""
+        """Return the terms that each row has, and their factors: a constant, the parts from −1 to 1, and each table's entry."""
         slopes = torch.nn.functional.pad((2 * x.double() + 1) / x.new_tensor(self._sizes) - 1, (1, 0), value=1.0)
         entries = [
             self._alone[table[0]][x[:, table[0]]]
@@ -68,7 +70,7 @@ class PartCosts:
         return term, torch.nn.functional.pad(slopes, (0, len(entries)), value=1.0)
 
     def _precision(self, x: Tensor, count: Tensor, variance: Tensor) -> Tensor:
-        """Of each mean cost. The noise is taken to be a product of one factor for each part."""
+        """Estimate the precision of each mean cost. The noise is taken to be a product of one factor for each part."""
         squares, freedom = variance * count, count - 1
         typical = squares.sum() / freedom.sum().clamp(min=1)
         if not typical > 0:

@@ -13,11 +13,13 @@ ROUNDS = 6
 class Ridge(NamedTuple):
     terms: Tensor
     held_out: Tensor
-    """Each row's target as the other rows foretell it."""
+    """Each row's target as the other rows predict it."""
 
 
 def ridge(feature: Tensor, value: Tensor, target: Tensor, weight: Tensor, group: Tensor) -> Ridge:
-    """A row has ``value[row, k]`` at the few places ``feature[row, k]``. Its noise goes with 1/``weight``.
+    """Fit the regression.
+
+    A row has ``value[row, k]`` at the few places ``feature[row, k]``, and noise that goes with 1/``weight``.
 
     All is in float64 on the CPU.
     """

@@ -4,13 +4,14 @@ import torch
 from torch import Tensor
 
 from torchmemq.qlearning.cousins.base import Cousin, HeldOut, Prediction, Samples
-from torchmemq.qlearning.cousins.link_map import LinkMap, logarithm
+from torchmemq.qlearning.cousins.link_map import LinkMap
+from torchmemq.qlearning.cousins.log_scale import LogScale
 from torchmemq.qlearning.envs.sensing import Places
 from torchmemq.qlearning.envs.view import EnvironmentView
 
 
 class CostCousin(Cousin):
-    """One that says nothing of where a step leads."""
+    """A cousin that predicts costs, and says nothing of where a step leads."""
 
     knows_moves = False
 
@@ -19,7 +20,7 @@ class CostCousin(Cousin):
 
 
 class SmoothCousin(CostCousin):
-    """For a TX's own table on a network, where the level of interference is its ARSS bin."""
+    """The smooth cousin serves a TX's local table on a network, where the level of interference is its ARSS bin."""
 
     _map: LinkMap
     _sizes: tuple[int, int, int]
@@ -37,23 +38,24 @@ class SmoothCousin(CostCousin):
         return cousin
 
     def _keys(self, state: Tensor, action: Tensor) -> tuple[Tensor, Tensor]:
-        """The link, and the level. A handover has levels of its own."""
+        """Return the link, and the level. A handover has levels of its own."""
         per_cell, slots, actions = self._sizes
         changes = (action != state % slots) & (slots > 1)
         return state // per_cell * actions + action, state % per_cell // slots + changes * (per_cell // slots)
 
     def fit(self, samples: Samples) -> None:
         pair, row, visits = samples.pairs()
-        target, self._unit = logarithm(samples.cost[row], visits)
+        self._scale = LogScale.of(samples.cost[row], visits)
+        target = self._scale.logarithm(samples.cost[row])
         link, level = self._keys(samples.state[row], samples.action[row])
         self._fit = self._map.fit(link, level, 2 * self._sizes[0] // self._sizes[1], target, visits)
         self._range = target.min(), target.max()
         self._held_out = self._in_costs(self._fit.held_out)[pair]
 
     def _in_costs(self, fitted: Tensor) -> Tensor:
-        """Not far beyond those that were seen."""
+        """Turn fitted logarithms into costs, which are kept near the range of those that were seen."""
         low, high = self._range
-        return fitted.clamp(low - 1, high + 1).sinh() * self._unit
+        return self._scale.cost(fitted.clamp(low - 1, high + 1))
 
     def held_out(self, samples: Samples) -> HeldOut:
         return HeldOut(torch.full_like(self._held_out, torch.nan), self._held_out)

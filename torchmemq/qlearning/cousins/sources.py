@@ -5,7 +5,7 @@ import os
 from collections.abc import Sequence
 from contextlib import closing
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
@@ -20,27 +20,15 @@ from torchmemq.qlearning.envs.external.seat import RESET, STEP, Seat, brief, par
 from torchmemq.qlearning.envs.view import EnvironmentView
 from torchmemq.qlearning.kernels.tables import explore, rows
 from torchmemq.qlearning.tables.finite_model import FiniteModel
+from torchmemq.qlearning.tables.sparse_model import SparseModel, offsets_of
 
 EPISODE_STEPS = 1000
+Table = SparseModel
+"""Released pickles of a twin name its model so."""
 
 
-class Table(NamedTuple):
-    """Pair ``state·actions + action`` has the entries ``first[pair]:first[pair + 1]``, or none if it is not known."""
-
-    first: Tensor
-    next_state: Tensor
-    probability: Tensor
-    cost: Tensor
-    sizes: tuple[int, int]
-    samples: int = 0
-    """The steps that were taken in a simulator to make it."""
-
-    def to(self, device: torch.device) -> "Table":
-        return Table._make(part.to(device) if isinstance(part, Tensor) else part for part in self)
-
-
-def tabulated(state: Any, action: Any, next_state: Any, weight: Any, cost: Any, sizes: tuple[int, int]) -> Table:
-    """From flat lists of transitions with their counts or chances. The next state −1 is termination."""
+def tabulated(state: Any, action: Any, next_state: Any, weight: Any, cost: Any, sizes: tuple[int, int]) -> SparseModel:
+    """Make a model from flat lists of transitions with their counts or probabilities. The next state −1 is termination."""
     state, action, next_state = (torch.as_tensor(part).cpu().long() for part in (state, action, next_state))
     weight, cost = (torch.as_tensor(part).cpu().double() for part in (weight, cost))
     if not cost.isfinite().all():
@@ -48,10 +36,10 @@ def tabulated(state: Any, action: Any, next_state: Any, weight: Any, cost: Any, 
     pair, pairs, outcomes = state * sizes[1] + action, math.prod(sizes), sizes[0] + 1
     total = pair.bincount(weight, minlength=pairs).clamp(min=1e-300)
     move, which = (pair * outcomes + next_state + 1).unique(return_inverse=True)
-    first = torch.nn.functional.pad((move // outcomes).bincount(minlength=pairs).cumsum(0), (1, 0))
+    first = offsets_of((move // outcomes).bincount(minlength=pairs))
     probability = which.bincount(weight) / total[move // outcomes]
     mean = pair.bincount(weight * cost, pairs) / total
-    return Table(first, move % outcomes - 1, probability.float(), mean.float(), sizes)
+    return SparseModel(first, move % outcomes - 1, probability.float(), mean.float(), sizes)
 
 
 def check_sizes(name: str, theirs: Any, ours: Any) -> None:
@@ -63,10 +51,10 @@ def check_sizes(name: str, theirs: Any, ours: Any) -> None:
 
 
 def checked(source: Any) -> Any:
-    """An agent is read at once, since it may go on learning."""
+    """Check a twin's source. An agent is read at once, since it may go on learning."""
     if hasattr(source, "as_twin"):
         return source.as_twin()
-    if isinstance(source, FiniteModel | Environment | InContext | Table | str | os.PathLike) or hasattr(
+    if isinstance(source, FiniteModel | Environment | InContext | SparseModel | str | os.PathLike) or hasattr(
         source, "observation_space"
     ):
         return source
@@ -75,8 +63,8 @@ def checked(source: Any) -> Any:
     )
 
 
-def read(source: Any, real: EnvironmentView, samples: int) -> Table:
-    if isinstance(source, Table):
+def read(source: Any, real: EnvironmentView, samples: int) -> SparseModel:
+    if isinstance(source, SparseModel):
         return source
     if isinstance(source, FiniteModel):
         return _of_model(source, real.spaces.states)
@@ -91,19 +79,21 @@ def read(source: Any, real: EnvironmentView, samples: int) -> Table:
         return _of_environment(source, real, samples)
 
 
-def _of_model(model: FiniteModel, states: int) -> Table:
-    """A model may have one more state than the problem: the end, which stays where it is for nothing."""
+def _of_model(model: FiniteModel, states: int) -> SparseModel:
+    """Read a ``FiniteModel``. It may have one more state than the problem: the end, which stays where it is for nothing."""
     count, actions = model.cost.shape
     last = model.next_state[int(model.first[-1 - actions]) :]
     has_end = count == states + 1 and bool((last == states).all()) and not model.cost[-1].any()
     pairs = (count - has_end) * actions
     next_state = model.next_state.masked_fill(model.next_state == states, -1) if has_end else model.next_state
     cost = model.cost.flatten()[:pairs].float()
-    return Table(model.first[: pairs + 1], next_state, model.probability.float(), cost, (count - has_end, actions))
+    return SparseModel(
+        model.first[: pairs + 1], next_state, model.probability.float(), cost, (count - has_end, actions)
+    )
 
 
-def _of_environment(env: Environment, real: EnvironmentView, samples: int) -> Table:
-    """One of ours, with one run. Without a model, its streams act at random."""
+def _of_environment(env: Environment, real: EnvironmentView, samples: int) -> SparseModel:
+    """Read one of our environments, which has one run. Without a model, its streams act at random."""
     check_sizes("twin", env.spaces[1:3], real.spaces[1:3])
     if hasattr(env, "new_copy") and env.spaces.agents == 1:
         return _of_gymnasium(env.new_copy(), real, samples)
@@ -117,15 +107,15 @@ def _of_environment(env: Environment, real: EnvironmentView, samples: int) -> Ta
     return _of_steps(steps, real)
 
 
-def _of_steps(steps: Sequence[tuple[Tensor, ...]], real: EnvironmentView) -> Table:
-    """Each is the states, actions, next states and costs of one run's streams."""
+def _of_steps(steps: Sequence[tuple[Tensor, ...]], real: EnvironmentView) -> SparseModel:
+    """Make a model from steps that each hold the states, actions, next states and costs of one run's streams."""
     state, action, next_state, cost = (torch.cat(parts, dim=1).flatten() for parts in zip(*steps, strict=True))
     table = tabulated(state, action, next_state, torch.ones_like(cost), cost, (real.spaces.states, real.spaces.actions))
     return table._replace(samples=len(steps) * steps[0][0].shape[1])
 
 
-def _in_context(source: InContext, real: EnvironmentView, samples: int) -> Table:
-    """Among many random actions, no agent would ever be alone. So in turn all keep to one action, but for a few."""
+def _in_context(source: InContext, real: EnvironmentView, samples: int) -> SparseModel:
+    """Sample a team's simulator. Random agents would never be alone, so in turn all keep to one action, but for a few."""
     env, context = source
     check_sizes("twin", env.spaces[1:3], (real.spaces.states, real.spaces.actions // context.width))
     keys, steps = env.batch.generator("exploration").keys, []
@@ -141,7 +131,7 @@ def _in_context(source: InContext, real: EnvironmentView, samples: int) -> Table
     return _of_steps(steps, real)
 
 
-def _of_gymnasium(env: Any, real: EnvironmentView, samples: int) -> Table:
+def _of_gymnasium(env: Any, real: EnvironmentView, samples: int) -> SparseModel:
     from gymnasium import wrappers
 
     seat = Seat(env.observation_space, env.action_space, "The twin", bins=getattr(real, "bins", None))
@@ -193,8 +183,8 @@ def _walk(env: Any, seat: Seat, samples: int, seed: int) -> list[tuple[Any, ...]
     return rows
 
 
-def _of_run(folder: Path) -> Table:
-    """The buffers of all its runs together, from its checkpoints."""
+def _of_run(folder: Path) -> SparseModel:
+    """Read the buffers of a stored run's checkpoints, all together."""
     _, states, actions = unpack(files.read_tensors(folder / files.POLICY, "policy", prefix="run0/")[0])[
         "spaces"
     ].tolist()

@@ -32,14 +32,14 @@ NEGLIGIBLE = 1e-3
 
 
 def _entropy(label: Tensor, action: Tensor, count: Tensor) -> Tensor:
-    """Of the label and the action together."""
+    """Return the joint entropy of the label and the action."""
     distinct, kind = (label * (int(action.max()) + 1) + action).unique(return_inverse=True)
     share = counts_by(kind, count, len(distinct)) / count.sum()
     return -torch.xlogy(share, share).sum()
 
 
 class _Part:
-    """How one part moves, learned from its values ``now`` and ``then``."""
+    """The model of how one part moves, learned from its values ``now`` and ``then``."""
 
     def __init__(
         self, size: int, now: Tensor, then: Tensor, action: Tensor, x: Tensor, count: Tensor, fold: Tensor
@@ -62,19 +62,22 @@ class _Part:
             chances = shares.sum(0)
         row, label = possible.nonzero(as_tuple=True)
         self.forest = Forest(x[row], label, shares[row, label], fold[row], len(self._outcomes))
-        self.foretold = (self.forest.held_out(x, fold) * fits).sum(-1)
+        self.held_out = (self.forest.held_out(x, fold) * fits).sum(-1)
 
     def lands(self, now: Tensor, label: Tensor) -> Tensor:
         outcome = self._outcomes.index_select(0, label)
         return (now + outcome).clamp(0, self._size - 1) if self._is_relative else outcome
 
     def label(self, now: Tensor, then: Tensor) -> Tensor:
-        """That of the nearest outcome."""
+        """Return the label of the nearest outcome."""
         return self._nearest.index_select(0, (then - now if self._is_relative else then) + (self._size - 1))
 
 
 class StructureCousin(Cousin):
-    """``parts`` are the sizes of a state's parts, the last of which changes fastest. By default they are its space's."""
+    """A factored model.
+
+    ``parts`` are the sizes of a state's parts, the last changing fastest; by default they are its space's.
+    """
 
     action_parts: tuple[int, ...] = ()
     """Of the leader's terms: the actions, and the contexts."""
@@ -101,7 +104,7 @@ class StructureCousin(Cousin):
         return cousin if self.parts or len(parts) > 1 or cousin.action_parts else None
 
     def _features(self, state: Tensor, action: Tensor) -> tuple[Tensor, Tensor]:
-        """The parts and the action, as they are and as the trees see them."""
+        """Return the parts and the action, as they are and as the trees see them."""
         values = torch.stack(digits(state * self._actions + action, self._sizes), dim=-1)
         return values, torch.stack(
             [levels[column] for levels, column in zip(self._levels, values.T, strict=True)], dim=-1
@@ -117,9 +120,9 @@ class StructureCousin(Cousin):
 
         fold, goes_on = fold_of(samples, TREES), samples.next_state >= 0
         self._ending = Forest(x, goes_on.long(), samples.count, fold, 2) if not goes_on.all() else None
-        foretold = torch.ones_like(samples.cost)
+        probability = torch.ones_like(samples.cost)
         if self._ending:
-            foretold = self._ending.held_out(x, fold).gather(1, goes_on.long()[:, None])[:, 0]
+            probability = self._ending.held_out(x, fold).gather(1, goes_on.long()[:, None])[:, 0]
         self._moves: list[_Part] = []
         values = values[goes_on]
         x = x[goes_on]
@@ -129,9 +132,9 @@ class StructureCousin(Cousin):
         for now, then, size in zip(values.T, after, self._sizes, strict=False) if len(x) else ():
             part = _Part(size, now, then, samples.action[goes_on], x, count, fold)
             self._moves.append(part)
-            foretold[goes_on] *= part.foretold
+            probability[goes_on] *= part.held_out
             x = torch.cat([x, part.label(now, then)[:, None]], dim=1)
-        self._held_out = HeldOut(foretold, self._costs.held_out[pair])
+        self._held_out = HeldOut(probability, self._costs.held_out[pair])
 
     def held_out(self, samples: Samples) -> HeldOut:
         return self._held_out
@@ -162,7 +165,7 @@ class StructureCousin(Cousin):
 
 
 def _likeliest(branches: Tensor, pair: Tensor, pairs: int, most_ways: int) -> tuple[Tensor, Tensor]:
-    """The rows and labels of ``branches[row, label]`` to go on with. Each pair keeps its likeliest, and few others."""
+    """Return the rows and labels of ``branches[row, label]`` to go on with. Each pair keeps its likeliest, and few others."""
     row, label = likely_branches(branches, pair, pairs, NEGLIGIBLE)
     ways = pair.index_select(0, row).bincount()
     if int(ways.max()) <= most_ways:

@@ -1,7 +1,7 @@
 """A small forest of probability trees, grown level by level on tensors.
 
 A split must pay for itself in log-likelihood, so a tree ignores the features that its label does not depend on. Rows
-belong to folds, and each tree leaves some folds out. So each row is also foretold by trees that never saw its fold.
+belong to folds, and each tree leaves some folds out. So each row is also predicted by trees that never saw its fold.
 """
 
 import torch
@@ -19,7 +19,7 @@ PARENT_SAMPLES = 2.0
 
 
 def _negative_entropy(counts: Tensor) -> Tensor:
-    """Times the count, over the second dimension."""
+    """Return the negative entropy over the second dimension, times the count."""
     total = counts.sum(1)
     return (counts * counts.clamp(min=1e-6).log()).sum(1) - total * total.clamp(min=1e-6).log()
 
@@ -65,9 +65,9 @@ class Forest:
         self._depth, self._every_root = len(nodes) - 1, each[None]
 
     def held_out(self, x: Tensor, fold: Tensor) -> Tensor:
-        """``[row, class]``, by the trees that left out each row's fold."""
+        """Return the probabilities ``[row, class]`` by the trees that left out each row's fold."""
         return mean_of_leaves(x, self._left_out_by.index_select(0, fold), self._depth, *self._nodes)
 
     def chances(self, x: Tensor) -> Tensor:
-        """``[row, class]``."""
+        """Return the probabilities ``[row, class]`` by all the trees."""
         return mean_of_leaves(x, self._every_root, self._depth, *self._nodes)

@@ -9,12 +9,13 @@ from torchmemq.core.settings.errors import InputError
 from torchmemq.qlearning.cousins import sources
 from torchmemq.qlearning.cousins.base import Cousin, Prediction, padded, ragged
 from torchmemq.qlearning.envs.view import EnvironmentView
+from torchmemq.qlearning.tables.sparse_model import SparseModel
 
 SAMPLES = 100_000
 
 
 class Twin(Cousin):
-    """It is read once, when the agent is made, and is never fitted to the real samples.
+    """A twin is read once, when the agent is made, and is never fitted to the real samples.
 
     Args:
         source: a ``FiniteModel``, a Gymnasium environment, a ``MEMQ`` agent, or the folder of a stored run.
@@ -25,7 +26,7 @@ class Twin(Cousin):
         if not isinstance(samples, int) or samples < 1:
             raise InputError(f"samples={samples!r}: give the number of steps to take in the simulator.")
         self._source, self._budget, self._name = sources.checked(source), samples, str(name)
-        self._table: sources.Table | None = None
+        self._table: SparseModel | None = None
 
     @property
     def name(self) -> str:
@@ -36,7 +37,7 @@ class Twin(Cousin):
         return self._table.samples if self._table else 0
 
     def __deepcopy__(self, memo: Any) -> "Twin":
-        """What it holds never changes, and a user's simulator may not be fit to copy."""
+        """Copy shallowly: a twin's table never changes, and a user's simulator may not be fit to copy."""
         return copy.copy(self)
 
     def for_problem(self, env: EnvironmentView, run: int) -> "Twin":

@@ -8,12 +8,12 @@ import torch
 
 from torchmemq.core.settings.errors import InputError
 from torchmemq.core.storage.files import write_csv
-from torchmemq.qlearning.coordination.context_leader import ContextTable
-from torchmemq.qlearning.coordination.leaders import AdditiveLeader
 from torchmemq.qlearning.deploy.trained import TrainedPolicy
+from torchmemq.qlearning.leaders.context.leader import FixedContextLeader
+from torchmemq.qlearning.leaders.radio.leader import RadioLeader
+from torchmemq.qlearning.leaders.radio.table import RadioTable
 from torchmemq.qlearning.policies.factored import FactoredPolicy
 from torchmemq.qlearning.policies.tabular import LocalPolicy, MixedPolicy
-from torchmemq.qlearning.tables.leader import LeaderTable
 from torchmemq.runs.result import Result
 
 MAX_ROWS = 10_000_000
@@ -53,11 +53,11 @@ def _factored_rows(trained: TrainedPolicy) -> Iterator[list[Any]]:
         yield [*places[cell], action, station, names[station], value]
 
 
-def _leaders_rows(trained: TrainedPolicy, table: LeaderTable) -> Iterator[list[Any]]:
-    """A TX's term of the joint value, for each place, station and bin of what it would hear there."""
+def _leaders_rows(trained: TrainedPolicy, table: RadioTable) -> Iterator[list[Any]]:
+    """Return a TX's term of the joint value, for each place, station and bin of what it would hear there."""
     names, places, valid = [*trained.station_names, ""], _places(trained), table.plan.valid[0]
     from_dbm = ["", *(10 * table.edges_mw.double().log10()).round(decimals=2).tolist()]
-    terms = (table.cost[0] + table.ahead[0, ..., None])[valid].tolist()
+    terms = (table.cost[0] + table.future_by_link[0, ..., None])[valid].tolist()
     for (cell, action), station, by_bin in zip(
         valid.nonzero().tolist(), table.plan.station[0, valid].tolist(), terms, strict=True
     ):
@@ -65,18 +65,18 @@ def _leaders_rows(trained: TrainedPolicy, table: LeaderTable) -> Iterator[list[A
             yield [*places[cell], action, station, names[station], edge, term, float(table.handover[0])]
 
 
-def _terms_rows(trained: TrainedPolicy, leader: ContextTable) -> Iterator[list[Any]]:
+def _terms_rows(trained: TrainedPolicy, leader: FixedContextLeader) -> Iterator[list[Any]]:
     table = leader.table
     contexts = [*range(table.context.values), "apart"]
     terms = (table.terms.values[0] * trained.sign).unflatten(-1, (-1, len(contexts)))
-    for agent, (own, valid) in enumerate(zip(terms, table.action_mask[0].expand(terms.shape[:3]), strict=True)):
+    for agent, (of_agent, valid) in enumerate(zip(terms, table.action_mask[0].expand(terms.shape[:3]), strict=True)):
         states, actions = trained.codec("observation", agent), trained.codec("action", agent)
         for state, action in valid[: states.size].nonzero().tolist():
             named = states.decode(state), actions.decode(action)
-            yield from ([agent, *named, *term] for term in zip(contexts, own[state, action].tolist(), strict=True))
+            yield from ([agent, *named, *term] for term in zip(contexts, of_agent[state, action].tolist(), strict=True))
 
 
-def _write_corrections(trained: TrainedPolicy, leader: ContextTable, path: Path) -> list[Path]:
+def _write_corrections(trained: TrainedPolicy, leader: FixedContextLeader, path: Path) -> list[Path]:
     entries = leader.corrections.of_run(0)
     if not len(entries.state):
         return []
@@ -113,10 +113,10 @@ def export_tables(trained: TrainedPolicy, path: Path) -> list[Path]:
         alone = trained.agents == 1
         write_csv(path, ["agent", "state", "action", "value"][alone:], (row[alone:] for row in _local_rows(trained)))
     leader = trained.policy.leader if isinstance(trained.policy, MixedPolicy) and tensors.get("leader.ready") else None
-    if isinstance(leader, ContextTable):
+    if isinstance(leader, FixedContextLeader):
         write_csv(second, ["agent", "state", "action", "context", "value"], _terms_rows(trained, leader))
         return [path, second, *_write_corrections(trained, leader, path.with_stem(path.stem + "_corrections"))]
-    if isinstance(leader, AdditiveLeader):
+    if isinstance(leader, RadioLeader):
         columns = "x_m y_m action station station_name from_dbm value handover_cost"
         write_csv(second, columns.split(), _leaders_rows(trained, leader.joint))
         return [path, second]

@@ -14,16 +14,20 @@ from torchmemq.core.settings.base import parse
 from torchmemq.core.settings.config import Config
 from torchmemq.core.settings.errors import InputError
 from torchmemq.core.storage.packing import tensor_text, unpack
-from torchmemq.qlearning.coordination.context_leader import ContextTable
-from torchmemq.qlearning.coordination.leaders import AdditiveLeader, CheckedLeader
 from torchmemq.qlearning.envs.base import Environment, Observation, Spaces
 from torchmemq.qlearning.envs.contexts import context_of
 from torchmemq.qlearning.envs.external.codec import Codec, restored
+from torchmemq.qlearning.envs.joint import DEFAULT_CONTEXT, Context
 from torchmemq.qlearning.envs.view import EnvironmentView
 from torchmemq.qlearning.envs.wireless.grid import Grid
+from torchmemq.qlearning.envs.wireless.radio_plan import heard_bin
 from torchmemq.qlearning.envs.wireless.scene import Scene
 from torchmemq.qlearning.envs.wireless.settings import PatchySettings
 from torchmemq.qlearning.kernels.radio import BINS
+from torchmemq.qlearning.leaders.checked import CheckedLeader
+from torchmemq.qlearning.leaders.context.leader import FixedContextLeader
+from torchmemq.qlearning.leaders.radio.leader import RadioLeader
+from torchmemq.qlearning.leaders.radio.table import RadioTable
 from torchmemq.qlearning.oracles.network import optimal_association
 from torchmemq.qlearning.policies.base import Policy
 from torchmemq.qlearning.policies.factored import FactoredPolicy
@@ -35,17 +39,15 @@ from torchmemq.qlearning.policies.rules import (
     RandomPolicy,
 )
 from torchmemq.qlearning.policies.tabular import CentralPolicy, LocalPolicy, MixedPolicy
-from torchmemq.qlearning.tables.leader import LeaderTable, heard_bin
-from torchmemq.qlearning.tables.terms import DEFAULT_CONTEXT, Context
 from torchmemq.runs.stored import StoredPolicy
 
 _TABULAR: dict[str, Any] = {policy.kind: policy for policy in (LocalPolicy, MixedPolicy, CentralPolicy, FactoredPolicy)}
 KINDS: tuple[str, ...] = (*_TABULAR, "random", "nearest", "hysteresis", "max_sinr", "leader_max_sinr", "exact")
-KINDS += (AdditiveLeader.kind, ContextTable.kind, CheckedLeader.kind)
+KINDS += (RadioLeader.kind, FixedContextLeader.kind, CheckedLeader.kind)
 
 
 def _known_of(scene: Scene) -> dict[str, Any]:
-    """The members of a network's view that need no moving TXs."""
+    """Return the members of a network's view that need no moving TXs."""
     law = {"step_m": scene.grid.step_m, "gain_mw": scene.assumed_gain_mw, "radio_plan": scene.plan}
     places = {"choices": (scene.station, scene.valid), "points_m": scene.grid.points_m()}
     return law | places | {"serving_slots": scene.serving_slots}
@@ -86,27 +88,25 @@ class TrainedPolicy:
             )
         if kind == CheckedLeader.kind:
             return MixedPolicy.restore(self.tensors, self._users_leader())
-        if kind == ContextTable.kind:
-            return MixedPolicy.restore(self.tensors, ContextTable.restore(self.tensors, self._context()))
+        if kind == FixedContextLeader.kind:
+            return MixedPolicy.restore(self.tensors, FixedContextLeader.restore(self.tensors, self._context()))
         assert self.scene is not None
-        own = self.settings["algo"]
-        if kind == AdditiveLeader.kind:
-            return MixedPolicy.restore(
-                self.tensors, AdditiveLeader(LeaderTable.restore(self.tensors, self.scene.plan()))
-            )
+        algo = self.settings["algo"]
+        if kind == RadioLeader.kind:
+            return MixedPolicy.restore(self.tensors, RadioLeader(RadioTable.restore(self.tensors, self.scene.plan())))
         if kind == "leader_max_sinr":
-            return LeaderMaxSinrPolicy(self.scene, own["passes"], own["margin_db"])
+            return LeaderMaxSinrPolicy(self.scene, algo["passes"], algo["margin_db"])
         if kind == "hysteresis":
-            return HysteresisPolicy(self.scene, own["margin_db"], own["trigger_steps"])
+            return HysteresisPolicy(self.scene, algo["margin_db"], algo["trigger_steps"])
         if kind == "max_sinr":
-            self.scene.neighbours = min(own["neighbours"], self.scene.settings.nt - 1)
-            return MaxSinrPolicy(self.scene, own["passes"], own["margin_db"])
+            self.scene.neighbours = min(algo["neighbours"], self.scene.settings.nt - 1)
+            return MaxSinrPolicy(self.scene, algo["passes"], algo["margin_db"])
         return (
             NearestPolicy(self.scene) if kind == "nearest" else optimal_association(self.scene, self.settings["gamma"])
         )
 
     def _context(self) -> Context:
-        """A problem's own is code, so the problem is made again."""
+        """Return the context. A problem's context is code, so the problem is made again."""
         if self.scene:
             return Context(partial(heard_bin, self.scene.plan()), BINS)
         if self.tensors["leader.has_default_context"]:
@@ -121,7 +121,7 @@ class TrainedPolicy:
         spaces, batch = Spaces(*self.tensors["spaces"].tolist()), Batch(self.settings["seed"], (self.run,))
         known = {} if self.scene is None else _known_of(self.scene)
         env = EnvironmentView(self.settings["env"]["name"], spaces, batch, self.tensors["action_mask"][None], **known)
-        leader = CheckedLeader(learning["joint_table"], learning["joint_table_kwargs"], env)
+        leader = CheckedLeader.imported(learning["joint_table"], learning["joint_table_kwargs"], env)
         leader.restore(self.tensors)
         return leader
 
@@ -136,7 +136,7 @@ class TrainedPolicy:
         return [str(station) for station in range(len(self.tensors.get("stations", ())))]
 
     def codec(self, kind: str, agent: int) -> Codec:
-        """How an agent's ``observation`` or ``action`` is numbered."""
+        """Return how an agent's ``observation`` or ``action`` is numbered."""
         if (stored := self.tensors.get(f"{kind}_space.{agent}")) is not None:
             return restored(stored, self.tensors.get(f"{kind}_edges.{agent}"))
         if kind == "observation" and self.scene:
@@ -144,7 +144,7 @@ class TrainedPolicy:
         return Codec((int(self.tensors["spaces"][1 if kind == "observation" else 2]),), (0,))
 
     def environment(self, config: Config) -> Environment:
-        """One stream of the environment that ``config`` describes. A network has the stored stations."""
+        """Make one stream of the environment that ``config`` describes. A network has the stored stations."""
         kind, batch = registry.find("env", config.env.name), Batch(config.seed, (self.run,))
         if self.scene:
             if kind.grid_of(config.env) != self.scene.grid:
@@ -157,7 +157,7 @@ class TrainedPolicy:
         return env
 
     def on(self, config: Config) -> tuple[Environment, Policy]:
-        """The problem that ``config`` describes, and this policy for it."""
+        """Return the problem that ``config`` describes, and this policy for it."""
         env, before = self.environment(config), self.tensors["spaces"].tolist()
         if list(env.spaces[1:3]) != before[1:] or (env.spaces.agents != before[0] and "q" in self.tensors):
             raise InputError(
@@ -168,7 +168,7 @@ class TrainedPolicy:
 
     @with_usual_defaults
     def act(self, observation: Any, *, coordinated: bool = False) -> Any:
-        """The action for an observation, both as the environment has them; with several agents, lists of them.
+        """Return the action for an observation, both as the environment has them; with several agents, lists of them.
 
         A TX observes ``(x, y, ARSS bin)`` in grid steps, and with handover its serving slot too. Elsewhere,
         ``coordinated`` says whether a joint table is to be consulted.
@@ -181,17 +181,18 @@ class TrainedPolicy:
         if isinstance(self.policy, FactoredPolicy | MaxSinrPolicy):
             raise InputError("This policy also needs to know how loudly the TXs hear each other. Use associate().")
         state = torch.tensor(
-            [[[self.codec("observation", agent).encode(own) for agent, own in enumerate(observations)]]]
+            [[[self.codec("observation", agent).encode(seen) for agent, seen in enumerate(observations)]]]
         )
         seen = self.scene.observation_of(state) if self.scene else Observation(state, torch.tensor([[coordinated]]))
         actions = [
-            self.codec("action", agent).decode(own) for agent, own in enumerate(self.policy.act(seen)[0, 0].tolist())
+            self.codec("action", agent).decode(action)
+            for agent, action in enumerate(self.policy.act(seen)[0, 0].tolist())
         ]
         return actions[0] if self.agents == 1 else actions
 
     @with_usual_defaults
     def associate(self, positions_m: Any, serving: Any = None) -> Any:
-        """The station that each TX joins, or −1 where none covers it.
+        """Return the station that each TX joins, or −1 where none covers it.
 
         Args:
             positions_m: ``[TX, 2]`` or ``[batch, TX, 2]``, in the frame of the stations. They are rounded to the grid.

@@ -17,8 +17,8 @@ from torchmemq.core.compute.batch import Batch
 from torchmemq.core.kernels.constants import constant
 from torchmemq.qlearning.envs.base import Environment, JointModel, Observation, Spaces, Transition
 from torchmemq.qlearning.envs.factored import Chance, FactoredSettings, Parts, drawn_step, model_of
+from torchmemq.qlearning.envs.joint import joint_actions, others_with_the_same_action
 from torchmemq.qlearning.tables.finite_model import FiniteModel
-from torchmemq.qlearning.tables.terms import joint_actions, others_with_the_same_action
 
 WAITS, SENDS_ALONE, COLLIDES = range(3)
 """What becomes of a TX's action."""
@@ -59,7 +59,7 @@ class AccessSettings(FactoredSettings):
         return (waiting.clamp(max=self.queue - 1), (level + faded - 1).clamp(0, len(self.delivery) - 1)), cost
 
     def rules(self, parts: Parts) -> Iterator[Tensor]:
-        """Each TX's weight under MaxWeight, and under the best link that has a packet. A longer queue breaks its ties."""
+        """Return each TX's weight under MaxWeight, and under the best link that has a packet. A longer queue breaks its ties."""
         queue, level = parts
         yield queue * self.delivery_at(level)
         yield (queue > 0) * (self.delivery_at(level) + 1e-4 * queue)
@@ -86,7 +86,7 @@ def _joint_model(settings: AccessSettings) -> JointModel | None:
     moves = csr_array((alone.probability.numpy(), alone.next_state.int().numpy(), alone.first.int().numpy()))
     fates = fate_of(joint_actions(agents, actions))
     product = functools.partial(kron, format="csr")
-    by_action = [functools.reduce(product, [moves[fate::3] for fate in own]) for own in fates.tolist()]
+    by_action = [functools.reduce(product, [moves[fate::3] for fate in of_action]) for of_action in fates.tolist()]
     matrix = vstack(by_action, format="csr")[np.arange(len(fates) * states**agents).reshape(len(fates), -1).T.ravel()]
     matrix.eliminate_zeros()
     state = torch.stack(digits(torch.arange(states**agents), [states] * agents), dim=-1)

@@ -12,9 +12,9 @@ from torchmemq.core.settings import registry
 from torchmemq.core.settings.base import merged, parse
 from torchmemq.core.settings.config import Config, EvaluationSettings
 from torchmemq.core.settings.errors import InputError
+from torchmemq.qlearning.envs.joint import DEFAULT_CONTEXT, Context
 from torchmemq.qlearning.kernels.tables import rows
 from torchmemq.qlearning.tables.finite_model import FiniteModel
-from torchmemq.qlearning.tables.terms import DEFAULT_CONTEXT, Context
 from torchmemq.runs.interfaces import Need, Problem
 
 if TYPE_CHECKING:
@@ -37,7 +37,7 @@ class Spaces(NamedTuple):
 
 
 class Observation(NamedTuple):
-    """What the agents observe. Along ``agent``, each element is known to that agent alone."""
+    """An observation of the agents. Along ``agent``, each element is known to that agent alone."""
 
     state: Tensor
     """``[run, stream, agent]``, local states numbered from 0."""
@@ -52,7 +52,7 @@ class Observation(NamedTuple):
 
 
 class Transition(NamedTuple):
-    """One step. A tuple in the training loop, where a TensorDict would cost more than the update itself."""
+    """A transition is one step. It is a tuple, since a TensorDict would cost more than the update itself."""
 
     observation: Observation
     action: Tensor
@@ -66,7 +66,7 @@ class Transition(NamedTuple):
 
     @property
     def next_state(self) -> Tensor:
-        """The states to bootstrap from: −1 after termination."""
+        """Return the states to bootstrap from: −1 after termination."""
         return self.next.state if self.terminated is None else self.next.state.masked_fill(self.terminated, -1)
 
 
@@ -112,7 +112,7 @@ class Environment(Problem):
     @classmethod
     @abstractmethod
     def describe(cls, settings: Any) -> Spaces:
-        """The sizes that these settings give."""
+        """Return the sizes that these settings give."""
 
     @classmethod
     def offers(cls, need: Need, settings: Any) -> bool:
@@ -145,41 +145,41 @@ class Environment(Problem):
 
     @classmethod
     def bytes_per_run(cls, settings: Any, streams: int) -> int:
-        """Roughly the memory that one run takes, without the learner's."""
+        """Estimate the memory that one run takes, without the learner's."""
         spaces = cls.describe(settings)
         return spaces.states * spaces.actions + 256 * streams * spaces.agents
 
     @classmethod
     def evaluation_bytes(cls, settings: Any, evaluation: EvaluationSettings) -> int:
-        """Roughly what its evaluator holds for one run."""
+        """Estimate the memory that the problem's evaluator takes for one run."""
         spaces = cls.describe(settings)
         return 32 * spaces.states * spaces.actions
 
     @abstractmethod
     def observe(self) -> Observation:
-        """The present observation."""
+        """Return the present observation."""
 
     @abstractmethod
     def advance(self, action: Tensor) -> Transition:
         """Take ``action[run, stream, agent]``, and restart the streams that end."""
 
     def model(self) -> FiniteModel | None:
-        """The whole MDP of a single-agent problem, if it is known. It is for the oracle; learners never ask for it."""
+        """Return the whole MDP of a single-agent problem, if it is known. It is for the oracle; learners never ask for it."""
         return None
 
     def joint_model(self) -> JointModel | None:
-        """As ``model``, for several agents."""
+        """Return the whole model of a problem with several agents, as ``model`` does for one."""
         return None
 
     def context(self, state: Tensor, action: Tensor) -> Tensor:
-        """What the others do to each agent, for the leader's table. All three are ``[run, batch, agent]``."""
+        """Return what the others do to each agent, for the leader's table. All three are ``[run, batch, agent]``."""
         return DEFAULT_CONTEXT.of(state, action)
 
     def why_no_model(self) -> str:
         return "the environment does not expose its model"
 
     def simulator(self, changes: Mapping[str, Any], number: int) -> Any:
-        """A twin's source: this problem under other settings, another one if they have a ``name``, or a stored ``run``."""
+        """Return a twin's source: this problem under other settings, another one if they have a ``name``, or a stored ``run``."""
         if "run" in changes:
             return str(changes["run"])
         kind = registry.find("env", str(changes["name"])) if "name" in changes else type(self)
@@ -202,7 +202,7 @@ class Environment(Problem):
         return {"spaces": torch.tensor(self.spaces[:3]), "rewards": torch.tensor(self.rewards)}
 
     def current(self) -> "TensorDict":
-        """The present observation as a TensorDict of batch size ``[run, stream]``, keyed as in TorchRL."""
+        """Return the present observation as a TensorDict of batch size ``[run, stream]``, keyed as in TorchRL."""
         return self._to_tensordict(self.observe())
 
     def step(self, tensordict: "TensorDict") -> "TensorDict":
@@ -247,8 +247,8 @@ class Environment(Problem):
     def _to_tensordict(self, observation: Observation) -> "TensorDict":
         from tensordict import TensorDict
 
-        own = {key: value for key, value in observation._asdict().items() if value is not None}
-        coordinated = own.pop("coordinated")
-        own["action_mask"] = rows(self.action_mask, observation.state)
-        agents = TensorDict(own, batch_size=observation.state.shape)
+        by_agent = {key: value for key, value in observation._asdict().items() if value is not None}
+        coordinated = by_agent.pop("coordinated")
+        by_agent["action_mask"] = rows(self.action_mask, observation.state)
+        agents = TensorDict(by_agent, batch_size=observation.state.shape)
         return TensorDict({"agents": agents, "coordinated": coordinated}, batch_size=coordinated.shape)

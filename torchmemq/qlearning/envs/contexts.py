@@ -7,7 +7,7 @@ from torch import Tensor
 from torchmemq.core.settings.errors import InputError
 from torchmemq.core.settings.parts import check_indices
 from torchmemq.qlearning.envs.base import Environment
-from torchmemq.qlearning.tables.terms import DEFAULT_CONTEXT, MAX_CONTEXTS, Context
+from torchmemq.qlearning.envs.joint import DEFAULT_CONTEXT, MAX_CONTEXTS, Context
 
 
 class InContext(NamedTuple):

@@ -33,19 +33,19 @@ class FactoredSettings(Named):
     @property
     @abstractmethod
     def sizes(self) -> tuple[int, ...]:
-        """Of the parts of a state, and last of the action."""
+        """Return the sizes of a state's parts, and last the number of actions."""
 
     @abstractmethod
     def chances(self, parts: Parts, action: Tensor) -> list[Sequence[Any]]:
-        """For each random event, the chances of its values 0, 1, and so on."""
+        """Return, for each random event, the chances of its values 0, 1, and so on."""
 
     @abstractmethod
     def outcome(self, parts: Parts, action: Tensor, events: Parts) -> tuple[Parts, Tensor]:
-        """The next parts, and the cost."""
+        """Return the next parts, and the cost."""
 
     @abstractmethod
     def rules(self, parts: Parts) -> Iterator[Tensor]:
-        """The actions of the field's rule, at each setting that it is tuned over."""
+        """Return the actions of the field's rule, at each setting that it is tuned over."""
 
     @model_validator(mode="after")
     def _check_pairs(self) -> "FactoredSettings":
@@ -62,7 +62,7 @@ class FactoredSettings(Named):
 
 @functools.lru_cache(maxsize=8)
 def model_of(settings: FactoredSettings) -> FiniteModel:
-    """By going through all values of the events. Any state is a start."""
+    """Build the exact model, by going through all values of the events. Any state is a start."""
     from scipy.sparse import csr_array, vstack
 
     *sizes, actions = settings.sizes
@@ -74,7 +74,7 @@ def model_of(settings: FactoredSettings) -> FiniteModel:
         chance = torch.ones(len(state), actions, len(events[0]), dtype=torch.float64)
         for each, event in zip(chances, events, strict=True):
             chance *= sum(
-                torch.as_tensor(own, dtype=torch.float64) * (event == value) for value, own in enumerate(each)
+                torch.as_tensor(chance, dtype=torch.float64) * (event == value) for value, chance in enumerate(each)
             )
         after, cost = settings.outcome(parts, action, events)
         row = np.arange(len(state) * actions).repeat(len(events[0]))
@@ -93,7 +93,7 @@ def model_of(settings: FactoredSettings) -> FiniteModel:
 def drawn_step(
     settings: FactoredSettings, parts: Parts, action: Tensor, generator: Generator, step: int
 ) -> tuple[Tensor, Tensor]:
-    """The next states and the costs, ``[run, stream, agent]``."""
+    """Return the next states and the costs, ``[run, stream, agent]``."""
     chances = settings.chances(parts, action)
     draws = generator.uniform(step, *action.shape[1:], len(chances)).unbind(-1)
     events: list[Any] = [

@@ -64,7 +64,7 @@ class Gym(Episodic):
 
     @cached_property
     def _checked(self) -> FiniteModel | str:
-        """From ``P`` and ``initial_state_distrib``, as the toy-text environments have them."""
+        """Read and check the model in ``P`` and ``initial_state_distrib``, as the toy-text environments have them."""
         from gymnasium import wrappers
 
         copy = self.new_copy()

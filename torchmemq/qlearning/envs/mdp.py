@@ -95,7 +95,7 @@ class FiniteMdp(Environment):
         return successor(row, *self.sampler, self.start_keys, self.clock)[..., None]
 
     def samples(self, record: Tensor) -> tuple[Tensor, ...]:
-        """The states, actions, costs and next states, from each sample's row and next state."""
+        """Return the states, actions, costs and next states, from each sample's row and next state."""
         return _samples(record, self.costs, self.spaces.actions)
 
     def observe(self) -> Observation:

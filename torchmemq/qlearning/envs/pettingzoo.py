@@ -13,7 +13,7 @@ from torchmemq.qlearning.envs.external.episodic import Episodic, EpisodicSetting
 from torchmemq.qlearning.envs.external.joint_model import declared_model, declares_model
 from torchmemq.qlearning.envs.external.named_context import NamedContext
 from torchmemq.qlearning.envs.external.seat import RESET, STEP, Seat, number, parts_of
-from torchmemq.qlearning.tables.terms import DEFAULT_CONTEXT, Context
+from torchmemq.qlearning.envs.joint import DEFAULT_CONTEXT, Context
 
 
 class PettingZooSettings(EpisodicSettings):
@@ -103,20 +103,20 @@ class PettingZoo(Episodic):
 
     @cached_property
     def _done(self) -> dict[int, set[Any]]:
-        """For each copy, the agents whose episode is over. Some copies keep them in ``agents``."""
+        """Return, for each copy, the agents whose episode is over. Some copies keep them in ``agents``."""
         return {}
 
     def _outcome(
         self, copy: Any, observations: Any, rewards: Any, terminated: Any, truncated: Any, infos: Any
     ) -> Outcome:
-        if not all(isinstance(own, Mapping) for own in (observations, rewards, terminated, truncated, infos)):
+        if not all(isinstance(returned, Mapping) for returned in (observations, rewards, terminated, truncated, infos)):
             raise InputError(f"{self.owner}: it returned something that is no dict. Return dicts by agent.")
         names, done = copy.possible_agents, self._done[id(copy)]
         shown = [name in observations and name not in done for name in names]
         paid = [0.0 if name in done else number(rewards.get(name, 0.0), "a reward", self.owner) for name in names]
         over, cut = (
-            {name for name, flag in own.items() if number(flag, "a flag", self.owner)}
-            for own in (terminated, truncated)
+            {name for name, flag in flags.items() if number(flag, "a flag", self.owner)}
+            for flags in (terminated, truncated)
         )
         done |= over | cut
         acting = [name for name in copy.agents if name not in done]
@@ -124,11 +124,11 @@ class PettingZoo(Episodic):
             raise InputError(f"{self.owner}: agent {unseen[0]} is to act, and has no observation. Give it one.")
         return Outcome(
             [
-                seat.read(observations[name], infos.get(name)) if own else None
-                for name, seat, own in zip(names, self.seats, shown, strict=True)
+                seat.read(observations[name], infos.get(name)) if is_shown else None
+                for name, seat, is_shown in zip(names, self.seats, shown, strict=True)
             ],
             paid,
-            [name in over or not own for name, own in zip(names, shown, strict=True)],
+            [name in over or not is_shown for name, is_shown in zip(names, shown, strict=True)],
             [name in acting for name in names],
             self._is_coordinated({name: observations[name] for name in acting}),
         )

@@ -11,11 +11,11 @@ class Sensing(Protocol):
 
     @property
     def step_m(self) -> float:
-        """The distance between grid points."""
+        """Return the distance between grid points."""
 
     @property
     def gain_mw(self) -> Tensor:
-        """``[|Δx|, |Δy|]``: what one TX hears of another. Its shape is the grid's."""
+        """Return ``[|Δx|, |Δy|]``: what one TX hears of another. Its shape is the grid's."""
 
     def first_guess(self, offsets: Tensor) -> Tensor:
         """Side information: for each TX, every TX's present position plus one of ``offsets``, kept on the grid.
@@ -25,7 +25,7 @@ class Sensing(Protocol):
         """
 
     def states_at(self, position: Tensor, reported: Tensor) -> Tensor:
-        """The local states that TXs would have at hypothesised positions.
+        """Return the local states that TXs would have at hypothesised positions.
 
         Of the ``reported`` local states only the serving station is used, which a TX announces with its action.
         """
@@ -36,7 +36,7 @@ class Foreseen(Protocol):
     """Positions and signal strengths that no action changes; see ``coordination.scout``."""
 
     def foreseen(self) -> Any:
-        """A copy at this step, which another thread may ``move`` and ``observe``; or ``None``."""
+        """Return a copy at this step, which another thread may ``move`` and ``observe``; or ``None``."""
 
 
 @runtime_checkable
@@ -45,17 +45,20 @@ class Neighbourhood(Protocol):
 
     @property
     def choices(self) -> tuple[Tensor, Tensor]:
-        """``[run, cell, action]``: the station that an action joins (−1 for none), and whether it is valid.
+        """Return ``[run, cell, action]``: the station that an action joins (−1 for none), and whether it is valid.
 
         A cell's local states are consecutive.
         """
 
     @property
     def serving_slots(self) -> int:
-        """With handover, a state modulo this number is the action that keeps the serving station. Otherwise 1."""
+        """Count the serving slots, or 1 without handover.
+
+        A state modulo this number is the action that keeps the serving station.
+        """
 
     def hear_neighbours(self, count: int) -> None:
-        """From now on, observations hold the ``count`` loudest neighbours."""
+        """Make observations hold the ``count`` loudest neighbours from now on."""
 
 
 @runtime_checkable
@@ -64,4 +67,4 @@ class Places(Neighbourhood, Protocol):
 
     @property
     def points_m(self) -> Tensor:
-        """``[cell, 2]``."""
+        """Return the grid's points as ``[cell, 2]``."""

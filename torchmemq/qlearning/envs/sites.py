@@ -59,9 +59,14 @@ class SitesSettings(PatchySettings, FileSettings):
         return self
 
     def selection(self) -> Selection:
-        where = ((name, own if isinstance(own, list) else [own]) for name, own in (self.where or {}).items())
+        where = (
+            (name, wanted if isinstance(wanted, list) else [wanted]) for name, wanted in (self.where or {}).items()
+        )
         return Selection(
-            tuple((name, tuple(map(str, own))) for name, own in where), self.centre, self.within_m, not self.radius_m
+            tuple((name, tuple(map(str, wanted))) for name, wanted in where),
+            self.centre,
+            self.within_m,
+            not self.radius_m,
         )
 
     @property

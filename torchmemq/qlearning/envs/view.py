@@ -8,7 +8,7 @@ from torch import Tensor
 from torchmemq.core.compute.batch import Batch
 from torchmemq.qlearning.envs.base import Environment, Spaces
 from torchmemq.qlearning.envs.contexts import InContext, context_of
-from torchmemq.qlearning.tables.terms import DEFAULT_CONTEXT, mask_by_context
+from torchmemq.qlearning.envs.joint import DEFAULT_CONTEXT, mask_by_context
 
 KNOWN = (
     *("step_m", "gain_mw", "first_guess", "states_at"),
@@ -50,7 +50,7 @@ def view_of(env: AnyEnvironment, twins: Sequence[Mapping[str, Any]] = ()) -> Env
 
 
 def view_of_terms(env: EnvironmentView) -> EnvironmentView:
-    """The problem of the leader's terms: one agent's, with an action and a context as its action."""
+    """Return the problem of the leader's terms: one agent's, with an action and a context as its action."""
     actions, contexts = env.spaces.actions, env.context.width
     spaces, mask = env.spaces._replace(actions=actions * contexts), mask_by_context(env.action_mask, env.context)
     parts = {"state_parts": getattr(env, "state_parts", ()), "action_parts": (actions, contexts)}
@@ -62,5 +62,5 @@ def view_of_terms(env: EnvironmentView) -> EnvironmentView:
 
 
 def for_the_scout(view: EnvironmentView) -> Any:
-    """The problem's ``Foreseen.foreseen``, if it has one. Only ``coordination.scout`` may call it."""
+    """Return the problem's ``Foreseen.foreseen``, if it has one. Only ``estimation.scout`` may call it."""
     return view._foreseen

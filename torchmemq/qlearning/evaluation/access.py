@@ -55,7 +55,7 @@ class AccessEvaluator(RolloutEvaluator):
         self._scoring = scoring
 
     def _tuned_aloha(self) -> Aloha:
-        """On the episodes of another seed than those that it is scored on."""
+        """Tune ALOHA on the episodes of another seed than those that it is scored on."""
         env: Any = self._env
         other = Access(env.settings, replace(env.batch, seed=env.batch.seed + 1000))
         tuning = RolloutEvaluator(other, self._scoring, optimum=False)

@@ -8,12 +8,12 @@ from torch import Tensor
 from torchmemq.core.compute.batch import Batch
 from torchmemq.core.settings import registry
 from torchmemq.core.settings.config import Config
-from torchmemq.qlearning.coordination.belief import BeliefFilter
+from torchmemq.qlearning.estimation.particles import BeliefFilter
 from torchmemq.qlearning.evaluation.states import position_error_m
 
 
 class PositionErrors(NamedTuple):
-    """``[path, step]``, in metres, summed over the other TXs."""
+    """The errors of positions as ``[path, step]``, in metres, summed over the other TXs."""
 
     filtered: Tensor
     prior: Tensor

@@ -22,14 +22,16 @@ class ChoiceMap(NamedTuple):
 
 
 def choice_map(env: WirelessNetwork, policy: Policy) -> ChoiceMap:
-    """``env`` and ``policy`` hold one run."""
+    """Map the first TX's choice in every cell. ``env`` and ``policy`` hold one run."""
     scene, grid = env.scene, env.scene.grid
     votes = max(1, STATES_PER_MAP // grid.cells)
     cells = torch.arange(grid.cells, device=env.batch.device).repeat_interleave(votes)
     learned, optimal, exact = [], [], scene.exact()
-    for part, own in enumerate(cells.split(STATES_PER_MAP)):
-        position = grid.position(env.batch.generator("map").integers(grid.cells, part, len(own), env.spaces.agents))
-        position[0, :, 0] = grid.position(own)
+    for part, some_cells in enumerate(cells.split(STATES_PER_MAP)):
+        position = grid.position(
+            env.batch.generator("map").integers(grid.cells, part, len(some_cells), env.spaces.agents)
+        )
+        position[0, :, 0] = grid.position(some_cells)
         observation = scene.sense_now(position)
         policy.forget()
         learned.append(scene.joined(position, policy.act(observation)).cpu())

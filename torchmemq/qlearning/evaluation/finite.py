@@ -7,11 +7,11 @@ from torch import Tensor
 
 from torchmemq.core.coarse import digits
 from torchmemq.qlearning.envs.base import Environment, JointModel, Observation
+from torchmemq.qlearning.envs.joint import joint_actions
 from torchmemq.qlearning.oracles.joint import solution_of
 from torchmemq.qlearning.oracles.solver import Solution, policy_values, random_values, sizes, solved
 from torchmemq.qlearning.policies.base import Policy
 from torchmemq.qlearning.tables.finite_model import FiniteModel
-from torchmemq.qlearning.tables.terms import joint_actions
 from torchmemq.runs.measures import Evaluator, Measure, Scoring, missing
 
 TIE = 1e-7
@@ -19,7 +19,7 @@ TIE = 1e-7
 
 
 def reachable(model: FiniteModel) -> Tensor:
-    """The states that some policy can reach from the start."""
+    """Return the states that some policy can reach from the start."""
     from scipy.sparse import csr_array
     from scipy.sparse.csgraph import dijkstra
 
@@ -47,20 +47,20 @@ class FiniteEvaluator(Evaluator):
         return solved(model, gamma)
 
     def _scored_states(self) -> tuple[Tensor, Observation]:
-        """Their numbers in the model, and what the agents of each run see there."""
+        """Return the scored states' numbers in the model, and what the agents of each run see there."""
         numbers = reachable(self._model)[: self._env.spaces.states].nonzero()[:, 0]
         state = numbers.to(self._env.batch.device).repeat(self._env.batch.runs, 1)
         return numbers, Observation(state[..., None], state < 0)
 
     def _chosen(self, policy: Policy) -> Tensor:
-        """``[run, state]``, as the model numbers its actions."""
+        """Return the policy's actions ``[run, state]``, as the model numbers them."""
         return policy.act(self._observation)[..., 0].cpu()
 
     def _agent_errors(self, chosen: Tensor, is_best: Tensor) -> Tensor:
         return ~is_best.T.gather(0, chosen)
 
     def _every_action(self) -> Tensor:
-        """``[action of the model, agent]``."""
+        """List the model's actions as ``[action of the model, agent]``."""
         return torch.arange(self._env.spaces.actions)[:, None]
 
     def _valid(self) -> Tensor:
@@ -71,7 +71,7 @@ class FiniteEvaluator(Evaluator):
         return {"start_value": Measure(-value if self._model.rewards else value, "exact")}
 
     def measure(self, policy: Policy) -> dict[str, Measure]:
-        """In a state that it has not yet seen, a policy would be shown the mask on arrival. So it is lent the model's."""
+        """Score a policy. It would be shown an unseen state's mask on arrival, so it is lent the model's."""
         mask = self._env.action_mask
         known = mask.clone()
         mask &= self._model.mask[: mask.shape[2]].to(mask.device)
@@ -86,7 +86,9 @@ class FiniteEvaluator(Evaluator):
         wrong = ~is_best.T.gather(0, chosen)
         followed = self._solution.policy.repeat(len(chosen), 1)
         followed[:, self._state] = chosen
-        value = torch.stack([policy_values(model, own, self._gamma) @ model.start for own in followed])
+        value = torch.stack(
+            [policy_values(model, policy_of_run, self._gamma) @ model.start for policy_of_run in followed]
+        )
         best, ape = float(self._solution.values @ model.start), Measure(wrong.double().mean(-1), "exact")
         excess = (value - best) * (value - best > self._tie @ model.start / 100)
         return {
@@ -116,7 +118,7 @@ class FiniteEvaluator(Evaluator):
 
 
 class JointEvaluator(FiniteEvaluator):
-    """For several agents, over the joint states that can be reached."""
+    """The evaluator for several agents, over the joint states that can be reached."""
 
     def __init__(self, env: Environment, scoring: Scoring, joint: JointModel) -> None:
         self._joint = joint
@@ -132,14 +134,14 @@ class JointEvaluator(FiniteEvaluator):
         return numbers, Observation(*(part.to(batch.device) for part in seen))
 
     def _chosen(self, policy: Policy) -> Tensor:
-        """A policy may not know the mask of a state that it never saw. There it is given the first valid action."""
+        """Return the policy's actions. In a state whose mask it never saw, it is given the first valid action."""
         (agents, _, actions), valid = self._env.spaces[:3], self._model.mask[self._state]
         action = policy.act(self._observation).masked_fill(self._observation.state == self._env.absent_state, 0)
         chosen = action.cpu() @ actions ** torch.arange(agents).flip(0)
         return chosen.where(valid.T.gather(0, chosen), valid.long().argmax(-1))
 
     def _agent_errors(self, chosen: Tensor, is_best: Tensor) -> Tensor:
-        """The share of the agents that differ from the nearest optimal joint action."""
+        """Return the share of the agents that differ from the nearest optimal joint action."""
         every = self._every_action()
         differing = (every[chosen][:, :, None] != every).double().mean(-1)
         return differing.masked_fill(~is_best, 1).amin(-1)
@@ -163,7 +165,7 @@ class _Fixed(Policy):
 
 
 class RuleEvaluator(FiniteEvaluator):
-    """For a ``FactoredMdp``. The field's rule is a yardstick, at the setting that is best on the true model."""
+    """The evaluator of a ``FactoredMdp``. The field's rule is a yardstick, at the setting that is best on the true model."""
 
     def references(self) -> dict[str, dict[str, Measure]]:
         env: Any = self._env

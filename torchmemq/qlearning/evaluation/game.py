@@ -4,9 +4,9 @@ from typing import Any
 
 import torch
 
-from torchmemq.qlearning.coordination.estimators import is_exact
-from torchmemq.qlearning.coordination.links import reached_by
 from torchmemq.qlearning.envs.game import MatrixGame
+from torchmemq.qlearning.estimation.lossy import reached_by
+from torchmemq.qlearning.estimation.reported import is_exact
 from torchmemq.qlearning.evaluation.rollouts import leader_measures
 from torchmemq.qlearning.policies.base import Policy, act_on_orders
 from torchmemq.runs.measures import Evaluator, Measure, Scoring

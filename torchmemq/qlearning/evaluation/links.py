@@ -10,7 +10,7 @@ from torchmemq.runs.measures import Kind, Measure, missing
 
 
 def policy_errors(differing: Tensor, agents: int) -> dict[str, Measure]:
-    """``differing[run, state]`` counts the agents that differ from the closest optimal joint action."""
+    """Return APE and its kin. ``differing[run, state]`` counts the agents that differ from the closest optimal joint action."""
     return {
         "ape": Measure((differing > 0).double().mean(-1), "exact"),
         "agent_ape": Measure(differing.mean(-1) / agents, "exact"),
@@ -18,14 +18,17 @@ def policy_errors(differing: Tensor, agents: int) -> dict[str, Measure]:
 
 
 def cost_measures(cost: Tensor, informed_cost: Tensor, least: Tensor, kind: Kind) -> dict[str, Measure]:
-    """``cost`` is the policy's as it would run in the field, and ``informed_cost`` with a leader who knows the truth."""
+    """Return the measures of cost.
+
+    ``cost`` is the policy's in the field, and ``informed_cost`` with a leader who knows the truth.
+    """
     regret = Measure(cost / least - 1, kind)
     informed = Measure(informed_cost / least - 1, kind)
     return {"regret": regret, "online_regret": regret, "true_state_regret": informed, "cost": Measure(cost)}
 
 
 def link_measures(scene: Scene, sample: Sample, policy: Policy, action: Tensor, changed: Tensor) -> dict[str, Measure]:
-    """``action`` and ``changed``, which marks handovers, are ``[run, state, agent]`` on the CPU."""
+    """Return the measures of links. ``action`` and ``changed``, which marks handovers, are ``[run, state, agent]`` on the CPU."""
     observation = sample.observation
     assert observation.position is not None
     station, distance_m, interference_mw = scene.links(observation.position.cpu(), action)

@@ -40,7 +40,7 @@ class NetworkEvaluator(Evaluator):
         return self._scene.costs(self._position, action.cpu()).sum(-1).mean(-1)
 
     def _actions(self, policy: Policy) -> tuple[Tensor, Tensor]:
-        """In the step before, and in the states themselves. A policy that remembers has to walk the paths."""
+        """Return the actions in the step before, and in the states themselves. A policy that remembers has to walk the paths."""
         if not policy.remembers:
             return self._before.act(policy), self.sample.act(policy)
         picker = Picker(self._period)

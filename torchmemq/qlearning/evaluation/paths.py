@@ -7,9 +7,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchmemq.qlearning.coordination.estimators import Bayesian
 from torchmemq.qlearning.envs.base import Observation
 from torchmemq.qlearning.envs.wireless.network import WirelessNetwork
+from torchmemq.qlearning.estimation.bayesian import Bayesian
 from torchmemq.qlearning.evaluation.links import cost_measures, link_measures, policy_errors
 from torchmemq.qlearning.evaluation.states import Sample, along_paths
 from torchmemq.qlearning.oracles import handover
@@ -50,7 +50,10 @@ class PathEvaluator(Evaluator):
             self._least = self._drive(self._optimal).cost
 
     def _estimates(self) -> Callable[[Observation, int], Tensor]:
-        """For one drive. Our belief is the same in all. Another estimator sees the stations that this policy chose."""
+        """Return the estimates for one drive.
+
+        Our belief is the same in all, but another estimator sees this policy's stations.
+        """
         twin = self._twin()
         estimator = self._make_estimator(twin)
 
@@ -80,7 +83,8 @@ class PathEvaluator(Evaluator):
             serving = scene.joined(observation.position, action)
             scored.append([*sample.parts(), action])
         *parts, actions = [
-            None if own[0] is None else torch.cat(own, dim=1) for own in zip(*scored[SETTLING_STEPS:], strict=True)
+            None if field[0] is None else torch.cat(field, dim=1)
+            for field in zip(*scored[SETTLING_STEPS:], strict=True)
         ]
         sample = Sample.of(parts)
         assert actions is not None
@@ -93,7 +97,7 @@ class PathEvaluator(Evaluator):
         return Drive(sample, action, changed, cost.sum(-1).mean(-1))
 
     def _against_q_star(self, policy: Policy, drive: Drive) -> dict[str, Measure]:
-        """On the states that the policy itself reaches."""
+        """Compare the policy with Q*, on the states that it reaches."""
         observation, joint_actions = drive.sample.observation, self._optimal.joint_actions
         q = self._optimal.q(observation)
         least, agents = q.amin(-1, keepdim=True), drive.action.shape[-1]

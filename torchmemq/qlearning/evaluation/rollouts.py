@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from torchmemq.core.settings import registry
-from torchmemq.qlearning.coordination.estimators import is_exact
-from torchmemq.qlearning.coordination.links import reached_by
 from torchmemq.qlearning.envs.base import Environment
+from torchmemq.qlearning.estimation.lossy import reached_by
+from torchmemq.qlearning.estimation.reported import is_exact
 from torchmemq.qlearning.evaluation.finite import FiniteEvaluator, JointEvaluator
 from torchmemq.qlearning.oracles.joint import optimal_joint_policy
 from torchmemq.qlearning.policies.base import Policy, act_on_orders
@@ -30,7 +30,7 @@ class Rollout(NamedTuple):
 
 
 class _Total:
-    """Of costs ``[run, stream, agent]``, in float64. They go to the CPU many steps at a time."""
+    """A running total of costs ``[run, stream, agent]``, in float64. They go to the CPU many steps at a time."""
 
     def __init__(self) -> None:
         self._sums: list[Tensor] = []
@@ -54,7 +54,7 @@ class RolloutEvaluator(Evaluator):
     def __init__(
         self, env: Environment, scoring: Scoring, *, optimum: bool = True, exact: Evaluator | None = None
     ) -> None:
-        """Without ``optimum``, neither is asked for, and only an ``exact`` evaluator adds measures."""
+        """Set up the rollouts. Without ``optimum``, only an ``exact`` evaluator adds measures."""
         self._env = type(env)(env.settings, replace(env.batch, streams=scoring.evaluation.episodes, phase="evaluation"))
         # Policies read the training masks, and some masks are known only once their state has been seen.
         self._env.share_mask(env.action_mask)
@@ -115,7 +115,7 @@ class RolloutEvaluator(Evaluator):
         return self._measures(policy, self._make_estimator)
 
     def measure_alone(self, policy: Policy) -> dict[str, Measure]:
-        """A rule that does not go through the learner's estimator."""
+        """Score a rule that does not go through the learner's estimator."""
         return self._measures(policy, lambda env: None)
 
     def _measures(self, policy: Policy, make_estimator: MakeEstimator) -> dict[str, Measure]:

@@ -6,10 +6,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchmemq.qlearning.coordination.estimators import Bayesian, Estimator, is_exact
-from torchmemq.qlearning.coordination.links import Links, reached_by
 from torchmemq.qlearning.envs.base import Observation
 from torchmemq.qlearning.envs.wireless.network import WirelessNetwork
+from torchmemq.qlearning.estimation.base import Estimator
+from torchmemq.qlearning.estimation.bayesian import Bayesian
+from torchmemq.qlearning.estimation.lossy import Links, reached_by
+from torchmemq.qlearning.estimation.reported import is_exact
 from torchmemq.qlearning.policies.base import Policy, act_on_orders
 from torchmemq.runs.measures import MakeEstimator
 
@@ -23,7 +25,7 @@ class Sample(NamedTuple):
 
     @property
     def reached(self) -> Tensor | None:
-        """``[run, state, agent]``: whom the leader's order reaches, if it can be lost."""
+        """Return ``[run, state, agent]``: whom the leader's order reaches, if it can be lost."""
         return getattr(self, "_reached", None)
 
     def reaching(self, reached: Tensor | None) -> "Sample":
@@ -58,7 +60,7 @@ def position_error_m(estimated: Tensor, true: Tensor, step_m: float) -> Tensor:
 def along_paths(
     env: WirelessNetwork, paths: int, steps: int, make_estimator: MakeEstimator, blind: int = 0
 ) -> Iterator[Sample]:
-    """Each step of the evaluation paths.
+    """Yield each step of the evaluation paths.
 
     Our belief restarts, so it skips the first ``blind`` steps, but for a fresh guess in the last. Any other sees them all.
     """
@@ -69,10 +71,7 @@ def along_paths(
             twin.move()
         seen = twin.observe()
         if is_exact(estimator):
-            has_positions = getattr(estimator, "sends_estimates", False)
-            yield Sample(
-                seen, error_m=torch.zeros(seen.state.shape[:2], dtype=torch.float64) if has_positions else None
-            )
+            yield Sample(seen)
         elif type(estimator) is not Bayesian:
             estimate = estimator.checked_state(seen, step, env.spaces.states)
             yield Sample(seen, estimate, _error_m(estimator, twin, estimate)).reaching(reached_by(estimator))
@@ -100,7 +99,7 @@ class Picker:
         self.before: list[Tensor | None] = []
 
     def offer(self, step: int, parts: Sequence[Tensor | None]) -> None:
-        """``parts`` are ``[run, path, …]``."""
+        """Consider one step's states for the sample. ``parts`` are ``[run, path, …]``."""
         for kept, age in ((self.now, step - self._period), (self.before, step + 1 - self._period)):
             if age == 0:
                 kept += [None if part is None else torch.empty_like(part) for part in parts]

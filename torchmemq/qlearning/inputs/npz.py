@@ -49,7 +49,7 @@ def _check_shape(arrays: Arrays, name: str, shape: tuple[int, ...], meaning: str
 
 
 def _transitions(arrays: Arrays, payoff: str) -> tuple[tuple[int, int], list[NDArray[Any]]]:
-    """The numbers of states and actions, and the transitions as four flat lists."""
+    """Return the numbers of states and actions, and the transitions as four flat lists."""
     if "P" in arrays:
         dense = arrays["P"]
         if dense.ndim != 3 or dense.shape[1] != dense.shape[2] or not dense.size:
@@ -69,10 +69,10 @@ def _transitions(arrays: Arrays, payoff: str) -> tuple[tuple[int, int], list[NDA
 
 
 def _in_its_words(message: str, arrays: Arrays) -> str:
-    """With the file's names for the arguments of ``FiniteModel.build``."""
+    """Reword an error with the file's names for the arguments of ``FiniteModel.build``."""
     name, bracket, rest = message.partition("[")
-    own = dict(zip(("action", "state", "next_state", "probability"), _SPARSE, strict=True))
-    return (own | {"the payoff": "R" if "R" in arrays else "C"}).get(name, name) + bracket + rest
+    in_file = dict(zip(("action", "state", "next_state", "probability"), _SPARSE, strict=True))
+    return (in_file | {"the payoff": "R" if "R" in arrays else "C"}).get(name, name) + bracket + rest
 
 
 @file_reader(MAX_BYTES)

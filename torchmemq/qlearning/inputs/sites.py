@@ -42,7 +42,7 @@ class Sites(NamedTuple):
 
 
 class Selection(NamedTuple):
-    """Which rows are sites, and what is needed of them."""
+    """A selection says which rows are sites, and what is needed of them."""
 
     where: tuple[tuple[str, tuple[str, ...]], ...] = ()
     """Headings, each with the values that it may have."""
@@ -59,13 +59,13 @@ def _filter(table: Table, heading: str, values: tuple[str, ...]) -> None:
         raise InputError(
             f"env.where: {table.path} has no column {heading}. It has {', '.join(table.all_headings)[:200]}."
         )
-    wanted = {name_of(own).casefold() for own in values}
-    matches = {own: name_of(own).casefold() in wanted for own in dict.fromkeys(cells)}
+    wanted = {name_of(value).casefold() for value in values}
+    matches = {cell: name_of(cell).casefold() in wanted for cell in dict.fromkeys(cells)}
     if not any(matches.values()):
         raise InputError(
             f"env.where: no site left in {table.path} has {heading}={values[0]}. They have {', '.join(matches)[:200]}."
         )
-    table.keep([matches[own] for own in cells])
+    table.keep([matches[cell] for cell in cells])
 
 
 def _crop(table: Table, centre: tuple[float, float] | None, within_m: float) -> None:

@@ -46,7 +46,7 @@ def trace_files(path: Path) -> list[Path]:
 def read_trace(
     path: Path, dialect: Dialect, centre: Centre | None, step_s: float | None, *, together: bool = False
 ) -> Trace:
-    """``centre`` is the sites'. Without ``step_s``, a step is the median time between a mover's records.
+    """Read a trace around the sites' ``centre``. Without ``step_s``, a step is the median time between a mover's records.
 
     With ``together``, each mover's first record is at time 0.
     """
@@ -56,7 +56,7 @@ def read_trace(
 def _records(
     path: Path, dialect: Dialect, centre: Centre | None
 ) -> tuple[Table, list[str], NDArray[np.float64], NDArray[np.float64]]:
-    """Each row's mover, time and position. A file without a column of ids is one mover."""
+    """Return each row's mover, time and position. A file without a column of ids is one mover."""
     wanted = "time, and x and y or latitude and longitude"
     table = Table(path, TRACE_ROLES, [("time", *place) for place in PLACE_NEEDS], dialect, wanted=wanted)
     split_position(table)
@@ -77,13 +77,13 @@ def _numbered(path: Path, movers: list[str]) -> NDArray[np.int64]:
     """Spellings that differ only in what cannot be seen, or in case, are one mover."""
     first: dict[str, tuple[int, str]] = {}
     numbers = {own: first.setdefault(name_of(own).casefold(), (len(first), own)) for own in sorted(set(movers))}
-    if merged := next(((own, known) for own, (_, known) in numbers.items() if own != known), None):
+    if merged := next(((mover, known) for mover, (_, known) in numbers.items() if mover != known), None):
         _log.warning("%s: ids such as %r and %r are read as one.", path, *merged)
-    return np.array([numbers[own][0] for own in movers])
+    return np.array([numbers[mover][0] for mover in movers])
 
 
 def _all_records(files: Stamped, dialect: Dialect, centre: Centre | None) -> list[Any]:
-    """A side file, such as GeoLife's labels, is skipped and named."""
+    """Read the records of all files. A side file, such as GeoLife's labels, is skipped and named."""
     found, skipped = [], []
     for file, *_ in files:
         try:
@@ -117,7 +117,7 @@ def _spread(mover: NDArray[Any], time: NDArray[Any], position: NDArray[Any]) -> 
 
 
 def _warn_if_apart(path: Path, first_s: NDArray[Any], last_s: NDArray[Any]) -> None:
-    """From each mover's first and last time."""
+    """Warn if the movers' times hardly overlap, judging by each one's first and last."""
     order = first_s.argsort()
     never_meet = len(order) > 1 and (np.maximum.accumulate(last_s[order])[:-1] <= first_s[order][1:]).all()
     moving_share = (last_s - first_s).mean() / last_s.max()
@@ -135,7 +135,7 @@ def _read(
 ) -> Trace:
     tables, movers, times, positions = zip(*_all_records(files, dialect, centre), strict=True)
     mover, time, position = (
-        _numbered(path, [own for part in movers for own in part]),
+        _numbered(path, [mover for part in movers for mover in part]),
         *map(np.concatenate, (times, positions)),
     )
     time, ids = time - time.min(), mover.max() + 1

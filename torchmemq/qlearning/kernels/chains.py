@@ -15,7 +15,7 @@ _HOPS_BETWEEN_WAITS = 4
 
 
 def follow(table: Tensor, index: Tensor) -> Tensor:
-    """``table[run, index]``, with −1 leading to −1."""
+    """Return ``table[run, index]``, with −1 leading to −1."""
     return table.gather(1, index.clamp(min=0)).masked_fill(index < 0, -1)
 
 
@@ -34,13 +34,13 @@ def _search(head: Tensor, link: Tensor, keys: Tensor, row: Tensor, key: Tensor) 
 
 @primitive
 def find(head: Tensor, link: Tensor, keys: Tensor, row: Tensor, key: Tensor) -> Tensor:
-    """The entry of each ``row[run, batch]`` that has ``key[run, batch, word]``, or −1."""
+    """Return the entry of each ``row[run, batch]`` that has ``key[run, batch, word]``, or −1."""
     return _search(head, link, keys, row, key)[0]
 
 
 @primitive
 def insert(head: Tensor, link: Tensor, keys: Tensor, owner: Tensor, size: Tensor, row: Tensor, key: Tensor) -> Tensor:
-    """As ``find``, adding the entries that are missing. The caller makes room for them."""
+    """Return the entries as ``find`` does, adding those that are missing. The caller makes room for them."""
     found, last = _search(head, link, keys, row, key)
     run, sample = ((found < 0) & (row >= 0)).nonzero(as_tuple=True)
     if not len(run):
@@ -69,7 +69,7 @@ def insert(head: Tensor, link: Tensor, keys: Tensor, owner: Tensor, size: Tensor
 
 @primitive
 def members(head: Tensor, link: Tensor, run: Tensor, row: Tensor) -> Tensor:
-    """The entries of some rows, given as two flat lists: ``[row, entry]``, padded with −1, at least one wide."""
+    """Return the entries of some rows, given as two flat lists: ``[row, entry]``, padded with −1, at least one wide."""
     columns = [head[run, row].masked_fill(row < 0, -1)]
     while ((entry := link[run, columns[-1]].masked_fill(columns[-1] < 0, -1)) >= 0).any():
         columns.append(entry)
@@ -92,7 +92,7 @@ def walk(
     keys: Tensor,
     step: int,
 ) -> Tensor:
-    """Where ``hops`` draws from the counted successors lead, under one action. A hop from an unseen pair stays put.
+    """Return where ``hops`` draws from the counted successors lead, under one action. A hop from an unseen pair stays put.
 
     ``state``, ``action`` and ``hops`` are ``[model, batch]``.
     """
@@ -111,7 +111,7 @@ def walk(
 
 @primitive
 def weighted_sums(values: Tensor, source: Tensor, weight: Tensor, owner: Tensor, size: Tensor, rows: int) -> Tensor:
-    """A sparse product: ``out[run, owner[e]] += weight[e]·values[run, source[e]]`` over a run's first ``size`` entries.
+    """Compute a sparse product: ``out[run, owner[e]] += weight[e]·values[run, source[e]]`` over a run's first ``size`` entries.
 
     ``values`` is ``[run, item, channel]`` and the result ``[run, rows, channel]``.
     """
@@ -123,7 +123,7 @@ def weighted_sums(values: Tensor, source: Tensor, weight: Tensor, owner: Tensor,
 
 @primitive
 def bucket(key: Tensor, buckets: int) -> Tensor:
-    """A hash of ``key[run, batch, word]`` below ``buckets``, which is a power of two."""
+    """Return a hash of ``key[run, batch, word]`` below ``buckets``, which is a power of two."""
     hashed = torch.zeros_like(key[..., 0])
     for word in key.unbind(-1):
         hashed = mix(hashed ^ word)
@@ -132,7 +132,9 @@ def bucket(key: Tensor, buckets: int) -> Tensor:
 
 @primitive
 def locate(states: Tensor, where: Tensor, bits: int, per_word: int, buckets: int) -> tuple[Tensor, Tensor]:
-    """The bucket of each ``states[run, batch, agent]``, −1 unless ``where``, and its key: ``per_word`` states to a word."""
+    """Return the bucket of each ``states[run, batch, agent]``, −1 unless ``where``, and its key:
+    ``per_word`` states to a word.
+    """
     padded = torch.nn.functional.pad(states, [0, -states.shape[-1] % per_word]).unflatten(-1, (-1, per_word))
     key = (padded << torch.arange(per_word, device=states.device) * bits).sum(-1)
     return torch.where(where, bucket(key, buckets), -1), key
@@ -140,13 +142,13 @@ def locate(states: Tensor, where: Tensor, bits: int, per_word: int, buckets: int
 
 @primitive
 def at_least(field: Tensor, entry: Tensor, least: int) -> Tensor:
-    """``entry[run, batch]`` where its ``field`` is ``least`` or more, and −1 elsewhere."""
+    """Return ``entry[run, batch]`` where its ``field`` is ``least`` or more, and −1 elsewhere."""
     return entry.masked_fill(follow(field, entry) < least, -1)
 
 
 @primitive
 def move_entries(values: Tensor, visits: Tensor, entry: Tensor, target: Tensor, rates: Tensor) -> None:
-    """``tables.move_towards`` on fields ``[run, entry]``."""
+    """Apply ``tables.move_towards`` to fields ``[run, entry]``."""
     move_towards(entry[..., None], values[:, None], visits[:, None], target[..., None], rates, 1.0)
 
 
@@ -161,7 +163,10 @@ def settle(
     target: Tensor,
     rates: Tensor,
 ) -> None:
-    """As ``move_entries``. An entry's first visit moves it from ``start``, and each row keeps its entries' most visits."""
+    """Do what ``move_entries`` does.
+
+    An entry's first visit moves it from ``start``, and each row keeps its entries' most visits.
+    """
     new = entry.masked_fill(follow(visits, entry) != 0, -1)
     before = torch.nn.functional.pad(new.cummax(1).values[:, :-1], [1, 0], value=-1)
     # New entries are numbered in order, so a first appearance is one that passes all before it.
@@ -182,14 +187,14 @@ def count(pair_counts: Tensor, pair: Tensor, successor_counts: Tensor, successor
 def draw_entries(
     owner: Tensor, stored: Tensor, field: Tensor, size: Tensor, draws: int, keys: Tensor, step: int
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """The row, the first word of the key and one field of entries drawn uniformly, each ``[run, draws]``."""
+    """Return the row, the first word of the key and one field of entries drawn uniformly, each ``[run, draws]``."""
     entry = (high_bits(random_bits(keys, step, draws)) * size[:, None]) >> 24
     return owner.gather(1, entry), stored[..., 0].gather(1, entry), field.gather(1, entry)
 
 
 @primitive
 def row_minima(head: Tensor, link: Tensor, values: Tensor, row: Tensor) -> tuple[Tensor, Tensor]:
-    """The least of ``values[run, entry]`` in each ``row[run, batch]``, infinite if it is empty, and its length."""
+    """Return the least of ``values[run, entry]`` in each ``row[run, batch]``, infinite if it is empty, and its length."""
     entry, length = follow(head, row), torch.zeros_like(row)
     least = torch.full_like(row, torch.inf, dtype=values.dtype)
     while (inside := entry >= 0).any():

@@ -1,6 +1,6 @@
-"""Finds the joint action that a ``LeaderTable`` values least.
+"""Finds the joint action that a ``RadioTable`` values least.
 
-Here all joint actions are tried at once, where the twin branches and bounds. So the two may break a tie differently.
+Here all joint actions are tried at once, where the Numba kernel branches and bounds. So the two may break a tie differently.
 """
 
 from typing import NamedTuple
@@ -29,7 +29,7 @@ class _States(NamedTuple):
         return torch.bucketize(heard_mw, constant(BIN_EDGES_MW, torch.float32, heard_mw.device), right=True)
 
     def terms(self, action: Tensor) -> Tensor:
-        """Of ``action[state, candidate, agent]``, which may be of the first few TXs alone."""
+        """Return the terms of ``action[state, candidate, agent]``, which may be of the first few TXs alone."""
         agents = action.shape[-1]
         joined = self.station.mT.gather(1, action)
         shares = (joined[..., None] == joined[..., None, :]) & (joined[..., None] >= 0)
@@ -38,7 +38,7 @@ class _States(NamedTuple):
 
 
 def _each_alone(states: _States) -> tuple[Tensor, Tensor]:
-    """On one channel no choice changes what anyone hears, so each TX has a best action of its own."""
+    """Choose each TX's best action by itself, since on one channel no choice changes what anyone hears."""
     level = states.bin_of(states.gain_mw.sum(-1))
     terms, action = states.term.take_along_dim(level[..., None, None], dim=-1)[..., 0].min(-1)
     return action, terms
@@ -55,7 +55,7 @@ def _best_of_all(states: _States) -> Tensor:
 
 
 def _best_reply(states: _States, action: Tensor, agent: int, *, has_arrived: bool) -> Tensor:
-    """The agent's action that is best for all the TXs in ``action[state, agent]``."""
+    """Return the agent's action that is best for all the TXs in ``action[state, agent]``."""
     each = torch.arange(states.station.shape[-1], device=action.device)
     candidates = action[:, None].repeat(1, len(each), 1)
     candidates[..., agent] = each
@@ -67,7 +67,7 @@ def _best_reply(states: _States, action: Tensor, agent: int, *, has_arrived: boo
 
 
 def _descend(states: _States) -> Tensor:
-    """The TXs take turns at the action that is best for all: first as they arrive, and then until none moves."""
+    """Let the TXs take turns at the action that is best for all: first as they arrive, and then until none moves."""
     action = torch.zeros_like(states.station[..., 0])
     agents = action.shape[1]
     for turn in range(MAX_PASSES):
@@ -102,9 +102,9 @@ def least_terms(
     one_channel: bool,
     exact: bool,
 ) -> tuple[Tensor, Tensor]:
-    """The actions and their terms, ``[run, batch, agent]``, and 0 but in the states ``where``.
+    """Return the actions and their terms, ``[run, batch, agent]``, and 0 but in the states ``where``.
 
-    The tables are a ``LeaderTable``'s. A search that is not ``exact`` is local. ``keeps_ties`` is for the Numba
+    The tables are a ``RadioTable``'s. A search that is not ``exact`` is local. ``keeps_ties`` is for the Numba
     kernel: it then sums in float64, so that rounding never prefers a joint action that ties with the first one found.
     """
     agents, actions, height = cell.shape[-1], cost.shape[2], gain_mw.shape[1]

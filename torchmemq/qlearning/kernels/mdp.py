@@ -11,7 +11,7 @@ from torchmemq.core.kernels.draws import high_bits, random_bits
 
 @primitive
 def successor(row: Tensor, first: Tensor, mark: Tensor, next_state: Tensor, keys: Tensor, step: int) -> Tensor:
-    """One draw from each of ``row[run, stream]``."""
+    """Draw one successor from each of ``row[run, stream]``."""
     return next_state[
         torch.searchsorted(mark, (row << 24) + high_bits(random_bits(keys, step, row.shape[1])), right=True)
     ]

@@ -18,13 +18,13 @@ WORD = 0xFFFFFFFF
 
 
 def level_table() -> Tensor:
-    """The level of a positive float32 power, by its upper 16 bits: good to 0.02 dB."""
+    """Return the level of a positive float32 power, by its upper 16 bits: good to 0.02 dB."""
     middle = (torch.arange(0x7F80, dtype=torch.int32) << 16 | 0x8000).view(torch.float32)
     return (10 * LEVELS_PER_DB * middle.double().log10()).round().int()
 
 
 def weight_table() -> Tensor:
-    """The weight of a particle by how far its log-likelihood is below the best one's. The last is 0."""
+    """Return the weight of a particle by how far its log-likelihood is below the best one's. The last is 0."""
     return (2**16 * (-torch.arange(12 * WEIGHT_STEPS, dtype=torch.float64) / WEIGHT_STEPS).exp()).int()
 
 
@@ -119,7 +119,7 @@ def follow(
     keys: Tensor,
     step: int,
 ) -> tuple[Tensor, Tensor]:
-    """``advance`` through several steps, which ``own``, ``arss_mw`` and the results have after the run.
+    """Call ``advance`` for several steps, which ``own``, ``arss_mw`` and the results have after the run.
 
     There is a ``precision`` for each step, and ``move`` is that of the first.
     """
@@ -133,7 +133,7 @@ def follow(
 
 @primitive
 def most_confident(others: Tensor, doubt: Tensor, own: Tensor) -> tuple[Tensor, Tensor]:
-    """The estimate of the first TX with the least ``doubt[run, stream, agent]``.
+    """Return the estimate of the first TX with the least ``doubt[run, stream, agent]``.
 
     Returns:
         All positions ``[run, stream, agent, 2]``: the sender's ``own``, and its estimate of the ``others``. Then which

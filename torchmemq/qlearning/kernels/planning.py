@@ -16,12 +16,14 @@ LANES = 4
 
 @primitive
 def merged(share: Tensor, first: Tensor, next_state: Tensor, chance: Tensor, states: int) -> tuple[Tensor, ...]:
-    """The moves of several models, laid end to end, as those of their sum. Each has its ``share[model, pair]``.
+    """Return the moves of several models, laid end to end, as those of their sum. Each has its ``share[model, pair]``.
 
-    A pair's next states come once each, in the order in which they first appear.
+    A pair's next states come once each, in the order in which they first appear. Terminations are left out.
     """
+    goes_on = (next_state >= 0).nonzero()[:, 0]
+    row = torch.repeat_interleave(first.diff(), output_size=len(chance))[goes_on]
+    next_state, chance = next_state[goes_on], chance[goes_on]
     pairs, move = share.shape[1], torch.arange(len(chance), device=chance.device)
-    row = torch.repeat_interleave(first.diff(), output_size=len(chance))
     distinct, kind = (row % pairs * states + next_state).unique(return_inverse=True)
     total = chance.new_zeros(len(distinct)).index_add_(0, kind, share.take(row) * chance)
     appears_at = torch.full_like(distinct, len(move)).scatter_reduce(0, kind, move, "amin")
@@ -32,7 +34,7 @@ def merged(share: Tensor, first: Tensor, next_state: Tensor, chance: Tensor, sta
 
 
 def _lane_of_each_move(first: Tensor, moves: int) -> Tensor:
-    """``pair·LANES + lane``."""
+    """Return ``pair·LANES + lane`` for each move."""
     lengths = first.diff()
     pair = torch.repeat_interleave(lengths, output_size=moves)
     place = torch.arange(moves, device=first.device) - first[pair]
@@ -43,7 +45,7 @@ def _backups(
     value: Tensor, gamma: float, cost: Tensor, unknown: Tensor, lane: Tensor, next_state: Tensor, chance: Tensor
 ) -> Tensor:
     by_lane = value.new_zeros(cost.numel() * LANES).index_add_(0, lane, chance * value.index_select(0, next_state))
-    # Unlike a sum, a cumulative one has an order that the twin can follow.
+    # Unlike a sum, a cumulative one has an order that the Numba kernel can follow.
     mean = value.cumsum(0)[-1] / len(value)
     ahead = unknown * mean + sum_in_order(by_lane.view(-1, LANES))
     return cost + gamma * ahead.view_as(cost)
@@ -53,13 +55,13 @@ def _backups(
 def backups(
     value: Tensor, gamma: float, cost: Tensor, unknown: Tensor, first: Tensor, next_state: Tensor, chance: Tensor
 ) -> Tensor:
-    """``cost + γ·P·value``, as ``[state, action]``."""
+    """Return ``cost + γ·P·value``, as ``[state, action]``."""
     return _backups(value, gamma, cost, unknown, _lane_of_each_move(first, len(chance)), next_state, chance)
 
 
 @primitive
 def greedy(q: Tensor) -> tuple[Tensor, Tensor]:
-    """The least of each row, and the first action that has it."""
+    """Return the least of each row, and the first action that has it."""
     least, action = q.min(-1)
     return least, action
 
@@ -77,7 +79,7 @@ def swept(
     next_state: Tensor,
     chance: Tensor,
 ) -> Tensor:
-    """``value`` after so many backups of each state's ``action``, each cut off at the ``ceiling``."""
+    """Return ``value`` after so many backups of each state's ``action``, each cut off at the ``ceiling``."""
     lane = _lane_of_each_move(first, len(chance))
     for _ in range(sweeps):
         q = _backups(value, gamma, cost, unknown, lane, next_state, chance)

@@ -16,13 +16,13 @@ MOVES = ((0, 1), (1, 0), (0, -1), (-1, 0), (0, 0))
 
 
 def by_offset(table: Tensor, position: Tensor) -> Tensor:
-    """``[..., agent, agent]`` for grid positions ``[..., agent, 2]``."""
+    """Read a table by offsets, as ``[..., agent, agent]`` for grid positions ``[..., agent, 2]``."""
     offset = (position[..., :, None, :] - position[..., None, :, :]).abs()
     return table.take(torch.add(offset[..., 1], offset[..., 0], alpha=table.shape[1]))
 
 
 def received_mw(distance_m: Tensor, exponent: float) -> Tensor:
-    """What one TX hears of another."""
+    """Return what one TX hears of another."""
     # The paper's exponent needs no pow(), which is slow and rounds differently from one library to the next.
     loss = distance_m * distance_m * distance_m.sqrt() if exponent == 2.5 else distance_m**exponent
     return torch.full_like(loss, POWER_AT_ONE_METRE_MW) / loss
@@ -40,7 +40,7 @@ def measure(
     keys: Tensor,
     first_step: int,
 ) -> tuple[Tensor, ...]:
-    """What each TX measures at ``position[step, run, stream, agent, 2]``, with ranging noise.
+    """Return what each TX measures at ``position[step, run, stream, agent, 2]``, with ranging noise.
 
     Returns:
         ``cell·bins + ARSS bin``; whether any TX is in ``alert_bin`` or above; the ARSS in mW; then the strongest
@@ -64,7 +64,7 @@ def measure(
 
 @primitive
 def interference(position: Tensor, gain_mw: Tensor, channel: Tensor) -> Tensor:
-    """The power that each TX gets from the others on its ``channel[run, batch, agent]``."""
+    """Return the power that each TX gets from the others on its ``channel[run, batch, agent]``."""
     heard = by_offset(gain_mw, position) * (channel[..., :, None] == channel[..., None, :]) * (channel[..., None] >= 0)
     heard.diagonal(dim1=-2, dim2=-1).zero_()
     return sum_in_order(heard)
@@ -72,7 +72,7 @@ def interference(position: Tensor, gain_mw: Tensor, channel: Tensor) -> Tensor:
 
 @primitive
 def random_walk(position: Tensor, corner: Tensor, keys: Tensor, step: int, steps: int) -> Tensor:
-    """``position[run, stream, agent, 2]`` and the ``steps`` after it, between the origin and ``corner``."""
+    """Return ``position[run, stream, agent, 2]`` and the ``steps`` after it, between the origin and ``corner``."""
     way = ((uniform(keys, step, steps, position[0, ..., 0].numel()) * 2**24).long() * 5) >> 24
     moves = constant(MOVES, torch.long, keys.device)[way].view(steps, *position.shape)
     path, origin = [position], torch.zeros_like(corner)

@@ -9,27 +9,32 @@ from torchmemq.core.kernels.sums import counts_by
 
 
 def rows(table: Tensor, state: Tensor) -> Tensor:
-    """``[run, batch, agent, action]`` of a table ``[run, agent, state, action]`` whose agents may share one slice."""
+    """Read ``[run, batch, agent, action]`` from a table ``[run, agent, state, action]`` whose agents may share one slice."""
     run = torch.arange(table.shape[0], device=table.device)[:, None, None]
     agent = torch.arange(state.shape[2], device=table.device) % table.shape[1]
     return table[run, agent, state]
 
 
+def at_entries(table: Tensor, entry: Tensor) -> Tensor:
+    """Read the flattened ``table[run]`` at ``entry[run, batch, agent]``."""
+    return table.flatten(1).gather(1, entry.flatten(1)).view_as(entry)
+
+
 def nth_valid(valid: Tensor, rank: Tensor) -> Tensor:
-    """The index of the ``rank``-th true element of each row, counting from 0."""
+    """Return the index of the ``rank``-th true element of each row, counting from 0."""
     return (valid.cumsum(-1) <= rank[..., None]).sum(-1)
 
 
 @primitive
 def least(q: Tensor, mask: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
-    """The least value among the valid actions, and the first action that has it. State −1 is worth 0."""
+    """Return the least value among the valid actions, and the first action that has it. State −1 is worth 0."""
     value, action = rows(q, state).masked_fill(~rows(mask, state), torch.inf).min(-1)
     return value.masked_fill(state < 0, 0.0), action.masked_fill(state < 0, 0)
 
 
 @primitive
 def least_at_random(q: Tensor, mask: Tensor, state: Tensor, keys: Tensor) -> tuple[Tensor, Tensor]:
-    """As ``least``, with one of the tied actions drawn by ``keys[run]``: once and for all, for each agent and state."""
+    """Do what ``least`` does, with one of the tied actions drawn by ``keys[run]``: once and for all, for each agent and state."""
     values = rows(q, state).masked_fill(~rows(mask, state), torch.inf)
     value, agents = values.amin(-1), state.shape[2]
     tied, place = values == value[..., None], torch.arange(agents, device=state.device) + (state << 32)
@@ -40,7 +45,7 @@ def least_at_random(q: Tensor, mask: Tensor, state: Tensor, keys: Tensor) -> tup
 
 @primitive
 def explore(mask: Tensor, state: Tensor, action: Tensor, epsilon: float, keys: Tensor, step: int) -> Tensor:
-    """With probability ε, replace each action by one drawn uniformly from the valid ones."""
+    """Replace each action, with probability ε, by one drawn uniformly from the valid ones."""
     bits = random_bits(keys, step, state[0].numel()).view(state.shape)
     valid = rows(mask, state)
     drawn = nth_valid(valid, (low_bits(bits) * valid.sum(-1)) >> 24)
@@ -49,7 +54,7 @@ def explore(mask: Tensor, state: Tensor, action: Tensor, epsilon: float, keys: T
 
 @primitive
 def move_towards(entry: Tensor, values: Tensor, visits: Tensor, target: Tensor, rates: Tensor, rising: float) -> None:
-    """In place, ``value += rate·(target − value)`` and ``visits += 1``.
+    """Do ``value += rate·(target − value)`` and ``visits += 1`` in place.
 
     Samples that hit one entry take turns, in batch order.
 
@@ -81,7 +86,7 @@ def move_towards(entry: Tensor, values: Tensor, visits: Tensor, target: Tensor, 
 
 @primitive
 def read(entry: Tensor, values: Tensor) -> Tensor:
-    """``values[run, agent, entry]`` at ``entry[run, batch, agent]``, and 0 where there is none."""
+    """Return ``values[run, agent, entry]`` at ``entry[run, batch, agent]``, and 0 where there is none."""
     return values.gather(2, entry.clamp(min=0).mT).mT.masked_fill(entry < 0, 0.0)
 
 
@@ -94,5 +99,5 @@ def write(entry: Tensor, values: Tensor, value: Tensor) -> None:
 
 @primitive
 def select(condition: Tensor, chosen: Tensor, other: Tensor | float) -> Tensor:
-    """``torch.where``."""
+    """Do what ``torch.where`` does."""
     return torch.where(condition, chosen, other)

@@ -22,7 +22,7 @@ def add_to_histograms(histogram: Tensor, x: Tensor, label: Tensor, count: Tensor
 def sent_down(
     x: Tensor, row: Tensor, node: Tensor, splits: Tensor, feature: Tensor, threshold: Tensor, left: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """The rows whose node ``splits``, and the child that each goes to."""
+    """Return the rows whose node ``splits``, and the child that each goes to."""
     goes_on = splits.take(node).nonzero()[:, 0]
     row, node = row.take(goes_on), node.take(goes_on)
     return row, left.take(node) + (x[row, feature.take(node)] > threshold.take(node))
@@ -32,7 +32,7 @@ def sent_down(
 def mean_of_leaves(
     x: Tensor, roots: Tensor, depth: int, feature: Tensor, threshold: Tensor, left: Tensor, chances: Tensor
 ) -> Tensor:
-    """``chances[node, class]``, averaged over the leaves that a row reaches from its ``roots[row, tree]``.
+    """Return ``chances[node, class]``, averaged over the leaves that a row reaches from its ``roots[row, tree]``.
 
     One row of roots may stand for all. A leaf leads to itself.
     """
@@ -47,7 +47,7 @@ def mean_of_leaves(
 
 @primitive
 def likely_branches(branches: Tensor, group: Tensor, groups: int, negligible: float) -> tuple[Tensor, Tensor]:
-    """The rows and labels of ``branches[row, label]`` that are not negligible, or are the likeliest of their ``group``."""
+    """Return the rows and labels of ``branches[row, label]`` that are not negligible, or are the likeliest of their ``group``."""
     most = branches.new_zeros(groups).scatter_reduce(0, group, branches.amax(-1), "amax")
     row, label = (branches >= most.clamp(max=negligible)[group, None]).nonzero().T.contiguous()
     return row, label
@@ -55,5 +55,5 @@ def likely_branches(branches: Tensor, group: Tensor, groups: int, negligible: fl
 
 @primitive
 def with_feature(x: Tensor, row: Tensor, feature: Tensor) -> Tensor:
-    """These rows of ``x``, each with one more ``feature``."""
+    """Return these rows of ``x``, each with one more ``feature``."""
     return torch.cat([x.index_select(0, row), feature[:, None]], dim=1)

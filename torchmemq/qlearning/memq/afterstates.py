@@ -16,8 +16,8 @@ from torchmemq.core.compute.batch import Batch
 from torchmemq.core.settings.config import CousinSettings
 from torchmemq.core.storage.stateful import Stateful
 from torchmemq.qlearning.memq import rules
-from torchmemq.qlearning.memq.cousins import cousin_weight
 from torchmemq.qlearning.memq.coverage import best_orders
+from torchmemq.qlearning.memq.ensemble import cousin_weight
 from torchmemq.qlearning.memq.schedules import Schedules
 from torchmemq.qlearning.memq.weighting import Batched, make_weighting
 from torchmemq.qlearning.tables.ptt import EstimatedPTT
@@ -61,7 +61,7 @@ class AfterstateValues(Stateful):
         return (self.ensemble if table is None else table).gather(-1, self._column) * self._gamma
 
     def sweep(self, cost: Tensor, handover: Tensor, step: int) -> None:
-        """One expected backup of every environment's table, then the ensemble."""
+        """Make one expected backup of every environment's table, and then refresh the ensemble."""
         cell, settings = self.moves.seen().state, self._settings
         if (
             settings.choose_from
@@ -81,7 +81,7 @@ class AfterstateValues(Stateful):
         self._last_step = step
 
     def _weighed(self, weighting: Batched, step: int) -> tuple[Tensor, Tensor]:
-        """Each environment's values ``[run, cell seen, column, environment]``, and its weight."""
+        """Return each environment's values ``[run, cell seen, column, environment]``, and its weight."""
         cell = self.moves.seen().state
         values = torch.stack([table.take_along_dim(cell.clamp(min=0), dim=1) for table in self.tables], dim=-1)
         states = cell.expand_as(values[..., 0]).flatten(1)[..., None, None]

@@ -23,11 +23,11 @@ class Blend(Stateful):
         """What each cousin makes up of the model, as a mean over the pairs."""
 
     def certain(self) -> list[int]:
-        """The cousins whose moves are known to be right."""
+        """Return the cousins whose moves are known to be right."""
         return [n for n, cousin in enumerate(self.cousins) if isinstance(cousin, AnyAction) and cousin.is_certain]
 
     def worth(self) -> Tensor:
-        """How many samples of a pair's moves the cousins are worth, without the one that knows nothing."""
+        """Return how many samples of a pair's moves the cousins are worth, without the one that knows nothing."""
         return self.strength[0] * self.weights[:-1, 0].sum()
 
     def weigh(self, samples: Samples) -> None:
@@ -38,19 +38,21 @@ class Blend(Stateful):
             held_out.append(HeldOut._make(part.cpu() for part in cousin.held_out(samples)))
         # The evidence is weighed in float64.
         samples, device = samples.cpu(), self.weights.device
-        movers = [n for n, cousin in enumerate(self.cousins) if cousin.knows_moves]
-        payers = [n for n, cousin in enumerate(self.cousins) if cousin.knows_costs]
-        is_given = [not cousin.learns for cousin in self.cousins]
+        transition_models = [n for n, cousin in enumerate(self.cousins) if cousin.knows_moves]
+        cost_models = [n for n, cousin in enumerate(self.cousins) if cousin.knows_costs]
+        is_fixed = [not cousin.learns for cousin in self.cousins]
         if certain := self.certain():
-            movers, moves = certain, evidence.whole_trust(samples)
+            transition_models, moves = certain, evidence.certain_prior(samples)
         else:
-            moves = evidence.move_trust(
-                samples, [held_out[n].probability for n in movers], [is_given[n] for n in movers]
+            moves = evidence.transition_prior(
+                samples, [held_out[n].probability for n in transition_models], [is_fixed[n] for n in transition_models]
             )
-        costs = evidence.cost_trust(samples, [held_out[n].cost for n in payers], [is_given[n] for n in payers])
+        costs = evidence.cost_prior(
+            samples, [held_out[n].cost for n in cost_models], [is_fixed[n] for n in cost_models]
+        )
         weights = torch.zeros(self.weights.shape)
-        weights[[*movers, -1], 0] = moves.weights
-        weights[[*payers, -1], 1] = costs.weights
+        weights[[*transition_models, -1], 0] = moves.weights
+        weights[[*cost_models, -1], 1] = costs.weights
         self.weights, self.strength = weights.to(device), torch.stack([moves.strength, costs.strength]).to(device)
 
     def blended(self, samples: Samples, valid: Tensor, *, with_moves: bool) -> Blended:

@@ -67,5 +67,5 @@ class Blocks:
 
 
 def has_default_step(env: Environment) -> TypeGuard[Episodic]:
-    """Whether ``on_copies`` does what the environment's own methods would."""
+    """Say whether ``on_copies`` does what the environment's methods would."""
     return isinstance(env, Episodic) and (type(env).advance, type(env).observe) == (Episodic.advance, Episodic.observe)

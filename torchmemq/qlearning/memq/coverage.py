@@ -28,7 +28,7 @@ def _normalised(mass: Tensor) -> Tensor:
 
 
 def coverage_coefficients(ptt: EstimatedPTT, greedy: Tensor, gamma: float, orders: list[int]) -> Tensor:
-    """``[run, agent, order]``. ``greedy[run, pair, agent]`` marks the greedy pairs among ``ptt.seen()``."""
+    """Return ``[run, agent, order]``. ``greedy[run, pair, agent]`` marks the greedy pairs among ``ptt.seen()``."""
     state = ptt.seen().state
     seen, place = (state >= 0).float(), state.clamp(min=0)
 
@@ -46,7 +46,7 @@ def coverage_coefficients(ptt: EstimatedPTT, greedy: Tensor, gamma: float, order
 
 
 def best_orders(ptt: EstimatedPTT, greedy: Tensor, gamma: float, settings: CousinSettings) -> Tensor:
-    """``[run, agent, cousin]``: the candidates with the least coefficients."""
+    """Return ``[run, agent, cousin]``: the candidates with the least coefficients."""
     candidates = sorted(set(settings.choose_from or ()))
     ranking = coverage_coefficients(ptt, greedy, gamma, candidates).argsort(stable=True)
     return torch.tensor(candidates, device=greedy.device)[ranking[..., : settings.count]]

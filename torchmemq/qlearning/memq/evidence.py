@@ -1,4 +1,4 @@
-"""Weighs cousins by how well they foretold real samples that they had not seen. With N the counts,
+"""Weighs cousins by cross-validation on the real samples. With N the counts,
 
     P(s′ | s, a) = (N(s, a, s′) + κ·Σₖ wₖ·Pₖ(s′ | s, a)) / (N(s, a) + κ)
 
@@ -18,14 +18,14 @@ STRENGTHS = 4.0 ** torch.arange(-4, 11, dtype=torch.float32, device="cpu")
 ROUNDS, STANDARD_ERRORS, LEAST_REPEATS = 30, 1.0, 3
 PRICE = 3.0
 """In nats: what a cousin must add to the others' log-likelihood to get any weight."""
-GIVEN_SHARE = 0.6
+FIXED_SHARE = 0.6
 """Of the weight that twins would have without the learned cousins, they keep at least this much.
 
 A learned cousin has its own noise in each action, which hides the small gaps between actions. The likelihood does not see that.
 """
 
 
-class Trust(NamedTuple):
+class MixturePrior(NamedTuple):
     weights: Tensor
     """``[cousin + 1]``."""
     strength: Tensor
@@ -33,7 +33,7 @@ class Trust(NamedTuple):
 
 
 def _mixture(likelihood: Tensor, count: Tensor, allowed: Tensor) -> tuple[Tensor, Tensor]:
-    """By expectation-maximisation, for each set ``allowed[set, cousin]``: the weights, and their log-likelihood."""
+    """Fit the weights of each set ``allowed[set, cousin]`` by expectation-maximisation. Return them and their log-likelihood."""
     weights, share = allowed / allowed.sum(-1, keepdim=True), count / count.sum()
     for _ in range(ROUNDS):
         weights = weights * ((share / (weights @ likelihood)) @ likelihood.T) + 1e-12 * allowed
@@ -41,7 +41,7 @@ def _mixture(likelihood: Tensor, count: Tensor, allowed: Tensor) -> tuple[Tensor
 
 
 def _weights(likelihood: Tensor, count: Tensor, allowed: Tensor) -> Tensor:
-    """Of the ``allowed`` cousins, after those that do not pay their price have left, one by one."""
+    """Weigh the ``allowed`` cousins, by backward elimination: drop a model that adds under ``PRICE`` nats."""
     each = torch.arange(len(likelihood), device=count.device)
     while True:
         present = allowed[:-1].nonzero()
@@ -52,47 +52,47 @@ def _weights(likelihood: Tensor, count: Tensor, allowed: Tensor) -> Tensor:
         allowed = sets[1 + fits[1:].argmax()]
 
 
-def move_trust(samples: Samples, foretold: list[Tensor], is_given: list[bool]) -> Trust:
-    """From each cousin's held-out probability of each transition. One that ``is_given`` was not learned from the samples."""
+def transition_prior(samples: Samples, held_out: list[Tensor], is_fixed: list[bool]) -> MixturePrior:
+    """Fit the prior to each cousin's held-out probability of each transition. One that ``is_fixed`` was not learned from them."""
     count, ignorant = samples.count.float(), 1 / (samples.states + 1)
-    likelihood = torch.stack([*foretold, torch.full_like(count, ignorant)]).nan_to_num(ignorant)
+    likelihood = torch.stack([*held_out, torch.full_like(count, ignorant)]).nan_to_num(ignorant)
     weights = _weights(likelihood, count, torch.ones_like(likelihood[:, 0]))
-    if any(is_given) and not all(is_given):
-        given = count.new_tensor([*is_given, False])
-        of_given = _weights(likelihood, count, count.new_tensor([*is_given, True])) * given * GIVEN_SHARE
+    if any(is_fixed) and not all(is_fixed):
+        given = count.new_tensor([*is_fixed, False])
+        of_given = _weights(likelihood, count, count.new_tensor([*is_fixed, True])) * given * FIXED_SHARE
         weights = weights * (1 - of_given.sum()) + of_given
     pair, _, visits = samples.pairs()
     strengths = STRENGTHS.to(count)[:, None]
     left_one_out = (count - 1 + strengths * (weights @ likelihood)) / (visits[pair] - 1 + strengths)
-    return _trust(weights, strongest(-left_one_out.log(), count), visits)
+    return _checked_prior(weights, strongest(-left_one_out.log(), count), visits)
 
 
-def _trust(weights: Tensor, strength: Tensor, visits: Tensor) -> Trust:
-    """Only pairs that were seen again can test the strength. Untested, knowing nothing must not outweigh a sample."""
+def _checked_prior(weights: Tensor, strength: Tensor, visits: Tensor) -> MixturePrior:
+    """Limit a strength that is untested, as no pairs were seen again: knowing nothing must not outweigh a sample."""
     is_untested = (visits > 1).sum() < LEAST_REPEATS and weights[-1] > 0.5
-    return Trust(weights, strength.clamp(max=1) if is_untested else strength)
+    return MixturePrior(weights, strength.clamp(max=1) if is_untested else strength)
 
 
-def whole_trust(samples: Samples) -> Trust:
-    """In one cousin that is known to be right."""
-    return Trust(samples.cost.new_tensor([1.0, 0.0]), STRENGTHS[-1].to(samples.cost))
+def certain_prior(samples: Samples) -> MixturePrior:
+    """Return the prior that is one cousin, which is known to be right."""
+    return MixturePrior(samples.cost.new_tensor([1.0, 0.0]), STRENGTHS[-1].to(samples.cost))
 
 
 def _is_clearly_worse(extra_loss: Tensor, weight: Tensor) -> Tensor:
-    """Whether the sum of ``extra_loss[..., row]`` is positive beyond its noise."""
+    """Say whether the sum of ``extra_loss[..., row]`` is positive beyond its noise."""
     total = extra_loss @ weight
     return total > STANDARD_ERRORS * (extra_loss.square() @ weight.square()).sqrt()
 
 
 def strongest(loss: Tensor, weight: Tensor) -> Tensor:
-    """The greatest strength whose ``loss[strength, row]`` is not clearly worse than the best one's."""
+    """Return the greatest strength whose ``loss[strength, row]`` is not clearly worse than the best one's."""
     best = (loss - loss[-1]).matmul(weight).argmin()
     is_beyond = _is_clearly_worse(loss - loss[best], weight) & (torch.arange(len(loss), device=loss.device) > best)
     return STRENGTHS.to(loss.device)[(is_beyond.cumsum(0) == 0).sum() - 1]
 
 
 def _least_squares_weights(guesses: Tensor, cost: Tensor, weight: Tensor) -> Tensor:
-    """Not negative, and adding up to 1."""
+    """Return the weights of least squared error that are not negative and add up to 1."""
     from scipy.optimize import nnls
 
     errors = (guesses - cost[:, None]) * weight.sqrt()[:, None]
@@ -112,26 +112,26 @@ def mean_cost(samples: Samples) -> float:
     return float(((cost.double() * count).sum() / count.sum()).float())
 
 
-def cost_trust(samples: Samples, foretold: list[Tensor], is_given: list[bool]) -> Trust:
-    """From each cousin's held-out cost of each transition's pair.
+def cost_prior(samples: Samples, held_out: list[Tensor], is_fixed: list[bool]) -> MixturePrior:
+    """Fit the prior to each cousin's held-out cost of each transition's pair.
 
-    A cousin that ``is_given``, and not learned, may know of costs that no sample has shown yet. So these share all the
+    A cousin that ``is_fixed``, and not learned, may know of costs that no sample has shown yet. So these share all the
     weight, unless that is clearly worse.
     """
     _, row, visits = samples.pairs()
     cost, visits, mean = samples.cost[row].double(), visits.double(), mean_cost(samples)
-    guesses = torch.stack([*(each[row] for each in foretold), torch.full((len(row),), mean)], dim=-1).double()
+    guesses = torch.stack([*(each[row] for each in held_out), torch.full((len(row),), mean)], dim=-1).double()
     guesses = guesses.nan_to_num(mean)
     weights = _least_squares_weights(guesses, cost, visits)
-    if any(is_given):
-        given = torch.tensor([*is_given, False], device=cost.device)
+    if any(is_fixed):
+        given = torch.tensor([*is_fixed, False], device=cost.device)
         of_given = torch.zeros_like(weights).masked_scatter(
             given, _least_squares_weights(guesses[:, given], cost, visits)
         )
         extra_loss = (guesses @ of_given - cost).square() - (guesses @ weights - cost).square()
         weights = weights if _is_clearly_worse(extra_loss, visits) else of_given
 
-    # The mean squared error of a sample that is foretold by the others of its pair and by the cousins.
+    # The mean squared error of a sample that is predicted by the others of its pair and by the cousins.
     strengths, miss = STRENGTHS.to(cost)[:, None], guesses @ weights - cost
     squares = (visits + strengths).square() * samples.cost_variance[row] + (strengths * miss).square()
-    return _trust(weights.float(), strongest(squares / (visits - 1 + strengths).square(), visits), visits)
+    return _checked_prior(weights.float(), strongest(squares / (visits - 1 + strengths).square(), visits), visits)

@@ -13,7 +13,7 @@ from torchmemq.qlearning.tables.ptt import EstimatedPTT
 
 
 class ModelBackups(Stateful):
-    """One cousin, with a copy for each buffer."""
+    """The backups of one cousin, which has a copy for each buffer."""
 
     saved = ("copies",)
 

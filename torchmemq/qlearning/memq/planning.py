@@ -1,4 +1,4 @@
-"""A model of all pairs as sparse tensors on the device, and planning on a blend of such models."""
+"""Builds the mixture of the counts and the cousins as one sparse model on the device, and plans on it."""
 
 import math
 from collections.abc import Sequence
@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from torchmemq.core.kernels.sums import counts_by
 from torchmemq.qlearning.cousins.base import PAIRS_AT_ONCE, Cousin, Samples, checked_prediction
 from torchmemq.qlearning.kernels.planning import backups, greedy, merged, swept
+from torchmemq.qlearning.tables.sparse_model import SparseModel, offsets_of
 
 TOLERANCE, ROUNDING = 1e-3, 1e-6
 """Planning stops once the values are within this share of their spread, or as near as float32 can tell."""
@@ -18,59 +18,45 @@ SWEEPS_PER_POLICY, LEAST_ROUNDS = 16, 200
 """A reward may move back by only one state in a round, so that many are allowed at any discount."""
 
 
-class Moves(NamedTuple):
-    """Those of all pairs, laid end to end. A pair's lack the chance of termination."""
-
-    lengths: Tensor
-    next_state: Tensor
-    chance: Tensor
-
-
-class Model(NamedTuple):
-    """Rows are pairs, numbered ``state·actions + action``."""
-
-    moves: Moves
-    cost: Tensor
-    known: Tensor
-    """``[pair]``. The other rows are 0."""
-
-
-def counted(samples: Samples) -> tuple[Model, Tensor]:
-    """The model of the samples alone, and each pair's count."""
+def counted(samples: Samples) -> tuple[SparseModel, Tensor]:
+    """Return the model of the samples alone, and each pair's count."""
     pair = samples.state * samples.actions + samples.action
     pairs = samples.states * samples.actions
     visits = counts_by(pair, samples.count, pairs).float()
-    row = (samples.next_state >= 0).nonzero()[:, 0]
-    row = row[pair[row].argsort(stable=True)]
-    chance = samples.count[row] / visits[pair[row]]
-    moves = Moves(pair[row].bincount(minlength=pairs), samples.next_state[row].int(), chance)
-    return Model(moves, torch.zeros_like(visits).index_put((pair,), samples.cost), visits > 0), visits
+    row = pair.argsort(stable=True)
+    probability = samples.count[row] / visits[pair[row]]
+    cost = torch.zeros_like(visits).index_put((pair,), samples.cost)
+    first = offsets_of(pair.bincount(minlength=pairs))
+    return SparseModel(
+        first, samples.next_state[row].int(), probability, cost, (samples.states, samples.actions)
+    ), visits
 
 
-def predicted(cousin: Cousin, asked: Tensor, *, with_moves: bool) -> Model:
-    """The cousin's model of the pairs ``asked[state, action]`` that it knows."""
+def predicted(cousin: Cousin, asked: Tensor, *, with_moves: bool) -> SparseModel:
+    """Return the cousin's model of the pairs ``asked[state, action]`` that it knows. Without moves, each pair terminates."""
     states, actions = asked.shape
     pair = asked.flatten().nonzero()[:, 0]
     pair = pair[cousin.knows(pair // actions, pair % actions)]
     cost = torch.zeros(asked.numel(), device=pair.device)
     lengths = pair.new_zeros(asked.numel())
-    next_states, chances = [pair.new_zeros(0).int()], [cost[:0]]
+    next_states, probabilities = [pair.new_zeros(0).int()], [cost[:0]]
     for some in pair.split(PAIRS_AT_ONCE) if len(pair) else ():
-        if not with_moves:
+        if with_moves:
+            cost[some], next_state, probability = checked_prediction(cousin, some // actions, some % actions, states)
+        else:
             cost[some] = cousin.costs(some // actions, some % actions, states)
-            continue
-        cost[some], next_state, chance = checked_prediction(cousin, some // actions, some % actions, states)
-        is_move = (next_state >= 0) & (chance > 0)
+            next_state = some.new_full((len(some), 1), -1)
+            probability = cost.new_ones(len(some), 1)
+        is_move = probability > 0
         move = is_move.flatten().nonzero()[:, 0]
         lengths[some] = is_move.sum(-1)
         next_states.append(next_state.take(move).int())
-        chances.append(chance.take(move))
-    moves = Moves(lengths, torch.cat(next_states), torch.cat(chances))
-    return Model(moves, cost, torch.zeros_like(cost, dtype=torch.bool).index_fill(0, pair, True))
+        probabilities.append(probability.take(move))
+    return SparseModel(offsets_of(lengths), torch.cat(next_states), torch.cat(probabilities), cost, (states, actions))
 
 
 class Blended(NamedTuple):
-    """As ``kernels.planning`` takes it."""
+    """The mixture of the counts and the cousins, as ``kernels.planning`` takes it."""
 
     cost: Tensor
     """``[state, action]``, infinite where masked."""
@@ -80,17 +66,19 @@ class Blended(NamedTuple):
     chance: Tensor
 
 
-def blended(models: Sequence[Model], shares: Sequence[Tensor], mean_cost: float, valid: Tensor) -> Blended:
-    """Each share is ``[pair, 2]``: of the moves, and of the cost. The rest goes to the cousin that knows nothing."""
+def blended(models: Sequence[SparseModel], shares: Sequence[Tensor], mean_cost: float, valid: Tensor) -> Blended:
+    """Mix the models by shares ``[pair, 2]``: of the moves, and of the cost. The rest goes to the cousin that knows nothing."""
     unknown = (1 - torch.stack(list(shares)).sum(0)).clamp(min=0)
     cost = unknown[:, 1] * mean_cost
     for model, share in zip(models, shares, strict=True):
         cost = cost + share[:, 1] * model.cost
     cost = cost.view_as(valid).masked_fill(~valid, torch.inf)
 
-    lengths, next_state, chance = map(torch.cat, zip(*(model.moves for model in models), strict=True))
+    first = offsets_of(torch.cat([model.first.diff() for model in models]))
+    next_state = torch.cat([model.next_state for model in models])
+    probability = torch.cat([model.probability for model in models])
     move_shares = torch.stack([share[:, 0] for share in shares])
-    moves = merged(move_shares, pad(lengths.cumsum(0), (1, 0)), next_state, chance, len(valid))
+    moves = merged(move_shares, first, next_state, probability, len(valid))
     return Blended(cost, unknown[:, 0].contiguous(), *moves)
 
 

@@ -25,12 +25,12 @@ SURPRISE = math.log(1e4)
 
 
 def beyond_chance(freedom: Tensor, surprise: float) -> Tensor:
-    """What χ² passes with a probability below exp(−surprise), by the bound of Laurent and Massart (2000)."""
+    """Return what χ² passes with a probability below exp(−surprise), by the bound of Laurent and Massart (2000)."""
     return freedom + 2 * (freedom * surprise).sqrt() + 2 * surprise
 
 
 def pooled_expectation(ptt: EstimatedPTT, values: Tensor, hops: Tensor) -> Tensor:
-    """``ptt.expect(values, hops)``, drawn towards each state's mean."""
+    """Return ``ptt.expect(values, hops)``, drawn towards each state's mean."""
     state, one_hop = ptt.seen().state, torch.ones_like(hops)
     count, place = ptt.counts().float(), state.clamp(min=0)
 
@@ -56,5 +56,5 @@ def pooled_expectation(ptt: EstimatedPTT, values: Tensor, hops: Tensor) -> Tenso
     everywhere = torch.where(ratios > beyond_chance(freedoms, SURPRISE), ratios / freedoms - 1, 0.0).clamp(max=1)
     kept = torch.where(ratio > bar, 1.0, everywhere).gather(1, place)
 
-    own = ptt.expect(values, hops) if (hops > 1).any() else mean
-    return own + (1 - kept) * (state_mean(own).gather(1, place) - own)
+    by_action = ptt.expect(values, hops) if (hops > 1).any() else mean
+    return by_action + (1 - kept) * (state_mean(by_action).gather(1, place) - by_action)

@@ -61,7 +61,7 @@ def cooperation_targets(
 
 @arithmetic
 def future_shares(together: Tensor, next_terms: Tensor, next_local_values: Tensor, gamma: float) -> Tensor:
-    """Each agent's part of the future in the joint table's target (Table II), where the joint value is a sum of terms.
+    """Return each agent's part of the future in the joint table's target (Table II), where the joint value is a sum of terms.
 
     Args:
         together: ``[...]``, whether the next state is coordinated.
@@ -77,7 +77,7 @@ def ensemble(previous: Tensor, tables: Tensor, weights: Tensor, keep: float) -> 
 
 
 def total_in_order(terms: Tensor) -> Tensor:
-    """The sum over dimension 1. Unlike ``sum``, it does not depend on the padding that other runs bring."""
+    """Return the sum over dimension 1. Unlike ``sum``, it does not depend on the padding that other runs bring."""
     return terms.cumsum(1)[:, -1:]
 
 
@@ -92,9 +92,11 @@ def jensen_shannon_weights(tables: Tensor, state: Tensor) -> Tensor:
     by_state = tables.new_zeros(len(tables), int(group.max()) + 1, *tables.shape[2:])
     odds = (by_state.scatter_reduce(1, group, tables, "amin", include_self=False).gather(1, group) - tables).exp()
     totals = by_state.scatter_add(1, group, odds)
-    own = (odds / totals.gather(1, group)).clamp(min=1e-30)
-    middle = (own + own[..., :1]) / 2
-    divergence = (own * (own / middle).log() + own[..., :1] * (own[..., :1] / middle).log()) / (2 * math.log(2))
+    policy = (odds / totals.gather(1, group)).clamp(min=1e-30)
+    middle = (policy + policy[..., :1]) / 2
+    divergence = (policy * (policy / middle).log() + policy[..., :1] * (policy[..., :1] / middle).log()) / (
+        2 * math.log(2)
+    )
     states = (totals[:, 1:] > 0).sum(1, keepdim=True).clamp(min=1)
     closeness = 1 - total_in_order(divergence * (state >= 0)) / states
     return closeness / sum_in_order(closeness)[..., None]

@@ -21,7 +21,7 @@ def _rate_table(rate: float, scale: float, power: float) -> Tensor:
 
 
 class Schedules:
-    """``horizon`` is the length of run that the ``auto`` settings scale with."""
+    """The schedules of a run. ``horizon`` is the length that the ``auto`` settings scale with."""
 
     def __init__(self, learning: LearningSettings, cousins: CousinSettings, horizon: int, device: torch.device) -> None:
         self._learning, self._cousins, self.horizon = learning, cousins, horizon
@@ -33,12 +33,12 @@ class Schedules:
 
     @functools.cached_property
     def _by_visits(self) -> Tensor:
-        """It is long, and a learner that only plans never asks for it."""
+        """Build the table of rates on demand. It is long, and a learner that only plans never asks for it."""
         learning = self._learning
         return _rate_table(learning.rate, learning.rate_scale, learning.rate_power).to(self._device, copy=True)
 
     def rates(self, step: int) -> Tensor:
-        """The learning rate by an entry's earlier visits. The last element holds for any more."""
+        """Return the learning rate by an entry's earlier visits. The last element holds for any more."""
         if self._goes_by_visits:
             return self._by_visits
         learning = self._learning
@@ -47,7 +47,7 @@ class Schedules:
         )
 
     def exploration_terms(self) -> tuple[float, float, float]:
-        """The start, the decay for each step, and the end."""
+        """Return the start, the decay for each step, and the end."""
         start, decay, end = self._learning.explore_start, self._learning.explore_decay, self._learning.explore_end
         if decay == "auto":
             fall = min(1.0, max(end / start, 1e-3)) if start else 1.0
@@ -67,7 +67,7 @@ class Schedules:
         return 1 - math.exp(-step / scale)
 
     def kept(self, start: int, stop: int) -> float:
-        """The product of u over these steps."""
+        """Return the product of u over these steps."""
         return math.prod(map(self.keep, range(start, stop)))
 
     def tau(self, step: int) -> float:

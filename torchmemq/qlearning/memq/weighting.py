@@ -13,11 +13,11 @@ from torchmemq.qlearning.memq.rules import jensen_shannon_weights
 
 
 class Weighting(Stateful, ABC):
-    """Each agent of each run gets its own copy. Name what it remembers in ``saved``."""
+    """A weighting is copied for each agent of each run. Name what it remembers in ``saved``."""
 
     @abstractmethod
     def weights(self, q: Tensor, state: Tensor, tau: float) -> Tensor:
-        """``[environment]``, which add up to 1.
+        """Return the weights ``[environment]``, which add up to 1.
 
         Args:
             q: ``[pair, environment]``, the values of the pairs in the buffer, with the real environment first.
@@ -27,11 +27,11 @@ class Weighting(Stateful, ABC):
 
 
 class Batched(Weighting):
-    """One that serves all runs and agents in one call."""
+    """A weighting that serves all runs and agents in one call."""
 
     @abstractmethod
     def of_all(self, q: Tensor, state: Tensor, tau: float) -> Tensor:
-        """``[run, 1, agent, environment]`` from ``q[run, pair, agent, environment]``. Padding has the state −1."""
+        """Return ``[run, 1, agent, environment]`` from ``q[run, pair, agent, environment]``. Padding has the state −1."""
 
     def weights(self, q: Tensor, state: Tensor, tau: float) -> Tensor:
         return self.of_all(q[None, :, None], state[None, :, None, None], tau).flatten()
@@ -67,7 +67,7 @@ class OneByOne(Batched):
 
 
 def make_weighting(weighting: str | Weighting, runs: int = 1, agents: int = 1) -> Batched:
-    """From a value of ``cousins.weighting``, or from a user's instance."""
+    """Make the weighting from a value of ``cousins.weighting``, or from a user's instance."""
     if isinstance(weighting, Weighting):
         return OneByOne(weighting, runs, agents)
     if ":" in weighting:

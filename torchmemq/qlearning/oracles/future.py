@@ -22,7 +22,7 @@ TIMES_PER_ROLLOUT = 16
 
 
 def walk_matrix(grid: Grid) -> Tensor:
-    """``[cell, cell]`` for one TX, in float64. It is symmetric."""
+    """Return one TX's transition matrix ``[cell, cell]``, in float64. It is symmetric."""
     position, corner = grid.position(torch.arange(grid.cells)), grid.corner(torch.device("cpu"))
     reached = grid.cell((position[:, None] + torch.tensor(MOVES)).clamp(torch.zeros_like(corner), corner))
     matrix = torch.zeros(grid.cells, grid.cells, dtype=torch.float64)
@@ -30,7 +30,7 @@ def walk_matrix(grid: Grid) -> Tensor:
 
 
 def along_each_axis(matrix: Tensor, table: Tensor, axes: int) -> Tensor:
-    """``(matrix ⊗ … ⊗ matrix)·table`` over the first ``axes`` dimensions."""
+    """Return ``(matrix ⊗ … ⊗ matrix)·table`` over the first ``axes`` dimensions."""
     size = len(matrix)
     result = table
     for axis in range(axes):
@@ -40,7 +40,7 @@ def along_each_axis(matrix: Tensor, table: Tensor, axes: int) -> Tensor:
 
 
 def joint_positions(grid: Grid, agents: int) -> Tensor:
-    """``[1, joint position, agent, 2]``, with the last TX changing fastest."""
+    """List the joint positions as ``[1, joint position, agent, 2]``, with the last TX changing fastest."""
     return grid.position(torch.arange(grid.cells))[torch.cartesian_prod(*[torch.arange(grid.cells)] * agents)][None]
 
 
@@ -58,7 +58,7 @@ def least_cost_everywhere(scene: Scene, agents: int) -> Tensor:
         heard, place = (heard[:, None] + gains).flatten(), (place[..., None] * len(gains) + kind[:, None]).flatten(1)
     least = torch.full((grid.cells, len(heard)), torch.inf, dtype=heard.dtype)
     for station, distance_m, valid in zip(
-        *(own[0].split(1, -1) for own in (scene.station, scene.distance_m, scene.valid)), strict=True
+        *(table[0].split(1, -1) for table in (scene.station, scene.distance_m, scene.valid)), strict=True
     ):
         least = least.minimum(scene.link_cost(station, distance_m, heard).masked_fill(~valid, torch.inf))
     first = least.gather(1, place).view([grid.cells] * agents)
@@ -66,7 +66,7 @@ def least_cost_everywhere(scene: Scene, agents: int) -> Tensor:
 
 
 def cost_to_come(walk: Tensor, cost: Tensor, gamma: float) -> Tensor:
-    """From the next step on, as ``[cell, …, cell]``. The Bellman equation is diagonal in the eigenbasis of P."""
+    """Return the cost from the next step on, as ``[cell, …, cell]``. The Bellman equation is diagonal in the eigenbasis of P."""
     agents, (eigenvalues, basis) = cost.dim(), torch.linalg.eigh(walk)
     joint = eigenvalues
     for _ in range(agents - 1):

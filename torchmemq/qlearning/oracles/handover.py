@@ -27,7 +27,7 @@ def obstacle(scene: Scene) -> str | None:
 
 
 def with_handovers(totals: Tensor, agents: int, handover_cost: float) -> Tensor:
-    """For each tuple of serving stations, the least of ``totals[..., a₁, …, a_N]`` plus the handovers to get there."""
+    """Return, for each tuple of serving stations, the least of ``totals[..., a₁, …, a_N]`` plus the handovers to get there."""
     for axis in range(-agents, 0):
         totals = torch.minimum(totals, totals.amin(axis, keepdim=True) + handover_cost)
     return totals
@@ -68,7 +68,7 @@ class DynamicProgramme(Policy):
         self.joint_actions = torch.cartesian_prod(*[torch.arange(scene.valid.shape[-1])] * agents)
 
     def q(self, observation: Observation) -> Tensor:
-        """``[run, batch, joint action]``, infinite where not valid."""
+        """Return Q* as ``[run, batch, joint action]``, infinite where not valid."""
         state = observation.state.cpu()
         after = self._after[torch.arange(len(state))[:, None], *(state // self._scene.states_per_cell).unbind(-1)]
         changes = (self.joint_actions != (state % self._scene.serving_slots)[:, :, None]).sum(-1)
@@ -82,7 +82,7 @@ class DynamicProgramme(Policy):
 
 @cached
 def hindsight_bound(scene: Scene, position: Tensor) -> Tensor:
-    """``[run]``: no policy has a lower mean cost on ``position[step, run, path, agent, 2]``.
+    """Return a bound ``[run]``: no policy has a lower mean cost on ``position[step, run, path, agent, 2]``.
 
     It is the cost of the best plan for each path, known in advance. Where the joint actions are too many for that,
     handovers are taken as free.
@@ -92,9 +92,9 @@ def hindsight_bound(scene: Scene, position: Tensor) -> Tensor:
         return optimum.lower_bound(scene, position.transpose(0, 1).flatten(1, 2)).mean(-1)
     bounds = []
     for run in range(runs):
-        own = scene.exact(slice(run, run + 1))
-        spent = optimum.all_costs(own, position[0, run])
+        of_run = scene.exact(slice(run, run + 1))
+        spent = optimum.all_costs(of_run, position[0, run])
         for now in position[1:, run]:
-            spent = with_handovers(spent, agents, scene.settings.handover_cost) + optimum.all_costs(own, now)
+            spent = with_handovers(spent, agents, scene.settings.handover_cost) + optimum.all_costs(of_run, now)
         bounds.append(spent.flatten(1).amin(-1).mean() / steps)
     return torch.stack(bounds)

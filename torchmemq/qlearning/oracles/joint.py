@@ -4,15 +4,16 @@ import functools
 
 import torch
 
-from torchmemq.qlearning.coordination.context_leader import ContextTable
 from torchmemq.qlearning.envs.base import Environment
 from torchmemq.qlearning.envs.contexts import context_of
+from torchmemq.qlearning.envs.joint import joint_actions, mask_by_context
+from torchmemq.qlearning.leaders.context.corrections import Entries
+from torchmemq.qlearning.leaders.context.leader import FixedContextLeader
+from torchmemq.qlearning.leaders.context.table import TermTable
 from torchmemq.qlearning.oracles.solver import Solution, solved
 from torchmemq.qlearning.policies.tabular import MixedPolicy
-from torchmemq.qlearning.tables.corrections import Entries
 from torchmemq.qlearning.tables.dense import DenseTable
 from torchmemq.qlearning.tables.finite_model import FiniteModel
-from torchmemq.qlearning.tables.terms import TermTable, joint_actions, mask_by_context
 
 
 @functools.lru_cache(maxsize=1)
@@ -21,12 +22,12 @@ def solution_of(model: FiniteModel, gamma: float) -> Solution:
 
 
 def optimal_joint_policy(env: Environment, gamma: float) -> MixedPolicy:
-    """A leader that always decides, whose terms are 0 and whose corrections are Q*."""
+    """Return a leader that always decides, whose terms are 0 and whose corrections are Q*."""
     joint, context, (agents, _, actions) = env.joint_model(), context_of(env), env.spaces[:3]
     assert joint is not None
     solution = solution_of(joint.model, gamma)
     terms = DenseTable(mask_by_context(env.action_mask, context), agents, counted=False)
-    leader = ContextTable(TermTable(terms, env.action_mask, context), env.absent_state)
+    leader = FixedContextLeader(TermTable(terms, env.action_mask, context), env.absent_state)
     state, action = joint.model.mask[: len(joint.state)].nonzero(as_tuple=True)
     q = solution.q[state, action].float()
     entries = leader.present(joint.state[state]), joint_actions(agents, actions)[action], q

@@ -32,11 +32,11 @@ class Optimum(ABC):
 
     @abstractmethod
     def differing(self, action: Tensor) -> Tensor:
-        """``[run, batch]``: how many agents differ from the closest optimal joint action."""
+        """Return ``[run, batch]``: how many agents differ from the closest optimal joint action."""
 
 
 class SeparableOptimum(Optimum):
-    """Where no TX's choice changes another's cost, each has its own optimum."""
+    """The optimum where no TX's choice changes another's cost, so that each has a best action by itself."""
 
     def __init__(self, scene: Scene, position: Tensor) -> None:
         self._costs = scene.costs_by_action(position).masked_fill(~scene.at(scene.valid, position), torch.inf)
@@ -50,15 +50,17 @@ class SeparableOptimum(Optimum):
 
 
 def _tabulated(scene: Scene, position: Tensor) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
-    """In pieces of states: each TX's cost for each subset of the others on its station, the stations and the mask.
+    """Yield, in pieces of states, each TX's cost for each subset of the others on its station, the stations and the mask.
 
     Most subsets have a TX that cannot join the station. Their costs are never read, and are not worked out.
     """
     agents, one_channel = position.shape[2], scene.settings.coupling == "aggregate"
     flat = [position, *(scene.at(table, position) for table in (scene.distance_m, scene.station, scene.valid))]
     at_once = max(1, _COSTS_AT_ONCE // (agents * scene.valid.shape[-1] << (agents - 1)))
-    for own, distance_m, station, valid in zip(*(part.flatten(0, 1).split(at_once) for part in flat), strict=True):
-        place, heard_mw = SEARCH.possible_links(own, scene.gain_mw, station, valid, one_channel)
+    for positions, distance_m, station, valid in zip(
+        *(part.flatten(0, 1).split(at_once) for part in flat), strict=True
+    ):
+        place, heard_mw = SEARCH.possible_links(positions, scene.gain_mw, station, valid, one_channel)
         link = place >> (agents - 1)
         cost = distance_m.new_empty(*valid.shape, 1 << (agents - 1))
         joined, length_m = (part.flatten().index_select(0, link) for part in (station, distance_m))
@@ -73,7 +75,7 @@ def _scan(
     count: Tensor | None = None,
     totals: Tensor | None = None,
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """The least totals, how many joint actions are within ``limit``, and, given that ``count``, these actions."""
+    """Return the least totals, how many joint actions are within ``limit``, and, given that ``count``, these actions."""
     states, agents, _ = tables[1].shape
     limit = torch.full((states,), -torch.inf, dtype=torch.float64) if limit is None else limit
     first = torch.nn.functional.pad(torch.zeros(states, dtype=torch.long) if count is None else count.cumsum(0), [1, 0])
@@ -102,7 +104,7 @@ class SearchedOptimum(Optimum):
 
 
 def searchable(scene: Scene) -> bool:
-    """Whether every joint action can be tried."""
+    """Say whether every joint action can be tried."""
     agents = scene.settings.nt
     return agents <= MAX_SEARCHED_AGENTS and scene.valid.shape[-1] ** agents <= MAX_SEARCHED_ACTIONS
 
@@ -119,7 +121,7 @@ def solve(scene: Scene, position: Tensor) -> Optimum:
 
 
 def least_cost(scene: Scene, position: Tensor) -> Tensor:
-    """``solve(...).cost``, for any number of states in bounded memory."""
+    """Return ``solve(...).cost``, for any number of states in bounded memory."""
     at_once = max(1, _ELEMENTS_AT_ONCE // (len(position) * position.shape[2] * scene.valid.shape[-1]))
 
     def least(part: Tensor) -> Tensor:
@@ -133,7 +135,9 @@ def least_cost(scene: Scene, position: Tensor) -> Tensor:
 
 
 def all_costs(scene: Scene, position: Tensor) -> Tensor:
-    """``[state, a₁, …, a_N]`` for ``position[state, agent, 2]`` in a scene of one run; infinite where not valid."""
+    """Return the costs ``[state, a₁, …, a_N]`` at ``position[state, agent,
+    2]`` in a scene of one run; infinite where not valid.
+    """
     (states, agents, _), actions = position.shape, scene.valid.shape[-1]
     totals, done = torch.full((states, actions**agents), torch.inf, dtype=torch.float64), 0
     for tables in _tabulated(scene, position[None]):
@@ -142,7 +146,7 @@ def all_costs(scene: Scene, position: Tensor) -> Tensor:
 
 
 def lower_bound(scene: Scene, position: Tensor) -> Tensor:
-    """``[run, batch]``, at most the least cost: the sum of the optima of clusters of nearby TXs, each taken alone.
+    """Return ``[run, batch]``, at most the least cost: the sum of the optima of clusters of nearby TXs, each taken alone.
 
     It holds for any cost that does not fall as interference rises.
     """

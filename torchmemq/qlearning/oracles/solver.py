@@ -25,7 +25,7 @@ TIE = 100 * ROUNDING
 
 
 class Solution(NamedTuple):
-    """In costs and float64."""
+    """A solution, in costs and float64."""
 
     q: Tensor
     """``[state, action]``, infinite where masked."""
@@ -48,7 +48,7 @@ def _matrix(first: Tensor, next_state: Tensor, probability: Tensor, states: int)
 
 
 def _under(model: FiniteModel, policy: Tensor) -> tuple[Tensor, Tensor]:
-    """The transition matrix and the costs of one policy."""
+    """Return the transition matrix and the costs of one policy."""
     row = torch.arange(len(policy)) * model.cost.shape[1] + policy
     begins = model.first[row]
     lengths = model.first[row + 1] - begins
@@ -59,13 +59,15 @@ def _under(model: FiniteModel, policy: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _extrapolated(values: Tensor, updated: Tensor, gamma: float) -> tuple[Tensor, float]:
-    """The middle of MacQueen's bounds on the fixed point, and half their width."""
+    """Return the middle of MacQueen's bounds on the fixed point, and half their width."""
     low, high = (float(end) * gamma / (1 - gamma) for end in (updated - values).aminmax())
     return updated + (low + high) / 2, (high - low) / 2
 
 
 def sizes(model: FiniteModel, policy: Tensor, values: Tensor, gamma: float) -> Tensor:
-    """What an error in each state's value is measured against: the terms that make it up, or the least cost that is not 0."""
+    """Return what an error in each state's value is measured against: the terms that make it up,
+    or the least cost that is not 0.
+    """
     matrix, cost = _under(model, policy)
     return torch.addmv(cost.abs(), matrix, values.abs(), alpha=gamma).clamp(min=model.least_cost)
 
@@ -73,13 +75,16 @@ def sizes(model: FiniteModel, policy: Tensor, values: Tensor, gamma: float) -> T
 def _settled(
     model: FiniteModel, policy: Tensor, values: Tensor, updated: Tensor, gamma: float, tolerance: float
 ) -> bool:
-    """Whether each state's Bellman error is small beside that state's own size."""
+    """Say whether each state's Bellman error is small beside that state's own size."""
     allowed = max(tolerance * (1 - gamma), ROUNDING) * sizes(model, policy, values, gamma)
     return bool(((updated - values).abs() <= allowed).all())
 
 
 def _close(error: float, values: Tensor, gamma: float, tolerance: float) -> bool:
-    """Whether MacQueen's step has done its work. It shifts all values alike, so after this it would only blur the small ones."""
+    """Say whether MacQueen's step has done its work.
+
+    It shifts all values alike, so after this it would only blur the small ones.
+    """
     return error <= max(tolerance, ROUNDING / (1 - gamma)) * float(values.abs().max())
 
 
@@ -123,13 +128,13 @@ def solve(model: FiniteModel, gamma: float, tolerance: float = 1e-9, max_iterati
 
 
 def _corrected(matrix: Tensor, cost: Tensor, values: Tensor, gamma: float) -> Tensor:
-    """A policy's values, by solving for what ``values`` still lack. Each call removes most of the last one's rounding."""
+    """Return a policy's values, by solving for what ``values`` still lack. Each call removes most of the last one's rounding."""
     system = torch.eye(len(cost), dtype=cost.dtype) - gamma * matrix.to_dense()
     return values + torch.linalg.solve(system, torch.addmv(cost, matrix, values, alpha=gamma) - values)
 
 
 def policy_values(model: FiniteModel, policy: Tensor, gamma: float, tolerance: float = 1e-9) -> Tensor:
-    """The discounted cost of following ``policy[state]`` from each state."""
+    """Return the discounted cost of following ``policy[state]`` from each state."""
     matrix, cost = _under(model, policy)
     close = len(policy) <= MAX_DIRECT_STATES
     values = _corrected(matrix, cost, cost, gamma) if close else cost
@@ -146,7 +151,7 @@ def policy_values(model: FiniteModel, policy: Tensor, gamma: float, tolerance: f
 
 
 def solved(model: FiniteModel, gamma: float) -> Solution:
-    """``solve``, with a warning if it stopped short."""
+    """Call ``solve``, and warn if it stopped short."""
     solution = solve(model, gamma)
     if not solution.converged:
         logging.getLogger("torchmemq").warning(
@@ -158,7 +163,7 @@ def solved(model: FiniteModel, gamma: float) -> Solution:
 
 
 def random_values(model: FiniteModel, gamma: float) -> Tensor:
-    """The discounted cost from each state of choosing among the valid actions at random, in every step."""
+    """Return the discounted cost from each state of choosing among the valid actions at random, in every step."""
     states, actions = model.cost.shape
     share = model.mask / model.mask.sum(-1, keepdim=True).double()
     probability = model.probability * share.flatten().repeat_interleave(model.first.diff())

@@ -21,19 +21,19 @@ class Policy(ABC):
         """Valid actions ``[run, batch, agent]``."""
 
     def act_without_orders(self, observation: Observation) -> Tensor:
-        """What each agent does if it does not hear from a leader."""
+        """Return what each agent does if it does not hear from a leader."""
         return self.act(observation)
 
     def values(self, observation: Observation, action: Tensor) -> Tensor | None:
-        """The joint Q-values ``[run, batch]`` of these actions, if the policy has any."""
+        """Return the joint Q-values ``[run, batch]`` of these actions, if the policy has any."""
         return None
 
     def joint_hits(self, observation: Observation) -> Tensor | None:
-        """``[run, batch]``: where a joint table has a trusted entry, if the policy has one."""
+        """Return ``[run, batch]``: where a joint table has a trusted entry, if the policy has one."""
         return None
 
     def partners(self, observation: Observation) -> Tensor | None:
-        """``[run, batch, agent, k]``: the agents that each coordinates with, padded with −1."""
+        """Return ``[run, batch, agent, k]``: the agents that each coordinates with, padded with −1."""
         return None
 
     def forget(self) -> None:
@@ -41,11 +41,11 @@ class Policy(ABC):
         return None
 
     def export(self, run: int) -> dict[str, Tensor]:
-        """The tensors that define one run's policy."""
+        """Return the tensors that define one run's policy."""
         return {}
 
 
 def act_on_orders(policy: Policy, observation: Observation, estimate: Tensor | None, reached: Tensor | None) -> Tensor:
-    """For a leader whose order has not ``reached`` every agent."""
+    """Act on the orders of a leader who has not ``reached`` every agent."""
     action = policy.act(observation, estimate)
     return action if reached is None else action.where(reached, policy.act_without_orders(observation))

@@ -18,7 +18,7 @@ from torchmemq.qlearning.policies.base import Policy
 
 
 class Situation(NamedTuple):
-    """What the TXs know before they choose. Each is ``[run, batch, agent, …]``."""
+    """A situation is what the TXs know before they choose. Each field is ``[run, batch, agent, …]``."""
 
     cell: Tensor
     station: Tensor
@@ -31,7 +31,7 @@ class Situation(NamedTuple):
     """``[…, rank]``: their bins."""
 
     def shares(self, action: Tensor) -> Tensor:
-        """``[…, rank]``: whether each neighbour joins the TX's station."""
+        """Return ``[…, rank]``: whether each neighbour joins the TX's station."""
         joined = self.station.gather(-1, action[..., None])
         theirs = joined.mT.expand(-1, -1, joined.shape[2], -1).gather(-1, self.neighbour.clamp(min=0))
         return (theirs == joined) & (joined >= 0) & (self.neighbour >= 0)
@@ -39,7 +39,7 @@ class Situation(NamedTuple):
 
 @dataclass
 class FactoredPolicy(Policy):
-    """All tensors have the run as their first dimension."""
+    """The policy of ``factored_memq``. All its tensors have the run as their first dimension."""
 
     kind = "factored"
 
@@ -57,7 +57,7 @@ class FactoredPolicy(Policy):
 
     @staticmethod
     def at(table: Tensor, index: Tensor) -> Tensor:
-        """``table[run, index[run, …]]``."""
+        """Return ``table[run, index[run, …]]``."""
         run = torch.arange(len(table), device=table.device)
         return table[run.view(-1, *[1] * (index.dim() - 1)), index]
 
@@ -76,13 +76,13 @@ class FactoredPolicy(Policy):
         return self.at(self.local, situation.cell) + situation.changes * self.handover[:, None, None, None]
 
     def pair_terms(self, situation: Situation, action: Tensor) -> Tensor:
-        """``[run, batch, agent, rank]``."""
+        """Return the pairs' terms as ``[run, batch, agent, rank]``."""
         return self.at(self.pair.flatten(1), 2 * situation.strength + situation.shares(action)) * (
             situation.neighbour >= 0
         )
 
     def minimise(self, situation: Situation) -> tuple[Tensor, Tensor]:
-        """The greedy actions and each TX's leader. A TX that hears nobody and that nobody hears leads itself."""
+        """Return the greedy actions and each TX's leader. A TX that hears nobody and that nobody hears leads itself."""
         local = self._local_terms(situation).masked_fill(~self.at(self.valid, situation.cell), torch.inf)
         extra = self.at(self.pair.diff()[..., 0], situation.strength)
         reports = (part.flatten(0, 1).cpu() for part in (local, situation.station, situation.neighbour, extra))

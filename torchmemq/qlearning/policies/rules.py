@@ -70,7 +70,7 @@ class MaxSinrPolicy(Policy):
         assert observation.neighbour is not None
         assert observation.neighbour_mw is not None
         neighbour, heard_mw = (
-            own[..., : self._neighbours] for own in (observation.neighbour, observation.neighbour_mw)
+            heard[..., : self._neighbours] for heard in (observation.neighbour, observation.neighbour_mw)
         )
         action = first.argmax(-1)
         joined = scene.joined(position, action)

@@ -5,13 +5,14 @@ from collections.abc import Mapping
 import torch
 from torch import Tensor
 
-from torchmemq.qlearning.coordination.context_leader import ContextTable
-from torchmemq.qlearning.coordination.leader import Leader, LocalValues
-from torchmemq.qlearning.coordination.leaders import AdditiveLeader, ExactLeader, HasLeader
 from torchmemq.qlearning.envs.base import Observation
+from torchmemq.qlearning.leaders.base import HasLeader, Leader, LocalValues
+from torchmemq.qlearning.leaders.context.leader import FixedContextLeader
+from torchmemq.qlearning.leaders.exact.leader import ExactLeader
+from torchmemq.qlearning.leaders.exact.table import JointTable
+from torchmemq.qlearning.leaders.radio.leader import RadioLeader
 from torchmemq.qlearning.policies.base import Policy
 from torchmemq.qlearning.tables.dense import DenseTable
-from torchmemq.qlearning.tables.joint import JointTable
 
 
 class LocalPolicy(Policy):
@@ -44,6 +45,8 @@ class MixedPolicy(LocalPolicy, HasLeader):
 
     kind = ExactLeader.kind
 
+    leader: Leader
+
     def __init__(self, local: DenseTable, joint: Leader | JointTable, *, always: bool = False) -> None:
         super().__init__(local)
         self.leader, self.always = ExactLeader(joint) if isinstance(joint, JointTable) else joint, always
@@ -51,7 +54,7 @@ class MixedPolicy(LocalPolicy, HasLeader):
             vars(self)["kind"] = self.leader.kind
 
     def leads(self, observation: Observation) -> Tensor:
-        """``[run, batch]``: where the leader is consulted."""
+        """Return ``[run, batch]``: where the leader is consulted."""
         return observation.coordinated | self.always
 
     def act(self, observation: Observation, estimate: Tensor | None = None) -> Tensor:
@@ -67,7 +70,7 @@ class MixedPolicy(LocalPolicy, HasLeader):
         return self.leader.values(observation.state, action, absent, self.leads(observation))
 
     def partners(self, observation: Observation) -> Tensor:
-        """The first agent is the leader."""
+        """Name the first agent, who is the leader, as everyone's partner."""
         return (self.leads(observation).long() - 1)[..., None, None].expand(*observation.state.shape, 1)
 
     def joint_hits(self, observation: Observation) -> Tensor:
@@ -77,13 +80,15 @@ class MixedPolicy(LocalPolicy, HasLeader):
 
     def export(self, run: int) -> dict[str, Tensor]:
         always = (
-            {"leads_always": torch.tensor(self.always)} if self.kind in (AdditiveLeader.kind, ContextTable.kind) else {}
+            {"leads_always": torch.tensor(self.always)}
+            if self.kind in (RadioLeader.kind, FixedContextLeader.kind)
+            else {}
         )
         return super().export(run) | self.leader.export(run) | always
 
     @classmethod
     def restore(cls, tensors: Mapping[str, Tensor], leader: Leader | None = None) -> "MixedPolicy":
-        """Without a ``leader``, the tensors hold the paper's."""
+        """Restore a stored policy. Without a ``leader``, the tensors hold the paper's exact table."""
         local = LocalPolicy.restore(tensors).local
         if leader is not None:
             return cls(local, leader, always=bool(tensors.get("leads_always", False)))

@@ -23,7 +23,7 @@ class Finding(NamedTuple):
 
 
 def convergence_seconds(experiment: Experiment) -> list[float]:
-    """For each run, the training time after which it stays at or below the bar; infinite if it never does."""
+    """Return, for each run, the training time after which it stays at or below the bar; infinite if it never does."""
     reached: dict[int, float] = {}
     cochannel = experiment.settings.get("env.coupling") == "cochannel"
     measure, bar = ("regret", CONVERGED_REGRET) if cochannel else ("agent_ape", CONVERGED_AGENT_APE)
@@ -43,10 +43,10 @@ def mean_over_sizes(grid: Grid, algo: str, name: str) -> float:
 
 def _less_ape(grid: Grid, rivals: tuple[str, ...], most: float) -> Finding:
     best = min(rivals, key=lambda algo: mean_over_sizes(grid, algo, "ape"))
-    own, other = mean_over_sizes(grid, "mixed_memq", "ape"), mean_over_sizes(grid, best, "ape")
+    ours, other = mean_over_sizes(grid, "mixed_memq", "ape"), mean_over_sizes(grid, best, "ape")
     chance = mean_over_sizes(grid, "random", "ape")
     idle = f", where random has {chance:.3g}" if other > 0.8 * chance else ""
-    return Finding(f"APE {own:.3g} against {other:.3g} for {best}{idle}", own <= most * other and own < 0.8 * chance)
+    return Finding(f"APE {ours:.3g} against {other:.3g} for {best}{idle}", ours <= most * other and ours < 0.8 * chance)
 
 
 def _less_time(grid: Grid, rivals: tuple[str, ...], most: float) -> Finding:
@@ -60,10 +60,10 @@ def _less_time(grid: Grid, rivals: tuple[str, ...], most: float) -> Finding:
         return seconds(algo, lambda experiment: fmean(experiment.final("train_seconds").values()))
 
     best = min(rivals, key=lambda algo: (converging(algo), whole(algo)))
-    own, other = converging("mixed_memq"), converging(best)
-    said = [f"in {value:.2g} s" if np.isfinite(value) else "never" for value in (own, other)]
+    ours, other = converging("mixed_memq"), converging(best)
+    said = [f"in {value:.2g} s" if np.isfinite(value) else "never" for value in (ours, other)]
     text = f"converges {said[0]}, {best} {said[1]}; a whole run takes {whole('mixed_memq') / whole(best):.1f} times as long"
-    return Finding(text, bool(np.isfinite(own)) and own <= most * other)
+    return Finding(text, bool(np.isfinite(ours)) and ours <= most * other)
 
 
 def _share(grid: Grid) -> Finding:
@@ -73,7 +73,7 @@ def _share(grid: Grid) -> Finding:
 
 def _messages(grid: Grid) -> Finding:
     points = sorted(
-        (own.settings["env.nt"], fmean(own.final("messages_per_step").values())) for own in of(grid, "mixed_memq")
+        (group.settings["env.nt"], fmean(group.final("messages_per_step").values())) for group in of(grid, "mixed_memq")
     )
     (fewest, low), (most, high) = points[0], points[-1]
     text = f"{low:.1f} a step with {fewest} TXs, {high:.1f} with {most}; never above 6·N_T − 5"
@@ -82,7 +82,7 @@ def _messages(grid: Grid) -> Finding:
 
 
 def findings(grid: Grid, error_m: float, prior_m: float) -> dict[str, Finding]:
-    """By claim. APE and time are means over the network sizes, against the best of the rivals."""
+    """Return the findings by claim. APE and time are means over the network sizes, against the best of the rivals."""
     return {
         "40% less APE than the decentralised baselines": _less_ape(grid, LEADERLESS, 0.6),
         "40% less APE than sparse cooperative Q-learning": _less_ape(grid, ("scq",), 0.6),
@@ -99,7 +99,7 @@ def findings(grid: Grid, error_m: float, prior_m: float) -> dict[str, Finding]:
 
 
 def claims_table(found: Mapping[str, Mapping[str, Finding]]) -> list[list[str]]:
-    """``found`` has the findings of some or all of the study's settings."""
+    """Make the table of claims. ``found`` has the findings of some or all of the study's settings."""
     titles = {part: title for part, title in SETTINGS.items() if part in found}
     table = [["Claim", *titles.values(), "Verdict"]]
     for claim in found["paper"]:

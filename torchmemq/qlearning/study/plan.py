@@ -130,7 +130,7 @@ def jobs(form: Form) -> list[Job]:
             ("coordination", f"{nt}x3", ("experiment=coordination", f"env.nt={nt}", *form.default_overrides), LEADERS)
         )
     return [
-        Job(part, size, label, (*shared, *own, f"runs={form.runs}", *form.overrides))
+        Job(part, size, label, (*shared, *of_variant, f"runs={form.runs}", *form.overrides))
         for part, size, shared, variants in parts
-        for label, own in variants.items()
+        for label, of_variant in variants.items()
     ]

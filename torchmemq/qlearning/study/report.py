@@ -68,7 +68,9 @@ def _draw_errors(panel: Axes, errors: PositionErrors) -> None:
 
 def _draw_by_transmitters(panel: Axes, grid: Grid, name: str, algos: tuple[str, ...]) -> None:
     for algo in algos:
-        rows = [row | {"nt": own.settings["env.nt"]} for own in claims.of(grid, algo) for row in last_rows(own.rows)]
+        rows = [
+            row | {"nt": group.settings["env.nt"]} for group in claims.of(grid, algo) for row in last_rows(group.rows)
+        ]
         line = curve(rows, name, along="nt")
         panel.plot(line.x, line.mean, "o-", markersize=4, color=colours_of(grid)[algo], label=algo)
         panel.set_xticks(line.x)
@@ -90,7 +92,7 @@ def _coordination(grid: Grid) -> list[Section]:
     figures.label_log_axis(axes[0].yaxis, 1e-3, max(1, axes[0].get_ylim()[1]), with_zero=True)
     figures.add_legend(figure)
     table = [["Regret", *grid]] + [
-        [label, *(cell(own, "regret") for own in claims.of(grid, label))]
+        [label, *(cell(group, "regret") for group in claims.of(grid, label))]
         for label in colours_of(grid)
         if len(claims.of(grid, label)) == len(grid)
     ]
@@ -112,16 +114,16 @@ def write_study_report(
     grids["coarse"][BUDGET_SIZE][:0] = grids["budget"].get(BUDGET_SIZE, [])[:1]
     ((size, swept),) = grids["threshold"].items()
     threshold = threshold_section(size, swept, grids["cochannel"][size])
-    grids = {part: {size: with_rivals(group) for size, group in grid.items()} for part, grid in grids.items()}
+    grids = {part: {size: with_rivals(groups) for size, groups in grid.items()} for part, grid in grids.items()}
     last_errors = {part: [float(error[:, -1].mean()) for error in errors[part]] for part in SETTINGS}
     table = claims.claims_table({part: claims.findings(grids[part], *last_errors[part]) for part in SETTINGS})
 
     def draw_ape(panel: Axes, part: str) -> None:
-        everything = {f"{setting} {size}": group for setting in SETTINGS for size, group in grids[setting].items()}
+        everything = {f"{setting} {size}": groups for setting in SETTINGS for size, groups in grids[setting].items()}
         _draw_ape(panel, grids[part], colours_of(everything))
 
     def draw_aqd(panel: Axes, part: str) -> None:
-        figures.draw_curves(panel, {own.label: own.rows for own in grids[part][AQD_SIZE]}, "aqd")
+        figures.draw_curves(panel, {group.label: group.rows for group in grids[part][AQD_SIZE]}, "aqd")
 
     def draw_messages(panel: Axes, part: str) -> None:
         _draw_by_transmitters(panel, grids[part], "messages_per_step", ("mixed_memq", "psaq", "scq", "central_memq"))
@@ -180,7 +182,8 @@ def write_study_report(
     )
     sections += _coordination(grids["coordination"])
     write_table(
-        folder / "study.csv", {f"{part} {size}": group for part, grid in grids.items() for size, group in grid.items()}
+        folder / "study.csv",
+        {f"{part} {size}": groups for part, grid in grids.items() for size, groups in grid.items()},
     )
     lead = (
         f"{len(last_rows(whole.rows))} runs of each experiment, with {whole.rows[-1]['samples']:,} real steps on the 10 m grid. "

@@ -20,7 +20,7 @@ class Point(NamedTuple):
 
 
 def _series(swept: list[Experiment], others: list[Experiment]) -> dict[str, list[Point]]:
-    """The rule with the leader's information is a yardstick of each job, and so has a point at each threshold too."""
+    """Collect the curves. The rule with the leader's information is a yardstick of each job, so it has points too."""
     alerts = [job for job in swept if job.settings["env.alert_db"] is not None]
     rule = "leader_max_sinr"
     series = {
@@ -34,7 +34,7 @@ def _series(swept: list[Experiment], others: list[Experiment]) -> dict[str, list
 
 
 def threshold_section(size: str, swept: list[Experiment], others: list[Experiment]) -> Section:
-    """``swept`` are the jobs of ``THRESHOLDS``, and ``others`` the algorithms on the same network."""
+    """Write the section. ``swept`` are the jobs of ``THRESHOLDS``, and ``others`` the algorithms on the same network."""
     series = _series(swept, others)
     figure, axes = figures.panels(2, size=(5.6, 4.4))
     for panel, name in zip(axes, ("regret", "ape"), strict=True):

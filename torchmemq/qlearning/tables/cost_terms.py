@@ -30,7 +30,7 @@ class CostTerms(Stateful):
         REGRESSION.accumulate(self.by_entry, self.products, *parts)
 
     def solve(self, held: Tensor) -> tuple[Tensor, Tensor]:
-        """The local terms ``[run, entry]`` and the shared ones ``[run, feature]``.
+        """Return the local terms ``[run, entry]`` and the shared ones ``[run, feature]``.
 
         Features where ``held[run, feature]`` is set are held at 0. An entry without samples gets the run's mean.
         """

@@ -11,7 +11,7 @@ from torchmemq.qlearning.kernels import tables
 
 
 def _by_entry(table: Tensor) -> Tensor:
-    """A view with ``state·actions + action`` as its last dimension. That number is negative for state −1."""
+    """Return a view with ``state·actions + action`` as its last dimension. That number is negative for state −1."""
     return table.reshape(*table.shape[:2], -1)
 
 
@@ -31,7 +31,7 @@ def _update(state: Tensor, action: Tensor, values: Tensor, visits: Tensor, *rule
 
 
 class DenseTable(Stateful):
-    """``values[run, agent, state, action]``, in costs. Arguments and results are ``[run, batch, agent]``.
+    """A Q-table ``values[run, agent, state, action]``, in costs. Arguments and results are ``[run, batch, agent]``.
 
     Masked entries keep their finite starting value and are never read. State −1 is worth 0 and is never updated.
     Ties between actions go to the first, or with the keys ``ties[run]`` to one drawn for each agent and state.
@@ -50,7 +50,7 @@ class DenseTable(Stateful):
         self.values.copy_(value[..., None, None])
 
     def least(self, state: Tensor) -> tuple[Tensor, Tensor]:
-        """The least value among the valid actions, and an action that has it."""
+        """Return the least value among the valid actions, and an action that has it."""
         if self.ties is None:
             return tables.least(self.values, self.action_mask, state)
         return tables.least_at_random(self.values, self.action_mask, state, self.ties)
@@ -59,7 +59,7 @@ class DenseTable(Stateful):
         return tables.least(self.values, self.action_mask, state)[0]
 
     def rows(self, state: Tensor) -> Tensor:
-        """``[run, batch, agent, action]``."""
+        """Return the states' values as ``[run, batch, agent, action]``."""
         return tables.rows(self.values, state)
 
     def read(self, state: Tensor, action: Tensor) -> Tensor:
@@ -80,7 +80,7 @@ class DenseTable(Stateful):
         )
 
     def next_rate(self, state: Tensor, action: Tensor, rates: Tensor) -> Tensor:
-        """The learning rate that these entries' next update will have."""
+        """Return the learning rate that these entries' next update will have."""
         assert self.visits is not None
         visits = tables.rows(self.visits, state).gather(-1, action[..., None])[..., 0]
         return rates[visits.clamp(max=len(rates) - 1)]

@@ -10,7 +10,7 @@ from torchmemq.qlearning.tables.dense import DenseTable
 
 
 class TableEnsemble(Stateful):
-    """``combined`` holds what ``combine`` makes of the tables' values, which it gets along a last dimension."""
+    """An ensemble of tables. ``combined`` holds what ``combine`` makes of their values, which it gets along a last dimension."""
 
     saved = ("tables", "combined")
 
@@ -25,11 +25,11 @@ class TableEnsemble(Stateful):
             table.fill(value)
 
     def read(self, state: Tensor, action: Tensor) -> Tensor:
-        """``[run, batch, agent, table]``."""
+        """Read all the tables, as ``[run, batch, agent, table]``."""
         return torch.stack([table.read(state, action) for table in self.tables], dim=-1)
 
     def update(self, state: Tensor, action: Tensor, chosen: Tensor, targets: Sequence[Tensor], rates: Tensor) -> None:
-        """Each sample moves the table that was ``chosen`` for it, towards that table's target."""
+        """Move, for each sample, the table that was ``chosen`` for it towards that table's target."""
         for number, (table, target) in enumerate(zip(self.tables, targets, strict=True)):
             table.update(state.masked_fill(chosen != number, -1), action, target, rates)
         self.combined.write(state, action, self._combine(self.read(state, action)))

@@ -58,7 +58,7 @@ class FiniteModel:
 
     @cached_property
     def least_cost(self) -> float:
-        """The size of the smallest cost that is not 0, or 1 if there is none."""
+        """Return the size of the smallest cost that is not 0, or 1 if there is none."""
         size = self.cost[self.mask & (self.cost != 0)].abs()
         return float(size.min()) if len(size) else 1.0
 
@@ -76,7 +76,7 @@ class FiniteModel:
         start: NDArray[Any] | None = None,
         mask: NDArray[Any] | None = None,
     ) -> "FiniteModel":
-        """From flat lists of transitions, and ``cost[state, action]``. Repeated transitions add up.
+        """Build a model from flat lists of transitions, and ``cost[state, action]``. Repeated transitions add up.
 
         What ``mask`` forbids is never read, and may be infinite.
 
@@ -127,7 +127,7 @@ class FiniteModel:
 
 
 def random_graph(states: int, actions: int, successors: int, seed: int) -> FiniteModel:
-    """Each state and action has a cost uniform in [0, 1), and random chances of ``successors`` states drawn at random."""
+    """Draw an MDP. Each pair has a cost uniform in [0, 1), and random chances of ``successors`` states drawn at random."""
     generator = Batch(seed).generator("graph")
     next_state = generator.integers(states, 0, states, actions, successors).numpy()
     weight = -np.log1p(-generator.uniform(1, states, actions, successors)[0].double().numpy()) + 1e-9

@@ -38,12 +38,12 @@ def _by_model(tensor: Tensor, common: bool) -> Tensor:
 
 @arithmetic
 def _as_samples(state: Tensor, action: Tensor, cost: Tensor, next_state: Tensor, common: bool) -> tuple[Tensor, ...]:
-    """``[model, sample]``. They are copies, as a problem may write its next step over this one."""
+    """Copy the samples as ``[model, sample]``, since a problem may write its next step over this one."""
     return tuple(_by_model(part, common) + 0 for part in (state, action, cost, next_state))
 
 
 class EstimatedPTT(Stateful):
-    """One model for each run if the buffer is common, else one for each agent. Arguments are ``[run, batch, agent]``.
+    """The PTT has one model for each run if the buffer is common, else one for each agent. Arguments are ``[run, batch, agent]``.
 
     Samples wait until the counts are read. Counting them makes Python wait for the device, which a step should not.
     """
@@ -53,7 +53,7 @@ class EstimatedPTT(Stateful):
     def __init__(
         self, batch: Batch, agents: int, states: int, *, common: bool = True, pairs: SparseRows | None = None
     ) -> None:
-        """``pairs`` lets the counts be kept on the entries of another table."""
+        """Start with no counts. ``pairs`` lets them be kept on the entries of another table."""
         self._runs, self._agents, self.common = batch.runs, agents, common or agents == 1
         owners, device = range(1 if self.common else agents), batch.device
         self._waiting: list[tuple[Tensor, ...]] = []
@@ -66,7 +66,7 @@ class EstimatedPTT(Stateful):
         self._keys = torch.stack([batch.generator(f"buffer {owner}").keys for owner in owners], dim=1).flatten()
 
     def __getstate__(self) -> dict[str, Any]:
-        """Each copy would otherwise count the same samples again."""
+        """Count the waiting samples first, since each copy would otherwise count them again."""
         self._count_waiting()
         return vars(self)
 
@@ -85,7 +85,7 @@ class EstimatedPTT(Stateful):
         return self._pairs.head.shape[1]
 
     def keep_cost_squares(self) -> None:
-        """From which the costs' variance follows. Call it before anything is recorded."""
+        """Keep the mean squares too, from which the costs' variance follows. Call this before anything is recorded."""
         self.pairs.add_field("square", torch.float32)
         self.pairs.add_field("square_visits", torch.int32)
 
@@ -123,11 +123,11 @@ class EstimatedPTT(Stateful):
             vars(self).pop(derived, None)
 
     def generator(self, purpose: int) -> Generator:
-        """One of many independent generators with a key for each model."""
+        """Return one of many independent generators with a key for each model."""
         return Generator(self._keys + (purpose << 8))
 
     def draw(self, count: int, generator: Generator, step: int) -> Pairs:
-        """``count`` pairs for each agent, uniformly from those seen."""
+        """Draw ``count`` pairs for each agent, uniformly from those seen."""
         pairs, draws = self.pairs, count * self._agents if self.common else count
         drawn = chains.draw_entries(
             pairs.owner, pairs.keys, pairs.fields["cost"], pairs.size, draws, generator.keys, step
@@ -135,7 +135,7 @@ class EstimatedPTT(Stateful):
         return Pairs(*map(self._by_agent, drawn))
 
     def walk(self, state: Tensor, action: Tensor, hops: Tensor, generator: Generator, step: int) -> Tensor:
-        """A draw from (P̂ₐ)ⁿ, made by n = ``hops[run, agent]`` single hops."""
+        """Draw from (P̂ₐ)ⁿ, by n = ``hops[run, agent]`` single hops."""
         pairs, successors = self.pairs, self.successors
         state, action, hops = (_by_model(part, self.common) for part in (state, action, hops[:, None].expand_as(state)))
         end = chains.walk(
@@ -153,7 +153,7 @@ class EstimatedPTT(Stateful):
         return Pairs(*(self._from_channels(part[:, :length, None]) for part in parts))
 
     def expect(self, values: Tensor, hops: Tensor) -> Tensor:
-        """``(P̂ₐ)ⁿ·values`` at the pairs of ``seen``, by n sparse products.
+        """Return ``(P̂ₐ)ⁿ·values`` at the pairs of ``seen``, by n sparse products.
 
         Args:
             values: ``[run, state, agent]``. With a common buffer the last dimension may have any length.
@@ -171,7 +171,7 @@ class EstimatedPTT(Stateful):
         return self._from_channels(result)
 
     def carry(self, mass: Tensor, hops: int) -> Tensor:
-        """Where ``mass[run, pair, agent]``, on the pairs of ``seen``, is after so many hops: ``[run, state, agent]``."""
+        """Return where ``mass[run, pair, agent]``, on the pairs of ``seen``, is after so many hops: ``[run, state, agent]``."""
         mass, (pair, next_state, weight), size = self._to_channels(mass), self._edges, self.successors.size
         next_pair = self._next_pairs if hops > 1 else torch.full_like(pair, -1)
         landed = mass.new_zeros(len(mass), self.states, mass.shape[2])
@@ -183,12 +183,12 @@ class EstimatedPTT(Stateful):
         return self._from_channels(landed)
 
     def buffers(self) -> list[tuple[int, slice]]:
-        """The run of each buffer, and the agents that feed it."""
+        """Return the run of each buffer, and the agents that feed it."""
         owners = [slice(None)] if self.common else [slice(agent, agent + 1) for agent in range(self._agents)]
         return [(run, agents) for run in range(self._runs) for agents in owners]
 
     def transitions(self, buffer: int) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor, Tensor]:
-        """Each distinct one's state, action, next state and count, and the mean and the variance of its pair's cost."""
+        """Return each distinct transition's state, action, next state and count, and the mean and variance of its pair's cost."""
         pairs, successors, used = self.pairs, self.successors, int(self.successors.size[buffer])
         pair = successors.owner[buffer, :used]
         next_state, count = successors.keys[buffer, :used, 0].clone(), successors.fields["count"][buffer, :used].clone()
@@ -199,11 +199,11 @@ class EstimatedPTT(Stateful):
         return pairs.owner[buffer, pair], pairs.keys[buffer, pair, 0], next_state, count, cost, variance
 
     def counts(self) -> Tensor:
-        """How often each pair of ``seen`` was met."""
+        """Return how often each pair of ``seen`` was met."""
         return self._from_channels(self.pairs.fields["count"][:, : max(1, self.pairs.longest()), None])
 
     def continuing(self) -> Tensor:
-        """The chance that each pair of ``seen`` does not terminate."""
+        """Return the chance that each pair of ``seen`` does not terminate."""
         return self._from_channels(self._continuing)
 
     @cached_property
@@ -214,7 +214,7 @@ class EstimatedPTT(Stateful):
 
     @cached_property
     def _edges(self) -> tuple[Tensor, Tensor, Tensor]:
-        """The pair, the next state and the probability of each counted transition, ``[model, transition]``."""
+        """Return the pair, the next state and the probability of each counted transition, ``[model, transition]``."""
         successors, used = self.successors, max(1, self.successors.longest())
         pair, next_state = successors.owner[:, :used].contiguous(), successors.keys[:, :used, 0].contiguous()
         return pair, next_state, successors.fields["count"][:, :used] / chains.follow(self.pairs.fields["count"], pair)

@@ -14,7 +14,7 @@ def _widened(tensor: Tensor, length: int, fill: int) -> Tensor:
 
 
 class SparseRows(Stateful):
-    """For each run, numbers the ``(row, key)`` pairs in the order they appear; see ``kernels.chains``.
+    """Sparse rows number each run's ``(row, key)`` pairs in the order that they appear; see ``kernels.chains``.
 
     ``fields[name][run, entry]`` hold the entries' data, and start at ``fills[name][run, 1]``.
     """
@@ -42,7 +42,7 @@ class SparseRows(Stateful):
         return self.link.shape[1]
 
     def longest(self) -> int:
-        """The most entries that any run has."""
+        """Return the most entries that any run has."""
         return int(self.size.max())
 
     def add_field(self, name: str, dtype: torch.dtype) -> None:
@@ -59,11 +59,11 @@ class SparseRows(Stateful):
             self.head = _widened(self.head, rows, -1)
 
     def find(self, row: Tensor, key: Tensor) -> Tensor:
-        """The entry of ``row[run, batch]`` and ``key[run, batch, word]``, or −1."""
+        """Return the entry of ``row[run, batch]`` and ``key[run, batch, word]``, or −1."""
         return chains.find(self.head, self.link, self.keys, row, key)
 
     def insert(self, row: Tensor, key: Tensor) -> Tensor:
-        """As ``find``, adding what is missing. Row −1 is skipped."""
+        """Return the entries as ``find`` does, adding what is missing. Row −1 is skipped."""
         self.reserve(row.shape[1])
         self._at_most += row.shape[1]
         return chains.insert(self.head, self.link, self.keys, self.owner, self.size, row, key)
@@ -80,7 +80,7 @@ class SparseRows(Stateful):
                 self.fields[name] = torch.cat([field, self.fills[name].expand(-1, capacity - field.shape[1])], dim=1)
 
     def members(self, run: Tensor, row: Tensor) -> Tensor:
-        """The entries of rows given as two flat lists: ``[row, entry]``, padded with −1."""
+        """Return the entries of rows given as two flat lists: ``[row, entry]``, padded with −1."""
         return chains.members(self.head, self.link, run, row)
 
     def move_towards(self, values: str, visits: str, entry: Tensor, target: Tensor, rates: Tensor) -> None:
@@ -117,14 +117,16 @@ class StateIndex(Stateful):
         self.entries = SparseRows(runs, 16, device, self._words, **fields)
 
     def find(self, joint_state: Tensor, where: Tensor, field: str, least: int) -> Tensor:
-        """The number of each ``joint_state[run, batch, agent]`` whose ``field`` is ``least`` or more, and ``where``; else −1."""
+        """Return the number of each ``joint_state[run, batch, agent]`` whose ``field`` is ``least`` or more,
+        and ``where``; else −1.
+        """
         entries, packing = self.entries, (self._bits, self._per_word)
         return _find_state(
             joint_state, where, packing, entries.head, entries.link, entries.keys, entries.fields[field], least
         )
 
     def insert(self, joint_state: Tensor, where: Tensor | None = None) -> Tensor:
-        """The number of each joint state, which is added if it is new; −1 if not ``where``."""
+        """Return the number of each joint state, which is added if it is new; −1 if not ``where``."""
         entries = self.entries
         entries.reserve(joint_state.shape[1])
         if entries.capacity > entries.head.shape[1]:
@@ -133,7 +135,7 @@ class StateIndex(Stateful):
         return entries.insert(*chains.locate(joint_state, where, self._bits, self._per_word, entries.head.shape[1]))
 
     def joint_states(self, run: int, number: Tensor) -> Tensor:
-        """``[..., agent]``: the joint states that these numbers stand for."""
+        """Return ``[..., agent]``: the joint states that these numbers stand for."""
         packed = self.entries.keys[run, number]
         return ((packed[..., None] >> self._shifts) & (2**self._bits - 1)).flatten(-2)[..., : self._agents]
 

@@ -14,7 +14,7 @@ from matplotlib.font_manager import FontProperties
 from matplotlib.ticker import NullLocator
 
 from torchmemq.runs.cousin_verdict import WEIGHTS
-from torchmemq.runs.rows import LABELS, Curve, Row, curve
+from torchmemq.runs.rows import LABELS, UPDATES, Curve, Row, curve, last_rows, summarise
 
 CURVES = ("ape", "agent_ape", "aqd", "regret")
 _PALETTE = [*colormaps["tab10"](range(10)), *colormaps["tab20b"](range(0, 20, 2))]
@@ -161,6 +161,21 @@ def cousin_weights(rows: list[Row]) -> Figure | None:
         draw_curves(panel, series, "cousin_weight", colours)
         panel.set_yscale("linear")
         panel.set(ylim=(-0.02, 1.02), ylabel=f"Weight in the {WEIGHTS[prefix]}")
+    add_legend(figure)
+    return figure
+
+
+def update_shares(rows: list[Row]) -> Figure | None:
+    """Draw a bar for each of Table II's four updates at the end of training, if the algorithm makes them."""
+    last = last_rows(rows)
+    if not last[0]["step"] or not UPDATES.keys() <= last[0].keys():
+        return None
+    percent = [100 * summarise(last, name)["mean"] for name in UPDATES]
+    figure, (panel,) = panels(1, size=(6.0, 2.2))
+    for table, kinds in (("the agents' tables", slice(0, 2)), ("the leader's table", slice(2, 4))):
+        bars = panel.barh(list(UPDATES.values())[kinds], percent[kinds], label=f"updates {table}")
+        panel.bar_label(bars, fmt="%.1f%%", padding=3)
+    panel.set(xlim=(0, 112), xlabel="Share of the steps, %", ylim=(3.6, -0.6), axisbelow=True)
     add_legend(figure)
     return figure
 

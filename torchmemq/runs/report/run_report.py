@@ -20,6 +20,8 @@ def write_run_report(folder: Path, result: Result, name: str) -> list[Path]:
     if answer := result.findings.answer:
         sections.append(Section("The answer", answer.lead, remarks=answer.caveats, cards=answer.cards))
         sections += [Section(*parts) for parts in answer.tables]
+    if parts := result.parts():
+        sections.append(Section("What ran", remarks=list(map(str, parts))))
     sections += [
         Section(
             "Result",
@@ -39,8 +41,14 @@ def write_run_report(folder: Path, result: Result, name: str) -> list[Path]:
                 file="learning_curves",
             )
         )
+    if shares := figures.update_shares(result.rows):
+        text = (
+            "The share of the steps so far that called for each update of the paper's Table II. U is an uncoordinated "
+            "state, and C a coordinated one. U→U and U→C go to the agents' tables, and C→U and C→C to the leader's."
+        )
+        sections.append(Section("The four updates", text, figure=shares, file="update_shares"))
     if weights := figures.cousin_weights(result.rows):
-        text = "Each cousin's share of the weight, by how well it foretold real samples that it had not seen."
+        text = "Each cousin's share of the weight, by how well it predicted held-out real samples."
         sections.append(Section("What the samples believe", text, figure=weights, file="cousin_weights"))
     if pictures := registry.part(registry.find("env", config.env.name), "pictures"):
         sections += pictures(result)

@@ -1,1 +1,1 @@
-"""The Numba twins of ``core.kernels``, and how all kernels are compiled."""
+"""The Numba kernels for ``core.kernels``, and how all kernels are compiled."""

@@ -1,4 +1,4 @@
-"""Twins of ``kernels.coarse``."""
+"""Numba kernels for ``kernels.coarse``."""
 
 import numpy as np
 

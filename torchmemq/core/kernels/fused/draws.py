@@ -1,4 +1,4 @@
-"""Twins of ``kernels.draws``."""
+"""Numba kernels for ``kernels.draws``."""
 
 from typing import Any
 

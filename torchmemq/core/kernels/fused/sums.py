@@ -1,4 +1,4 @@
-"""Twins of ``kernels.sums``."""
+"""Numba kernels for ``kernels.sums``."""
 
 import numpy as np
 

@@ -46,7 +46,7 @@ class NetworkParallelEnv(ParallelEnv):
     def _observe(self) -> tuple[ByAgent, ByAgent]:
         features, masks, coordinated = self._network.observe()
         seen = zip(self.possible_agents, features, masks, strict=True)
-        observations = {name: {"observation": own, "action_mask": mask} for name, own, mask in seen}
+        observations = {name: {"observation": features, "action_mask": mask} for name, features, mask in seen}
         return observations, {name: {"coordinated": coordinated} for name in observations}
 
     @with_usual_defaults
@@ -62,5 +62,5 @@ class NetworkParallelEnv(ParallelEnv):
         rewards, truncated = self._network.step([actions[name] for name in names])
         observations, infos = self._observe()
         self.agents = [] if truncated else self.agents
-        own = dict(zip(names, rewards.tolist(), strict=True))
-        return observations, own, dict.fromkeys(names, False), dict.fromkeys(names, truncated), infos
+        by_name = dict(zip(names, rewards.tolist(), strict=True))
+        return observations, by_name, dict.fromkeys(names, False), dict.fromkeys(names, truncated), infos

@@ -28,7 +28,7 @@ def edges_of(ranges: Sequence[Range], bins: Bins, what: str) -> list[Edges]:
     each: Any = [DEFAULT_BINS if bins is None else bins] * len(ranges) if not np.iterable(bins) else bins
     if ranges and len(each) != len(ranges):
         raise InputError(f"{what} has {len(ranges)} real dimensions, and bins={bins}. Give one count, or one for each.")
-    return [_edges(own, asked, what) for own, asked in zip(ranges, each, strict=False)]
+    return [_edges(span, asked, what) for span, asked in zip(ranges, each, strict=False)]
 
 
 def _edges(span: Range, asked: Any, what: str) -> Edges:
@@ -53,7 +53,7 @@ def _edges(span: Range, asked: Any, what: str) -> Edges:
 
 
 def about_open_ends(parts: Sequence[Edges], setting: str) -> str:
-    """A warning, if any part was cut without a scale."""
+    """Return a warning if any part was cut without a scale."""
     if not (unbounded := [n for n, edges in enumerate(parts) if edges and max(-edges[0], edges[-1]) == OPEN]):
         return ""
     return (
@@ -63,7 +63,7 @@ def about_open_ends(parts: Sequence[Edges], setting: str) -> str:
 
 
 def bounds(edges: Edges) -> tuple[float, float]:
-    """With room for the rounding of float32."""
+    """Return a part's lowest and highest value, with room for the rounding of float32."""
     return edges[0] - 1e-6 * abs(edges[0]), edges[-1] + 1e-6 * abs(edges[-1])
 
 
@@ -75,7 +75,7 @@ def bin_of(value: float, edges: Edges, element: Any) -> int:
 
 
 def centre(index: int, edges: Edges) -> float:
-    """Of a bin with an open end, the value that is 1 beyond its other."""
+    """Return a bin's centre. For a bin with an open end, that is the value 1 beyond its other end."""
     low, high = edges[index : index + 2]
     if low == -OPEN and high == OPEN:
         return 0.0

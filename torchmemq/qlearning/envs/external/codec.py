@@ -22,12 +22,12 @@ class Codec(NamedTuple):
 
     @classmethod
     def of(cls, space: Any, what: str, bins: Bins = None) -> "Codec":
-        """``what`` names the space in errors."""
+        """Make the codec of a space, which ``what`` names in errors."""
         parts = _parts(space, what)
         cut = iter(edges_of([part for part in parts if isinstance(part, Range)], bins, what))
         edges = [next(cut) if isinstance(part, Range) else () for part in parts]
         sizes, starts = zip(
-            *((len(own) - 1, 0) if own else part for own, part in zip(edges, parts, strict=True)), strict=True
+            *((len(cuts) - 1, 0) if cuts else part for cuts, part in zip(edges, parts, strict=True)), strict=True
         )
         codec = cls.of_sizes(sizes, starts, what)
         return BinnedCodec(*codec).cut_at(edges) if any(edges) else codec
@@ -58,7 +58,7 @@ class Codec(NamedTuple):
         return number
 
     def decode(self, number: int) -> Any:
-        """A whole number, or a flat tuple of them."""
+        """Return a whole number, or a flat tuple of them."""
         if len(self.sizes) == 1:
             return number + self.starts[0]
         return tuple(
@@ -67,7 +67,10 @@ class Codec(NamedTuple):
 
 
 class BinnedCodec(Codec):
-    """Each part that has ``edges`` is a real number. It is numbered by its bin, and decoded as the bin's centre."""
+    """A codec in which each part that has ``edges`` is a real number.
+
+    It is numbered by its bin, and decoded as the bin's centre.
+    """
 
     edges: list[Edges]
 
@@ -79,24 +82,24 @@ class BinnedCodec(Codec):
         if len(values := _flat(element)) != len(self.edges):
             return super().encode(element)
         return super().encode(
-            [bin_of(value, own, element) if own else value for value, own in zip(values, self.edges, strict=True)]
+            [bin_of(value, cuts, element) if cuts else value for value, cuts in zip(values, self.edges, strict=True)]
         )
 
     def decode(self, number: int) -> Any:
         digits = zip(_flat(super().decode(number)), self.edges, strict=True)
-        values = tuple(centre(digit, own) if own else digit for digit, own in digits)
+        values = tuple(centre(digit, cuts) if cuts else digit for digit, cuts in digits)
         return values if len(values) > 1 else values[0]
 
 
 def common_parts(codecs: Sequence[Codec]) -> tuple[int, ...]:
-    """Their sizes, if all have the same."""
+    """Return the sizes of the codecs' parts, if all have the same."""
     return codecs[0].sizes if len({codec.sizes for codec in codecs}) == 1 else ()
 
 
 def stored(codec: Codec, name: str, agent: int) -> dict[str, Tensor]:
     tensors = {f"{name}_space.{agent}": torch.tensor(codec)}
     if isinstance(codec, BinnedCodec):
-        edges = [(part, edge) for part, own in enumerate(codec.edges) for edge in own]
+        edges = [(part, edge) for part, cuts in enumerate(codec.edges) for edge in cuts]
         tensors[f"{name}_edges.{agent}"] = torch.tensor(edges, dtype=torch.float64)
     return tensors
 
@@ -117,7 +120,7 @@ def _flat(element: Any) -> list[Any]:
 
 
 def _parts(space: Any, what: str) -> list[Any]:
-    """The size and the start of each whole part, and the ``Range`` of each real one."""
+    """Return the size and the start of each whole part, and the ``Range`` of each real one."""
     from gymnasium import spaces
 
     if isinstance(space, spaces.Discrete):
@@ -138,7 +141,7 @@ def _parts(space: Any, what: str) -> list[Any]:
 
 
 def element_of(space: Any, codec: Codec, number: int) -> Any:
-    """The numbered element, nested as the space wants it."""
+    """Return the numbered element, nested as the space wants it."""
     from gymnasium import spaces
 
     digits = iter(_flat(codec.decode(number)))

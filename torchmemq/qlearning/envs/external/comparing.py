@@ -11,24 +11,24 @@ COMPARED_COPIES, COMPARED_STEPS = 3, 300
 
 
 def any_of(allowed: Any, random: np.random.Generator) -> int:
-    """The draw of ``random.choice``, which takes several times as long."""
+    """Draw what ``random.choice`` would, in a fraction of its time."""
     (actions,) = allowed.nonzero()
     return int(actions[random.integers(len(actions))])
 
 
 def _walk(env: Any, copy: Any, first_seed: int = 0, *, seeded: bool = True) -> list[Any]:
-    """What a copy shows on fixed actions. Unless it is ``seeded``, only a reset before the walk has a seed."""
+    """Return what a copy shows on fixed actions. Unless it is ``seeded``, only a reset before the walk has a seed."""
     random, outcome, shown = np.random.default_rng(0), env.reset_copy(copy, first_seed), list[Any]()
     outcome = outcome if seeded else env.reset_copy(copy, None)
     for step in range(COMPARED_STEPS):
-        shown.append(([own and own[0] for own in outcome.seen], repr(outcome.rewards), outcome.terminated))
+        shown.append(([seen and seen[0] for seen in outcome.seen], repr(outcome.rewards), outcome.terminated))
         if outcome.staying and not any(outcome.staying):
             outcome = env.reset_copy(copy, first_seed + step if seeded else None)
         actions = [
-            any_of(seat.allowed(*own), random)
-            if own and own[1] is not None and stays
+            any_of(seat.allowed(*seen), random)
+            if seen and seen[1] is not None and stays
             else random.integers(seat.actions.size)
-            for seat, own, stays in zip(
+            for seat, seen, stays in zip(
                 env.seats, outcome.seen, outcome.staying or [True] * len(env.seats), strict=True
             )
         ]
@@ -37,7 +37,7 @@ def _walk(env: Any, copy: Any, first_seed: int = 0, *, seeded: bool = True) -> l
 
 
 def check_copies(env: Any, *, unseeded: bool) -> bool:
-    """All copies of an ``Episodic`` fill one table, so they must be one problem.
+    """Check that all copies of an ``Episodic`` are one problem, since they fill one table.
 
     Returns:
         If asked about ``unseeded`` resets, whether their episodes follow from the last seed, and differ with it.

@@ -24,14 +24,17 @@ class Copies(ABC):
 
     @abstractmethod
     def shown(self) -> Shown:
-        """``observation`` has as floats of about unit size what the others hold as it was measured."""
+        """Return what a learner is shown.
+
+        ``observation`` has as floats of about unit size what the other keys hold as measured.
+        """
 
     @abstractmethod
     def step(self, action: Tensor) -> tuple[Tensor, Tensor | None]:
-        """The costs, and the copies that have run out of steps, if any can. A masked action is replaced by a poor one."""
+        """Return the costs, and the copies that have run out of steps, if any can. A masked action is replaced by a poor one."""
 
     def keeping(self, which: Tensor) -> AbstractContextManager[None]:
-        """The copies of this mask are afterwards as they were before."""
+        """Restore the copies of this mask afterwards to what they were before."""
         raise NotImplementedError(f"{type(self).__name__} cannot step only some of its copies.")
 
 
@@ -77,7 +80,7 @@ class NetworkView:
         return shown | {"observation": torch.cat(parts, dim=-1)}
 
     def _on_each_station(self, shown: Shown, slot: Tensor) -> Tensor:
-        """What is heard of the neighbours that each candidate now serves. A TX announces its station with its action."""
+        """Return what is heard of the neighbours that each candidate now serves. A TX announces its station with its action."""
         station, who, none = shown["station"], shown["neighbour"], self._scene.stations.shape[1]
         serving = torch.nn.functional.pad(station, [0, 1], value=-1).gather(-1, slot[..., None])[..., 0] % (none + 1)
         theirs = serving.gather(1, who.flatten(1)).view_as(who)

@@ -30,7 +30,7 @@ class _MismatchError(Exception):
 
 
 def _rounded(reward: float) -> float:
-    """So that a reward in float32 equals the same in float64."""
+    """Round a reward, so that one in float32 equals the same in float64."""
     return float(np.float32(reward))
 
 
@@ -39,24 +39,26 @@ class _Trial:
         (self._seat,), self._env, self._copy = env.seats, env, copy
         self.end, self.actions = env.spaces[1:3]
         self.start, self.cost = np.asarray(start, float).reshape(self.end), np.zeros((self.end + 1, self.actions))
-        self.outcomes: list[Outcomes] = [self._declared(table, *own) for own in np.ndindex(self.end, self.actions)]
-        self.listed = np.array([bool(own) for own in self.outcomes]).reshape(self.end, self.actions)
+        self.outcomes: list[Outcomes] = [self._declared(table, *pair) for pair in np.ndindex(self.end, self.actions)]
+        self.listed = np.array([bool(outcomes) for outcomes in self.outcomes]).reshape(self.end, self.actions)
         self.mask, self._seen = self.listed.copy(), np.zeros(self.end, bool)
         self.moves = [
-            (row, state, chance) for row, own in enumerate(self.outcomes) for (state, _), chance in own.items()
+            (row, state, chance)
+            for row, outcomes in enumerate(self.outcomes)
+            for (state, _), chance in outcomes.items()
         ]
         row, reached, chance = zip(*self.moves, strict=True)
         self._matrix = csr_array((chance, (row, reached)), shape=(self.mask.size, self.end + 1))[:, : self.end]
-        self._lacking = np.array([CHANCE_TRIALS if len(own) > 1 else CERTAIN_TRIALS for own in self.outcomes]).reshape(
-            self.mask.shape
-        )
+        self._lacking = np.array(
+            [CHANCE_TRIALS if len(outcomes) > 1 else CERTAIN_TRIALS for outcomes in self.outcomes]
+        ).reshape(self.mask.shape)
         self._counts: list[Counter[Any]] = [Counter() for _ in self.outcomes]
         self._starts: Counter[Any] = Counter()
 
     def _declared(self, table: dict[Any, Any], state: int, action: int) -> Outcomes:
-        own, found = table.get(self._seat.states.decode(state), {}), dict[tuple[int, float], float]()
-        own = own if isinstance(own, dict) else dict(enumerate(own))
-        for chance, reached, reward, terminated in own.get(self._seat.actions.decode(action), ()):
+        by_action, found = table.get(self._seat.states.decode(state), {}), dict[tuple[int, float], float]()
+        by_action = by_action if isinstance(by_action, dict) else dict(enumerate(by_action))
+        for chance, reached, reward, terminated in by_action.get(self._seat.actions.decode(action), ()):
             outcome = self.end if terminated else self._seat.states.encode(reached), _rounded(reward)
             found |= {outcome: found.get(outcome, 0.0) + chance} if chance else {}
             self.cost[state, action] -= chance * reward
@@ -92,7 +94,7 @@ class _Trial:
         return self._arrive(*seen) if staying else self._reset()
 
     def _plan(self) -> NDArray[np.float64]:
-        """For each state and action, about the chance of soon coming to one that lacks trials."""
+        """Estimate, for each state and action, the chance of soon coming to one that lacks trials."""
         lacking, value = (self._lacking > 0) & self.mask, np.zeros(self.end)
         while True:
             q = np.where(lacking, 1.0, 0.98 * (self._matrix @ value).reshape(lacking.shape)) * self.mask
@@ -111,19 +113,23 @@ class _Trial:
             if steps > MAX_STEPS or self._lacking[q == 1].sum() > MAX_STEPS:
                 raise _MismatchError(f"has states that {MAX_STEPS:,} steps are too few to check")
             for _ in range(STEPS_FOR_A_PLAN):
-                own = np.where(self._lacking[state] > 0, 2, q[state] % 1) * self.mask[state]
-                best = own.argmax() if own.any() else any_of(self.mask[state], random)
+                need = np.where(self._lacking[state] > 0, 2, q[state] % 1) * self.mask[state]
+                best = need.argmax() if need.any() else any_of(self.mask[state], random)
                 state = self._step(state, int(best)) if q[state].any() and random.random() > 0.01 else self._reset()
             steps += STEPS_FOR_A_PLAN
 
     def compare_frequencies(self) -> None:
-        """Each outcome by its binomial tail, and all together by Pearson's test."""
+        """Test each outcome by its binomial tail, and all together by Pearson's test."""
         groups: list[tuple[Any, Any, str]] = [(dict(enumerate(self.start)), self._starts, "the start")]
-        groups += [(own, self._counts[row], self._where(row)) for row, own in enumerate(self.outcomes) if len(own) > 1]
+        groups += [
+            (outcomes, self._counts[row], self._where(row))
+            for row, outcomes in enumerate(self.outcomes)
+            if len(outcomes) > 1
+        ]
         tests, statistic, freedom = sum(len(chances) for chances, *_ in groups), 0.0, 0
         for chances, counts, what in groups:
-            total, chance = counts.total(), np.array([own for own in chances.values() if own > 0]).clip(max=1)
-            count = np.array([counts[outcome] for outcome, own in chances.items() if own > 0])
+            total, chance = counts.total(), np.array([listed for listed in chances.values() if listed > 0]).clip(max=1)
+            count = np.array([counts[outcome] for outcome, listed in chances.items() if listed > 0])
             if (
                 total
                 and np.minimum(bdtr(count, total, chance), bdtrc(count - 1, total, chance)).min() < FALSE_ALARM / tests
@@ -138,9 +144,9 @@ class _Trial:
     def model(self) -> FiniteModel:
         """States that were never reached have no bearing. They, and the end, stay where they are for nothing."""
         rows = self.actions * np.flatnonzero(~np.append(self._seen, False))[:, None] + np.arange(self.actions)
-        moves = [own for own in self.moves if self._seen[own[0] // self.actions]]
+        moves = [move for move in self.moves if self._seen[move[0] // self.actions]]
         row, reached, chance = map(
-            np.array, zip(*moves, *((own, own // self.actions, 1.0) for own in rows.flat), strict=True)
+            np.array, zip(*moves, *((row, row // self.actions, 1.0) for row in rows.flat), strict=True)
         )
         seen = np.append(self._seen, False)[:, None]
         mask, start = np.vstack([self.mask, self.mask[:1]]) | ~seen, np.append(self.start, 0)
@@ -150,7 +156,7 @@ class _Trial:
 
 
 def checked_model(table: dict[Any, Any], start: Any, env: Episodic, copy: Any) -> FiniteModel | str:
-    """The model, or why it cannot be trusted. Its last state is the end."""
+    """Return the model, or why it cannot be trusted. Its last state is the end."""
     try:
         trial = _Trial(table, start, env, copy)
     except (TypeError, ValueError):

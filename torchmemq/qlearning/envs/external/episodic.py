@@ -33,7 +33,7 @@ class EpisodicSettings(Named):
 
 
 class Outcome(NamedTuple):
-    """What one copy shows after a reset or a step. The lists go by agent, and hold ``None`` for an absent one."""
+    """An outcome is what one copy shows after a reset or a step. The lists go by agent, and hold ``None`` for an absent one."""
 
     seen: Sequence[tuple[int, Any] | None]
     rewards: Sequence[float] = ()
@@ -44,7 +44,7 @@ class Outcome(NamedTuple):
 
 
 class Arrays(NamedTuple):
-    """What the copies show, ``[run, stream, agent]`` or ``[run, stream]``. Each step overwrites them."""
+    """The arrays that the copies show, ``[run, stream, agent]`` or ``[run, stream]``. Each step overwrites them."""
 
     state: NDArray[np.int64]
     reached: NDArray[np.int64]
@@ -80,7 +80,7 @@ class Episodic(Environment):
     @classmethod
     @abstractmethod
     def make(cls, settings: Any) -> Any:
-        """One copy."""
+        """Make one copy of the environment."""
 
     @classmethod
     @abstractmethod
@@ -156,7 +156,7 @@ class Episodic(Environment):
         self._closer()
 
     def declared(self, copy: Any) -> Any:
-        """What a copy says of its own problem, in a form that can be compared."""
+        """Return what a copy says of its own problem, in a form that can be compared."""
         return None
 
     def loaded(self) -> None:
@@ -176,7 +176,7 @@ class Episodic(Environment):
         self.loaded()
 
     def _restart(self, n: int, age: int) -> None:
-        """``age`` counts the steps since the copy was seeded. At 0 it is seeded now."""
+        """Reset a copy. ``age`` counts the steps since it was seeded, and at 0 it is seeded now."""
         seed: Any = None
         if not age:
             run, stream = divmod(n, self.batch.streams)
@@ -186,7 +186,7 @@ class Episodic(Environment):
         self._show(n, self.reset_copy(self._copies[n], seed))
 
     def _show(self, n: int, outcome: Outcome) -> None:
-        """What copy ``n`` shows those who act next."""
+        """Write down what copy ``n`` shows the agents who act next."""
         state, agents, staying = self._flat.state, self.spaces.agents, outcome.staying
         self._flat.coordinated[n] = outcome.coordinated
         for agent, seen in enumerate(outcome.seen):
@@ -210,15 +210,17 @@ class Episodic(Environment):
         self.action_mask[run, pooled, state, : len(mask)] = torch.from_numpy(mask).to(self.batch.device)
 
     def _tensors(self, *arrays: NDArray[Any]) -> list[Tensor]:
-        return [torch.from_numpy(own.copy()).to(self.batch.device) for own in arrays]
+        return [torch.from_numpy(array.copy()).to(self.batch.device) for array in arrays]
 
     def observe(self) -> Observation:
         return Observation(*self._tensors(self.arrays.state, self.arrays.coordinated))
 
     def advance(self, action: Tensor) -> Transition:
-        before, own = self.observe(), self.arrays
+        before, arrays = self.observe(), self.arrays
         self.step_all(action.flatten(0, 1).tolist())
-        reached, met, cost, over, ended = self._tensors(own.reached, own.met, own.cost, own.ahead < 0, own.ended)
+        reached, met, cost, over, ended = self._tensors(
+            arrays.reached, arrays.met, arrays.cost, arrays.ahead < 0, arrays.ended
+        )
         return Transition(before, action, cost, Observation(reached, met), over, ended)
 
     def step_all(self, chosen: list[list[int]]) -> None:
@@ -235,8 +237,8 @@ class Episodic(Environment):
                 if not -LARGEST_REWARD < reward < LARGEST_REWARD:
                     raise InputError(f"{self.owner}: a reward in state {state[at]} is not finite. Give finite rewards.")
                 history[(n * room + age) * agents + agent], cost[at] = actions[agent], -reward
-                state[at] = reached[at] = own = seen[0] if seen else states - 1
-                ahead[at] = -1 if terminated[agent] else own
+                state[at] = reached[at] = number = seen[0] if seen else states - 1
+                ahead[at] = -1 if terminated[agent] else number
                 # Nothing is done after an episode's last observation, so its mask may be empty.
                 if seen and seen[1] is not None and not terminated[agent] and (staying[agent] or allows_any(seen[1])):
                     self._note_mask(n // self.batch.streams, agent, *seen)

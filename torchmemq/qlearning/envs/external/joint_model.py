@@ -58,7 +58,9 @@ class _Search:
             *(range(seat.actions.size if name in observations else 1) for name, seat in seats)
         ):
             taken = {
-                name: seat.action(own) for (name, seat), own in zip(seats, action, strict=True) if name in observations
+                name: seat.action(number)
+                for (name, seat), number in zip(seats, action, strict=True)
+                if name in observations
             }
             self.outcomes[state, action] = [
                 (float(chance), self._met(reached), -float(sum(rewards.values())))
@@ -82,7 +84,9 @@ class _Search:
                 env.absent_state if is_over or not seen else seen[0]
                 for seen, is_over in zip(outcome.seen, outcome.terminated, strict=True)
             )
-            listed_costs = [cost for chance, own, cost in self.outcomes[state, action] if chance and own == reached]
+            listed_costs = [
+                cost for chance, listed, cost in self.outcomes[state, action] if chance and listed == reached
+            ]
             if not np.isclose(listed_costs, -sum(outcome.rewards)).any():
                 return f"outcomes() lacks what a step gave at {dict(self.observations[state])}"
             state = reached if any(outcome.staying) else self.end
@@ -109,7 +113,7 @@ class _Search:
 
 
 def declared_model(env: Episodic, is_coordinated: Callable[[Mapping[Any, Any]], bool]) -> JointModel | str:
-    """The model, or why there is none."""
+    """Return the model, or why there is none."""
     if not declares_model(copy := env.new_copy()):
         return "the environment has no methods starts and outcomes"
     if math.prod(seat.states.size for seat in env.seats) * env.spaces.actions**env.spaces.agents > MAX_PAIRS:

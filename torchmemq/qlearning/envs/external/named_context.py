@@ -18,7 +18,7 @@ Array = NDArray[Any]
 
 
 def _elements(codec: Codec) -> Array:
-    """``[part, number]``, or ``[number]`` if there is one part."""
+    """Return the elements as ``[part, number]``, or as ``[number]`` if there is one part."""
     return np.array([codec.decode(number) for number in range(codec.size)]).T
 
 
@@ -32,7 +32,7 @@ class NamedContext:
     def __init__(
         self, function: Callable[..., Any], name: str, limit: tuple[str, int], spaces: Mapping[Any, tuple[Codec, Codec]]
     ) -> None:
-        """``limit`` is the setting that says how many values there are, with its value."""
+        """Wrap a user's function. ``limit`` is the setting that says how many values there are, with its value."""
         if not callable(function):
             raise InputError(f"{name}: this is no function. Name one of (observations, actions).")
         self._function, self._name, self._limit, self._agents = function, name, limit, list(spaces)
@@ -76,7 +76,7 @@ class NamedContext:
         return np.stack([self._answer(state, action, agents) for state, action in distinct])[which.ravel()]
 
     def _answer(self, states: Array, actions: Array, agents: Sequence[int]) -> Array:
-        """For one row, or for several."""
+        """Call the user's function for one row, or for several."""
         names = [self._agents[agent] for agent in agents]
         observations, taken = {}, {}
         for name, agent in zip(names, agents, strict=True):

@@ -34,7 +34,7 @@ class Seat:
         self._owner, self._mask_form, self._bits = owner, mask_form, type(action_space).__name__ == "MultiBinary"
 
     def read(self, observation: Any, info: Any) -> tuple[int, Any]:
-        """The state, and the mask as it was given, if there is one."""
+        """Return the state, and the mask as it was given, if there is one."""
         if type(observation) is int and type(info) is dict and 0 <= observation < self._counted:
             return observation, info.get("action_mask")
         try:
@@ -49,14 +49,14 @@ class Seat:
         return f"{self._owner}: the action mask at observation {self.states.decode(state)} is {brief(given)}."
 
     def allowed(self, state: int, given: Any) -> NDArray[np.bool_]:
-        """A flag for each action, from one for each action or from a mask for each dimension."""
+        """Return a flag for each action, from one for each action or from a mask for each dimension."""
         sizes, flags, readings = self.actions.sizes, _flags(given), {}
         if self._bits and len(flags) == len(sizes) and np.isin(flags, (0, 1, 2)).all():
             # Gymnasium's form for bits: 0 or 1 fixes one, and 2 leaves it free.
             flags = np.stack([flags != 1, flags != 0], axis=-1).ravel()
             given = tuple(flags.reshape(-1, 2))
         if ((flags == 0) | (flags == 1)).all():
-            nested = isinstance(given, tuple) and all(np.ndim(own) for own in given[:1])
+            nested = isinstance(given, tuple) and all(np.ndim(member) for member in given[:1])
             if len(flags) == self.actions.size and not (nested and len(flags) == sum(sizes)):
                 readings["joint"] = flags != 0
             if len(flags) == sum(sizes):
@@ -97,7 +97,7 @@ def brief(value: Any) -> str:
 
 
 def number(value: Any, what: str, owner: str) -> float:
-    """A reward or a flag, which may come as an array of one."""
+    """Read a reward or a flag, which may come as an array of one."""
     try:
         if not isinstance(value, str | bytes) and value is not None:
             return float(np.asarray(value).item())
@@ -107,7 +107,7 @@ def number(value: Any, what: str, owner: str) -> float:
 
 
 def parts_of(returned: Any, names: str, call: str, owner: str) -> Any:
-    """What ``reset`` or ``step`` returned, if it has these parts."""
+    """Return what ``reset`` or ``step`` returned, if it has these parts."""
     if not isinstance(returned, tuple | list) or len(returned) != names.count(",") + 1:
         raise InputError(
             f"{owner}: {call} returned {brief(returned)}. Return ({names}), as Gymnasium has asked since 0.26."

@@ -39,13 +39,13 @@ class SingleNetwork:
         self._env, self._steps = self._env.twin(f"episode {random.integers(2**63)}", 1), 0
 
     def observe(self) -> tuple[NDArray[np.int64], NDArray[np.int8], bool]:
-        """The features ``[agent, feature]``, the masks ``[agent, action]``, and whether the state is coordinated."""
+        """Return the features ``[agent, feature]``, the masks ``[agent, action]``, and whether the state is coordinated."""
         seen = self._env.observe()
         mask = rows(self._env.action_mask, seen.state)[0, 0].numpy().astype(np.int8)
         return self.scene.features(seen.state)[0, 0].numpy(), mask, bool(seen.coordinated)
 
     def step(self, actions: Any) -> tuple[NDArray[Any], bool]:
-        """The rewards, and whether the episode is cut short. A masked action joins the farthest covering station."""
+        """Return the rewards, and whether the episode is cut short. A masked action joins the farthest covering station."""
         given, position = torch.as_tensor(np.asarray(actions)).view(1, 1, self.agents), self._env.position
         if not (((action := given.long()) == given) & (action >= 0) & (action < self.actions)).all():
             raise ValueError(f"Actions must be from 0 to {self.actions - 1}, not {actions}.")

@@ -24,7 +24,7 @@ def snr(distance_m: Tensor, interference_mw: Tensor, settings: RadioSettings) ->
 
 
 def paper_cost(distance_m: Tensor, interference_mw: Tensor, settings: RadioSettings) -> Tensor:
-    """The cost of links of these lengths under this interference. The arguments broadcast."""
+    """Return the cost of links of these lengths under this interference. The arguments broadcast."""
     efficiency, reliability, fairness = settings.cost_weights
     ratio = snr(distance_m, interference_mw, settings)
     return (

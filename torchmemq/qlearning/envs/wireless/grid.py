@@ -9,7 +9,7 @@ from torchmemq.core.kernels.constants import constant
 
 
 class Grid(NamedTuple):
-    """``width × height`` points. A position is ``(x, y)`` in steps, and its cell is ``x·height + y``."""
+    """A grid of ``width × height`` points. A position is ``(x, y)`` in steps, and its cell is ``x·height + y``."""
 
     width: int
     height: int
@@ -26,13 +26,13 @@ class Grid(NamedTuple):
         return torch.stack([cell // self.height, cell % self.height], dim=-1)
 
     def corner(self, device: torch.device) -> Tensor:
-        """The largest position."""
+        """Return the largest position."""
         return constant((self.width - 1, self.height - 1), torch.long, device)
 
     def points_m(self) -> Tensor:
-        """``[cell, 2]``, in float64."""
+        """Return the grid's points as ``[cell, 2]``, in float64."""
         return self.position(torch.arange(self.cells)).double() * self.step_m
 
     def offsets_m(self) -> Tensor:
-        """``[|Δx|, |Δy|]``: the distance between two points, at least 1 m, in float64."""
+        """Return ``[|Δx|, |Δy|]``: the distance between two points, at least 1 m, in float64."""
         return self.points_m().norm(dim=-1).clamp(min=1.0).view(self.width, self.height)

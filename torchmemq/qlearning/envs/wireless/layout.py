@@ -17,7 +17,7 @@ _EDGE_M = 1e-9
 
 
 class Coverage(NamedTuple):
-    """Each is ``[run, cell, action]``."""
+    """The stations that cover each cell. Each field is ``[run, cell, action]``."""
 
     station: Tensor
     """The station that an action joins."""
@@ -26,14 +26,14 @@ class Coverage(NamedTuple):
 
 
 def distances_m(points_m: Tensor, stations: Tensor) -> Tensor:
-    """``[..., point, station]`` for ``stations[..., station, (x, y, radius)]``."""
+    """Return the distances ``[..., point, station]`` to ``stations[..., station, (x, y, radius)]``."""
     return torch.hypot(
         points_m[:, 0, None] - stations[..., None, :, 0], points_m[:, 1, None] - stations[..., None, :, 1]
     )
 
 
 def covered(points_m: Tensor, stations: Tensor) -> Tensor:
-    """``[..., point]``: whether any station reaches each point."""
+    """Return ``[..., point]``: whether any station reaches each point."""
     return (distances_m(points_m, stations) <= stations[..., None, :, 2] + _EDGE_M).any(-1)
 
 
@@ -50,14 +50,14 @@ def coverage(grid: Grid, stations: Tensor, candidates: int | None) -> Coverage:
         if candidates is not None and candidates < stations.shape[1]:
             station = distance.masked_fill(~valid, torch.inf).argsort(stable=True)[..., :candidates]
         parts.append((station, distance.gather(-1, station).clamp(min=1.0), valid.gather(-1, station)))
-    station, distance, valid = (torch.cat(own, dim=1) for own in zip(*parts, strict=True))
+    station, distance, valid = (torch.cat(pieces, dim=1) for pieces in zip(*parts, strict=True))
     outage = ~valid.any(-1)
     station[..., 0][outage], valid[..., 0][outage] = -1, True
     return Coverage(station, distance, valid)
 
 
 def place_stations(settings: WirelessSettings, grid: Grid, batch: Batch) -> Tensor:
-    """``[run, station, (x, y, radius)]`` in metres and float64, covering every grid point."""
+    """Place stations that cover every grid point, as ``[run, station, (x, y, radius)]`` in metres and float64."""
     points = grid.points_m()
     if settings.stations is None:
         keys = batch.generator("layout", every_phase=True).keys.cpu()

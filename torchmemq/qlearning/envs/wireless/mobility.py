@@ -22,11 +22,11 @@ class Mobility(ABC):
 
     @abstractmethod
     def start(self) -> Tensor:
-        """The state at step 0. Outside training it is drawn from the stationary distribution."""
+        """Return the state at step 0. Outside training it is drawn from the stationary distribution."""
 
     @abstractmethod
     def path(self, state: Tensor, step: int, steps: int) -> Tensor:
-        """``state``, which is that of ``step``, and the states that follow: ``[1 + steps, run, stream, agent, k]``."""
+        """Return ``state``, which is that of ``step``, and the states that follow: ``[1 + steps, run, stream, agent, k]``."""
 
     def scattered(self) -> Tensor:
         """Uniform positions: distinct when training starts, and independent otherwise."""
@@ -79,7 +79,7 @@ class RandomWaypoint(Mobility):
 
 
 def find_mobility(name: str) -> type[Mobility]:
-    """A built-in law, or a user's ``module:Class``."""
+    """Return a built-in law, or a user's ``module:Class``."""
     built_in: dict[str, type[Mobility]] = {"walk": RandomWalk, "waypoint": RandomWaypoint}
     if name not in built_in and ":" not in name:
         raise InputError(f"env.mobility={name}: there is no such mobility. {suggestion(name, list(built_in))}")

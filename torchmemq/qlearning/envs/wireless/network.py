@@ -15,11 +15,11 @@ from torchmemq.qlearning.envs.base import Environment, Observation, Spaces, Tran
 from torchmemq.qlearning.envs.wireless.grid import Grid
 from torchmemq.qlearning.envs.wireless.layout import place_stations
 from torchmemq.qlearning.envs.wireless.mobility import Mobility, find_mobility
+from torchmemq.qlearning.envs.wireless.radio_plan import RadioPlan, heard_bin
 from torchmemq.qlearning.envs.wireless.scene import Scene, serving_slots
 from torchmemq.qlearning.envs.wireless.settings import RadioSettings, WirelessSettings
 from torchmemq.qlearning.envs.wireless.twins import twin_costs
 from torchmemq.qlearning.kernels.radio import BINS
-from torchmemq.qlearning.tables.leader import RadioPlan, heard_bin
 from torchmemq.runs.interfaces import Need
 
 BLOCK_ELEMENTS = 2**17
@@ -68,7 +68,7 @@ class WirelessNetwork(Environment):
 
     @classmethod
     def stations_of(cls, settings: Any, batch: Batch) -> Tensor:
-        """``[run, station, (x, y, radius)]`` in metres."""
+        """Return the stations as ``[run, station, (x, y, radius)]``, in metres."""
         return place_stations(settings, cls.grid_of(settings), batch)
 
     @classmethod
@@ -114,7 +114,7 @@ class WirelessNetwork(Environment):
         return self.scene.features(state)
 
     def twin(self, phase: str, streams: int) -> "WirelessNetwork":
-        """The same layouts with other paths, which start from the stationary distribution."""
+        """Return the same layouts with other paths, which start from the stationary distribution."""
         batch = Batch(self.batch.seed, self.batch.run_ids, streams, self.batch.device, phase)
         scene = copy.copy(self.scene)
         if self.settings.coupling == "cochannel":
@@ -123,14 +123,14 @@ class WirelessNetwork(Environment):
         return type(self)(self.settings, batch, scene)
 
     def simulator(self, changes: Mapping[str, Any], number: int) -> Any:
-        """The costs ``[run, state, action]`` under another radio, or with stations that are ``station_error_m`` off."""
+        """Return the costs ``[run, state, action]`` under another radio, or with stations that are ``station_error_m`` off."""
         if "run" in changes:
             return super().simulator(changes, number)
         return twin_costs(self.scene, changes, self.batch.generator(f"twin {number}"))
 
     def foreseen(self) -> "WirelessNetwork | None":
         # Users' code is never run on a second thread.
-        if not all(type(own).__module__.startswith("torchmemq.") for own in (self, self.mobility)):
+        if not all(type(part).__module__.startswith("torchmemq.") for part in (self, self.mobility)):
             return None
         other = type(self)(self.settings, self.batch, self.scene)
         other.load_state_dict(self.state_dict())
@@ -194,13 +194,15 @@ class WirelessNetwork(Environment):
         path = self.mobility.path(self._motion, self._step, steps)
         block = self.scene.sense(path[..., :2].contiguous(), self._noise, self._step)
         parts: list[Any] = [[None] * len(path) if part is None else part.unbind() for part in block]
-        self._ahead = [(motion, Observation(*own)) for motion, *own in zip(path.unbind(), *parts, strict=True)][::-1]
+        self._ahead = [(motion, Observation(*fields)) for motion, *fields in zip(path.unbind(), *parts, strict=True)][
+            ::-1
+        ]
         self._costs_ahead = []
         self._take_next()
 
     @property
     def position(self) -> Tensor:
-        """``[run, stream, agent, 2]``, in grid steps."""
+        """Return the positions ``[run, stream, agent, 2]``, in grid steps."""
         return self._motion[..., :2]
 
     @property
@@ -232,7 +234,7 @@ class WirelessNetwork(Environment):
         return self.scene.serving_slots
 
     def context(self, state: Tensor, action: Tensor) -> Tensor:
-        """For ``learning.joint_table=context``: the bin of what each TX would hear on its channel."""
+        """Return the bin of what each TX would hear on its channel, which is its context under ``leader=context``."""
         return heard_bin(self.scene.plan(), state, action)
 
     def radio_plan(self) -> RadioPlan:
@@ -244,7 +246,7 @@ class WirelessNetwork(Environment):
 
 
 def require_network(env: Environment, user: str) -> WirelessNetwork:
-    """For a ``user`` that needs stations and positions."""
+    """Return the network, or refuse a ``user`` that needs stations and positions."""
     if not isinstance(env, WirelessNetwork):
         raise InputError(
             f"{user} needs a wireless network, which env={env.settings.name} is not. Change one of the two."

@@ -15,13 +15,13 @@ from torchmemq.qlearning.envs.base import Observation
 from torchmemq.qlearning.envs.wireless.costs import paper_cost
 from torchmemq.qlearning.envs.wireless.grid import Grid
 from torchmemq.qlearning.envs.wireless.layout import coverage
+from torchmemq.qlearning.envs.wireless.radio_plan import RadioPlan
 from torchmemq.qlearning.envs.wireless.settings import PatchySettings, RadioSettings
 from torchmemq.qlearning.kernels import radio
-from torchmemq.qlearning.tables.leader import RadioPlan
 
 
 def bin_edges_mw(settings: RadioSettings) -> tuple[Tensor, int]:
-    """The edges between ARSS bins, and the one above which a TX raises an alert. The nearest edge is moved there."""
+    """Return the edges between ARSS bins, and the one above which a TX raises an alert. The nearest edge is moved there."""
     edges_db = torch.linspace(-60, -10, settings.arss_bins + 1, dtype=torch.float64)[1:-1]
     edges = (settings.nt - 1) * 10 ** (edges_db / 10)
     alert_db = settings.threshold_db if settings.alert_db is None else settings.alert_db
@@ -82,7 +82,7 @@ class Scene:
         return cost
 
     def exact(self, runs: slice = slice(None)) -> "Scene":
-        """Some of the runs, in float64 on the CPU, for scoring."""
+        """Copy some of the runs to float64 on the CPU, for scoring."""
         return Scene(self.settings, self.grid, self.stations[runs], torch.device("cpu"), torch.float64)
 
     def plan(self) -> RadioPlan:
@@ -101,17 +101,17 @@ class Scene:
         return self.settings.model_dump_json(exclude={"alert_db", "assumed_exponent"}), self.grid, self.stations
 
     def action_mask(self) -> Tensor:
-        """``[run, 1, state, action]``."""
+        """Return the valid actions as ``[run, 1, state, action]``."""
         return self.valid.repeat_interleave(self.states_per_cell, dim=1)[:, None]
 
     def at(self, table: Tensor, position: Tensor) -> Tensor:
-        """``[run, batch, agent, action]`` of a table ``[run, cell, action]``."""
+        """Read ``[run, batch, agent, action]`` from a table ``[run, cell, action]``."""
         runs, cells = table.shape[:2]
         row = self.grid.cell(position) + torch.arange(0, runs * cells, cells, device=table.device)[:, None, None]
         return table.flatten(0, 1).index_select(0, row.flatten()).view(*row.shape, *table.shape[2:])
 
     def sense(self, position: Tensor, noise: Generator | None = None, first_step: int = 0) -> Observation:
-        """What TXs observe at ``position[step, run, stream, agent, 2]``: with ranging noise if there is a generator.
+        """Return what TXs observe at ``position[step, run, stream, agent, 2]``: with ranging noise if there is a generator.
 
         With handover, each is taken to be served by its nearest station; ``with_serving`` changes that.
         """
@@ -125,20 +125,20 @@ class Scene:
         return Observation(state, coordinated, position, arss_mw, *heard[: 2 * bool(self.neighbours)])
 
     def sense_now(self, position: Tensor) -> Observation:
-        """``sense`` for one step, without noise."""
+        """Do what ``sense`` does for one step, without noise."""
         return Observation._make(None if part is None else part[0] for part in self.sense(position[None]))
 
     def features(self, state: Tensor) -> Tensor:
-        """``[..., feature]``: x, y, the ARSS bin and, with handover, the serving slot."""
+        """Return ``[..., feature]``: x, y, the ARSS bin and, with handover, the serving slot."""
         return torch.stack(digits(state, self.feature_sizes), dim=-1)
 
     def observation_of(self, state: Tensor) -> Observation:
-        """As much of an observation as the local states hold."""
+        """Return as much of an observation as the local states hold."""
         features = self.features(state)
         return Observation(state, features[..., 2].amax(-1) > self._threshold_edge, features[..., :2])
 
     def with_serving(self, state: Tensor, position: Tensor, serving: Tensor) -> Tensor:
-        """The local states, had the TXs been served by these stations."""
+        """Return the local states, had the TXs been served by these stations."""
         kept, slot = (self.at(self.station, position) == serving[..., None]).max(-1)
         return self.with_slots_of(state, slot.masked_fill(~kept, self.serving_slots - 1))
 
@@ -146,11 +146,11 @@ class Scene:
         return state if self.serving_slots == 1 else state - state % self.serving_slots + other % self.serving_slots
 
     def changes(self, state: Tensor, action: Tensor) -> Tensor:
-        """Which actions are handovers, in a network that charges for them."""
+        """Flag the actions that are handovers, in a network that charges for them."""
         return action != state % self.serving_slots
 
     def unmasked(self, position: Tensor, action: Tensor) -> Tensor:
-        """For libraries that may ignore masks: a masked action becomes that of the farthest covering station."""
+        """Replace a masked action by that of the farthest covering station, for libraries that may ignore masks."""
         return self._unmasked.gather(
             1, torch.add(action, self.grid.cell(position), alpha=self.valid.shape[-1]).flatten(1)
         ).view_as(action)
@@ -167,7 +167,7 @@ class Scene:
         return self.at(self.station, position).gather(-1, action[..., None])[..., 0]
 
     def links(self, position: Tensor, action: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The station, the distance in metres and the true interference in mW, each ``[run, batch, agent]``."""
+        """Return the station, the distance in metres and the true interference in mW, each ``[run, batch, agent]``."""
         choice = torch.add(action, self.grid.cell(position), alpha=self.valid.shape[-1]).flatten(1)
         station = self.station.flatten(1).gather(1, choice).view_as(action)
         distance_m = self.distance_m.flatten(1).gather(1, choice).view_as(action)
@@ -175,7 +175,7 @@ class Scene:
         return station, distance_m, radio.interference(position, self.gain_mw, channel)
 
     def link_cost(self, station: Tensor, distance_m: Tensor, interference_mw: Tensor) -> Tensor:
-        """The arguments broadcast."""
+        """Return the cost of links. The arguments broadcast."""
         cost = self._cost(distance_m, interference_mw, self.settings)
         if self._cost is not paper_cost and not cost.isfinite().all():
             raise InputError(
@@ -191,5 +191,5 @@ class Scene:
         return self.link_cost(self.at(self.station, position), self.at(self.distance_m, position), heard[..., None])
 
     def costs(self, position: Tensor, action: Tensor) -> Tensor:
-        """Each TX's cost without handovers, ``[run, batch, agent]``."""
+        """Return each TX's cost without handovers, ``[run, batch, agent]``."""
         return self.link_cost(*self.links(position, action))

@@ -12,7 +12,7 @@ NonNegative = Annotated[float, Field(ge=0)]
 
 
 class RadioSettings(Named):
-    """What all networks share, wherever their stations come from."""
+    """The settings that all networks share, wherever their stations come from."""
 
     nt: int = Field(3, le=1000)
     coupling: Literal["aggregate", "cochannel"] = "aggregate"
@@ -35,7 +35,7 @@ class RadioSettings(Named):
 
     @property
     def walks(self) -> bool:
-        """Whether the TXs follow the paper's random walk."""
+        """Say whether the TXs follow the paper's random walk."""
         return self.mobility == "walk"
 
     @model_validator(mode="after")
@@ -50,7 +50,7 @@ class RadioSettings(Named):
 
 
 class PatchySettings(RadioSettings):
-    """For networks whose stations may leave points uncovered."""
+    """The settings of networks whose stations may leave points uncovered."""
 
     outage_cost: NonNegative = 10.0
 

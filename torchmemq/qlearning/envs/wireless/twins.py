@@ -15,7 +15,10 @@ from torchmemq.qlearning.envs.wireless.settings import NonNegative
 
 
 class TwinSettings(Settings):
-    """What a network's twin may get wrong. The grid and the coverage are the real ones, since they define the spaces."""
+    """The settings that a network's twin may get wrong.
+
+    The grid and the coverage are the real ones, as they define the spaces.
+    """
 
     station_error_m: NonNegative = 0.0
     """The root mean square of each station's displacement."""
@@ -28,7 +31,7 @@ class TwinSettings(Settings):
 
 
 def twin_costs(real: Scene, changes: Mapping[str, Any], generator: Generator) -> Tensor:
-    """``[run, state, action]``, with the interference at the middle of each ARSS bin."""
+    """Return a twin's costs ``[run, state, action]``, with the interference at the middle of each ARSS bin."""
     radio = parse(TwinSettings, changes, "cousins.twins").model_dump(exclude_none=True)
     error_m, device = radio.pop("station_error_m"), real.valid.device
     settings = parse(type(real.settings), real.settings.model_dump() | radio, "cousins.twins")

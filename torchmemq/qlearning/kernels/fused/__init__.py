@@ -1,1 +1,1 @@
-"""Numba twins of the primitives, which document the arguments."""
+"""Numba kernels for the primitives, which document the arguments."""

@@ -1,4 +1,4 @@
-"""Twins of ``kernels.chains``."""
+"""Numba kernels for ``kernels.chains``."""
 
 import numpy as np
 
@@ -23,7 +23,7 @@ def _search(head: Array, link: Array, keys: Array, row: int, key: Array, sample:
 
 @loop
 def _search_all(head: Array, link: Array, keys: Array, row: Array, key: Array, found: Array, searching: Array) -> None:
-    """All searches take a hop in turn, so that none waits for memory while another can go on."""
+    """Search all lists together. They take a hop in turn, so that none waits for memory while another can go on."""
     left = 0
     for sample in range(len(row)):
         found[sample], searching[left] = head[row[sample]] if row[sample] >= 0 else -1, sample
@@ -194,17 +194,17 @@ def locate(states: Array, where: Array, bits: int, per_word: int, buckets: int, 
 def at_least(field: Array, entry: Array, least: int, out: Array) -> None:
     for run in range(len(entry)):
         for sample in range(entry.shape[1]):
-            own = entry[run, sample]
-            out[run, sample] = own if own >= 0 and field[run, own] >= least else -1
+            at = entry[run, sample]
+            out[run, sample] = at if at >= 0 and field[run, at] >= least else -1
 
 
 @in_place
 def move_entries(values: Array, visits: Array, entry: Array, target: Array, rates: Array) -> None:
     for run in range(len(entry)):
-        own, counts = values[run], visits[run]
+        of_run, counts = values[run], visits[run]
         for sample in range(entry.shape[1]):
             if entry[run, sample] >= 0:
-                move_entry(own, counts, entry[run, sample], target[run, sample], rates, np.float32(1))
+                move_entry(of_run, counts, entry[run, sample], target[run, sample], rates, np.float32(1))
 
 
 @in_place
@@ -219,12 +219,12 @@ def settle(
     rates: Array,
 ) -> None:
     for run in range(len(entry)):
-        own, counts = values[run], visits[run]
+        of_run, counts = values[run], visits[run]
         for sample in range(entry.shape[1]):
             at = entry[run, sample]
             if at >= 0:
-                own[at] = own[at] if counts[at] else start[run, sample]
-                move_entry(own, counts, at, target[run, sample], rates, np.float32(1))
+                of_run[at] = of_run[at] if counts[at] else start[run, sample]
+                move_entry(of_run, counts, at, target[run, sample], rates, np.float32(1))
                 most_visits[run, row[run, sample]] = max(most_visits[run, row[run, sample]], counts[at])
 
 

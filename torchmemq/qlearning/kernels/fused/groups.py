@@ -22,15 +22,15 @@ def _link(neighbour: Array, pair: Array, peer: Array, weight: Array, degree: Arr
     for agent in range(len(neighbour)):
         for rank in range(neighbour.shape[1]):
             other = neighbour[agent, rank]
-            for own, far in ((np.int64(agent), other), (other, np.int64(agent))):
+            for near, far in ((np.int64(agent), other), (other, np.int64(agent))):
                 if other >= 0:
                     slot = 0
-                    while slot < degree[own] and peer[own, slot] != far:
+                    while slot < degree[near] and peer[near, slot] != far:
                         slot += 1
-                    if slot == degree[own]:
-                        peer[own, slot], weight[own, slot] = far, 0.0
-                        degree[own] += 1
-                    weight[own, slot] += pair[agent, rank]
+                    if slot == degree[near]:
+                        peer[near, slot], weight[near, slot] = far, 0.0
+                        degree[near] += 1
+                    weight[near, slot] += pair[agent, rank]
 
 
 @helper
@@ -52,7 +52,7 @@ def _descend(
     for _ in range(MAX_PASSES):
         moved = False
         for agent in group:
-            own, best, move, pushed, pushed_to = station[agent, choice[agent]], -_GAIN, -1, -1, -1
+            joined, best, move, pushed, pushed_to = station[agent, choice[agent]], -_GAIN, -1, -1, -1
             for action in range(field.shape[1]):
                 change = field[agent, action] - field[agent, choice[agent]]
                 if action == choice[agent] or change == np.inf:
@@ -64,7 +64,7 @@ def _descend(
                     if station[other, choice[other]] == station[agent, action]:
                         for escape in range(field.shape[1]):
                             both = change + field[other, escape] - field[other, choice[other]]
-                            both -= weight[agent, slot] * (1 + (station[other, escape] == own))
+                            both -= weight[agent, slot] * (1 + (station[other, escape] == joined))
                             if both < best and escape != choice[other]:
                                 best, move, pushed, pushed_to = both, action, other, escape
             for mover, action in ((np.int64(agent), move), (np.int64(pushed), pushed_to)):
@@ -145,7 +145,7 @@ def _solve(
 @dealt(0, 1, 2, 3, work=lambda local, *_: 100 * local.size)
 @kernel
 def minimise(local: Array, station: Array, neighbour: Array, pair: Array, exact_size: int) -> tuple[Array, Array]:
-    """The actions and each agent's leader, ``[state, agent]``. ``neighbour`` and ``pair`` are ``[state, agent, rank]``."""
+    """Return the actions and each agent's leader, ``[state, agent]``. ``neighbour`` and ``pair`` are ``[state, agent, rank]``."""
     states, agents, _ = local.shape
     choice, leader = np.empty((states, agents), np.int64), np.empty((states, agents), np.int64)
     peer, weight, degree = np.empty((agents, agents), np.int64), np.empty((agents, agents)), np.empty(agents, np.int64)

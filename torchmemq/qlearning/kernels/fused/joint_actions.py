@@ -1,4 +1,4 @@
-"""The twin of ``kernels.joint_actions``.
+"""The Numba kernel for ``kernels.joint_actions``.
 
 Within one joint state:
 
@@ -17,14 +17,17 @@ from torchmemq.qlearning.kernels.radio import BINS, FLOOR_EXPONENT
 
 @loop
 def _bin(heard_mw: float) -> np.uint64:
-    """From the exponent of the float, since each edge is a power of two. Unsigned, it needs no test for wrapping round."""
+    """Read the bin from the float's exponent, since each edge is a power of two.
+
+    Unsigned, it needs no test for wrapping round.
+    """
     exponent = int(np.float32(heard_mw).view(np.int32) >> 23) - 127
     return np.uint64(min(max(exponent - FLOOR_EXPONENT + 1, 0), BINS - 1))
 
 
 @loop
 def _heard(agent: int, joined: int, among: int, choice: Array, station: Array, gain: Array) -> float:
-    """On the station ``joined``, of the first ``among`` TXs."""
+    """Sum the power that is heard on the station ``joined`` from the first ``among`` TXs."""
     total = np.float32(0)
     for other in range(among):
         total += gain[agent, other] * (station[other, choice[other]] == joined >= 0)
@@ -42,7 +45,7 @@ def _added(
     gain: Array,
     heard: Array,
 ) -> float:
-    """What an action adds to the terms of the agent and of the first ``among`` TXs. ``heard`` is without the agent."""
+    """Return what an action adds to the terms of the agent and of the first ``among`` TXs. ``heard`` is without the agent."""
     joined, own_mw, added = station[agent, action], np.float32(0), 0.0
     for other in range(among):
         if other != agent and station[other, choice[other]] == joined >= 0:
@@ -64,7 +67,7 @@ def _listen(agent: int, joined: int, among: int, choice: Array, station: Array, 
 
 @loop
 def _descend(choice: Array, term: Array, station: Array, gain: Array, heard: Array) -> None:
-    """The TXs take turns at the action that is best for all: first as they arrive, and then until none moves."""
+    """Let the TXs take turns at the action that is best for all: first as they arrive, and then until none moves."""
     agents = len(choice)
     for turn in range(MAX_PASSES):
         moved = False

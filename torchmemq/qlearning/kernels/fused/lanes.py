@@ -48,7 +48,7 @@ class _Code:
         return getattr(self._builder, name)
 
     def named(self, name: str, result: Any, *arguments: Any) -> Any:
-        kind = ir.FunctionType(result, [own.type for own in arguments])
+        kind = ir.FunctionType(result, [argument.type for argument in arguments])
         return self.call(cgutils.get_or_insert_function(self.module, kind, f"llvm.{name}"), arguments)
 
     def picked(self, first: Any, second: Any, places: Any) -> Any:
@@ -74,8 +74,10 @@ def _operation(result: Any = _NARROW) -> Callable[[Callable[..., Any]], Any]:
 
     def decorate(write: Callable[..., Any]) -> Any:
         def typer(*arguments: Any) -> Any:
-            arrays = (own for own in arguments if isinstance(own, types.Array))
-            return result if all(own.layout == "C" and own.dtype.bitwidth == 32 for own in arrays) else None
+            arrays = (argument for argument in arguments if isinstance(argument, types.Array))
+            return (
+                result if all(argument.layout == "C" and argument.dtype.bitwidth == 32 for argument in arrays) else None
+            )
 
         def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
             values = []
@@ -134,7 +136,7 @@ def counted(code: Any) -> Any:
 
 @_operation()
 def load(code: Any, array: Any, at: Any) -> Any:
-    """The bits of ``array.flat[at : at + 16]``, which must all exist."""
+    """Return the bits of ``array.flat[at : at + 16]``, which must all exist."""
     return code.load(code.place(array, at), align=4)
 
 
@@ -156,7 +158,7 @@ def _gathered(code: Any, table: Any, place: Any) -> Any:
 
 
 def _permuted(code: Any, table: Any, first: int, size: int, place: Any) -> Any:
-    """One instruction picks from two vectors of the table, and the higher bits of ``place`` pick among its results."""
+    """Permute a table. One instruction picks from two of its vectors, and the higher bits of ``place`` pick among the results."""
     if (half := size // 2) == LANES:
         low, high = (load(code, table, _LONG(at)) for at in (first, first + LANES))
         return code.named("x86.avx512.vpermi2var.d.512", _WORDS, low, place, high)
@@ -166,13 +168,13 @@ def _permuted(code: Any, table: Any, first: int, size: int, place: Any) -> Any:
 
 @_operation()
 def gather(code: Any, table: Any, place: Any) -> Any:
-    """``table.flat[place]``."""
+    """Return ``table.flat[place]``."""
     return _gathered(code, table, place)
 
 
 @_operation()
 def look_up(code: Any, table: Any, first: Any, size: Any, place: Any) -> Any:
-    """``table.flat[first + place]``, for places below ``size``. There must be ``SHORT`` entries from ``first`` on."""
+    """Return ``table.flat[first + place]``, for places below ``size``. There must be ``SHORT`` entries from ``first`` on."""
     table = code.gep(table, [first])
     if not code.avx512:
         return _gathered(code, table, place)
@@ -190,7 +192,7 @@ def look_up(code: Any, table: Any, first: Any, size: Any, place: Any) -> Any:
 
 @_operation()
 def below(code: Any, value: Any, limit: Any) -> Any:
-    """All bits where it is, and 0 elsewhere."""
+    """Set all bits in the lanes where the comparison holds, and none elsewhere."""
     return code.sext(code.icmp_signed("<", value, code.vector(limit)), _WORDS)
 
 
@@ -201,7 +203,7 @@ def lesser(code: Any, first: Any, second: Any) -> Any:
 
 @_operation(_WIDE)
 def widened(code: Any, value: Any) -> Any:
-    """In 64 bits, without a sign. These can only be added to each other, and summed."""
+    """Widen the lanes to 64 bits, without a sign. The results can only be added to each other, and summed."""
     return code.zext(value, _LONGS)
 
 
@@ -224,39 +226,39 @@ def _running(code: Any, join: Callable[[Any, Any], Any], value: Any, before: Any
 
 @_operation()
 def running_sum(code: Any, value: Any, before: Any) -> Any:
-    """It goes on from the last of the sums ``before``."""
+    """Return the running sum, which goes on from the last of the sums ``before``."""
     return _running(code, code.add, value, before)
 
 
 @_operation()
 def running_most(code: Any, value: Any, before: Any) -> Any:
-    """The same for the greatest so far, without a sign."""
+    """Return the running maximum, without a sign, which goes on from the last one before."""
     return _running(code, lambda *pair: code.named("umax.v16i32", _WORDS, *pair), value, before)
 
 
 @_operation()
 def share_of(code: Any, fraction: Any, whole: Any) -> Any:
-    """``fraction · whole / 2³²``, without a sign and rounded down."""
+    """Return ``fraction · whole / 2³²``, without a sign and rounded down."""
     product = code.mul(code.zext(fraction, _LONGS), code.zext(code.vector(whole), _LONGS))
     return code.trunc(code.lshr(product, _LONGS([32] * LANES)), _WORDS)
 
 
 @_operation()
 def add_floats(code: Any, first: Any, second: Any) -> Any:
-    """Of the float32 that have these bits."""
+    """Add the float32 numbers that have these bits."""
     return code.vector(code.fadd(code.vector(first, _FLOATS), code.vector(second, _FLOATS)))
 
 
 @_operation()
 def scaled(code: Any, value: Any, factor: Any, most: Any) -> Any:
-    """``int(min(value · factor, most))`` in float32."""
+    """Return ``int(min(value · factor, most))`` in float32."""
     product, most = code.fmul(code.sitofp(value, _FLOATS), code.vector(factor)), code.vector(most)
     return code.fptosi(code.select(code.fcmp_ordered("<", product, most), product, most), _WORDS)
 
 
 @_operation()
 def along_line(code: Any, value: Any, slope: Any, start: Any) -> Any:
-    """``int(value · slope + start)`` in float64."""
+    """Return ``int(value · slope + start)`` in float64."""
     return code.fptosi(
         code.fadd(code.fmul(code.sitofp(value, _DOUBLES), code.vector(slope)), code.vector(start)), _WORDS
     )
@@ -272,14 +274,14 @@ def shifted(code: Any, point: Any, by: Any) -> Any:
 
 @_operation()
 def within(code: Any, point: Any, corner: Any) -> Any:
-    """The nearest point between 0 and ``corner``."""
+    """Return the nearest point between 0 and ``corner``."""
     positive = code.named("smax.v32i16", _HALVES, code.vector(point, _HALVES), _HALVES(None))
     return code.vector(code.named("smin.v32i16", _HALVES, positive, code.vector(corner, _HALVES)))
 
 
 @_operation()
 def apart(code: Any, point: Any, other: Any) -> Any:
-    """The distance along each axis."""
+    """Return the distance along each axis."""
     difference = code.sub(code.vector(point, _HALVES), code.vector(other, _HALVES))
     return code.vector(code.named("abs.v32i16", _HALVES, difference, ir.IntType(1)(0)))
 
@@ -287,5 +289,5 @@ def apart(code: Any, point: Any, other: Any) -> Any:
 @_operation()
 def dot(code: Any, point: Any, other: Any) -> Any:
     long = ir.VectorType(_INT, 2 * LANES)
-    product = code.mul(*(code.sext(code.vector(own, _HALVES), long) for own in (point, other)))
+    product = code.mul(*(code.sext(code.vector(factor, _HALVES), long) for factor in (point, other)))
     return code.add(*(code.picked(product, product, range(first, 2 * LANES, 2)) for first in (0, 1)))

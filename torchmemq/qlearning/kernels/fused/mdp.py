@@ -1,4 +1,4 @@
-"""The twin of ``kernels.mdp``, and steps of Q-learning chained from the other kernels' own pieces."""
+"""The Numba kernel for ``kernels.mdp``, and steps of Q-learning chained from the pieces of the other kernels."""
 
 import numpy as np
 
@@ -35,7 +35,7 @@ def successor(row: Array, first: Array, mark: Array, next_state: Array, keys: Ar
 
 @loop
 def _choose(table: Array, valid: Array, state: int, bits: int, threshold: int, ties: Array) -> int:
-    """As ``explore`` after ``least``, or after ``least_at_random`` if there is a key in ``ties``."""
+    """Choose as ``explore`` does after ``least``, or after ``least_at_random`` if there is a key in ``ties``."""
     if high_bits(bits) < threshold:
         return draw_valid(valid, state, bits)
     return draw_least(table, valid, state, ties[0], 0)[1] if len(ties) else least_in_row(table, valid, state)[1]

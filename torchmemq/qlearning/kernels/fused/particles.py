@@ -1,4 +1,4 @@
-"""Twins of ``kernels.particles``. They take 16 particles at a time, so each cloud is padded to whole vectors."""
+"""Numba kernels for ``kernels.particles``. They take 16 particles at a time, so each cloud is padded to whole vectors."""
 
 import math
 from collections.abc import Iterator
@@ -18,7 +18,7 @@ _WAYS = 0b01_00_01_10_01 << 16 | 0b01_01_00_01_10
 
 
 def _aligned(*shape: int) -> Array:
-    """A vector that lies across two cache lines takes twice as long to move."""
+    """Allocate aligned memory. A vector that lies across two cache lines takes twice as long to move."""
     room: Array = np.zeros((size := math.prod(shape)) + LANES, np.int32)
     return room[-room.ctypes.data % 64 // room.itemsize :][:size].reshape(shape)
 
@@ -79,7 +79,7 @@ def _predict(
     moved: Array,
     heard: Array,
 ) -> None:
-    """Each particle's next points, and the power that it would then hear."""
+    """Return each particle's next points, and the power that it would then hear."""
     (others, size), (width, height) = cloud.shape, grid
     for at in range(0, size, LANES):
         power = filled(0)
@@ -170,7 +170,7 @@ def _follow(
     heard: Array,
     parent: Array,
 ) -> None:
-    """A filter takes all its steps while its particles are in the cache."""
+    """Run each filter through all its steps while its particles are in the cache."""
     for run in range(len(clouds)):
         for index in range(clouds.shape[1]):
             cloud, squares = clouds[run, index], squared_residuals[run, index]

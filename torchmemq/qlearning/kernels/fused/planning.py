@@ -1,4 +1,4 @@
-"""Twins of ``kernels.planning``. Their places are unsigned, and so need no test for wrapping round."""
+"""Numba kernels for ``kernels.planning``. Their places are unsigned, and so need no test for wrapping round."""
 
 from typing import Any
 
@@ -12,13 +12,15 @@ from torchmemq.qlearning.kernels.planning import LANES
 def _merge(
     share: Array, first: Array, next_state: Array, chance: Array, begins: Array, reached: Array, total: Array, at: Array
 ) -> None:
-    """``at[state]`` is where the last move to that state was put."""
+    """Merge the moves. ``at[state]`` is where the last move to that state was put."""
     models, pairs = share.shape
     used = 0
     for pair in range(pairs):
         for model in range(models):
             row = model * pairs + pair
             for move in range(first[row], first[row + 1]):
+                if next_state[np.uint64(move)] < 0:
+                    continue
                 state = np.uint32(next_state[np.uint64(move)])
                 is_new = at[state] < begins[pair]
                 place = np.uint64(used if is_new else at[state])
@@ -127,7 +129,7 @@ def swept(
     next_state: Array,
     chance: Array,
 ) -> Array:
-    """The policy's moves are first put side by side, where the cache can hold them."""
+    """Sweep the policy. Its moves are first put side by side, where the cache can hold them."""
     pair = np.arange(len(value)) * cost.shape[1] + action
     moves = np.zeros(len(pair) + 1, first.dtype), np.empty_like(next_state), np.empty_like(chance)
     _gather(pair, first, next_state, chance, *moves)

@@ -1,4 +1,4 @@
-"""Twins of ``kernels.radio``."""
+"""Numba kernels for ``kernels.radio``."""
 
 from typing import Any
 
@@ -18,9 +18,9 @@ def _apart(one: int, other: int) -> Any:
 
 def _measurements(position: Array, *settings: Any) -> tuple[Array, ...]:
     shape, neighbours = position.shape[:-1], settings[5]
-    own = np.empty(shape, np.int64), np.empty(shape[:-1], bool), np.empty(shape, np.float32)
+    of_tx = np.empty(shape, np.int64), np.empty(shape[:-1], bool), np.empty(shape, np.float32)
     loudest = np.empty((*shape, neighbours), np.int64), np.empty((*shape, neighbours), np.float32)
-    return *own, *loudest, np.empty(shape[-1] ** 2, np.float32)
+    return *of_tx, *loudest, np.empty(shape[-1] ** 2, np.float32)
 
 
 @dealt(0, 7, axis=1, work=lambda position, *rest: position.size // 2 * position.shape[3] * (2 + rest[5]))
@@ -91,11 +91,13 @@ def interference(position: Array, gain_mw: Array, channel: Array, out: Array) ->
     for job in range(runs * batch):
         run, sample = divmod(job, batch)
         for i in range(agents):
-            x, y, own = position[run, sample, i, 0], position[run, sample, i, 1], channel[run, sample, i]
+            x, y, its_channel = position[run, sample, i, 0], position[run, sample, i, 1], channel[run, sample, i]
             total = gain_mw.dtype.type(0)
             for j in range(agents):
                 gain = gain_mw[_apart(x, position[run, sample, j, 0]), _apart(y, position[run, sample, j, 1])]
-                total += gain * gain_mw.dtype.type((channel[run, sample, j] == own) & (j != i) & (own >= 0))
+                total += gain * gain_mw.dtype.type(
+                    (channel[run, sample, j] == its_channel) & (j != i) & (its_channel >= 0)
+                )
             out[run, sample, i] = total
 
 

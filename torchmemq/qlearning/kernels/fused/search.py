@@ -49,7 +49,7 @@ def _list_links(
 def possible_links(
     position: Array, gain_mw: Array, station: Array, valid: Array, one_channel: bool
 ) -> tuple[Array, Array]:
-    """The places in ``[state, agent, action, subset]`` that some valid joint action has, and what the agent hears there.
+    """Return the places in ``[state, agent, action, subset]`` that some valid joint action has, and what the agent hears there.
 
     On ``one_channel`` an agent hears all the others, whichever share its station.
     """
@@ -63,7 +63,7 @@ def possible_links(
 def _scan(
     cost: Array, station: Array, valid: Array, limit: float, found: Array, totals: Array, room: Array, shared: Array
 ) -> tuple[float, int]:
-    """The least total of one state, and how many joint actions cost at most ``limit``; those go into ``found``.
+    """Return the least total of one state, and how many joint actions cost at most ``limit``; those go into ``found``.
 
     ``shared[agent, other]`` is the subset on the other's station, once all up to that agent have chosen.
     """
@@ -89,18 +89,18 @@ def _scan(
             action[agent] = -1
             continue
         total = 0.0
-        for own in range(agents):
-            total += cost[own, np.uint64(action[own]), np.uint64(shared[agent, own])]
+        for member in range(agents):
+            total += cost[member, np.uint64(action[member]), np.uint64(shared[agent, member])]
         least = min(least, total)
         if len(totals):
             code = 0
-            for own in range(agents):
-                code = code * actions + action[own]
+            for member in range(agents):
+                code = code * actions + action[member]
             totals[code] = total
         if total <= limit:
             if count < len(found):
-                for own in range(agents):
-                    found[count, own] = action[own]
+                for member in range(agents):
+                    found[count, member] = action[member]
             count += 1
     return least, count
 
@@ -125,8 +125,8 @@ def scan(
     agents = valid.shape[1]
     room, shared = np.empty((2, agents), np.int64), np.empty((agents, agents), np.int64)
     for state in range(len(cost)):
-        own = found[first[state] : stop[state]]
+        optima = found[first[state] : stop[state]]
         least[state], count[state] = _scan(
-            cost[state], station[state], valid[state], limit[state], own, totals[state], room, shared
+            cost[state], station[state], valid[state], limit[state], optima, totals[state], room, shared
         )
     return least, count

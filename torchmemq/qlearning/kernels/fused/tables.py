@@ -1,4 +1,4 @@
-"""Twins of ``kernels.tables``."""
+"""Numba kernels for ``kernels.tables``."""
 
 from typing import Any
 

@@ -1,4 +1,4 @@
-"""Twins of ``kernels.trees``. Their places are unsigned, and so need no test for wrapping round."""
+"""Numba kernels for ``kernels.trees``. Their places are unsigned, and so need no test for wrapping round."""
 
 import numpy as np
 

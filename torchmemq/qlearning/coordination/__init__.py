@@ -1,1 +1,0 @@
-"""What happens in coordinated states: the estimators, the leaders and their protocol."""

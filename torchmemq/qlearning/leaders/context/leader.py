@@ -1,0 +1,326 @@
+"""The leader for any problem. Its table is a ``TermTable``, with ``Corrections`` where the samples ask for them.
+
+The terms are one agent's problem, with an action and a context as its action. So they have a buffer and cousins as
+any MEMQ has. The agents also act on them in uncoordinated states, in the context *apart*. So values pass between the two
+kinds of state as in the paper's Table II, but by planning.
+"""
+
+import copy
+from collections.abc import Mapping, Sequence
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+from torch.nn.utils.rnn import pad_sequence
+
+from torchmemq.core.kernels.sums import sum_in_order
+from torchmemq.core.settings.config import Config, CousinSettings
+from torchmemq.qlearning.cousins.base import Cousin
+from torchmemq.qlearning.envs.base import Spaces
+from torchmemq.qlearning.envs.joint import DEFAULT_CONTEXT, Context, mask_by_context
+from torchmemq.qlearning.envs.view import EnvironmentView, view_of_terms
+from torchmemq.qlearning.leaders.base import CentralLeader, JointDecision, Leader, LocalValues, Report
+from torchmemq.qlearning.leaders.context import corrections_fit
+from torchmemq.qlearning.leaders.context.corrections import Corrections, Entries
+from torchmemq.qlearning.leaders.context.familiarity import Familiarity
+from torchmemq.qlearning.leaders.context.planning import NextStates, TermPlan
+from torchmemq.qlearning.leaders.context.recent import CAPACITY, RecentSteps, Steps
+from torchmemq.qlearning.leaders.context.table import TermTable
+from torchmemq.qlearning.ledger import UNITS_PER_TRANSITION
+from torchmemq.qlearning.memq.blend import Blend
+from torchmemq.qlearning.memq.local import local_memq, local_memq_bytes
+from torchmemq.qlearning.memq.mixture import MixturePlanner
+from torchmemq.qlearning.memq.schedules import Schedules
+from torchmemq.qlearning.tables.dense import DenseTable
+from torchmemq.runs.interfaces import Part, classes_of
+
+PLANNED_STEPS, ROUNDS = 2048, 3
+"""A plan looks at so many of the last steps, and improves its decisions in them so often."""
+
+
+class FixedContextLeader(Leader):
+    """The part of the context leader that decides, which is what a stored policy holds."""
+
+    kind = "context"
+    saved: ClassVar[tuple[str, ...]] = ("ready", "corrections")
+
+    def __init__(self, table: TermTable, absent_state: int = -1) -> None:
+        self.table, self._absent_state = table, absent_state
+        (runs, agents), device = table.terms.values.shape[:2], table.terms.values.device
+        self.corrections = Corrections(runs, agents, device)
+        self.ready = torch.zeros(runs, dtype=torch.bool, device=device)
+        """``[run]``: whether it has been planned on enough reports to be used."""
+
+    def present(self, state: Tensor) -> Tensor:
+        """Return the states, with −1 for the agents that have left."""
+        return state.masked_fill(state == self._absent_state, -1)
+
+    def local_values(self, local: DenseTable, state: Tensor, coordinated: Tensor) -> LocalValues:
+        """Return what agents do without an order.
+
+        In a coordinated state that is the local table's choice, which expects company.
+        """
+        values, is_apart = LocalValues(local, state), (~coordinated & self.ready[:, None])[..., None]
+        value, action = self.table.least_apart(self.present(state))
+        values.value, values.action = value.where(is_apart, values.value), action.where(is_apart, values.action)
+        return values
+
+    def _least(self, state: Tensor, where: Tensor) -> Tensor:
+        return self.table.least(state, where)
+
+    def _best(self, state: Tensor, where: Tensor, allowed: Tensor | None = None) -> Tensor:
+        corrected, has_entry = state, torch.zeros_like(where)
+        if not self.corrections.is_empty:
+            corrected, has_entry = self.corrections.best(state)
+        if allowed is None:
+            return corrected.where(has_entry[..., None], self._least(state, where & ~has_entry))
+        corrected = corrected * has_entry[..., None]
+        has_entry &= (allowed.gather(-1, corrected[..., None])[..., 0] | (state < 0)).all(-1)
+        return corrected.where(has_entry[..., None], self.table.least(state, where & ~has_entry, allowed))
+
+    def greedy(self, state: Tensor, coordinated: Tensor, allowed: Tensor | None) -> Tensor:
+        """Return the greedy actions in states of either kind, if every order arrives.
+
+        For ``allowed``, see ``TermTable.least``.
+        """
+        action = self._best(state, coordinated, allowed)
+        if coordinated.is_cpu and coordinated.all():
+            return action
+        return action.where(coordinated[..., None], self.table.least_apart(state, allowed)[1])
+
+    def decide(self, state: Tensor, coordinated: Tensor, local: LocalValues) -> JointDecision:
+        state, given = self.present(state), self.covers(state, coordinated, local)
+        action = self._best(state, given)
+        value = sum_in_order(self.table.read(state, action)) + self.corrections.read(state, action)
+        return JointDecision(action, value, given)
+
+    def learn(self, report: Report, step: int) -> None:
+        """Learn nothing, since a stored table stays as it is."""
+
+    def values(self, state: Tensor, action: Tensor, absent: Tensor, coordinated: Tensor) -> Tensor:
+        state = self.present(state)
+        action = action.masked_fill(state < 0, 0)
+        correction = self.corrections.read(state, action) * coordinated
+        return torch.where(
+            self.ready[:, None], sum_in_order(self.table.read(state, action, coordinated)) + correction, absent
+        )
+
+    def covers(self, state: Tensor, coordinated: Tensor, local: LocalValues) -> Tensor:
+        return coordinated & self.ready[:, None]
+
+    def export(self, run: int) -> dict[str, Tensor]:
+        entries = {f"leader.{name}": part for name, part in self.corrections.of_run(run)._asdict().items()}
+        tables = {"leader.terms": self.table.terms.values[run], "leader.ready": self.ready[run]}
+        facts = {"absent_state": self._absent_state, "has_default_context": self.table.context is DEFAULT_CONTEXT}
+        return tables | entries | {f"leader.{name}": torch.tensor(fact) for name, fact in facts.items()}
+
+    @classmethod
+    def restore(cls, tensors: Mapping[str, Tensor], context: Context) -> "FixedContextLeader":
+        mask = tensors["action_mask"][None]
+        terms = DenseTable(mask_by_context(mask, context), len(tensors["leader.terms"]), counted=False)
+        terms.values.copy_(tensors["leader.terms"])
+        leader = FixedContextLeader(TermTable(terms, mask, context), int(tensors["leader.absent_state"]))
+        leader.ready.copy_(tensors["leader.ready"])
+        leader.corrections.replace([Entries._make(tensors[f"leader.{name}"] for name in Entries._fields)])
+        return leader
+
+
+class ContextLeader(FixedContextLeader, CentralLeader):
+    """The context leader plans when its local learner would: each time that the steps have doubled, and at the end."""
+
+    saved = ("memq", "recent", "reports", "familiarity", "entry_weight")
+    reads_targets = False
+
+    def __init__(
+        self,
+        env: EnvironmentView,
+        cousins: CousinSettings,
+        gamma: float,
+        schedules: Schedules,
+        min_reports: int,
+        models: Sequence[Cousin] = (),
+    ) -> None:
+        view, agents = view_of_terms(env), env.spaces.agents
+        settings = cousins.model_copy(update={"weighting": "evidence"})
+        memq = local_memq(
+            settings, gamma, schedules, view, lambda _: DenseTable(view.action_mask, agents, counted=False), models
+        )
+        assert isinstance(memq, MixturePlanner)
+        super().__init__(TermTable(memq.acting, env.action_mask, env.context), env.absent_state)
+        self.memq, self._gamma, self._min_reports = memq, gamma, min_reports
+        self.reports = torch.zeros(env.batch.runs, dtype=torch.long, device=env.batch.device)
+        self.familiarity = Familiarity(env.batch, env.spaces, common=memq.ptt.common)
+        self.recent = RecentSteps(env.batch.runs, agents, env.batch.device)
+        self.entry_weight = torch.zeros(env.batch.runs, dtype=torch.float64)
+        """``[run]``: how much of the recent steps' values is made up by entries for single joint actions."""
+        self.loaded()
+
+    @classmethod
+    def from_settings(cls, config: Config, schedules: Schedules, env: EnvironmentView) -> "ContextLeader":
+        return cls(env, config.cousins, config.discount, schedules, config.learning.min_visits)
+
+    @classmethod
+    def part(cls, config: Config) -> Part:
+        description = "Its table is a sum of one term for each agent, by what the others do to that agent."
+        return Part("Leader", "context", "ours", description)
+
+    @classmethod
+    def settings_read(cls, config: Config) -> tuple[str, ...]:
+        of_terms = (f"cousins.{name}" for name in ("models", "twin", "parts", "pool_actions", "common_buffer"))
+        return *super().settings_read(config), *of_terms
+
+    @classmethod
+    def bytes_per_run(cls, config: Config, spaces: Spaces) -> int:
+        contexts = getattr(config.env, "contexts", classes_of(config)[0].contexts)
+        of_terms = local_memq_bytes(config.cousins, config.trainer, spaces._replace(actions=spaces.actions * contexts))
+        recent_steps = min(config.trainer.steps * config.trainer.streams, CAPACITY)
+        return 2 * of_terms + recent_steps * spaces.agents * 160
+
+    def loaded(self) -> None:
+        self._searched: tuple[Tensor, Tensor, Tensor] | None = None
+        self._may_be_asked_again = False
+
+    def _least(self, state: Tensor, where: Tensor) -> Tensor:
+        """Search a state, and keep the answer: training asks about it as the next state, and again after ``learn`` to act in."""
+        is_second, self._may_be_asked_again = self._may_be_asked_again, False
+        if not is_second or self._searched is None or self._searched[0].shape != state.shape:
+            self._searched = state, where, self.table.least(state, where)
+            return self._searched[2]
+        before, was_searched, action = self._searched
+        is_new = where & ~(was_searched & (before == state).all(-1))
+        return torch.where(is_new[..., None], self.table.least(state, is_new), action) if is_new.any() else action
+
+    def learn(self, report: Report, step: int) -> None:
+        assert report.next_coordinated is not None
+        next_state = report.next_state
+        if report.terminated is not None:
+            next_state = next_state.masked_fill(report.terminated, -1)
+        taken = report.state, report.action, report.cost, next_state
+        self.record(*taken, report.coordinated, report.next_coordinated, report.greedy)
+        self._may_be_asked_again = True
+        self.plan(step)
+
+    def learn_everywhere(self, state: Tensor, action: Tensor, cost: Tensor, next_state: Tensor, step: int) -> None:
+        everywhere = torch.ones_like(state[..., 0], dtype=torch.bool)
+        self.record(state, action, cost, next_state, everywhere, everywhere)
+        self.plan(step)
+
+    def record(
+        self,
+        state: Tensor,
+        action: Tensor,
+        cost: Tensor,
+        next_state: Tensor,
+        coordinated: Tensor,
+        stays: Tensor,
+        greedy: Tensor | None = None,
+    ) -> None:
+        """Record joint steps. The next state is −1 after termination. Uncoordinated steps come from the agents' buffer.
+
+        The context *apart* hides what the others did. So an agent's sample is left out there if they changed its
+        context by straying from their ``greedy`` actions. Else many that explore would teach a lone sender to wait.
+        """
+        state, next_state = self.present(state), self.present(next_state)
+        action = action.masked_fill(state < 0, 0)
+        context, sampled = self.table.context, state
+        if greedy is not None and not (coordinated.is_cpu and coordinated.all()):
+            is_disturbed = context.changed_by_others(state, action, greedy.masked_fill(state < 0, 0))
+            sampled = state.masked_fill(is_disturbed & ~coordinated[..., None], -1)
+        self.memq.ptt.record(sampled, context.columns(state, action, coordinated), cost, next_state)
+        self.recent.add(Steps(state, action, next_state, sum_in_order(cost), coordinated, stays))
+        self.reports += coordinated.sum(1)
+        self.familiarity.add(state)
+
+    def exploring_share(self, state: Tensor) -> Tensor:
+        """Return how much of its ε each agent uses."""
+        return self.familiarity.exploring_share(state).where(self.ready[:, None, None], 1)
+
+    def sample_units(self, coordinated: Tensor) -> Tensor:
+        """Until its table is in use, the leader must also be told the greedy actions."""
+        units = UNITS_PER_TRANSITION + (~self.ready).long()
+        return units * (~coordinated).sum(1)
+
+    def plan(self, step: int) -> None:
+        if step == self.memq.next_plan(step):
+            self.converge()
+
+    def refresh(self) -> None:
+        self.converge()
+
+    def converge(self) -> None:
+        """Plan on all the steps so far."""
+        self.ready = self.reports >= self._min_reports
+        self.loaded()
+        # Masks may have become known since the last plan.
+        self.memq.acting.action_mask.copy_(mask_by_context(self.table.action_mask, self.table.context))
+        if self.ready.any():
+            self._plan_corrections(self._plan_terms())
+
+    def _plan_terms(self) -> list[Tensor]:
+        """Plan by policy iteration. Return what each agent adds to the joint value: for each run, ``[agent, state, context]``."""
+        terms, context, late = self.memq.acting.values, self.table.context, self.recent.newest(PLANNED_STEPS)
+        came_by = context.columns(late.state, late.action, late.coordinated) % context.width
+        is_own = context is not DEFAULT_CONTEXT
+        found, plans = list(self.memq.models()), {}
+        for run in self.ready.nonzero()[:, 0].tolist():
+            models, samples = zip(*((model, samples) for model, samples, at in found if at[0] == run), strict=True)
+            worth = torch.stack([blend.worth() for blend in self.memq.blends]).view(len(terms), -1)[run]
+            landings = NextStates(late.next_state[run], late.stays_coordinated[run], came_by[run] if is_own else None)
+            plans[run] = TermPlan(models, samples, worth, landings, context.width)
+        value = list(terms[:, : 1 if self.memq.ptt.common else None].amax(-1, keepdim=True))
+        column = None
+        for turn in range(1 + ROUNDS):
+            if turn:
+                column = context.columns(late.next_state, self.table.least(late.next_state, late.stays_coordinated))
+            for run, plan in plans.items():
+                terms[run], value[run] = plan.solved(None if column is None else column[run], self._gamma, value[run])
+        return [of_run.expand(terms.shape[1], -1, context.width) for of_run in value]
+
+    def _plan_corrections(self, value: Sequence[Tensor]) -> None:
+        recent, runs = self.recent.newest(), range(len(value))
+        found = [corrections_fit.common_states(recent.rows(run)) for run in runs]
+        common, steps = (_padded(of_runs) for of_runs in zip(*found, strict=True))
+        led = self.table.least(common.state, common.coordinated)
+        best = led.where(common.coordinated[..., None], self.table.least_apart(common.state)[1])
+        least = sum_in_order(self.table.read(common.state, best, common.coordinated))
+        column = self.table.context.columns(steps.state, steps.action, steps.coordinated)
+        taken, came_by = sum_in_order(self.table.terms.read(steps.state, column)), column % self.table.context.width
+        by_run, self.entry_weight = [self.corrections.none for _ in runs], torch.zeros_like(self.entry_weight)
+        for run, (states, steps) in enumerate(found):
+            if (count := len(states.state)) and self.ready[run]:
+                ahead = _sum_at(value[run], steps.next_state, came_by[run, : len(steps.state)])
+                terms = corrections_fit.Terms(taken[run, : len(ahead)], ahead, best[run, :count], least[run, :count])
+                entries, weight = corrections_fit.fitted(states, steps, terms, self._gamma)
+                by_run[run], self.entry_weight[run] = entries or by_run[run], weight / recent.cost.shape[1]
+        self.corrections.replace(by_run)
+
+    def without_cousins(self) -> "ContextLeader":
+        plain, terms = copy.copy(self), self.memq.acting
+        plain.memq, plain.corrections = copy.copy(self.memq), copy.copy(self.corrections)
+        plain.memq.blends = [Blend([], terms.values.device) for _ in self.memq.blends]
+        plain.memq.acting = DenseTable(terms.action_mask, terms.values.shape[1], counted=False)
+        plain.table = TermTable(plain.memq.acting, self.table.action_mask, self.table.context)
+        plain.converge()
+        return plain
+
+    def measures(self, agents: int) -> dict[str, Tensor]:
+        found = {f"leader_{name}": value for name, value in self.memq.measures().items()}
+        if not self.table.searches_exactly:
+            found["approximate_search"] = torch.ones(len(self.ready))
+        return found | {"joint_entry_weight": self.entry_weight}
+
+
+def _padded(by_run: Sequence[Steps]) -> Steps:
+    """To the longest, and at least to 1, with uncoordinated steps that nobody is in."""
+    nobody = Steps._make(part.new_zeros(1, *part.shape[1:]) for part in by_run[0])
+    padded = Steps._make(
+        pad_sequence(list(parts), batch_first=True)[:-1] for parts in zip(*by_run, nobody, strict=True)
+    )
+    length = padded.state.new_tensor([len(steps.state) for steps in by_run])
+    is_padding = torch.arange(padded.state.shape[1], device=length.device) >= length[:, None]
+    return padded._replace(state=padded.state.masked_fill(is_padding[..., None], -1))
+
+
+def _sum_at(value: Tensor, state: Tensor, context: Tensor) -> Tensor:
+    """Sum ``value[agent, state, context]`` over the agents that are present. The other arguments are ``[step, agent]``."""
+    return sum_in_order(value[torch.arange(len(value), device=state.device), state, context] * (state >= 0))
