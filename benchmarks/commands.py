@@ -15,14 +15,19 @@ from tqdm import tqdm
 
 from benchmarks.harness import apart, seconds, show
 
-ROOT, RELEASE = Path(__file__).parents[1], "b1f8e7c"
+ROOT, RELEASE = Path(__file__).parents[1], "cbb5baa"
 MAIN, START_UP = "algo=mixed_memq env.nt=6", "trainer.steps=20 trainer.streams=1 runs=1 evaluation.count=1 env.nt=6"
 COCHANNEL = "algo=mixed_memq env=cochannel network=6x4"
+PAPERS_PARTS, OUR_PARTS = (
+    "cousins=powers learning.joint_table=exact estimator.merge=false",
+    "cousins=evidence leader=none",
+)
 
 
 def timed_command(arguments: str, root: Path = ROOT, cold: bool = False, at_once: int = 1) -> float:
     with tempfile.TemporaryDirectory() as folder:
         variables = os.environ | {"WANDB_MODE": "offline"} | ({"NUMBA_CACHE_DIR": folder} if cold else {})
+        variables["PYTHONPATH"] = str(root)
         variables.pop("PYTHONDONTWRITEBYTECODE", None)
         command = [sys.executable, str(root / "train.py"), *arguments.split()]
 
@@ -37,29 +42,23 @@ def timed_command(arguments: str, root: Path = ROOT, cold: bool = False, at_once
 
 
 @contextmanager
-def the_release() -> Iterator[Path]:
+def the_release(commit: str = "b1f8e7c") -> Iterator[Path]:
     with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.run(["git", "archive", RELEASE], cwd=ROOT, check=True, capture_output=True).stdout
+        archive = subprocess.run(["git", "archive", commit], cwd=ROOT, check=True, capture_output=True).stdout
         with tarfile.open(fileobj=io.BytesIO(archive)) as files:
             files.extractall(folder, filter="data")
         yield Path(folder)
 
 
 def main() -> None:
-    with the_release() as old:
+    with the_release(RELEASE) as old:
         for root in (ROOT, old):
-            for network in ("", "env=cochannel"):
+            for network in ("", "env=cochannel", f"{PAPERS_PARTS} trainer.streams=256"):
                 apart(timed_command, f"{START_UP} {network}", root, threads=2)
-        one_thread = f"{MAIN} trainer.threads=1"
-        main_evenly, cochannel_evenly = (f"{command} evaluation.spacing=even" for command in (MAIN, COCHANNEL))
         pairs: dict[str, tuple[int, tuple, tuple]] = {
-            f"`{MAIN}` | the release": (5, (MAIN,), (MAIN, old)),
-            f"`{COCHANNEL}` | the release": (5, (COCHANNEL,), (COCHANNEL, old)),
-            "The first, evaluated as often | the release": (5, (main_evenly,), (MAIN, old)),
-            "The second, evaluated as often | the release": (5, (cochannel_evenly,), (COCHANNEL, old)),
-            "`experiment=paper` | the release": (3, ("experiment=paper",), ("experiment=paper", old)),
-            "The first of these, compiling | the release": (3, (MAIN, ROOT, True), (MAIN, old, True)),
-            "Two at once | two with `trainer.threads=1`": (3, (MAIN, ROOT, False, 2), (one_thread, ROOT, False, 2)),
+            f"`{MAIN}` | the release with the paper's parts": (5, (MAIN,), (f"{MAIN} {PAPERS_PARTS}", old)),
+            f"`{COCHANNEL}` | the release": (3, (COCHANNEL,), (COCHANNEL, old)),
+            f"`{MAIN} {OUR_PARTS}` | the release's default": (3, (f"{MAIN} {OUR_PARTS}",), (MAIN, old)),
         }
         table = [["ours", "beside", "our seconds", "its seconds", "times as fast", "least and most", "our peak GB"]]
         for name, (turns, *sides) in pairs.items():
@@ -69,3 +68,7 @@ def main() -> None:
             spread, peak = f"{min(ratios):.2f} to {max(ratios):.2f}", max(ours.peak_gb for ours, _ in found)
             table.append([name, *times, f"{median(ratios):.2f}", spread, f"{peak:.1f}"])
     show("Whole commands, two threads: medians over pairs", table)
+
+
+if __name__ == "__main__":
+    main()

@@ -48,7 +48,7 @@ def _mean(rows: Rows, name: str) -> float:
 
 def access() -> None:
     sizes = "3x1", "6x1", "6x2", "20x1"
-    algos = ["mixed_memq", "scq", "central_memq", "mixed_memq learning.joint_table=exact", "memq", "iq"]
+    algos = ["mixed_memq", "scq", "central_memq", "mixed_memq leader=exact", "memq", "iq"]
     found = {algo: _each([f"env=access network={size} algo={algo}" for size in sizes]) for algo in algos}
     lines = {algo: [own[""] for own in results] for algo, results in found.items()}
     lines |= {rule: [own.get(rule, []) for own in found["mixed_memq"]] for rule in found["mixed_memq"][0] if rule}
@@ -113,7 +113,7 @@ def robots() -> None:
         base = f"env=robots {size}"
         iq = _tuned(f"{base} algo=iq", [exploring, ("learning.rate_power=0.6", "learning.rate_power=0")])
         exact = _tuned(
-            f"{base} learning.joint_table=exact learning.min_visits=1",
+            f"{base} leader=exact learning.min_visits=1",
             [exploring, ("cousins=powers", "cousins=default")],
         )
         settings = [base, exact, iq]
@@ -214,7 +214,7 @@ def _least_aqd(run: int) -> float:
 
 
 def floor() -> None:
-    tables = [f"learning.joint_table={table}" for table in ("auto", "exact", "general")]
+    tables = [f"cousins=evidence estimator=merged leader={leader}" for leader in ("none", "exact", "radio")]
     found = _each([f"network=4x3 {table}" for table in tables])
     least = [{"run": run, "aqd": aqd} for run, aqd in enumerate(Parallel(-1)(map(delayed(_least_aqd), range(RUNS))))]
     lines = [[table, _cell(own[""], "aqd"), _cell(own[""], "ape")] for table, own in zip(tables, found, strict=True)]

@@ -115,3 +115,12 @@ def test_an_upload_that_is_given_up_gets_our_warning(tmp_path, monkeypatch, capl
     monkeypatch.setattr(wandb.Run, "finish", timed_out)
     torchmemq.run(tiny(), tmp_path)
     assert f"wandb sync {tmp_path}" in caplog.text
+
+
+def test_inputs_that_a_user_stages_through_wandb_launch_still_reach_the_run(tmp_path, monkeypatch):
+    from wandb.sdk.launch.inputs.internal import StagedLaunchInputs
+
+    runs = []
+    monkeypatch.setattr(StagedLaunchInputs, "apply", lambda staged, run: runs.append(run))
+    torchmemq.run(tiny(), tmp_path)
+    assert len(runs) == 1

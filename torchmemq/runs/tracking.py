@@ -38,6 +38,23 @@ def _import_before_the_thread() -> None:
             importlib.import_module(name)
 
 
+@functools.cache
+def _spare_the_import_of_launch() -> None:
+    """Keep ``wandb.init`` from importing W&B Launch, and with it W&B's whole public API, which takes most of a second.
+
+    It does so to look for inputs that were staged through Launch. There can be none unless the user has imported that.
+    """
+    import wandb
+
+    if look_for_inputs := getattr(wandb.Run, "_detect_and_apply_job_inputs", None):
+
+        def look_if_imported(run: Any) -> None:
+            if "wandb.sdk.launch" in sys.modules:
+                look_for_inputs(run)
+
+        setattr(wandb.Run, "_detect_and_apply_job_inputs", look_if_imported)  # noqa: B010
+
+
 def _mode(setting: str) -> Any:
     """``auto`` follows W&B's own setting if that is not online, and else is online only for a user who is logged in."""
     import wandb
@@ -143,6 +160,7 @@ class Tracker:
 
         # To ask whether a table is a data frame, W&B would import pandas on this thread. It can tell by the name too.
         wandb.util.pd_available = "pandas" in sys.modules
+        _spare_the_import_of_launch()
         # System statistics would compete with training for the cores.
         quiet = wandb.Settings(
             silent=True,

@@ -99,6 +99,10 @@ class BeliefFilter(Stateful):
             mean, doubt = particles.follow(self.particles, position, arss_mw, *law, ages[0] > 0, self._keys, step)
             yield from zip(noted, map(Belief, mean.unbind(1), doubt.unbind(1)), strict=True)
 
+    def retire(self, streams: slice) -> None:
+        """Stop work on these streams, whose beliefs mean nothing from then on. This saves time in scoring."""
+        self._squared_residuals.view(self._shape)[:, streams] = 0
+
     def _prior_centre(self, position: Tensor) -> Tensor:
         agents = self._shape[2]
         if self.settings.start == "guess":

@@ -63,11 +63,17 @@ def along_paths(
     """Yield each step of the evaluation paths.
 
     Our belief restarts, so it skips the first ``blind`` steps, but for a fresh guess in the last. Any other sees them all.
+    With ``blind``, only the samples that a ``Picker`` with that period takes are sure to be worked out.
     """
     twin = env.twin("evaluation", paths)
     estimator = make_estimator(twin)
-    for step in range(steps):
-        if step:
+    needs_no_past = is_exact(estimator) or type(estimator) is Bayesian
+    unscored = max(0, blind - 1) * (needs_no_past and type(twin) is WirelessNetwork)
+    if unscored:
+        yield from [Sample(twin.observe())] * unscored
+        twin.skip(unscored)
+    for step in range(unscored, steps):
+        if step > unscored:
             twin.move()
         seen = twin.observe()
         if is_exact(estimator):
@@ -77,6 +83,8 @@ def along_paths(
             yield Sample(seen, estimate, _error_m(estimator, twin, estimate)).reaching(reached_by(estimator))
         elif step >= blind - 1:
             yield Sample(seen, estimator.joint_state(seen, step * (step >= blind)), _error_m(estimator, twin))
+            if step >= blind > 0:
+                estimator.filter.retire(slice(step - blind, None, blind))
         else:
             yield Sample(seen)
 

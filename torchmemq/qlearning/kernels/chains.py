@@ -68,6 +68,18 @@ def insert(head: Tensor, link: Tensor, keys: Tensor, owner: Tensor, size: Tensor
 
 
 @primitive
+def insert_with_hints(
+    head: Tensor, link: Tensor, keys: Tensor, owner: Tensor, size: Tensor, hints: Tensor, row: Tensor, key: Tensor
+) -> Tensor:
+    """Do what ``insert`` does, for keys of one word that come again and again.
+
+    The Numba kernel keeps the entries that it has found in the hash table ``hints[run]``, which spares it the walk along
+    a long row. The table may be emptied at any time. Its length is a power of two, above the entries' capacity.
+    """
+    return insert(head, link, keys, owner, size, row, key)
+
+
+@primitive
 def members(head: Tensor, link: Tensor, run: Tensor, row: Tensor) -> Tensor:
     """Return the entries of some rows, given as two flat lists: ``[row, entry]``, padded with −1, at least one wide."""
     columns = [head[run, row].masked_fill(row < 0, -1)]

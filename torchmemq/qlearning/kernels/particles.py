@@ -73,13 +73,14 @@ def advance(
         own, arss_mw: ``[run, stream, agent, …]``, the position and the measurement of each filter's TX.
         squared_residuals: ``[run, filter]``. ``precision`` over it is the steps of the weight table for each squared
             level of residual. With ``running_spread`` it grows by the square of the particles' mean residual.
+            Where it is 0, nobody needs the filter's results, and the Numba kernel passes it over.
 
     Returns:
         The posterior mean, rounded to the grid, ``[run, stream, agent, other, 2]``; and the posterior variance summed
         over the others, in grid steps squared, times the squared particle count.
     """
     shape, own, arss_mw = arss_mw.shape, own.flatten(1, 2), arss_mw.flatten(1)
-    sharpness = torch.full_like(squared_residuals, precision) / squared_residuals
+    sharpness = torch.full_like(squared_residuals, precision) / squared_residuals.clamp(min=1e-3)
     _, filters, others, count = particles.shape
     bits = random_bits(keys, step, filters)
     x, y = particles.long() >> 16, particles.long() & 0xFFFF

@@ -56,5 +56,5 @@ def pooled_expectation(ptt: EstimatedPTT, values: Tensor, hops: Tensor) -> Tenso
     everywhere = torch.where(ratios > beyond_chance(freedoms, SURPRISE), ratios / freedoms - 1, 0.0).clamp(max=1)
     kept = torch.where(ratio > bar, 1.0, everywhere).gather(1, place)
 
-    by_action = ptt.expect(values, hops) if (hops > 1).any() else mean
+    by_action = ptt.expect(values, hops, mean) if (hops > 1).any() else mean
     return by_action + (1 - kept) * (state_mean(by_action).gather(1, place) - by_action)

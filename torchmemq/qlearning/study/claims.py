@@ -76,6 +76,8 @@ def _messages(grid: Grid) -> Finding:
         (group.settings["env.nt"], fmean(group.final("messages_per_step").values())) for group in of(grid, "mixed_memq")
     )
     (fewest, low), (most, high) = points[0], points[-1]
+    if not high:
+        return Finding("none, as there is no leader", holds=True)
     text = f"{low:.1f} a step with {fewest} TXs, {high:.1f} with {most}; never above 6·N_T − 5"
     within = all(messages <= 6 * agents - 5 for agents, messages in points)
     return Finding(text if within else text.replace("never", "sometimes"), within)

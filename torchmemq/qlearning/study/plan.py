@@ -23,19 +23,18 @@ PRESETS = {
 }
 AQD_SIZE, ABLATION_SIZE, BUDGET_SIZE = "5x3", "4x3", "6x4"
 
-_LOCAL = "learning.joint_table=exact"
-"""That table is never used at these sizes, so the TXs' own tables decide, and a change to them shows."""
-_POWERS = (_LOCAL, "cousins=powers")
+_LOCAL = ("leader=exact", "estimator=merged")
+"""That table is never used at these sizes, so the TXs' local tables decide, and no belief need be computed."""
+_POWERS, _EVIDENCE = (*_LOCAL, "cousins=powers"), (*_LOCAL, "cousins=evidence")
 _UNPOOLED = (*_POWERS, "cousins.pool_actions=false")
 _SAMPLED = (*_POWERS, "cousins.backup=sampled")
 _QUICK_RATE = ("learning.rate=1.0", "learning.rate_power=0.8")
 _LASTING = ("cousins.tau_scale=never", "cousins.tau=100")
 ABLATIONS = {
-    "the paper's exact joint table": (_LOCAL,),
-    "our joint table": ("learning.joint_table=general",),
-    "the paper's cousins": _POWERS,
-    "no cousins": (_LOCAL, "cousins=none"),
-    "no common buffer": (_LOCAL, "cousins.common_buffer=false"),
+    "our local learner": _EVIDENCE,
+    "our local learner and joint table": ("cousins=evidence", "leader=radio", "estimator=merged"),
+    "our local learner, no common buffer": (*_EVIDENCE, "cousins.common_buffer=false"),
+    "no cousins": (*_LOCAL, "cousins=none"),
     "one shared table of mean costs": ("algo=memq", "cousins=none", "learning.gamma=0"),
     "no pooling across actions": _UNPOOLED,
     "no pooling, no cousins": (*_UNPOOLED, "cousins.orders=[]"),
@@ -47,17 +46,17 @@ ABLATIONS = {
 }
 """Changes to ``mixed_memq``."""
 COARSE = {
-    "the paper's exact joint table": (_LOCAL,),
-    "no cousins": (_LOCAL, "cousins=none"),
+    "the paper's exact joint table": _LOCAL,
+    "no cousins": (*_LOCAL, "cousins=none"),
     "the paper's cousins": _POWERS,
-    "coarse cousins": (_LOCAL, "cousins=coarse"),
-    "no common buffer": (_LOCAL, "cousins.common_buffer=false"),
+    "coarse cousins": (*_LOCAL, "cousins=coarse"),
+    "no common buffer": (*_LOCAL, "cousins.common_buffer=false"),
 }
 """Changes to ``mixed_memq`` on the paper's budget."""
 LEADERS = {
     "mixed_memq": ("algo=mixed_memq",),
     "mixed_memq, reported states": ("algo=mixed_memq", "estimator=reported"),
-    "mixed_memq, our table": ("algo=mixed_memq", "learning.joint_table=general", "estimator.merge=true"),
+    "mixed_memq, our table": ("algo=mixed_memq", "leader=radio", "estimator=merged"),
     "memq": ("algo=memq",),
     "iq": ("algo=iq",),
     "factored_memq": ("algo=factored_memq",),
@@ -67,9 +66,9 @@ ALERTS_DB = (0, -30, -42, -45, -50, -100)
 """From never coordinated to always."""
 THRESHOLDS = {f"alert at {alert_db} dB": (f"env.alert_db={alert_db}",) for alert_db in ALERTS_DB} | {
     "factored_memq": ("algo=factored_memq",),
-    "most confident estimate": ("estimator.merge=false",),
+    "most confident estimate": ("estimator=most_confident",),
     "the paper's exact table": (
-        _LOCAL,
+        "leader=exact",
         "learning.gamma=0",
         "learning.rate=1",
         "learning.rate_power=0",

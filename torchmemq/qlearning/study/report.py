@@ -156,8 +156,8 @@ def write_study_report(
         Section(
             "The paper's claims",
             "APE and time are means over sizes, against the best rival. The first three columns are on the paper's "
-            "network. All but the first have steps of ours: cousins that count by evidence, and on the co-channel network "
-            "a joint table that generalises. scq and central_memq have that table on both networks. "
+            "network. The first and the third have the paper's parts. The others have ours: planning on a mixture of models, "
+            "and on the co-channel network a joint table that generalises. "
             "A policy no better than random supports no claim.",
             table,
         )
@@ -169,7 +169,7 @@ def write_study_report(
         (
             "ablation",
             "What each part buys",
-            "On the 10 m grid. In all rows but that of our joint table, the TXs' own tables decide.",
+            "On the 10 m grid. In all rows but that of our joint table, the TXs' local tables decide.",
         ),
         ("orders", "Choosing the cousin", "No pooling across actions, and a cousin that keeps about half the weight."),
     ):

@@ -110,12 +110,12 @@ class EstimatedPTT(Stateful):
         pairs, successors = self._pairs, self._successors
         # What is read first under a user's inference mode must still be changeable outside it.
         with torch.inference_mode(False) if torch.is_inference_mode_enabled() else nullcontext():
-            pair = pairs.insert(state, action[..., None])
+            pair = pairs.insert_repeated(state, action[..., None])
             pairs.move_towards("cost", "visits", pair, cost, self._mean_rates)
             if "square" in pairs.fields:
                 pairs.move_towards("square", "square_visits", pair, cost * cost, self._mean_rates)
             successors.allow_rows(pairs.capacity)
-            successor = successors.insert(pair, next_state[..., None])
+            successor = successors.insert_repeated(pair, next_state[..., None])
             chains.count(pairs.fields["count"], pair, successors.fields["count"], successor)
 
     def loaded(self) -> None:
@@ -152,16 +152,20 @@ class EstimatedPTT(Stateful):
         parts = pairs.owner, pairs.keys[..., 0], pairs.fields["cost"]
         return Pairs(*(self._from_channels(part[:, :length, None]) for part in parts))
 
-    def expect(self, values: Tensor, hops: Tensor) -> Tensor:
+    def expect(self, values: Tensor, hops: Tensor, after_one_hop: Tensor | None = None) -> Tensor:
         """Return ``(P̂ₐ)ⁿ·values`` at the pairs of ``seen``, by n sparse products.
 
         Args:
             values: ``[run, state, agent]``. With a common buffer the last dimension may have any length.
             hops: ``[run, agent]``.
+            after_one_hop: the result for n = 1, if the caller has it.
         """
         values, hops = self._to_channels(values), self._to_channels(hops[:, None])
         (pair, next_state, weight), size, length = self._edges, self.successors.size, max(1, self.pairs.longest())
-        result = chains.weighted_sums(values, next_state, weight, pair, size, length)
+        if after_one_hop is None:
+            result = chains.weighted_sums(values, next_state, weight, pair, size, length)
+        else:
+            result = self._to_channels(after_one_hop)
         if (most := int(hops.max())) > 1:
             next_pair, further = self._next_pairs, result
             stuck = chains.weighted_sums(values, torch.where(next_pair < 0, next_state, -1), weight, pair, size, length)

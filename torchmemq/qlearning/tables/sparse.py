@@ -32,9 +32,10 @@ class SparseRows(Stateful):
         self.fills: dict[str, Tensor] = {}
         for name, dtype in fields.items():
             self.add_field(name, dtype)
-        self._at_most = 0
+        self.loaded()
 
     def loaded(self) -> None:
+        self._hints = torch.zeros(len(self.head), 1, dtype=torch.int32, device=self.head.device)
         self._at_most = self.longest()
 
     @property
@@ -67,6 +68,14 @@ class SparseRows(Stateful):
         self.reserve(row.shape[1])
         self._at_most += row.shape[1]
         return chains.insert(self.head, self.link, self.keys, self.owner, self.size, row, key)
+
+    def insert_repeated(self, row: Tensor, key: Tensor) -> Tensor:
+        """Do what ``insert`` does, but sooner where keys of one word are mostly there already, and rows are long."""
+        self.reserve(row.shape[1])
+        self._at_most += row.shape[1]
+        if self._hints.shape[1] < 2 * self.capacity and self.head.is_cpu:
+            self._hints = self._hints.new_zeros(len(self.head), 2 << self.capacity.bit_length())
+        return chains.insert_with_hints(self.head, self.link, self.keys, self.owner, self.size, self._hints, row, key)
 
     def reserve(self, count: int) -> None:
         """Make room for ``count`` more entries in each run."""

@@ -26,7 +26,7 @@ BLOCK_ELEMENTS = 2**17
 """Agent-steps made at once: enough to hide the cost of a call, few enough to stay in the cache."""
 NEIGHBOURS = 8
 """How many of its loudest neighbours a TX tells apart by default, where it does so at all."""
-FEW_LINKS = 256
+FEW_LINKS = 4096
 """Up to this many in a run, it is quicker to find the costs of all actions for a block than the chosen ones each step."""
 
 
@@ -183,6 +183,13 @@ class WirelessNetwork(Environment):
         self._step += 1
         del self._costs_ahead[-1:]
         self._take_next()
+
+    def skip(self, steps: int) -> None:
+        """Do what so many calls of ``move`` would, without the measurements on the way."""
+        for _ in range(steps):
+            self._motion = self.mobility.path(self._motion, self._step, 1)[-1]
+            self._step += 1
+        self.loaded()
 
     def _take_next(self) -> None:
         self._motion, seen = self._ahead.pop()

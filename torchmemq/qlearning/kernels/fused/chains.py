@@ -1,5 +1,7 @@
 """Numba kernels for ``kernels.chains``."""
 
+from typing import Any
+
 import numpy as np
 
 from torchmemq.core.kernels.fused.draws import high_bits, mix, random_bits
@@ -40,6 +42,29 @@ def _search_all(head: Array, link: Array, keys: Array, row: Array, key: Array, f
             left += (differs != 0) & (following >= 0)
 
 
+@loop
+def _add_missing(
+    head: Array, link: Array, keys: Array, owner: Array, size: int, row: Array, key: Array, found: Array
+) -> int:
+    """Search for the samples that are not yet ``found``, and add those that are new. Return the new size."""
+    for sample in range(len(row)):
+        if found[sample] >= 0 or row[sample] < 0:
+            continue
+        entry, last = _search(head, link, keys, row[sample], key, sample)
+        if entry < 0:
+            entry = size
+            size += 1
+            owner[entry] = row[sample]
+            for word in range(keys.shape[1]):
+                keys[entry, word] = key[sample, word]
+            if last < 0:
+                head[row[sample]] = entry
+            else:
+                link[last] = entry
+        found[sample] = entry
+    return size
+
+
 def _room_to_search(*arguments: Array) -> tuple[Array, Array]:
     row = arguments[-2]
     return np.empty(row.shape, np.int64), np.empty(row.shape[1], np.int64)
@@ -65,24 +90,61 @@ def insert(
     searching: Array,
 ) -> None:
     for run in range(len(head)):
-        heads, links, stored, wanted, used = head[run], link[run], keys[run], key[run], size[run]
-        _search_all(heads, links, stored, row[run], wanted, found[run], searching)
-        for sample in range(row.shape[1]):
-            if found[run, sample] >= 0 or row[run, sample] < 0:
-                continue
-            entry, last = _search(heads, links, stored, row[run, sample], wanted, sample)
-            if entry < 0:
-                entry = used
-                used += 1
-                owner[run, entry] = row[run, sample]
-                for word in range(stored.shape[1]):
-                    stored[entry, word] = wanted[sample, word]
-                if last < 0:
-                    heads[row[run, sample]] = entry
-                else:
-                    links[last] = entry
-            found[run, sample] = entry
-        size[run] = used
+        _search_all(head[run], link[run], keys[run], row[run], key[run], found[run], searching)
+        size[run] = _add_missing(head[run], link[run], keys[run], owner[run], size[run], row[run], key[run], found[run])
+
+
+@loop
+def _first_slot(hints: Array, row: int, key: int) -> Any:
+    return np.uint64((row * 0x9E3779B1 + key) * 0x2545F4914F6CDD1D >> 32) & np.uint64(len(hints) - 1)
+
+
+@loop
+def _probe(hints: Array, keys: Array, owner: Array, row: int, key: int) -> Any:
+    """Return the slot of a hash table that holds this entry plus 1, or else the free one where it belongs."""
+    slot = _first_slot(hints, row, key)
+    while hints[slot]:
+        entry = np.uint64(hints[slot] - 1)
+        if (owner[entry] == row) & (keys[entry, 0] == key):
+            break
+        slot = (slot + np.uint64(1)) & np.uint64(len(hints) - 1)
+    return slot
+
+
+@filling(_room_to_search, room=1)
+def insert_with_hints(
+    head: Array,
+    link: Array,
+    keys: Array,
+    owner: Array,
+    size: Array,
+    hints: Array,
+    row: Array,
+    key: Array,
+    found: Array,
+    missed: Array,
+) -> None:
+    for run in range(len(head)):
+        stored, owners, table = keys[run], owner[run], hints[run]
+        rows, wanted, entries, misses = row[run], key[run], found[run], 0
+        # Without branches, the processor fetches the memory of many samples at once.
+        for sample in range(len(rows)):
+            entries[sample] = table[_first_slot(table, rows[sample], wanted[sample, 0])] - 1
+        for sample in range(len(rows)):
+            entry = np.uint64(max(entries[sample], 0))
+            missed[misses] = sample
+            misses += (entries[sample] < 0) | (owners[entry] != rows[sample]) | (stored[entry, 0] != wanted[sample, 0])
+        unhinted = 0
+        for place in range(misses):
+            sample = missed[place]
+            entries[sample] = table[_probe(table, stored, owners, rows[sample], wanted[sample, 0])] - 1
+            missed[unhinted] = sample
+            unhinted += (entries[sample] < 0) & (rows[sample] >= 0)
+        if unhinted:
+            size[run] = _add_missing(head[run], link[run], stored, owners, size[run], rows, wanted, entries)
+        for place in range(unhinted):
+            sample = missed[place]
+            table[_probe(table, stored, owners, rows[sample], wanted[sample, 0])] = entries[sample] + 1
 
 
 @kernel
@@ -140,12 +202,21 @@ def walk(
 
 @loop
 def _add_weighted(values: Array, source: Array, weight: Array, owner: Array, size: int, out: Array) -> None:
-    """Unsigned places need no test for wrapping round."""
-    for entry in range(size):
-        if source[entry] >= 0:
-            into, item, factor = np.uint64(owner[entry]), np.uint64(source[entry]), weight[entry]
-            for channel in range(out.shape[1]):
-                out[into, channel] += factor * values[item, channel]
+    """Add three channels in each pass, since a loop over a few takes longer to set up than to run.
+
+    Unsigned places need no test for wrapping round.
+    """
+    channels = out.shape[1]
+    for first in range(0, channels - 2, 3):
+        for entry in range(size):
+            if source[entry] >= 0:
+                into, item, factor = np.uint64(owner[entry]), np.uint64(source[entry]), weight[entry]
+                for channel in (np.uint64(first), np.uint64(first + 1), np.uint64(first + 2)):
+                    out[into, channel] += factor * values[item, channel]
+    for channel in range(channels - channels % 3, channels):
+        for entry in range(size):
+            if source[entry] >= 0:
+                out[np.uint64(owner[entry]), channel] += weight[entry] * values[np.uint64(source[entry]), channel]
 
 
 @dealt(0, 1, 2, 3, 4, work=lambda values, source, *_: 2 * source.size * values.shape[2])

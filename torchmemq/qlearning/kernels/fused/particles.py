@@ -174,7 +174,7 @@ def _follow(
     for run in range(len(clouds)):
         for index in range(clouds.shape[1]):
             cloud, squares = clouds[run, index], squared_residuals[run, index]
-            for n in range(len(precision)):
+            for n in range(len(precision) * (squares > 0)):
                 bits, level = random_bits(keys[run], step + n, index), levels[measured[run, n, index] >> 16]
                 ways, point = _WAYS if move or n else 0x01550155, own[run, n, index, 0] << 16 | own[run, n, index, 1]
                 _predict(cloud, count, ways, bits, point, gains, grid, moved, heard)
@@ -210,7 +210,7 @@ def follow(
     """Arrays are made and reshaped here, as that takes Numba longer to compile than all the loops."""
     runs, filters, others, count = particles.shape
     shape = (runs, len(precision), filters)
-    mean, variance = np.empty((*shape, others, 2), np.int64), np.empty(shape, np.int64)
+    mean, variance = np.zeros((*shape, others, 2), np.int64), np.zeros(shape, np.int64)
     heard = own.reshape(*shape, 2), arss_mw.reshape(shape).view(np.int32)
     gains = gain_mw.ravel()
     if gains.size <= SHORT:

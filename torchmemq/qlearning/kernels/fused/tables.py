@@ -23,10 +23,13 @@ def least_in_row(q: Array, mask: Array, state: int) -> tuple[Any, int]:
 
 @loop
 def draw_least(q: Array, mask: Array, state: int, key: int, agent: int) -> tuple[Any, int]:
-    best, choice = least_in_row(q, mask, state)
-    count = 0
+    best, choice, count = np.float32(np.inf), 0, 0
     for action in range(q.shape[1]):
-        count += mask[np.uint64(state), action] & (q[np.uint64(state), action] == best)
+        is_valid = mask[np.uint64(state), action]
+        value = q[np.uint64(state), action] + _PENALTY[np.uint8(is_valid)]
+        count = count * (value >= best) + (is_valid & (value <= best))
+        choice = max(choice, action * (value < best))
+        best = min(best, value)
     if count > 1:
         rank, seen, choice = ((random_bits(key, state, agent) & 0xFFFFFF) * count) >> 24, 0, 0
         for action in range(q.shape[1]):

@@ -1,5 +1,6 @@
 """The paper's leader: Q-learning on a table with an entry for each joint state and joint action."""
 
+import torch
 from torch import Tensor
 
 from torchmemq.core.kernels.dispatch import arithmetic
@@ -52,6 +53,8 @@ class ExactLeader(NamedLeader):
         return joint_table_bytes(config.trainer, spaces)
 
     def decide(self, state: Tensor, coordinated: Tensor, local: LocalValues) -> JointDecision:
+        if not self.joint.may_be_trusted:
+            return JointDecision(local.action, sum_in_order(local.value), torch.zeros_like(coordinated))
         number = self.joint.trusted(state, coordinated)
         value, given, is_any = _without_entries(local.value, number)
         if not is_any:

@@ -22,6 +22,11 @@ def _weighted(digits: Tensor, place: Tensor) -> Tensor:
     return sum_in_order(digits * place)
 
 
+@arithmetic
+def _any_reached(most_visits: Tensor, number: Tensor, min_visits: int) -> bool:
+    return bool((chains.at_least(most_visits, number, min_visits) >= 0).any())
+
+
 class ActionCodes:
     """Joint actions as single whole numbers, with the first agent's action as the lowest digit."""
 
@@ -85,6 +90,12 @@ class JointTable(Stateful):
         self.min_visits, self.codes = min_visits, ActionCodes(agents, actions, device)
         self.index = StateIndex(runs, agents, states, device, most_visits=torch.int32)
         self.entries = SparseRows(runs, 1, device, value=torch.float32, visits=torch.int32)
+        self.may_be_trusted = min_visits == 1
+        """False as long as no entry of any run is trusted. On the paper's network, joint states seldom come often enough for that."""
+
+    def loaded(self) -> None:
+        most_visits = int(self.index.entries.fields["most_visits"].max())
+        self.may_be_trusted = max(most_visits, 1) >= self.min_visits
 
     def update(
         self, state: Tensor, action: Tensor, start: Tensor, target: Tensor, where: Tensor, rates: Tensor
@@ -94,6 +105,7 @@ class JointTable(Stateful):
         entry = self.entries.insert(number, self.codes.encode(action)[..., None])
         fields, most_visits = self.entries.fields, self.index.entries.fields["most_visits"]
         chains.settle(fields["value"], fields["visits"], most_visits, number, entry, start, target, rates)
+        self.may_be_trusted = self.may_be_trusted or _any_reached(most_visits, number, self.min_visits)
 
     def number(self, state: Tensor, where: Tensor | None) -> Tensor:
         """Return the row of each joint state, which is added if it is new."""
