@@ -47,6 +47,8 @@ if __name__ == "__main__":
         torchmemq.run(config, f"{index}/unbroken")
         # In a step, with a file written but not yet on disk, and with it on disk but not yet renamed.
         in_a_step = (EnsembleMemq, "plan", 5) if config.env.name in ("mdp", "gym") else (TabularLearner, "update", 20)
-        for moment in (in_a_step, (os, "fsync", 5), (Path, "replace", 5)):
+        moments = [in_a_step, (os, "fsync", 5), (Path, "replace", 5)]
+        # Files are written alike for all learners, so two experiments stand for the rest.
+        for moment in moments if index < 2 else moments[:1]:
             assert attempt(config, folder, *moment[:2], random.randint(2, moment[2])) == -signal.SIGKILL
         torchmemq.resume(folder)

@@ -29,6 +29,8 @@ TINY_RUN["evaluation"] = {"count": 1, "states": 4, "aqd_states": 2, "rollouts": 
 TINY_CITY = {"run": {"duration_s": 4.0, "warmup_s": 0.0}, "mobility": {"users": 4}, "radio": {"map_res_m": 20.0}}
 TINY_CITY = {"env": {"scenario": TINY_CITY, "train_minutes": 0.1}}
 
+TRAINED_KINDS = set()
+
 
 def shrunk(config):
     settings = merged(config.to_dict(), TINY_RUN | (TINY_CITY if config.env.name == "cellular" else {}))
@@ -60,6 +62,12 @@ def users_folder(tmp_path, monkeypatch, streets, no_yardsticks, q_star_by_rollou
         yield
 
 
+def kind_of(config):
+    """Every command is composed and checked. Of those that differ only in numbers and files, one is trained."""
+    parts = config.cousins.weighting, config.learning.joint_table, config.estimator.name, bool(config.cousins.twins)
+    return config.algo.name, config.env.name, getattr(config.env, "coupling", None), *parts
+
+
 def as_run(line):
     """Launchers that are extras need not be installed, and resuming has tests of its own."""
     words = shlex.split(line, comments=True)
@@ -80,7 +88,10 @@ def test_a_documented_command_runs(line, users_folder, monkeypatch):
     composed = []
     monkeypatch.setattr(checking, "load", lambda *given: composed.append(load(*given)) or composed[-1])
     checking.check_arguments(arguments, folder, sweeping="-m" in words)
-    assert torchmemq.train(shrunk(to_config(composed[0]))).metrics
+    config = to_config(composed[0])
+    if (kind := kind_of(config)) not in TRAINED_KINDS:
+        assert torchmemq.train(shrunk(config)).metrics
+        TRAINED_KINDS.add(kind)
 
 
 @pytest.mark.parametrize("block", PROGRAMS, ids=lambda block: block[18:50])

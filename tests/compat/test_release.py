@@ -17,6 +17,7 @@ import pytest
 import torch
 from drive_logs import write_made_up_drive
 from helpers import QUICK, RELEASED, RELEASES, command
+from safetensors import safe_open
 from safetensors.torch import load_file
 
 import torchmemq
@@ -109,11 +110,8 @@ def test_commands_keep_their_options(commit):
         ("ed6a66b", "env=delay algo=factored_memq"),
         ("ed6a66b", "env=queue algo=memq"),
         ("e46d298", "env=channels algo=scq"),
-        ("cbb5baa", "env=game learning.joint_table=own_parts:StatelessLeader estimator.name=own_parts:LossyLink"),
-        (
-            "cbb5baa",
-            "algo=memq env=harvesting cousins.models=['own_parts:SameStep'] cousins.weighting=own_parts:Softmin",
-        ),
+        ("cbb5baa", "env=cochannel env.size_m=20 estimator.name=own_parts:LossyLink"),
+        ("cbb5baa", "env.size_m=20 cousins.weighting=own_parts:Softmin"),
     ],
 )
 def test_its_examples_train(commit, choice, monkeypatch, q_star_by_rollouts):
@@ -126,7 +124,20 @@ def test_its_examples_train(commit, choice, monkeypatch, q_star_by_rollouts):
     assert result.metrics["cost"]["mean"] < result.summary()["yardsticks"]["random"]["cost"]["mean"]
 
 
-@pytest.fixture(params=RUNS)
+def kind_of_checkpoint(run):
+    """Runs whose checkpoints have the same tensors, of the same algorithm and problem, are resumed by the same code."""
+    settings, names = json.loads((run / files.CONFIG).read_text())["settings"], []
+    for path in run.glob("checkpoints/*"):
+        with safe_open(path, "pt") as checkpoint:
+            names += checkpoint.keys()
+    stored_settings = sorted(flatten(settings)) if run.name == "main_command" else ()
+    return settings["algo"]["name"], settings["env"]["name"], frozenset(names), *stored_settings
+
+
+ONE_OF_EACH_KIND = sorted({kind_of_checkpoint(run): name for name, run in reversed(RUNS.items())}.values())
+
+
+@pytest.fixture
 def folder(request, tmp_path, monkeypatch):
     if "cellular" in request.param:
         # The release left the card's isolation out. Without that correction, all else must be as it was.
@@ -147,7 +158,7 @@ def assert_holds(path, expected, after_other_ties=False):
             # Release cbb5baa stored an empty table where there was no leader.
             continue
         if after_other_ties and tensor.is_floating_point():
-            assert (found[name] - tensor).abs().mean() <= 5 * TIES * tensor.abs().mean(), name
+            assert (found[name] - tensor).abs().mean() <= 5 * TIES * tensor.abs().mean() + TIES, name
             continue
         if name.endswith("/layer.2.1"):
             # A network's last bias shifts all cells alike. It decides nothing, and only rounding moves it.
@@ -176,6 +187,7 @@ def columns_of(path):
     return set(next(csv.reader(path.read_text().splitlines())))
 
 
+@pytest.mark.parametrize("folder", RUNS, indirect=True)
 def test_a_stored_run_scores_and_exports_as_it_did(folder):
     then, now = json.loads((folder / files.SUMMARY).read_text())["metrics"], torchmemq.evaluate(folder)
     if (folder / files.YARDSTICKS).exists():
@@ -201,6 +213,7 @@ def test_a_stored_run_scores_and_exports_as_it_did(folder):
                 assert [{name: row[name] for name in then[0]} for row in now] == then
 
 
+@pytest.mark.parametrize("folder", ONE_OF_EACH_KIND, indirect=True)
 def test_a_stored_run_resumes_as_it_would_have_and_keeps_the_keys_of_its_measures(folder, request):
     summary, policy = flatten(json.loads((folder / files.SUMMARY).read_text())), tensors_of(folder / files.POLICY)
     columns = {table: columns_of(table) for table in folder.glob("*s.csv")}

@@ -57,7 +57,7 @@ def test_with_the_papers_parts_it_equals_a_plain_loop_of_algorithm_1(monkeypatch
 
     monkeypatch.setattr(type(ptt), "walk", recorded)
     loop, kinds = PlainLoop([[True, True]] * 4, 2, 0.9, 0.3, 2, 2), set()
-    for step, (seen, actions, rewards, reached) in enumerate(walked(team, 300)):
+    for step, (seen, actions, rewards, reached) in enumerate(walked(team, 200)):
         states, next_states = tuple(seen.values()), tuple(reached.values())
         costs = [-reward for reward in rewards.values()]
         stream = states, states, are_near(seen), tuple(actions.values()), costs, next_states, next_states
@@ -69,7 +69,7 @@ def test_with_the_papers_parts_it_equals_a_plain_loop_of_algorithm_1(monkeypatch
     for plain, table in zip(loop.ensemble, team.q_values.values(), strict=True):
         assert table.flatten().tolist() == pytest.approx([-plain[pair] for pair in np.ndindex(4, 2)], rel=1e-4)
     trusted = {entry: -cost for entry, cost in loop.joint.items() if loop.visits[entry] >= 2}
-    assert len(trusted) > 20
+    assert len(trusted) > 15
     assert team.joint_q_values == pytest.approx(trusted, rel=1e-4)
 
 

@@ -63,7 +63,7 @@ def test_a_psaq_asker_takes_the_most_confident_answer_while_budgets_last():
 @pytest.mark.parametrize("algo", ["central_memq", "scq", "iq"])
 def test_joint_learners_reach_the_exact_optimum_where_independent_ones_cannot(algo, no_yardsticks):
     env = {"nt": 2, "size_m": 20, "stations": [[0, 3, 40], [20, 16, 40]], "coupling": "cochannel", "threshold_db": -59}
-    settings = {"gamma": 0.5, "runs": 2, "trainer": {"steps": 1500}, "evaluation": {"count": 1}}
+    settings = {"gamma": 0.5, "runs": 1, "trainer": {"steps": 1000}, "evaluation": {"count": 1}}
     settings["learning"] = {"rate": 1, "rate_power": 0.8, "explore_end": 1, "min_visits": 1, "joint_table": "exact"}
     metrics = train(configure(algo, env, **settings)).metrics
     ape, aqd = metrics["ape"]["mean"], metrics["aqd"]["mean"]

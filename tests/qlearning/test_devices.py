@@ -158,12 +158,12 @@ def test_a_module_learns_the_same_on_the_device_and_waits_only_for_its_action(ma
 @pytest.mark.parametrize("make", [one_agent, a_team, the_papers_team])
 @ON_EACH_GPU
 def test_on_a_gpu_a_module_learns_as_on_the_cpu(make, device):
-    reference, step = make()
-    for number in range(135):
+    (reference, step), steps = make(), range(20 if make is the_papers_team else 135)
+    for number in steps:
         step(number)
     with nullcontext() if device else PretendDevice():
         module, step = make(device=device or DEVICE)
-        for number in range(135):
+        for number in steps:
             step(number)
         assert table_of(module).device.type == (device or DEVICE.type)
         torch.testing.assert_close(table_of(copy.deepcopy(module).cpu()), table_of(reference), rtol=1e-3, atol=1e-3)

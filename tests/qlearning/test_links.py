@@ -13,7 +13,7 @@ COCHANNEL = {"nt": 3, "stations": STATIONS, "coupling": "cochannel", "alert_db":
 
 def believed(steps, streams=1, **messages):
     """Each agent's state is the number of the step, from 1."""
-    config = small(messages=messages)
+    config = small(messages=messages, estimator={"name": "reported"})
     links, answers = estimator_over_links(config.estimator, config.messages, make_env(config, streams=streams)), []
     for step in range(steps):
         seen = Observation(torch.full((1, streams, 2), step + 1), torch.ones(1, streams, dtype=torch.bool))

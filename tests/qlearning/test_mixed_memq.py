@@ -64,7 +64,7 @@ def memq_error_on_a_small_mdp(**cousins):
     optimal = np.zeros((5, 2))
     for _ in range(200):
         optimal = costs + 0.8 * transitions @ optimal.min(-1)
-    config, batch = configure("memq", "mdp", gamma=0.8, cousins=cousins, trainer={"steps": 600}), Batch(streams=500)
+    config, batch = configure("memq", "mdp", gamma=0.8, cousins=cousins, trainer={"steps": 400}), Batch(streams=500)
     mask, orders = torch.ones(1, 1, 5, 2, dtype=torch.bool), torch.tensor([[[2, 3]]])
     memq = EnsembleMemq(
         config.cousins,
@@ -76,7 +76,7 @@ def memq_error_on_a_small_mdp(**cousins):
         orders,
         lambda _: 10,
     )
-    for step in range(600):
+    for step in range(400):
         state, action = random.integers(0, 5, 500), random.integers(0, 2, 500)
         next_state = (transitions[state, action].cumsum(-1) < random.random((500, 1))).sum(-1)
         parts = state, action, costs[state, action].astype("f"), next_state

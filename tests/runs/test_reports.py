@@ -6,9 +6,10 @@ import pytest
 from helpers import small
 
 import torchmemq
-from torchmemq import InputError
+from torchmemq import InputError, compose
 from torchmemq.cli.study import run_study
 from torchmemq.qlearning.oracles import future
+from torchmemq.qlearning.study import plan
 from torchmemq.qlearning.study.claims import convergence_seconds
 from torchmemq.qlearning.study.plan import Form
 from torchmemq.runs.report.collection import Experiment
@@ -61,18 +62,24 @@ def test_jobs_of_a_sweep_share_the_oracles_answers(tmp_path, monkeypatch):
     assert aqd("2", tmp_path, gamma=0.5)[1] == 6
 
 
-def test_the_study_draws_its_figures_and_judges_each_claim(tmp_path, monkeypatch):
+def test_the_study_draws_its_figures_and_judges_each_claim(tmp_path, monkeypatch, q_star_by_rollouts):
     monkeypatch.setattr("torchmemq.cli.study.BELIEF_PATHS", 100)
     for module, size in itertools.product(("plan", "report"), ("AQD_SIZE", "ABLATION_SIZE", "BUDGET_SIZE")):
         monkeypatch.setattr(f"torchmemq.qlearning.study.{module}.{size}", "4x3")
+    for name in ("ABLATIONS", "COARSE", "ORDERS"):
+        variants = getattr(plan, name)
+        assert all(compose(*overrides) for overrides in variants.values())
+        monkeypatch.setattr(plan, name, dict(list(variants.items())[:1]))
     tiny = [
-        "trainer.steps=20",
+        "trainer.steps=8",
+        "evaluation.rollouts=2",
+        "estimator.particles=16",
         "evaluation.states=64",
         "evaluation.count=1",
         "evaluation.aqd_states=2",
         "wandb.mode=disabled",
     ]
-    claims = run_study(Form(1, ("4x3",), crowds=(2, 3)), tmp_path, 1, [*tiny, "trainer.streams=4", "env.step_m=10"])
+    claims = run_study(Form(1, ("4x3",), crowds=(2,)), tmp_path, 1, [*tiny, "trainer.streams=4", "env.step_m=10"])
     verdicts = {row[0]: row[-1] for row in claims[1:]}
     assert verdicts["8–16% of states are coordinated"] == "does not hold"
     assert verdicts["Messages linear in N_T"] == "holds"

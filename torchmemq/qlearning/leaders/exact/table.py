@@ -91,7 +91,7 @@ class JointTable(Stateful):
         self.index = StateIndex(runs, agents, states, device, most_visits=torch.int32)
         self.entries = SparseRows(runs, 1, device, value=torch.float32, visits=torch.int32)
         self.may_be_trusted = min_visits == 1
-        """False as long as no entry of any run is trusted. On the paper's network, joint states seldom come often enough for that."""
+        """False while no run has a trusted entry, as on the paper's network, where joint states seldom come again."""
 
     def loaded(self) -> None:
         most_visits = int(self.index.entries.fields["most_visits"].max())
