@@ -23,7 +23,7 @@ def test_a_run_leaves_its_folder_and_an_offline_wandb_run(tmp_path):
 
 
 def test_sweeps_serial_and_joblib_agree_survive_a_failure_and_form_one_wandb_group(tmp_path):
-    jobs = ["-m", "env.nt=1,2,4", "algo=iq", "env.size_m=30", *QUICK, "trainer.report=false"]
+    jobs = ["-m", "env.nt=1,2,4", "algo=iq", "env.size_m=40", *QUICK, "trainer.report=false"]
     serial = train_py(*jobs, "hydra.sweep.dir=serial", cwd=tmp_path)
     parallel = train_py(*jobs, "hydra.sweep.dir=joblib", "hydra/launcher=joblib", "wandb.mode=disabled", cwd=tmp_path)
     for done in (serial, parallel):

@@ -110,8 +110,8 @@ def test_commands_keep_their_options(commit):
         ("ed6a66b", "env=delay algo=factored_memq"),
         ("ed6a66b", "env=queue algo=memq"),
         ("e46d298", "env=channels algo=scq"),
-        ("cbb5baa", "env=cochannel env.size_m=20 estimator.name=own_parts:LossyLink"),
-        ("cbb5baa", "env.size_m=20 cousins.weighting=own_parts:Softmin"),
+        ("cbb5baa", "env=cochannel env.size_m=40 estimator.name=own_parts:LossyLink"),
+        ("cbb5baa", "env.size_m=40 cousins.weighting=own_parts:Softmin"),
     ],
 )
 def test_its_examples_train(commit, choice, monkeypatch, q_star_by_rollouts):

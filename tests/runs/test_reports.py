@@ -73,7 +73,6 @@ def test_the_study_draws_its_figures_and_judges_each_claim(tmp_path, monkeypatch
     tiny = [
         "trainer.steps=8",
         "evaluation.rollouts=2",
-        "estimator.particles=16",
         "evaluation.states=64",
         "evaluation.count=1",
         "evaluation.aqd_states=2",

@@ -213,10 +213,10 @@ def _add_weighted(values: Array, source: Array, weight: Array, owner: Array, siz
                 into, item, factor = np.uint64(owner[entry]), np.uint64(source[entry]), weight[entry]
                 for channel in (np.uint64(first), np.uint64(first + 1), np.uint64(first + 2)):
                     out[into, channel] += factor * values[item, channel]
-    for channel in range(channels - channels % 3, channels):
+    for left_over in range(channels - channels % 3, channels):
         for entry in range(size):
             if source[entry] >= 0:
-                out[np.uint64(owner[entry]), channel] += weight[entry] * values[np.uint64(source[entry]), channel]
+                out[np.uint64(owner[entry]), left_over] += weight[entry] * values[np.uint64(source[entry]), left_over]
 
 
 @dealt(0, 1, 2, 3, 4, work=lambda values, source, *_: 2 * source.size * values.shape[2])

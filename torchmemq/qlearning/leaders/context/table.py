@@ -40,18 +40,17 @@ class TermTable:
 
         ``allowed[run, batch, agent, action]`` takes the place of the masks.
         """
+        action = torch.zeros_like(state)
         # Another device searches them all, rather than be asked how many there are.
-        action, searched = torch.zeros_like(state), int(where.sum(1).max()) if where.is_cpu else where.shape[1]
-        first = where.long().argsort(dim=1, descending=True, stable=True)[:, :searched]
+        most = int(where.sum(1).max()) if where.is_cpu else where.shape[1]
+        first = where.long().argsort(dim=1, descending=True, stable=True)[:, :most]
         candidates = self._actions**self._agents if self.searches_exactly else self._actions * self._agents
         at_once = max(1, _TERMS_AT_ONCE // (len(state) * candidates * self._agents))
         search = self._enumerate if self.searches_exactly else self._descend
-        for some in first.split(at_once, dim=1) if searched else ():
+        for some in first.split(at_once, dim=1) if most else ():
             place = some[..., None].expand(-1, -1, self._agents)
-            searched, flags = (
-                state.gather(1, place),
-                None if allowed is None else allowed.take_along_dim(place[..., None], 1),
-            )
+            searched = state.gather(1, place)
+            flags = None if allowed is None else allowed.take_along_dim(place[..., None], 1)
             action.scatter_(1, place, search(searched, self._rows(searched, flags)))
         return action
 
