@@ -5,7 +5,7 @@ from typing import Any
 
 from benchmarks.harness import Measured, apart, fastest, show
 
-AS_IN_THE_PAPER = ("learning.joint_table=exact", "estimator.merge=false", "cousins=powers")
+AS_IN_THE_PAPER = ("cousins=powers", "leader=exact", "estimator=most_confident")
 """The heaviest form, with the particle filter and the sparse table."""
 
 
