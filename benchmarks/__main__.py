@@ -7,6 +7,7 @@ NAMES = (
     "q_learning",
     "one_agent",
     "module",
+    "planner_cost",
     "cousin_speed",
     "training",
     "leader",

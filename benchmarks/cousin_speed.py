@@ -17,6 +17,7 @@ from torchmemq.core.settings import registry
 from torchmemq.qlearning.cousins.base import HeldOut, padded
 from torchmemq.qlearning.cousins.part_costs import PartCosts
 from torchmemq.qlearning.memq import planning
+from torchmemq.qlearning.memq.scope import Asked, scope_of
 from torchmemq.qlearning.tables.finite_model import random_graph
 from torchmemq.runs.intervals import mean_and_interval
 from torchmemq.trainer import train_steps
@@ -103,7 +104,7 @@ def _fitting(name: str, budget: int) -> list[str]:
     def fit_and_predict(kind: type[StructureCousin]) -> None:
         cousin = kind(problem.state_parts)
         cousin.fit(samples)
-        planning.predicted(cousin, problem.action_mask[0, 0], with_moves=True)
+        scope_of([Asked(cousin, True)], samples, problem.action_mask[0, 0], everywhere=True)
 
     by_turn = turns(lambda: fit_and_predict(StructureCousin), lambda: fit_and_predict(Forests), repeats=TURNS)
     ratio = median(theirs / ours for ours, theirs in by_turn)

@@ -12,7 +12,7 @@ from torchmemq.qlearning.cousins.base import Samples
 from torchmemq.qlearning.cousins.named import named_cousins
 from torchmemq.qlearning.envs.view import view_of
 from torchmemq.qlearning.memq import planning
-from torchmemq.qlearning.memq.evidence import mean_cost
+from torchmemq.qlearning.memq.scope import Asked, scope_of
 from torchmemq.qlearning.tables.ptt import EstimatedPTT
 
 LEAST_SAMPLES = 200
@@ -67,18 +67,28 @@ class Counts(Refitting):
 
     def fitted(self, run: int, valid: Tensor) -> Tensor:
         samples = Samples(*self.ptt.transitions(run), *self.spaces[1:3])
-        real, visits = planning.counted(samples)
-        of_samples = visits / (visits + self.settings.setting).clamp(min=1e-9)
+        every_state = torch.arange(samples.states)
+        real = planning.counted(samples, every_state, samples.states)
+        assert real.visits is not None
+        of_samples = real.visits / (real.visits + self.settings.setting).clamp(min=1e-9)
         models, shares = [real], [of_samples]
         if self.twins:
             fits = [
                 (twin.held_out(samples).probability.nan_to_num() + 1e-4).log() @ samples.count.float()
                 for twin in self.twins
             ]
-            models.append(planning.predicted(self.twins[int(np.argmax(fits))], valid, with_moves=True))
+            models.append(
+                scope_of([Asked(self.twins[int(np.argmax(fits))], True)], samples, valid, everywhere=True).models[0]
+            )
             shares.append((1 - of_samples) * models[-1].known)
-        model = planning.blended(models, [share[:, None].expand(-1, 2) for share in shares], mean_cost(samples), valid)
-        return planning.planned(model, self.gamma, self.table.values[run, 0])
+        model = planning.blended(
+            models, [share[:, None].expand(-1, 2) for share in shares], samples, every_state, valid
+        )
+        if not self.twins:
+            # Textbooks shun an action that was never tried.
+            is_tried = real.known.view_as(valid) & valid
+            model = model._replace(cost=model.cost.masked_fill(~is_tried & is_tried.any(-1, keepdim=True), torch.inf))
+        return planning.finite(planning.planned(model, self.gamma, self.table.values[run, 0]))
 
 
 class FittedQ(Refitting):

@@ -19,6 +19,7 @@ from .qlearning.algos.base import TabularLearner as TabularLearner
 from .qlearning.cousins.base import Cousin as Cousin
 from .qlearning.cousins.base import Prediction as Prediction
 from .qlearning.cousins.base import Samples as Samples
+from .qlearning.cousins.family import Family as Family
 from .qlearning.cousins.power import PowerCousin as PowerCousin
 from .qlearning.cousins.structure import StructureCousin as StructureCousin
 from .qlearning.cousins.twin import Twin as Twin

@@ -29,6 +29,8 @@ from torchmemq.runs.report.comparison import write_comparison
 
 RUNS = {f"{commit}/{run.name}": run for commit, folder in RELEASES.items() for run in sorted(folder.glob("runs/*"))}
 each_release = pytest.mark.parametrize("commit", RELEASES)
+CHOSEN_BY_WEIGHTING = {("MEMQ", "epsilon"), ("MEMQ", "initial_value")}
+"""These have their released defaults only with the paper's weights, which ``test_released_modules.py`` checks."""
 ROUNDING = 2e-5
 TIES = 0.01
 """The releases let rounding break some ties, which a rule breaks now. This allows for another of the tied choices."""
@@ -51,7 +53,10 @@ def test_public_names_take_the_arguments_that_they_took(commit):
         if before is not None:
             by_place = [parameter for parameter in before if parameter[1] == "POSITIONAL_OR_KEYWORD"]
             assert now[name][: len(by_place)] == by_place, name
-            assert all(parameter in now[name] for parameter in before), name
+            offered = [parameter[:2] for parameter in now[name]]
+            kept = [parameter for parameter in before if (name, parameter[0]) not in CHOSEN_BY_WEIGHTING]
+            assert all(parameter[:2] in offered for parameter in before), name
+            assert all(parameter in now[name] for parameter in kept), name
             needed = [parameter for parameter in now[name] if parameter[2] is None and parameter[1] != "VAR_KEYWORD"]
             assert all(parameter in before for parameter in needed), name
 
@@ -167,6 +172,17 @@ def assert_holds(path, expected, after_other_ties=False):
         torch.testing.assert_close({name: found[name]}, {name: tensor}, rtol=ROUNDING, atol=absolute)
 
 
+def assert_planned_alike(path, expected):
+    """The planner treats untried pairs otherwise than its release did. From so few samples, only the values' level is alike."""
+    found = tensors_of(path)
+    tables = {
+        name: tensor for name, tensor in expected.items() if name.endswith(("/q", "/leader.terms")) and name in found
+    }
+    assert tables
+    for name, tensor in tables.items():
+        assert (found[name] - tensor).abs().mean() <= 0.25 * tensor.abs().mean(), name
+
+
 def searches_sums(folder):
     """Two TXs on one point may swap stations for the same sum of terms."""
     return files.read_tensors(folder / files.POLICY, "policy", prefix=None)[1]["kind"] in ("led", "factored")
@@ -230,7 +246,11 @@ def test_a_stored_run_resumes_as_it_would_have_and_keeps_the_keys_of_its_measure
         assert {name: resumed[name] for name in means} == pytest.approx(means, abs=1e-6)
     if (expected := folder / "after_30_steps.safetensors").exists():
         torchmemq.resume(folder, trainer={"steps": 30})
-        assert_holds(folder / files.POLICY, load_file(expected), searches_sums(folder))
+        settings = json.loads((folder / files.CONFIG).read_text())["settings"]
+        if settings["cousins"]["weighting"] == "evidence" or settings["env"]["name"] == "access":
+            assert_planned_alike(folder / files.POLICY, load_file(expected))
+        else:
+            assert_holds(folder / files.POLICY, load_file(expected), searches_sums(folder))
     elif "run0/step_s" not in policy or (folder / "checkpoints").exists():
         steps = 3 if "run0/step_s" in policy else 80
         assert torchmemq.resume(folder, trainer={"steps": steps}).config.trainer.steps == steps

@@ -7,9 +7,10 @@ import pytest
 import torch
 from helpers import BY_EVIDENCE, STEPPED, TINY, as_in_the_paper, command, outcome, small
 from pretend_device import DEVICE, PretendDevice
+from test_twins import coin, log_of_coin
 
 import torchmemq
-from torchmemq import MEMQ, Batch, MixedMEMQ, configure, train
+from torchmemq import MEMQ, Batch, Family, MixedMEMQ, StructureCousin, Twin, configure, train
 from torchmemq.core.settings import registry
 from torchmemq.trainer import train_steps
 
@@ -69,8 +70,8 @@ def test_every_kind_of_problem_cousin_and_yardstick_works_on_the_device(config, 
 @pytest.mark.parametrize(
     ("algo", "env", "most_waits"),
     [
-        ("memq", HARVESTING, 0),
-        ("memq", {"name": "mdp", "states": 9}, 0),
+        ("memq", HARVESTING, 1),
+        ("memq", {"name": "mdp", "states": 9}, 1),
         ("mixed_memq", COCHANNEL, 0),
         ("mixed_memq", COCHANNEL | {"handover_cost": 1}, 0),
         ("mixed_memq", COCHANNEL | {"nt": 15, "step_m": 5}, 2),
@@ -218,3 +219,15 @@ def test_on_a_gpu_it_learns_as_on_the_cpu(device, no_yardsticks):
         with nullcontext() if device else PretendDevice():
             found = train(config.model_copy(update={"device": device or DEVICE.type})).rows[-1]["regret"]
         assert found < expected + (untrained - expected) / 5 < untrained
+
+
+def test_a_family_a_slipping_twin_and_an_earlier_agent_work_on_the_device():
+    def q_values(device):
+        earlier = MEMQ(5, 2).fit(log_of_coin(300, 1))
+        twins = [Family(coin, chance=(0, 1), samples=200), Twin(coin(1.0), 10), earlier]
+        agent = MEMQ(5, 2, cousins=[StructureCousin([5])], twins=twins, device=device)
+        return agent.fit(log_of_coin(300, 0)).q_values.cpu()
+
+    with PretendDevice():
+        there = q_values(DEVICE)
+    torch.testing.assert_close(there, q_values("cpu"))

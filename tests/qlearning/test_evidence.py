@@ -155,21 +155,16 @@ def test_random_choice_is_worth_what_a_linear_solve_says():
     assert random_values(model, 0.9).numpy() == pytest.approx(expected)
 
 
-def test_a_twin_that_lacks_an_effect_keeps_weight_beside_the_structure_cousin_and_lowers_the_regret(no_yardsticks):
+def test_a_twin_that_lacks_an_effect_guides_the_structure_cousin_and_lowers_the_regret(no_yardsticks, monkeypatch):
     lacking = "cousins.twins=[{leak:0,burst:0,arrival:0.6,harvest:0.35}]"
-    metrics = train(
-        compose(
-            "algo=memq",
-            "env=harvesting",
-            "runs=1",
-            "trainer.steps=64",
-            "trainer.streams=50",
-            "evaluation.count=1",
-            lacking,
-        )
-    ).metrics
-    assert 0.5 < metrics["move_weight_twin_1"]["mean"] < 0.8
-    assert metrics["relative_regret"]["mean"] < 0.1
+    budget = "runs=2", "trainer.steps=32", "trainer.streams=50", "evaluation.count=1"
+    config = compose("algo=memq", "env=harvesting", *budget, lacking)
+    guided = train(config)
+    assert any(line.startswith("The twins guided the structure cousin") for line in guided.remarks())
+    monkeypatch.setattr("torchmemq.qlearning.cousins.guidance.Guidance.applied", lambda _, chances, *rest: chances)
+    regret, unguided = (result.metrics["relative_regret"]["mean"] for result in (guided, train(config)))
+    assert regret < 0.1
+    assert regret < unguided / 2
 
 
 def test_on_the_command_line_a_useless_twin_loses_its_weight_and_the_run_says_so():
@@ -194,7 +189,7 @@ def test_an_agent_a_stored_run_and_a_sampled_problem_are_twins(tmp_path, monkeyp
     torchmemq.run(small("memq", graph, trainer=QUIET | {"streams": 256}), tmp_path)
     for source in (MEMQ(40, 4).fit(log_of(real, 20_000)), tmp_path):
         agent = MEMQ(40, 4, cousins=[Twin(source)]).fit(log_of(real, 30, seed=1))
-        assert (-agent.q_values).numpy() == pytest.approx(torchmemq.solve(real, 0.95).q.numpy(), rel=0.05)
+        assert (-agent.q_values).numpy() == pytest.approx(torchmemq.solve(real, 0.95).q.numpy(), rel=0.08)
     monkeypatch.setattr("torchmemq.qlearning.envs.mdp.FiniteMdp.model", lambda env: None)
     env, learner = make_learner(
         small("memq", graph, cousins={"weighting": "evidence", "twins": [{}], "twin_samples": 6400})

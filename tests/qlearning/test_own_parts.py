@@ -268,7 +268,7 @@ def test_no_learners_code_names_the_scene_or_the_model():
     learners = [registry.find("algo", name) for name in STEPPED]
     folder = ROOT / "torchmemq/qlearning"
     files = [folder / "algos" / f"{kind.__module__.rpartition('.')[2]}.py" for kind in learners if kind.learns]
-    for path in [*files, folder / "algos/base.py", *folder.glob("memq/*.py"), *folder.glob("coordination/*.py")]:
+    for path in [*files, folder / "algos/base.py", *folder.glob("memq/*.py"), *folder.glob("leaders/**/*.py")]:
         names = {node.attr for node in ast.walk(ast.parse(path.read_text("utf-8"))) if isinstance(node, ast.Attribute)}
         assert not names & {"scene", "model", "oracle", "nearest"}, path.name
 

@@ -6,7 +6,7 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from torchmemq import Batch
+from torchmemq import Batch, Samples
 from torchmemq.core.kernels.dispatch import backend
 from torchmemq.qlearning.cousins.trees import TREES, Forest
 from torchmemq.qlearning.memq.planning import backed_up, blended, planned
@@ -15,6 +15,7 @@ from torchmemq.qlearning.tables.sparse_model import SparseModel, offsets_of
 
 STATES, ACTIONS = 7, 3
 PAIRS = STATES * ACTIONS
+ONE_SAMPLE = Samples(*torch.tensor([[0], [0], [0], [1]]), torch.tensor([0.5]), torch.zeros(1), STATES, ACTIONS)
 
 
 def random_model(generator):
@@ -45,7 +46,7 @@ def test_a_plan_is_the_fixed_point_of_the_dense_blend_on_both_backends(seed):
     found = []
     for name in ("fused", "torch"):
         with backend(name):
-            model = blended(models, list(shares), 0.5, torch.ones(STATES, ACTIONS, dtype=torch.bool))
+            model = blended(models, list(shares), ONE_SAMPLE, torch.arange(STATES), torch.ones(STATES, ACTIONS) > 0)
             assert torch.allclose(backed_up(model, expected.amin(-1), 0.8), expected, atol=1e-5)
             found.append(planned(model, 0.8, torch.zeros(STATES, ACTIONS)))
     assert torch.allclose(found[0], expected, atol=2e-3)

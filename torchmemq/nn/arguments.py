@@ -16,8 +16,10 @@ from torchmemq.core.settings.errors import InputError
 from torchmemq.nn.learning import Recipe
 from torchmemq.nn.spaces import Space
 from torchmemq.qlearning.cousins.base import Cousin
+from torchmemq.qlearning.cousins.family import Family
 from torchmemq.qlearning.cousins.power import PowerCousin
 from torchmemq.qlearning.cousins.structure import StructureCousin
+from torchmemq.qlearning.cousins.twin import Twin
 from torchmemq.qlearning.envs.external.seat import brief
 from torchmemq.qlearning.memq.weighting import Weighting
 from torchmemq.qlearning.tables.finite_model import LARGEST_COST
@@ -74,12 +76,20 @@ def is_batched(cousin: Cousin, weighting: str | Weighting) -> bool:
     return type(cousin) is PowerCousin and weighting != "evidence"
 
 
-def chosen(cousins: Any, weighting: Any, observations: Space) -> tuple[list[Cousin], str | Weighting]:
-    """Return copies of the given cousins and weighting, or the defaults."""
+def _checked_twins(twins: Any) -> list[Cousin]:
+    if not isinstance(twins, list | tuple):
+        raise InputError(f"twins={brief(twins)}: give a list of simulators, such as [simulator].")
+    return [twin if isinstance(twin, Cousin) else Twin(twin) for twin in twins]
+
+
+def chosen(cousins: Any, twins: Any, weighting: Any, observations: Space) -> tuple[list[Cousin], str | Weighting]:
+    """Return copies of the given cousins and weighting, or the defaults. The twins follow the cousins."""
     has_parts = len(observations.codec.sizes) > 1
     if cousins is None:
         cousins = [StructureCousin()] * has_parts if weighting in (None, "evidence") else [PowerCousin(2)]
-    cousins = checked_cousins(cousins)
+    elif has_parts and checked_cousins(cousins) and all(isinstance(cousin, Twin | Family) for cousin in cousins):
+        warnings.warn("cousins lists only twins, so there is no structure cousin. twins=[...] keeps it.", stacklevel=4)
+    cousins = checked_cousins(cousins) + _checked_twins(twins)
     usable = [cousin for cousin in cousins if has_parts or not isinstance(cousin, StructureCousin) or cousin.parts]
     if len(usable) < len(cousins):
         warnings.warn(
@@ -95,7 +105,7 @@ def recipe_of(
     gamma: float,
     cousins: Sequence[Any],
     weighting: str | Weighting,
-    initial_value: float,
+    initial_value: float | None,
     settings: Mapping[str, Any],
     bins: Any,
     device: torch.device,
@@ -120,6 +130,7 @@ def recipe_of(
         {**settings, **implied},
         [cousin for cousin in cousins if not is_batched(cousin, weighting)],
         weighting if isinstance(weighting, Weighting) else None,
-        checked_initial_cost(initial_value),
+        None if initial_value is None else checked_initial_cost(initial_value),
         bins,
+        (observations.codec, actions.codec),
     )

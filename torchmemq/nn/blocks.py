@@ -92,20 +92,22 @@ class BlockLearning(Stateful, ABC):
         super().load_state_dict(state)
         self.waiting = state["waiting"].tolist()
 
+    def _react(self, row: Any) -> None:
+        """Learn at once whatever need not wait for the block. By default that is nothing."""
+
     def add_one(self, row: Any) -> None:
+        self._react(row)
         self.waiting.append(row)
         self._caught_up = None
         if len(self.waiting) == self.block:
-            self.add()
+            rows, self.waiting = self._with_waiting(), []
+            with torch.inference_mode(False):
+                self._learn(self.learner, rows)
+            self.steps += 1
 
-    def add(self, rows: Array | None = None) -> None:
-        rows = self._with_waiting(rows)
-        whole = len(rows) // self.block * self.block
-        self.waiting, self._caught_up = rows[whole:].tolist(), None
-        with torch.inference_mode(False):
-            for start in range(0, whole, self.block):
-                self._learn(self.learner, rows[start : start + self.block])
-                self.steps += 1
+    def add(self, rows: Array) -> None:
+        for row in rows.tolist():
+            self.add_one(row)
 
     def fit(self, rows: Array) -> None:
         rows = self._with_waiting(rows)

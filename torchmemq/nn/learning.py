@@ -15,9 +15,12 @@ from torchmemq.nn.spaces import Array
 from torchmemq.nn.transitions import Transitions
 from torchmemq.qlearning.cousins.base import Cousin
 from torchmemq.qlearning.envs.base import Spaces
+from torchmemq.qlearning.envs.external.codec import Codec
 from torchmemq.qlearning.envs.view import EnvironmentView
 from torchmemq.qlearning.memq.base import LocalLearner, LocalStep
 from torchmemq.qlearning.memq.local import local_memq
+from torchmemq.qlearning.memq.mixture import MixturePlanner
+from torchmemq.qlearning.memq.optimism import learn_from_one
 from torchmemq.qlearning.memq.weighting import Weighting
 from torchmemq.qlearning.tables.dense import DenseTable
 
@@ -31,8 +34,9 @@ class Recipe(NamedTuple):
     settings: Mapping[str, Any]
     models: Sequence[Cousin]
     weighting: Weighting | None
-    initial_cost: float
+    initial_cost: float | None
     bins: Any
+    codecs: tuple[Codec, Codec] | None = None
 
     @property
     def sizes(self) -> list[int]:
@@ -53,17 +57,19 @@ class Learning(BlockLearning):
         self._is_masked = np.zeros(spaces.states, bool)
         batch = Batch(seed, streams=BLOCK, device=device)
         self._schedules = WithoutEnd(settings, mask.numel(), device)
+        numbering = {"state_parts": recipe.parts, "bins": recipe.bins, "codecs": recipe.codecs}
         self.memq = local_memq(
             settings,
             recipe.gamma,
             self._schedules,
-            EnvironmentView("module", spaces, batch, mask, state_parts=recipe.parts, bins=recipe.bins),
+            EnvironmentView("module", spaces, batch, mask, **numbering),
             lambda counted: DenseTable(mask, 1, counted=counted),
             recipe.models,
             recipe.weighting,
             recipe.initial_cost,
         )
-        self.memq.fill(torch.full((1, 1), recipe.initial_cost, device=device))
+        self._plans = isinstance(self.memq, MixturePlanner)
+        self.memq.fill(torch.full((1, 1), recipe.initial_cost or 0.0, device=device))
         self.exploration = Exploration(seed)
         self.loaded()
 
@@ -86,8 +92,13 @@ class Learning(BlockLearning):
             self.action_mask[0, 0, state] = False
             self.action_mask[0, 0, state, wider] = True
 
-    def _learn(self, learner: LocalLearner[DenseTable], rows: Array) -> None:
-        learner.observe(LocalStep(*self._columns(rows)), self.steps)
+    def _react(self, row: Any) -> None:
+        if self._plans:
+            state, action, cost, next_state = row
+            learn_from_one(self.memq.exploring, int(state), int(action), cost, int(next_state), self.recipe.gamma)
+
+    def _learn(self, learner: Any, rows: Array) -> None:
+        (learner.record if self._plans else learner.observe)(LocalStep(*self._columns(rows)), self.steps)
 
     def _fit(self, rows: Array) -> None:
         """Offline, a pair that was never tried cannot be tried, so it is taken to cost as much as the mean sample."""

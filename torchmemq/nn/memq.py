@@ -20,12 +20,15 @@ from torchmemq.nn.spaces import Array, Space
 from torchmemq.nn.stored import StoredModule
 from torchmemq.nn.transitions import COLUMNS, FLAGS, NUMBERS, Transitions, checked_mask, checked_transitions, columns_of
 from torchmemq.qlearning.cousins.base import Cousin
-from torchmemq.qlearning.cousins.sources import tabulated
+from torchmemq.qlearning.cousins.sources import counted
 from torchmemq.qlearning.envs.external.bins import Bins, about_open_ends
 from torchmemq.qlearning.memq.weighting import Weighting
 from torchmemq.qlearning.tables.finite_model import LARGEST_COST
 from torchmemq.qlearning.tables.ptt import MAX_DENSE_ELEMENTS
 from torchmemq.qlearning.tables.sparse_model import SparseModel
+
+ENSEMBLES_EPSILON = 0.3
+"""The paper's ensemble explores by random actions alone."""
 
 
 class MEMQ(StoredModule):
@@ -39,11 +42,14 @@ class MEMQ(StoredModule):
     Args:
         observation_space, action_space: a size, a tuple of sizes, a Gymnasium space or a TorchRL spec.
         cousins: by default a ``StructureCousin``, if the observation has parts.
+        twins: simulators to add to the cousins. Each is a ``Twin``, a ``Family``, or anything that a ``Twin`` takes.
         weighting: the name of a built-in one, or a ``Weighting``. By default the paper's cousins get the paper's
             ``distance``, and any others the ``evidence``.
-        epsilon: the share of random actions in training. It is an attribute, which may be changed at any time.
+        epsilon: the share of random actions in training, an attribute that may be changed at any time. By default it is 0,
+            as the agent seeks out what it does not know, and with the paper's weights it is 0.3.
         bins: how a ``Box`` is cut: a count, or for each dimension of the observation a count or a list of cuts.
-        initial_value: what the agent hopes of an action that it has not tried. A high one draws it there.
+        initial_value: the least that the agent hopes of an action that it has not tried. With the paper's weights the
+            tables start there, and by default at 0.
         settings: ``backup``, ``updates``, ``replay``, ``pool_actions``, ``tau`` and ``tau_scale``, as in ``cousins``.
     """
 
@@ -56,16 +62,17 @@ class MEMQ(StoredModule):
         cousins: Sequence[Cousin] | None = None,
         seed: int = 0,
         *,
+        twins: Sequence[Any] = (),
         weighting: str | Weighting | None = None,
-        epsilon: float = 0.3,
+        epsilon: float | None = None,
         bins: Bins = None,
-        initial_value: float = 0.0,
+        initial_value: float | None = None,
         device: str | torch.device = "cpu",
         **settings: Any,
     ) -> None:
         observations = Space(observation_space, "observation", bins)
         actions = Space(action_space, "action", bins if isinstance(bins, int) else None)
-        cousins, weighting = chosen(cousins, weighting, observations)
+        cousins, weighting = chosen(cousins, twins, weighting, observations)
         place = torch.zeros(0, device=find_device(str(device))).device
         recipe = recipe_of((observations, actions), gamma, cousins, weighting, initial_value, settings, bins, place)
         super().__init__(recipe, seed, place)
@@ -73,7 +80,7 @@ class MEMQ(StoredModule):
         self._observations = observations
         self._actions = actions
         self._cousins = cousins
-        self.epsilon = epsilon
+        self.epsilon = (0.0 if weighting == "evidence" else ENSEMBLES_EPSILON) if epsilon is None else epsilon
         if not np.iterable(bins) and (warning := about_open_ends(observations.edges, "bins")):
             warnings.warn(warning, stacklevel=3)
 
@@ -194,7 +201,7 @@ class MEMQ(StoredModule):
     def as_twin(self) -> SparseModel:
         """Return the agent's samples so far, as the model that ``Twin`` reads."""
         state, action, next_state, count, cost, _ = self._bound().caught_up().ptt.transitions(0)
-        return tabulated(state, action, next_state, count, cost, (self._observations.size, self._actions.size))
+        return counted(state, action, next_state, count, cost, (self._observations.size, self._actions.size))
 
     @with_usual_defaults
     def state_of(self, observation: Any) -> Tensor:

@@ -13,8 +13,8 @@ from torchmemq.core.settings.errors import InputError
 from torchmemq.nn.arguments import checked_number
 from torchmemq.nn.learning import Learning, Recipe
 
-FORMAT = 1
-"""Of a ``state_dict``, and of a pickle, which holds one."""
+FORMAT = 2
+"""Of a ``state_dict``, and of a pickle, which holds one. What format 1 lacks is named in ``Stateful.saved_later``."""
 
 
 class StoredModule(TensorDictModuleBase):

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from torchmemq.core.settings.config import Config, CousinSettings, configure
-from torchmemq.runs.rows import ALONE, HEADLINES, Row, by_rule, is_in_percent, last_rows, shown, summarise
+from torchmemq.runs.rows import ALONE, GAINS, HEADLINES, Row, by_rule, is_in_percent, last_rows, shown, summarise
 
 NEGLIGIBLE = 0.01
 """A share of the weight, or of the coordinated states, below which a part is said to have had no effect."""
@@ -32,8 +32,29 @@ def what_they_bought(rows: list[Row], yardsticks: list[Row]) -> list[str]:
     if not names or alone is None:
         return []
     scale, unit = (100, "%") if is_in_percent(names[0]) else (1, "")
-    with_them, without = (shown(scale * summarise(own, names[0])["mean"]) + unit for own in (last, alone))
+    with_them, without = (shown(scale * summarise(scored, names[0])["mean"]) + unit for scored in (last, alone))
     return [f"With its cousins its {names[0]} is {with_them}; on the same real samples alone it is {without}."]
+
+
+def _is_worse(last: list[Row], others: list[Row]) -> bool:
+    """Say whether the mean over the runs is worse than the others' by more than ``NEGLIGIBLE`` of its size."""
+    names = ("relative_regret", "cost", "episode_cost", "reward", "episode_reward")
+    if not (shared := [name for name in names if None not in (last[0].get(name), others[0].get(name))]):
+        return False
+    ours, theirs = (summarise(rows, shared[0])["mean"] for rows in (last, others))
+    size = 1 if shared[0] == "relative_regret" else abs(theirs)
+    return bool((theirs - ours if shared[0] in GAINS else ours - theirs) > NEGLIGIBLE * size)
+
+
+def warnings_of_harm(rows: list[Row], yardsticks: list[Row]) -> list[str]:
+    """Say so if a learner ended worse than its real samples alone, or than random choice."""
+    last, rules = last_rows(rows), by_rule(yardsticks)
+    words = {
+        ALONE: "Warning: it ended worse than the same real samples alone. Try fewer cousins, or more samples.",
+        "random": "Warning: it ended worse than random choice. Do not use this policy; train for more steps.",
+    }
+    has_learned = last[0]["step"] and "drive" not in last[0]
+    return [line for rule, line in words.items() if has_learned and rule in rules and _is_worse(last, rules[rule])]
 
 
 def unused_rates(config: Config, rows: list[Row]) -> list[str]:
@@ -68,6 +89,23 @@ def _heaviest(weights: Mapping[str, Mapping[str, float]], half: str) -> str:
     return ", ".join(f"{cousin} {weight:.0%}" for weight, cousin in ranked if weight >= USELESS) or "none"
 
 
+def _of_twins(weights: Mapping[str, Mapping[str, float]], last: list[Row]) -> list[str]:
+    """Say what the twins did beside having weight, and what a family found."""
+    said = []
+    if guided := summarise(last, "structure_guided_parts")["mean"]:
+        said.append(f"The twins guided the structure cousin in {guided:.2g} of the state's parts.")
+    if pooled := summarise(last, "pooled_samples")["mean"]:
+        said.append(f"A stored run agreed with the real samples, so {pooled:,.0f} of its own were pooled with them.")
+    if lost := [name for name, halves in weights.items() if name.startswith("twin") and max(halves.values()) < USELESS]:
+        verdict = "have no weight of their own" if said else "lost their weight, as they added nothing to the others"
+        said.append(f"These {verdict}: {', '.join(lost)}.")
+    for name in (name for name in last[0] if name.startswith("twin_") and f"{name}_low" in last[0]):
+        value, low, high = (shown(last[0][name + ending]) for ending in ("", "_low", "_high"))
+        _, number, parameter = name.split("_", 2)
+        said.append(f"In the first run, twin {number} finds {parameter} = {value} (95% interval {low} to {high}).")
+    return said
+
+
 def _by_evidence(settings: Mapping[str, Any], last: list[Row]) -> list[str]:
     weights: dict[str, dict[str, float]] = {}
     for prefix, half in WEIGHTS.items():
@@ -76,8 +114,7 @@ def _by_evidence(settings: Mapping[str, Any], last: list[Row]) -> list[str]:
     of_moves, of_costs = (_heaviest(weights, half) for half in WEIGHTS.values())
     line = f"The cousins' weights in predicting the next state: {of_moves}. In predicting the cost: {of_costs}."
     said = [line] if last[0]["step"] and weights else []
-    if lost := [cousin for cousin, own in weights.items() if cousin.startswith("twin") and max(own.values()) < USELESS]:
-        said.append(f"These lost their weight, as they added nothing to the others: {', '.join(lost)}.")
+    said += _of_twins(weights, last) if last[0]["step"] else []
     if "structure" in settings["cousins.models"] and not weights.keys() & {"structure", "smooth"}:
         said.append(
             "The state has no parts, so there is no structure cousin. If it has, give their sizes in cousins.parts."

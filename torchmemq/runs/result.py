@@ -7,7 +7,7 @@ from torchmemq.core.settings.base import flatten
 from torchmemq.core.settings.config import Config
 from torchmemq.core.storage.files import FORMAT
 from torchmemq.core.words import counted
-from torchmemq.runs.cousin_verdict import unused_rates, what_they_bought
+from torchmemq.runs.cousin_verdict import unused_rates, warnings_of_harm, what_they_bought
 from torchmemq.runs.interfaces import Part, classes_of, parts_of
 from torchmemq.runs.measures import Findings, Measure
 from torchmemq.runs.rows import HEADLINES, Row, by_rule, last_rows, ranked_rules, saving, summarise
@@ -81,6 +81,7 @@ class Result:
         """In words: how it compares with the simple rules, and which of its parts had no effect."""
         of_parts = remarks(flatten(self.config.to_dict()), self.rows)
         bought = what_they_bought(self.rows, self.yardsticks) + unused_rates(self.config, self.rows)
+        bought += warnings_of_harm(self.rows, self.yardsticks)
         unused = unused_parts(flatten(self.config.to_dict()), classes_of(self.config)[1])
         said = [*against_rivals(self.rows, self.yardsticks), *self.findings.remarks, *bought, *of_parts, *unused]
         return said + unused_settings(self.config, said)

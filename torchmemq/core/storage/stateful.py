@@ -24,6 +24,8 @@ class Stateful:
     """The names in stored files of the attributes that have been renamed since a release."""
     saved_defaults: ClassVar[Mapping[str, Any]] = {}
     """The values that attributes take when a state from an earlier release lacks them."""
+    saved_later: ClassVar[tuple[str, ...]] = ()
+    """Prefixes of the names that a state from an earlier release may lack. These keep the values that they have."""
 
     def state_dict(self) -> dict[str, Tensor]:
         """Every saved value under a dotted name. The tensors are not copies."""
@@ -79,6 +81,9 @@ class Stateful:
             prefix + name: torch.full_like(_as_tensor(name, getattr(self, name)), value)
             for name, value in self.saved_defaults.items()
         }
+        if added := tuple(prefix + name for name in self.saved_later):
+            leaves = ((name, value) for name, value, _, _ in self._leaves(prefix) if value is not None)
+            defaults |= {name: _as_tensor(name, value) for name, value in leaves if name.startswith(added)}
         for name, child, _, _ in self._children(prefix):
             if isinstance(child, Stateful):
                 defaults |= child._defaults(prefix if child.saved_in_owner else name + ".")

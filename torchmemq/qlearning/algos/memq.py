@@ -22,6 +22,7 @@ from torchmemq.qlearning.memq.local import (
     local_memq_part,
     local_memq_settings,
 )
+from torchmemq.qlearning.memq.mixture import planned_on_counts
 from torchmemq.qlearning.policies.tabular import LocalPolicy
 from torchmemq.runs.interfaces import Part, classes_of
 
@@ -37,6 +38,15 @@ class IndependentMemq(FollowsThePaper, TabularLearner):
         self.memq = local_memq(
             config.cousins, self.gamma, self.schedules, env, self.new_table, optimistic_value=self.initial_value
         )
+
+    @classmethod
+    def default_parts(cls, problem: Any, env: Any, given: Mapping[str, Any]) -> Mapping[str, Mapping[str, Any]]:
+        """Let a single agent that seeks out the unknown do without random actions, unless the user says how it explores."""
+        seeks = getattr(problem, "single_agent", False) and given.get("cousins.weighting") in (None, "evidence")
+        has_schedule = any(given.get(f"learning.explore_{name}") is not None for name in ("start", "end", "decay"))
+        if seeks and not has_schedule and given.get("learning.exploration") in (None, "epsilon"):
+            return {"learning": {"explore_start": 0.0, "explore_end": 0.0}}
+        return super().default_parts(problem, env, given)
 
     @classmethod
     def bytes_per_run(cls, config: Config, spaces: Spaces) -> int:
@@ -64,15 +74,14 @@ class IndependentMemq(FollowsThePaper, TabularLearner):
         self.ledger.send("buffer", buffer_units(self.config.cousins, self.spaces, self.batch.streams))
 
     def train_fused(self, env: Environment, start: int, stop: int) -> bool:
-        """Train in blocks. The table that is acted on changes only in planning, so the steps between two plans are one block."""
+        """Train in blocks. The steps between two plans are one block of Q-learning."""
         memq = self.memq
         unchanged = (type(self).choose, type(self).learn) == (IndependentMemq.choose, IndependentMemq.learn)
         has_blocks = type(env) is FiniteMdp or has_default_step(env)
         if not (has_blocks and unchanged and start > self._warm_up_steps and can_fuse(env, self.schedules)):
             return False
-        # The blocks learn by single steps, of which a plan by evidence has no use.
-        real = memq.alone() if memq.takes_targets else self.new_table()
-        blocks = Blocks(real, memq.exploring, self.schedules, self._exploring.keys, self.gamma)
+        table, rates = memq.learned_by_steps()
+        blocks = Blocks(table, memq.exploring, self.schedules, self._exploring.keys, self.gamma, rates=rates)
         self.ledger.steps += stop - start
         while start < stop:
             end = min(stop, memq.next_plan(start) + 1)
@@ -88,6 +97,9 @@ class IndependentMemq(FollowsThePaper, TabularLearner):
         return LocalPolicy(self.memq.acting)
 
     def policy_without_cousins(self) -> LocalPolicy | None:
+        """Give a single agent's samples to plain counting, which is the strongest learner that has no more than these."""
+        if self.spaces.agents == 1:
+            return LocalPolicy(planned_on_counts(self.memq.ptt, self.memq.acting, self.gamma))
         return LocalPolicy(self.memq.alone()) if self.config.cousins.has_any else None
 
     def measures(self) -> dict[str, Tensor]:

@@ -6,7 +6,8 @@ States and actions are numbered from 0, and the next state −1 is the end of an
 import copy
 import math
 from abc import ABC, abstractmethod
-from typing import ClassVar, NamedTuple
+from collections.abc import Sequence
+from typing import Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
@@ -16,8 +17,16 @@ from torchmemq.core.settings.errors import InputError
 from torchmemq.core.settings.parts import check_indices, check_probabilities, check_tensor
 from torchmemq.core.storage.stateful import Stateful
 from torchmemq.qlearning.envs.view import EnvironmentView
+from torchmemq.qlearning.tables.sparse_model import SparseModel, end_to_end, offsets_of, ragged
 
-FOLDS, PAIRS_AT_ONCE = 4, 2**13
+FOLDS = 4
+"""Of cross-validation. Each costs one more fit of a cousin."""
+ROUNDS = 30
+"""Of expectation-maximisation."""
+PRICE = 3.0
+"""In nats: what a model must add to the others' held-out log-likelihood to be used. That is odds of 20 to 1."""
+PAIRS_AT_ONCE = 2**13
+"""A cousin is asked about no more in one call, which bounds its memory. This changes no result."""
 
 
 class Samples(NamedTuple):
@@ -42,7 +51,10 @@ class Samples(NamedTuple):
         return pair, row, torch.zeros_like(distinct).index_add(0, pair, self.count)
 
     def cpu(self) -> "Samples":
-        return Samples._make(part.cpu() if isinstance(part, Tensor) else part for part in self)
+        return self.to(torch.device("cpu"))
+
+    def to(self, device: torch.device) -> "Samples":
+        return Samples._make(part.to(device) if isinstance(part, Tensor) else part for part in self)
 
     def where(self, kept: Tensor) -> "Samples":
         return Samples._make(part[kept] if isinstance(part, Tensor) else part for part in self)
@@ -90,45 +102,92 @@ class Cousin(Stateful, ABC):
         """Return the costs of ``predict`` alone. A cousin that can give them sooner overrides this."""
         return checked_prediction(self, state, action, states).cost
 
+    def sparse_prediction(self, state: Tensor, action: Tensor, sizes: tuple[int, int]) -> SparseModel:
+        """Return ``predict``'s answer with a row for each pair. A cousin whose rows differ much in length overrides this."""
+        cost, next_state, probability = checked_prediction(self, state, action, sizes[0])
+        is_move = probability > 0
+        move = is_move.flatten().nonzero()[:, 0]
+        return SparseModel(offsets_of(is_move.sum(-1)), next_state.take(move), probability.take(move), cost, sizes)
+
     def held_out(self, samples: Samples) -> HeldOut:
-        """Called after ``fit``. By default a copy is fitted without each fold of the pairs, and asked about that fold."""
-        found = HeldOut(torch.full_like(samples.cost, torch.nan), torch.full_like(samples.cost, torch.nan))
-        if not self.knows_unseen:
-            return found
-        fold = fold_of(samples, FOLDS if self.learns else 1)
-        for tested in (fold == n for n in fold.unique().tolist()):
-            cousin = copy.deepcopy(self) if self.learns else self
-            if self.learns and tested.all():
-                break
-            with torch.enable_grad():
-                cousin.fit(samples.where(~tested))
-            asked = tested & cousin.knows(samples.state, samples.action)
-            for rows in asked.nonzero()[:, 0].split(PAIRS_AT_ONCE) if asked.any() else ():
-                told = checked_prediction(cousin, samples.state[rows], samples.action[rows], samples.states)
-                found.probability[rows] = (told.probability * (told.next_state == samples.next_state[rows, None])).sum(
-                    -1
-                )
-                found.cost[rows] = told.cost
-        return found
+        """Predict each sample without having been fitted to its pair. This is called after ``fit``.
+
+        Unless a cousin overrides it, the learner keeps one more copy of the cousin for each fold of the pairs, and never
+        shows that copy its fold. So a cousin may go on from its last fit.
+        """
+        return cross_validated([copy.deepcopy(self) for _ in range(FOLDS)] if self.learns else [self], samples)
+
+    def measures(self) -> dict[str, float]:
+        """Return anything that the cousin has found out. A run reports each under the cousin's name."""
+        return {}
 
     @property
     def learns(self) -> bool:
         return type(self).fit is not Cousin.fit
 
     @property
+    def is_twin(self) -> bool:
+        """Say whether the cousin knows the problem before the first real sample."""
+        return not self.learns
+
+    @property
     def name(self) -> str:
         return type(self).__name__
+
+
+class SparseCousin(Cousin):
+    """A cousin that holds sparse rows. They are padded only if ``predict`` is asked for."""
+
+    @abstractmethod
+    def sparse_prediction(self, state: Tensor, action: Tensor, sizes: tuple[int, int]) -> SparseModel: ...
+
+    def predict(self, state: Tensor, action: Tensor) -> Prediction:
+        rows = self.sparse_prediction(state, action, (0, 0))
+        return padded(rows.cost, rows.row_of_each_move(), rows.next_state, rows.probability)
+
+    def costs(self, state: Tensor, action: Tensor, states: int) -> Tensor:
+        return self.sparse_prediction(state, action, (states, 0)).cost
+
+
+def fit_to(cousin: Cousin, samples: Samples) -> None:
+    """Fit a cousin to a copy of the samples, which it may change."""
+    with torch.enable_grad():
+        cousin.fit(Samples._make(part.clone() if isinstance(part, Tensor) else part for part in samples))
+
+
+def cross_validated(copies: Sequence[Cousin], samples: Samples) -> HeldOut:
+    """Fit each copy to all the pairs but its fold, and ask it about that. A cousin that does not learn needs one copy."""
+    found = HeldOut(torch.full_like(samples.cost, torch.nan), torch.full_like(samples.cost, torch.nan))
+    (pair, row, _), fold = samples.pairs(), fold_of(samples, len(copies))
+    for number, cousin in enumerate(copies):
+        is_tested = fold == number
+        if not cousin.knows_unseen or not is_tested.any() or (cousin.learns and is_tested.all()):
+            continue
+        fit_to(cousin, samples.where(~is_tested))
+        is_asked = is_tested[row] & cousin.knows(samples.state[row], samples.action[row])
+        told = rows_of(cousin, samples.state[row[is_asked]], samples.action[row[is_asked]], samples[-2:])
+        answered, place = is_asked[pair], (is_asked.cumsum(0) - 1)[pair]
+        found.probability[answered] = told.lookup().probability_of(place[answered], samples.next_state[answered])
+        found.cost[answered] = told.cost[place[answered]]
+    return found
+
+
+def rows_of(cousin: Cousin, state: Tensor, action: Tensor, sizes: Any, *, with_moves: bool = True) -> SparseModel:
+    """Return a cousin's model of pairs that it knows, with a row for each. Without moves, each pair terminates."""
+    if not len(state):
+        return SparseModel(offsets_of(state), state, state.float(), state.float(), sizes)
+    pieces = zip(state.split(PAIRS_AT_ONCE), action.split(PAIRS_AT_ONCE), strict=True)
+    if with_moves:
+        return end_to_end([cousin.sparse_prediction(*piece, sizes) for piece in pieces])
+    cost = torch.cat([cousin.costs(*piece, sizes[0]) for piece in pieces])
+    return SparseModel(
+        offsets_of(torch.ones_like(state)), torch.full_like(state, -1), torch.ones_like(cost), cost, sizes
+    )
 
 
 def fold_of(samples: Samples, folds: int) -> Tensor:
     """Assign each row a fold. All samples of a pair are in one, so that a cousin is tested on pairs that it never saw."""
     return high_bits(mix((samples.state * samples.actions + samples.action + 1) * GOLDEN)) % folds
-
-
-def ragged(lengths: Tensor) -> tuple[Tensor, Tensor]:
-    """Return each element's row and its place in it, for rows of these lengths laid end to end."""
-    row = torch.repeat_interleave(lengths)
-    return row, torch.arange(len(row), device=row.device) - (lengths.cumsum(0) - lengths).index_select(0, row)
 
 
 def padded(cost: Tensor, pair: Tensor, next_state: Tensor, probability: Tensor) -> Prediction:

@@ -6,11 +6,15 @@ from typing import Any
 from torch import Tensor
 
 from torchmemq.core.settings.config import CousinSettings
+from torchmemq.core.settings.errors import InputError
 from torchmemq.core.settings.parts import made
 from torchmemq.qlearning.cousins.base import Cousin
+from torchmemq.qlearning.cousins.family import Family
 from torchmemq.qlearning.cousins.smooth import CostCousin, SmoothCousin
 from torchmemq.qlearning.cousins.structure import StructureCousin
 from torchmemq.qlearning.cousins.twin import Twin
+from torchmemq.qlearning.envs.sensing import Places
+from torchmemq.qlearning.envs.simulators import Ranged
 from torchmemq.qlearning.envs.view import EnvironmentView
 
 
@@ -38,12 +42,17 @@ def _model(model: str | Mapping[str, Any], settings: CousinSettings) -> Cousin:
     return SmoothCousin() if name == "smooth" else made("cousins.models", name, Cousin, **arguments)
 
 
+def _twin(source: Any, settings: CousinSettings, env: EnvironmentView, name: str) -> Cousin:
+    if not isinstance(source, Ranged):
+        return CostTwin(source, name) if isinstance(source, Tensor) else Twin(source, settings.twin_samples, name)
+    if isinstance(env, Places):
+        raise InputError("cousins.twins: a network's twin takes no range. List a twin for each value.")
+    if taken := source.ranges.keys() & {"samples", "name"}:
+        raise InputError(f"cousins.twins: a range cannot be called {min(taken)}. Rename that parameter.")
+    return Family(source.make, samples=settings.twin_samples, name=name, **source.ranges)
+
+
 def named_cousins(settings: CousinSettings, env: EnvironmentView) -> list[Cousin]:
     """Make the cousins of ``cousins.models`` and ``cousins.twins``."""
-    twins = [
-        CostTwin(source, f"twin {n}")
-        if isinstance(source, Tensor)
-        else Twin(source, settings.twin_samples, f"twin {n}")
-        for n, source in enumerate(env.simulators(), 1)
-    ]
+    twins = [_twin(source, settings, env, f"twin {n}") for n, source in enumerate(env.simulators(), 1)]
     return [*(_model(model, settings) for model in settings.models), *twins]

@@ -4,7 +4,8 @@ import torch
 from torch import Tensor
 
 from torchmemq.core.settings.errors import InputError
-from torchmemq.qlearning.cousins.base import Cousin, Prediction, Samples, padded, ragged
+from torchmemq.qlearning.cousins.base import Cousin, Prediction, Samples, padded
+from torchmemq.qlearning.tables.sparse_model import ragged
 
 MAX_ORDER = 64
 

@@ -1,5 +1,6 @@
 """Reads a twin's source into a table of transitions."""
 
+import inspect
 import math
 import os
 from collections.abc import Sequence
@@ -14,15 +15,16 @@ from torch import Tensor
 from torchmemq.core.settings.errors import InputError
 from torchmemq.core.storage import files
 from torchmemq.core.storage.packing import unpack
+from torchmemq.qlearning.cousins import stepping
 from torchmemq.qlearning.envs.base import Environment
 from torchmemq.qlearning.envs.contexts import InContext
-from torchmemq.qlearning.envs.external.seat import RESET, STEP, Seat, brief, parts_of
+from torchmemq.qlearning.envs.external.codec import Codec
+from torchmemq.qlearning.envs.external.seat import Seat, brief
 from torchmemq.qlearning.envs.view import EnvironmentView
 from torchmemq.qlearning.kernels.tables import explore, rows
 from torchmemq.qlearning.tables.finite_model import FiniteModel
 from torchmemq.qlearning.tables.sparse_model import SparseModel, offsets_of
 
-EPISODE_STEPS = 1000
 Table = SparseModel
 """Released pickles of a twin name its model so."""
 
@@ -42,6 +44,14 @@ def tabulated(state: Any, action: Any, next_state: Any, weight: Any, cost: Any, 
     return SparseModel(first, move % outcomes - 1, probability.float(), mean.float(), sizes)
 
 
+def counted(state: Any, action: Any, next_state: Any, count: Any, cost: Any, sizes: tuple[int, int]) -> SparseModel:
+    """Make a model from transitions that were sampled, each ``count`` times. It keeps how well each pair is known."""
+    pair = (torch.as_tensor(state) * sizes[1] + torch.as_tensor(action)).cpu().long()
+    visits = pair.bincount(torch.as_tensor(count).cpu().double(), minlength=math.prod(sizes))
+    model = tabulated(state, action, next_state, count, cost, sizes)
+    return model._replace(samples=int(visits.sum()), visits=visits.float())
+
+
 def check_sizes(name: str, theirs: Any, ours: Any) -> None:
     if tuple(theirs) != tuple(ours):
         raise InputError(
@@ -58,12 +68,19 @@ def checked(source: Any) -> Any:
         source, "observation_space"
     ):
         return source
-    raise InputError(
-        f"source={brief(source)}: give a FiniteModel, a Gymnasium environment, an agent or a run's folder."
-    )
+    try:
+        inspect.signature(source).bind("observation", "action", "rng")
+    except (TypeError, ValueError):
+        raise InputError(
+            f"source={brief(source)}: give a FiniteModel, a Gymnasium environment, an agent, a run's folder, "
+            "or a function step(observation, action, rng)."
+        ) from None
+    return source
 
 
-def read(source: Any, real: EnvironmentView, samples: int) -> SparseModel:
+def read(source: Any, real: EnvironmentView, samples: int, member: int = 0) -> SparseModel:
+    """Return the source's model. Each ``member`` of a family is sampled with random numbers of its own."""
+    seed = real.batch.seed + member
     if isinstance(source, SparseModel):
         return source
     if isinstance(source, FiniteModel):
@@ -73,10 +90,34 @@ def read(source: Any, real: EnvironmentView, samples: int) -> SparseModel:
             return _in_context(source, real, samples)
     if isinstance(source, str | os.PathLike):
         return _of_run(Path(source).expanduser())
-    if not isinstance(source, Environment):
-        return _of_gymnasium(source, real, samples)
-    with closing(source):
-        return _of_environment(source, real, samples)
+    if isinstance(source, Environment):
+        with closing(source):
+            return _of_environment(source, real, samples, seed)
+    if hasattr(source, "observation_space"):
+        return _of_gymnasium(source, real, samples, seed)
+    rows = stepping.from_every_pair(source, _codecs_of(real), samples, seed)
+    return counted(*np.array(rows, float).T, real.spaces[1:3])  # type: ignore[call-arg]
+
+
+def _codecs_of(real: EnvironmentView) -> tuple[Codec, Codec]:
+    """Return how the real problem numbers its observations and its actions."""
+    parts = getattr(real, "state_parts", ())
+    parts = parts if parts and math.prod(parts) == real.spaces.states else (real.spaces.states,)
+    return getattr(real, "codecs", None) or (Codec(parts, (0,) * len(parts)), Codec((real.spaces.actions,), (0,)))
+
+
+def _check_bins(seat: Seat, real: EnvironmentView) -> None:
+    """Refuse a twin in whose spaces a number means something else than in the real ones."""
+    for name, twins, reals in zip(
+        ("observation", "action"), (seat.states, seat.actions), _codecs_of(real), strict=True
+    ):
+        for part, both in enumerate(zip(getattr(twins, "edges", ()), getattr(reals, "edges", ()), strict=False)):
+            if len(both[0]) != len(both[1]) or not np.allclose(*both):
+                spans = [f"from {edges[0]:g} to {edges[-1]:g}" if edges else "over whole numbers" for edges in both]
+                raise InputError(
+                    f"Part {part} of the twin's {name} runs {spans[0]}, and the real one {spans[1]}, so their bins "
+                    "differ. Give a twin with the same spaces."
+                )
 
 
 def _of_model(model: FiniteModel, states: int) -> SparseModel:
@@ -87,16 +128,15 @@ def _of_model(model: FiniteModel, states: int) -> SparseModel:
     pairs = (count - has_end) * actions
     next_state = model.next_state.masked_fill(model.next_state == states, -1) if has_end else model.next_state
     cost = model.cost.flatten()[:pairs].float()
-    return SparseModel(
-        model.first[: pairs + 1], next_state, model.probability.float(), cost, (count - has_end, actions)
-    )
+    moves, sizes = int(model.first[pairs]), (count - has_end, actions)
+    return SparseModel(model.first[: pairs + 1], next_state[:moves], model.probability[:moves].float(), cost, sizes)
 
 
-def _of_environment(env: Environment, real: EnvironmentView, samples: int) -> SparseModel:
+def _of_environment(env: Environment, real: EnvironmentView, samples: int, seed: int) -> SparseModel:
     """Read one of our environments, which has one run. Without a model, its streams act at random."""
     check_sizes("twin", env.spaces[1:3], real.spaces[1:3])
     if hasattr(env, "new_copy") and env.spaces.agents == 1:
-        return _of_gymnasium(env.new_copy(), real, samples)
+        return _of_gymnasium(env.new_copy(), real, samples, seed)
     if (model := env.model()) is not None:
         return _of_model(model, env.spaces.states)
     keys, steps = env.batch.generator("exploration").keys, []
@@ -110,7 +150,7 @@ def _of_environment(env: Environment, real: EnvironmentView, samples: int) -> Sp
 def _of_steps(steps: Sequence[tuple[Tensor, ...]], real: EnvironmentView) -> SparseModel:
     """Make a model from steps that each hold the states, actions, next states and costs of one run's streams."""
     state, action, next_state, cost = (torch.cat(parts, dim=1).flatten() for parts in zip(*steps, strict=True))
-    table = tabulated(state, action, next_state, torch.ones_like(cost), cost, (real.spaces.states, real.spaces.actions))
+    table = counted(state, action, next_state, torch.ones_like(cost), cost, (real.spaces.states, real.spaces.actions))
     return table._replace(samples=len(steps) * steps[0][0].shape[1])
 
 
@@ -131,7 +171,7 @@ def _in_context(source: InContext, real: EnvironmentView, samples: int) -> Spars
     return _of_steps(steps, real)
 
 
-def _of_gymnasium(env: Any, real: EnvironmentView, samples: int) -> SparseModel:
+def _of_gymnasium(env: Any, real: EnvironmentView, samples: int, seed: int) -> SparseModel:
     from gymnasium import wrappers
 
     seat = Seat(env.observation_space, env.action_space, "The twin", bins=getattr(real, "bins", None))
@@ -142,6 +182,7 @@ def _of_gymnasium(env: Any, real: EnvironmentView, samples: int) -> SparseModel:
             f"The twin's observation has the parts {list(seat.states.sizes)}, and the real one {list(parts)}. "
             "Give a twin with the same spaces."
         )
+    _check_bins(seat, real)
     inner = env
     while type(inner) in (wrappers.TimeLimit, wrappers.OrderEnforcing, wrappers.PassiveEnvChecker):
         inner = inner.env
@@ -159,28 +200,7 @@ def _of_gymnasium(env: Any, real: EnvironmentView, samples: int) -> SparseModel:
             for chance, reached, reward, ends in outcomes
         ]
         return tabulated(*np.array(rows, float).T, sizes)  # type: ignore[call-arg]
-    return tabulated(*np.array(_walk(env, seat, samples, real.batch.seed), float).T, sizes)._replace(samples=samples)  # type: ignore[call-arg]
-
-
-def _walk(env: Any, seat: Seat, samples: int, seed: int) -> list[tuple[Any, ...]]:
-    """Takes the least tried of the allowed actions in each state."""
-    random = np.random.default_rng(seed % 2**32)
-    tries = np.zeros((seat.states.size, seat.actions.size))
-    (state, mask) = seat.read(*parts_of(env.reset(seed=seed % 2**31), RESET, "reset", "The twin"))
-    age = 0
-    rows = []
-    for _ in range(samples):
-        score = tries[state] + 4 * random.random(seat.actions.size)
-        action = int((score if mask is None else np.where(seat.allowed(state, mask), score, np.inf)).argmin())
-        observation, reward, ends, cut, info = parts_of(env.step(seat.action(action)), STEP, "step", "The twin")
-        (reached, mask), age = seat.read(observation, info), age + 1
-        rows.append((state, action, -1 if ends else reached, 1.0, -float(reward)))
-        tries[state, action] += 1
-        state = reached
-        if ends or cut or age == EPISODE_STEPS:
-            (state, mask) = seat.read(*parts_of(env.reset(), RESET, "reset", "The twin"))
-            age = 0
-    return rows
+    return counted(*np.array(stepping.walk(env, seat, samples, seed), float).T, sizes)  # type: ignore[call-arg]
 
 
 def _of_run(folder: Path) -> SparseModel:
@@ -202,4 +222,4 @@ def _of_run(folder: Path) -> SparseModel:
             f"{folder}: it holds no buffer of samples. Give a run of memq or mixed_memq, with its checkpoints."
         )
     state, action, next_state, count, cost = map(torch.cat, zip(*columns, strict=True))
-    return tabulated(state, action, next_state, count, cost, (states, actions))
+    return counted(state, action, next_state, count, cost, (states, actions))

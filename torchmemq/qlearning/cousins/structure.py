@@ -16,6 +16,7 @@ from torchmemq.core.coarse import digits
 from torchmemq.core.kernels.sums import counts_by
 from torchmemq.core.settings.errors import InputError
 from torchmemq.qlearning.cousins.base import Cousin, HeldOut, Prediction, Samples, fold_of, padded
+from torchmemq.qlearning.cousins.guidance import Guides, guided, mean_steps
 from torchmemq.qlearning.cousins.part_costs import PartCosts, coarsened
 from torchmemq.qlearning.cousins.trees import TREES, Forest
 from torchmemq.qlearning.envs.view import EnvironmentView
@@ -27,6 +28,8 @@ MAX_MOVES = 2**26
 """Of all pairs together, which bounds the memory."""
 STEP_BONUS, SHARING_ROUNDS = 0.1, 6
 """The first is in nats. Steps carry over to new states, so they win a close call."""
+SORTED_CHANCES = 2**16
+"""So many levels of probability are told apart when the likeliest next states are chosen."""
 NEGLIGIBLE = 1e-3
 """A next state that is less likely than this is left out."""
 
@@ -42,13 +45,22 @@ class _Part:
     """The model of how one part moves, learned from its values ``now`` and ``then``."""
 
     def __init__(
-        self, size: int, now: Tensor, then: Tensor, action: Tensor, x: Tensor, count: Tensor, fold: Tensor
+        self,
+        size: int,
+        now: Tensor,
+        then: Tensor,
+        action: Tensor,
+        x: Tensor,
+        count: Tensor,
+        fold: Tensor,
+        of_twins: Tensor,
+        values: Tensor,
     ) -> None:
         self._size = size
         # A part that jumps, or copies the action, is better told by its new value than by its step.
         self._is_relative = bool(_entropy(then - now, action, count) < _entropy(then, action, count) + STEP_BONUS)
-        distinct, label = (then - now * self._is_relative).unique(return_inverse=True)
-        commonest = counts_by(label, count, len(distinct)).argsort(descending=True, stable=True)[:MAX_STEPS]
+        distinct, stepped = (then - now * self._is_relative).unique(return_inverse=True)
+        commonest = counts_by(stepped, count, len(distinct)).argsort(descending=True, stable=True)[:MAX_STEPS]
         self._outcomes = distinct[commonest].sort().values
         every_outcome = torch.arange(1 - size, size, device=now.device)
         self._nearest = torch.bucketize(2 * every_outcome, self._outcomes[1:] + self._outcomes[:-1])
@@ -62,7 +74,29 @@ class _Part:
             chances = shares.sum(0)
         row, label = possible.nonzero(as_tuple=True)
         self.forest = Forest(x[row], label, shares[row, label], fold[row], len(self._outcomes))
-        self.held_out = (self.forest.held_out(x, fold) * fits).sum(-1)
+        is_known = self._known_without_fold(distinct, stepped, count, fold)[fold]
+        guides = Guides(self._steps(now), of_twins, values)
+        self.guidance, chances = guided(self.forest.held_out(x, fold), guides, then - now, count, fold)
+        self.held_out = (chances * fits * is_known).sum(-1)
+
+    def _steps(self, now: Tensor) -> Tensor:
+        """Return the step ``[row, outcome]`` that each outcome makes, within the part's limits."""
+        return (self.lands(now[:, None], torch.arange(len(self._outcomes), device=now.device)) - now[:, None]).float()
+
+    def chances(self, x: Tensor, pair: Tensor, now: Tensor, of_twins: Tensor, values: Tensor) -> Tensor:
+        """Return the probabilities ``[row, outcome]``. The last three arguments are by pair, and each row has its ``pair``."""
+        chances = self.forest.chances(x)
+        if self.guidance is None:
+            return chances
+        return self.guidance.applied(chances, Guides(self._steps(now)[pair], of_twins[pair], values[pair]))
+
+    def _known_without_fold(self, distinct: Tensor, label: Tensor, count: Tensor, fold: Tensor) -> Tensor:
+        """Flag ``[fold, outcome]`` where the other folds alone would have chosen the outcome. Only these may earn credit."""
+        by_fold = counts_by(fold * len(distinct) + label, count, TREES * len(distinct)).view(TREES, -1)
+        elsewhere = by_fold.sum(0) - by_fold
+        commonest = elsewhere.argsort(dim=1, descending=True, stable=True)[:, :MAX_STEPS]
+        is_chosen = torch.zeros_like(elsewhere, dtype=torch.bool).scatter(1, commonest, True) & (elsewhere > 0)
+        return is_chosen[:, torch.searchsorted(distinct, self._outcomes)]
 
     def lands(self, now: Tensor, label: Tensor) -> Tensor:
         outcome = self._outcomes.index_select(0, label)
@@ -81,6 +115,9 @@ class StructureCousin(Cousin):
 
     action_parts: tuple[int, ...] = ()
     """Of the leader's terms: the actions, and the contexts."""
+    guides: Sequence[Cousin] = ()
+    """The twins of the same buffer that know of moves. They are fitted before this cousin."""
+    _moves: Sequence[_Part] = ()
 
     def __init__(self, parts: Sequence[int] | None = None) -> None:
         if parts is not None and not (isinstance(parts, Sequence) and all(isinstance(n, int) and n > 0 for n in parts)):
@@ -110,6 +147,9 @@ class StructureCousin(Cousin):
             [levels[column] for levels, column in zip(self._levels, values.T, strict=True)], dim=-1
         )
 
+    def _of_twins(self, state: Tensor, action: Tensor) -> Tensor:
+        return mean_steps(self.guides, state, action, self._sizes[: len(self.parts or (1,))], self._actions)
+
     def fit(self, samples: Samples) -> None:
         state_sizes, self._actions = self.parts or (samples.states,), samples.actions
         self._sizes = (*state_sizes, *(self.action_parts or (samples.actions,)))
@@ -123,18 +163,24 @@ class StructureCousin(Cousin):
         probability = torch.ones_like(samples.cost)
         if self._ending:
             probability = self._ending.held_out(x, fold).gather(1, goes_on.long()[:, None])[:, 0]
-        self._moves: list[_Part] = []
+        self._moves = []
         values = values[goes_on]
         x = x[goes_on]
         fold = fold[goes_on]
         count = samples.count[goes_on]
         after = digits(samples.next_state[goes_on], state_sizes)
-        for now, then, size in zip(values.T, after, self._sizes, strict=False) if len(x) else ():
-            part = _Part(size, now, then, samples.action[goes_on], x, count, fold)
-            self._moves.append(part)
+        by_part = self._of_twins(samples.state[goes_on], samples.action[goes_on])
+        for now, then, size, of_twins in zip(values.T, after, self._sizes, by_part, strict=False) if len(x) else ():
+            part = _Part(size, now, then, samples.action[goes_on], x, count, fold, of_twins, values.float())
+            self._moves = [*self._moves, part]
             probability[goes_on] *= part.held_out
             x = torch.cat([x, part.label(now, then)[:, None]], dim=1)
         self._held_out = HeldOut(probability, self._costs.held_out[pair])
+
+    def measures(self) -> dict[str, float]:
+        """Return how many parts the twins guide, if there are twins."""
+        parts = sum(part.guidance is not None and part.guidance.uses_twins for part in self._moves)
+        return {"guided_parts": parts} if self.guides else {}
 
     def held_out(self, samples: Samples) -> HeldOut:
         return self._held_out
@@ -149,8 +195,9 @@ class StructureCousin(Cousin):
         ends = ends.where(ends > NEGLIGIBLE, 0) if self._moves else torch.ones_like(ends)
         chance = torch.ones_like(ends)
         most_ways = max(4, min(MAX_OUTCOMES, MAX_MOVES // math.prod(self._sizes)))
-        for part, column, size in zip(self._moves, values.T, self._sizes, strict=False):
-            branches = chance[:, None] * part.forest.chances(x)
+        by_part = self._of_twins(state, action)
+        for part, column, size, of_twins in zip(self._moves, values.T, self._sizes, by_part, strict=False):
+            branches = chance[:, None] * part.chances(x, pair, column, of_twins, values.float())
             row, label = _likeliest(branches, pair, len(state), most_ways)
             pair, chance = pair.index_select(0, row), branches.take(row * branches.shape[1] + label)
             now = column.contiguous().index_select(0, pair)
@@ -170,8 +217,9 @@ def _likeliest(branches: Tensor, pair: Tensor, pairs: int, most_ways: int) -> tu
     ways = pair.index_select(0, row).bincount()
     if int(ways.max()) <= most_ways:
         return row, label
-    by_chance = branches[row, label].argsort(descending=True, stable=True)
-    order = by_chance[pair[row[by_chance]].argsort(stable=True)]
-    rank = torch.arange(len(row), device=row.device) - (ways.cumsum(0) - ways)[pair[row]]
+    # One sort of whole numbers orders the ways by their pair, and then from the likeliest down.
+    of_row, unlikeliness = pair.index_select(0, row), (1 - branches[row, label]) * (SORTED_CHANCES - 1)
+    keys, order = (of_row * SORTED_CHANCES + unlikeliness.long()).sort(stable=True)
+    rank = torch.arange(len(row), device=row.device) - (ways.cumsum(0) - ways).index_select(0, keys // SORTED_CHANCES)
     kept = order[rank < most_ways]
     return row[kept], label[kept]

@@ -1,40 +1,63 @@
 """A twin is a user's simulator, or what an earlier agent has seen: right in kind, and wrong in its details."""
 
 import copy
+import os
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from torchmemq.core.settings.errors import InputError
-from torchmemq.qlearning.cousins import sources
-from torchmemq.qlearning.cousins.base import Cousin, Prediction, padded, ragged
+from torchmemq.qlearning.cousins import slips, sources
+from torchmemq.qlearning.cousins.base import FOLDS, HeldOut, Samples, SparseCousin, fold_of
 from torchmemq.qlearning.envs.view import EnvironmentView
-from torchmemq.qlearning.tables.sparse_model import SparseModel
+from torchmemq.qlearning.tables.sparse_model import Lookup, SparseModel
 
 SAMPLES = 100_000
 
 
-class Twin(Cousin):
-    """A twin is read once, when the agent is made, and is never fitted to the real samples.
+def checked_budget(samples: Any) -> int:
+    if not isinstance(samples, int) or samples < 1:
+        raise InputError(f"samples={samples!r}: give the number of steps to take in the simulator.")
+    return samples
+
+
+class Twin(SparseCousin):
+    """A twin is read once, when the agent is made. All that it learns from the real samples is whether actions slip.
 
     Args:
-        source: a ``FiniteModel``, a Gymnasium environment, a ``MEMQ`` agent, or the folder of a stored run.
+        source: a ``FiniteModel``, a Gymnasium environment, a ``MEMQ`` agent, the folder of a stored run, or a function
+            ``step(observation, action, rng)`` that returns the next observation, the reward, and whether it terminated.
         samples: how many steps to take in a simulator that has no model.
     """
 
+    is_record = False
+    """Whether the source is what an earlier agent has seen. Its samples may then be pooled with the real ones."""
+    _confusion: Tensor | None = None
+    _lookup: Lookup | None = None
+
     def __init__(self, source: Any, samples: int = SAMPLES, name: str = "twin") -> None:
-        if not isinstance(samples, int) or samples < 1:
-            raise InputError(f"samples={samples!r}: give the number of steps to take in the simulator.")
-        self._source, self._budget, self._name = sources.checked(source), samples, str(name)
+        self._source, self._budget, self._name = sources.checked(source), checked_budget(samples), str(name)
         self._table: SparseModel | None = None
+        self.is_record = hasattr(source, "as_twin") or isinstance(source, str | os.PathLike)
 
     @property
     def name(self) -> str:
         return self._name
 
     @property
+    def is_twin(self) -> bool:
+        return True
+
+    @property
     def samples_taken(self) -> int:
         return self._table.samples if self._table else 0
+
+    @property
+    def record(self) -> SparseModel:
+        """Return the twin's model, on the CPU."""
+        assert self._table is not None
+        return self._table.to(torch.device("cpu"))
 
     def __deepcopy__(self, memo: Any) -> "Twin":
         """Copy shallowly: a twin's table never changes, and a user's simulator may not be fit to copy."""
@@ -45,6 +68,7 @@ class Twin(Cousin):
             self._table, self._source = sources.read(self._source, env, self._budget), None
         ours, theirs = tuple(env.spaces[1:3]), self._table.sizes
         sources.check_sizes(self.name, theirs, ours)
+        self._lookup = self._lookup or self.record.lookup()
         twin = copy.copy(self)
         twin._table = self._table.to(env.batch.device)
         return twin
@@ -54,10 +78,36 @@ class Twin(Cousin):
         pair = state * self._table.sizes[1] + action
         return self._table.first[pair + 1] > self._table.first[pair]
 
-    def predict(self, state: Tensor, action: Tensor) -> Prediction:
+    def _by_action(self, samples: Samples) -> Tensor | None:
+        """Return the probability ``[row, action]`` of each transition under each action, if samples are enough to learn slips."""
+        assert self._lookup is not None
+        if samples.actions**2 > samples.count.sum() or samples.actions == 1:
+            return None
+        pairs = samples.state[:, None] * samples.actions + torch.arange(samples.actions)
+        return self._lookup.probability_of(pairs, samples.next_state[:, None])
+
+    def fit(self, samples: Samples) -> None:
+        on_cpu = samples.cpu()
+        by_action = self._by_action(on_cpu)
+        confusion = None if by_action is None else slips.confusion_of(by_action, on_cpu)
+        self._confusion = None if confusion is None else confusion.to(samples.state.device)
+
+    def held_out(self, samples: Samples) -> HeldOut:
+        assert self._lookup is not None
+        is_known, samples = self.knows(samples.state, samples.action).cpu(), samples.cpu()
+        table, pair = self.record, samples.state * samples.actions + samples.action
+        probability, cost = self._lookup.probability_of(pair, samples.next_state), table.cost[pair]
+        if self._confusion is not None and (by_action := self._by_action(samples)) is not None:
+            for is_tested in fold_of(samples, FOLDS) == torch.arange(FOLDS)[:, None]:
+                others = samples.where(~is_tested)
+                if len(others.state) and (confusion := slips.confusion_of(by_action[~is_tested], others)) is not None:
+                    pairs, shares = slips.shares_of(table, *samples.where(is_tested)[:2], confusion)
+                    probability[is_tested] = (by_action[is_tested] * shares).sum(-1)
+                    cost[is_tested] = (table.cost[pairs] * shares).sum(-1)
+        return HeldOut(probability.where(is_known, torch.nan), cost.where(is_known, torch.nan))
+
+    def sparse_prediction(self, state: Tensor, action: Tensor, sizes: tuple[int, int]) -> SparseModel:
         assert self._table is not None
-        table = self._table
-        pair = state * table.sizes[1] + action
-        asked, way = ragged(table.first[pair + 1] - table.first[pair])
-        entry = table.first[pair][asked] + way
-        return padded(table.cost[pair], asked, table.next_state[entry], table.probability[entry])
+        if self._confusion is None:
+            return self._table.rows(state * self._table.sizes[1] + action)
+        return slips.slipping(self._table, state, action, self._confusion)

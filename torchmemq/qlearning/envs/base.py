@@ -92,6 +92,8 @@ class Environment(Problem):
     how_to_shrink = "Lower trainer.steps or trainer.streams."
     recorded: ClassVar[bool] = False
     """Whether the problem is a record, which a learner goes through in ``train_fused``."""
+    single_agent: ClassVar[bool] = False
+    """Whether it has one agent under any settings. Our local learner then takes no random actions by default."""
     rewards: bool = False
     """Whether the problem is stated in rewards. Learners always see costs; results are shown in the problem's sign."""
     action_mask: Tensor

@@ -108,6 +108,7 @@ class FactoredMdp(Environment):
     """Every ``episode_steps`` each stream is cut short, and starts anew in any state."""
 
     evaluator = "torchmemq.qlearning.evaluation.finite:RuleEvaluator"
+    single_agent = True
     pictures = "torchmemq.qlearning.policy_maps:sections"
     defaults: ClassVar[dict[str, Any]] = {"trainer": {"steps": 400, "streams": 20}}
     saved = ("state", "clock")

@@ -15,6 +15,7 @@ _PLAIN, _outcome = (int, float), tuple.__new__
 
 class Gym(Episodic):
     Settings = EpisodicSettings
+    single_agent = True
 
     @classmethod
     def make(cls, settings: Any) -> Any:

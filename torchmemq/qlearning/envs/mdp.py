@@ -55,6 +55,7 @@ class FiniteMdp(Environment):
     """All runs share the MDP. Every ``episode_steps`` each stream is cut short and starts anew, so as to explore."""
 
     Settings = MdpSettings
+    single_agent = True
     evaluator = "torchmemq.qlearning.evaluation.finite:FiniteEvaluator"
     saved = ("state", "clock")
 

@@ -6,14 +6,16 @@ from typing import Any
 from torch import Tensor
 
 from torchmemq.core.compute.batch import Batch
+from torchmemq.core.settings.errors import InputError
 from torchmemq.qlearning.envs.base import Environment, Spaces
 from torchmemq.qlearning.envs.contexts import InContext, context_of
 from torchmemq.qlearning.envs.joint import DEFAULT_CONTEXT, mask_by_context
+from torchmemq.qlearning.envs.simulators import Ranged, source_of
 
 KNOWN = (
     *("step_m", "gain_mw", "first_guess", "states_at"),
     *("choices", "serving_slots", "hear_neighbours", "points_m"),
-    *("radio_plan", "state_parts", "bins", "absent_state"),
+    *("radio_plan", "state_parts", "bins", "codecs", "absent_state"),
 )
 """The members of the protocols in ``sensing.py``, the network's plan for its leader, and how states are numbered."""
 
@@ -45,7 +47,7 @@ def view_of(env: AnyEnvironment, twins: Sequence[Mapping[str, Any]] = ()) -> Env
     view = EnvironmentView(env.settings.name, env.spaces, env.batch, env.action_mask, **known)
     view.context = context_of(env)
     view._foreseen = getattr(env, "foreseen", None)
-    view.simulators = lambda: [env.simulator(changes, n) for n, changes in enumerate(twins, 1)]
+    view.simulators = lambda: [source_of(env, changes, n) for n, changes in enumerate(twins, 1)]
     return view
 
 
@@ -56,9 +58,17 @@ def view_of_terms(env: EnvironmentView) -> EnvironmentView:
     parts = {"state_parts": getattr(env, "state_parts", ()), "action_parts": (actions, contexts)}
     view = EnvironmentView(env.name, spaces, env.batch, mask, absent_state=env.absent_state, **parts)
     view.simulators = lambda: [
-        InContext(twin, env.context) for twin in env.simulators() if isinstance(twin, Environment)
+        _in_context(twin, env) for twin in env.simulators() if isinstance(twin, Environment | Ranged)
     ]
     return view
+
+
+def _in_context(twin: Environment | Ranged, env: EnvironmentView) -> InContext | Ranged:
+    if isinstance(twin, Ranged):
+        return twin._replace(make=lambda **values: _in_context(twin.make(**values), env))
+    if not isinstance(twin, Environment):
+        raise InputError("cousins.twins: a leader's family must step all the agents. Give ranges of env's settings.")
+    return InContext(twin, env.context)
 
 
 def for_the_scout(view: EnvironmentView) -> Any:

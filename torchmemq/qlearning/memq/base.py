@@ -55,6 +55,10 @@ class LocalLearner(Stateful, ABC, Generic[AnyTable]):
         """Do the work on the buffer that is due after the ``steps`` up to this one."""
 
     @abstractmethod
+    def learned_by_steps(self) -> tuple[AnyTable, Tensor]:
+        """Return the table that takes a Q-learning step for each real sample, and its learning rates by visits."""
+
+    @abstractmethod
     def next_plan(self, step: int) -> int:
         """Return a step from this one on, before which ``plan`` would change no table."""
 

@@ -30,13 +30,15 @@ class Blocks:
         keys: Tensor,
         gamma: float,
         rising: float = 1.0,
+        rates: Tensor | None = None,
     ) -> None:
+        self._rates = schedules.rates(0) if rates is None else rates
         self._table, self._acting, self._schedules, self._rule = table, acting, schedules, (rising, gamma)
         self._keys = keys, keys[:, None][:, :0].contiguous() if acting.ties is None else acting.ties[:, None]
 
     def _tables(self) -> tuple[Tensor, ...]:
         assert self._table.visits is not None
-        return self._table.values, self._table.visits, self._table.action_mask, *self._keys, self._schedules.rates(0)
+        return self._table.values, self._table.visits, self._table.action_mask, *self._keys, self._rates
 
     def on_mdp(self, env: FiniteMdp, start: int, stop: int, *, recorded: bool = False) -> Tensor:
         """Returns ``[run, sample, 2]`` if ``recorded``: each sample's state·actions + action, and its next state."""

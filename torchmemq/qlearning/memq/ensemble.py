@@ -148,6 +148,9 @@ class EnsembleMemq(LocalLearner[AnyTable]):
         real.update(state, action, target, rates)
         self.plan(step)
 
+    def learned_by_steps(self) -> tuple[AnyTable, Tensor]:
+        return self.tables[0], self.schedules.rates(0)
+
     def next_plan(self, step: int) -> int:
         if self.settings.backup == "sampled" or self.settings.choose_from:
             return step

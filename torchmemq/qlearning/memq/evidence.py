@@ -1,9 +1,10 @@
-"""Weighs cousins by cross-validation on the real samples. With N the counts,
+"""Weighs cousins by cross-validation on the real samples. With N the counts, the next state is predicted by
 
     P(s′ | s, a) = (N(s, a, s′) + κ·Σₖ wₖ·Pₖ(s′ | s, a)) / (N(s, a) + κ)
 
-and costs alike, with weights and a strength κ of their own. The last cousin knows nothing: it leads to any state, at the
-mean cost. It also answers for a cousin wherever that has nothing to say. The weights are found on the CPU.
+which is the posterior mean under a Dirichlet prior. Costs have weights and a strength κ of their own. The last cousin
+knows nothing: it leads to any state, at the mean cost. Its weight is what the others fail to explain. It also answers
+for a cousin wherever that has nothing to say. The weights are found on the CPU.
 """
 
 from typing import NamedTuple
@@ -11,18 +12,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchmemq.qlearning.cousins.base import Samples
+from torchmemq.qlearning.cousins.base import PRICE, ROUNDS, Samples
 
 STRENGTHS = 4.0 ** torch.arange(-4, 11, dtype=torch.float32, device="cpu")
 """The last is finite, so that the counts win in the end."""
-ROUNDS, STANDARD_ERRORS, LEAST_REPEATS = 30, 1.0, 3
-PRICE = 3.0
-"""In nats: what a cousin must add to the others' log-likelihood to get any weight."""
-FIXED_SHARE = 0.6
-"""Of the weight that twins would have without the learned cousins, they keep at least this much.
-
-A learned cousin has its own noise in each action, which hides the small gaps between actions. The likelihood does not see that.
-"""
+STANDARD_ERRORS = 1.0
+"""The one-standard-error rule of cross-validation: the simpler model is kept unless it is worse by so many."""
+LEAST_REPEATS = 3
+"""So many pairs must have been seen twice before a strength counts as tested."""
 
 
 class MixturePrior(NamedTuple):
@@ -40,31 +37,59 @@ def _mixture(likelihood: Tensor, count: Tensor, allowed: Tensor) -> tuple[Tensor
     return weights, (weights @ likelihood).log().double() @ count.double()
 
 
-def _weights(likelihood: Tensor, count: Tensor, allowed: Tensor) -> Tensor:
-    """Weigh the ``allowed`` cousins, by backward elimination: drop a model that adds under ``PRICE`` nats."""
-    each = torch.arange(len(likelihood), device=count.device)
+def _weights(likelihood: Tensor, count: Tensor, is_fixed: list[bool]) -> Tensor:
+    """Weigh the cousins by backward elimination: drop a model that adds under ``PRICE`` nats.
+
+    The price guards against choosing by chance. A twin that is left alone was not chosen, and so pays none.
+    """
+    each, allowed = torch.arange(len(likelihood), device=count.device), torch.ones_like(likelihood[:, 0])
     while True:
         present = allowed[:-1].nonzero()
         sets = torch.cat([allowed[None], allowed * (present != each)])
         weights, fits = _mixture(likelihood, count, sets)
-        if not len(present) or fits[0] - fits[1:].max() > PRICE:
+        is_lone_twin = len(present) == 1 and is_fixed[int(present)]
+        if not len(present) or is_lone_twin or fits[0] - fits[1:].max() > PRICE:
             return weights[0]
         allowed = sets[1 + fits[1:].argmax()]
 
 
+def likelihoods(samples: Samples, held_out: list[Tensor]) -> Tensor:
+    """Return each cousin's probability of each transition as ``[cousin + 1, row]``. The last cousin knows nothing."""
+    ignorant = 1 / (samples.states + 1)
+    return torch.stack([*held_out, torch.full_like(samples.cost, ignorant)]).nan_to_num(ignorant)
+
+
 def transition_prior(samples: Samples, held_out: list[Tensor], is_fixed: list[bool]) -> MixturePrior:
-    """Fit the prior to each cousin's held-out probability of each transition. One that ``is_fixed`` was not learned from them."""
-    count, ignorant = samples.count.float(), 1 / (samples.states + 1)
-    likelihood = torch.stack([*held_out, torch.full_like(count, ignorant)]).nan_to_num(ignorant)
-    weights = _weights(likelihood, count, torch.ones_like(likelihood[:, 0]))
-    if any(is_fixed) and not all(is_fixed):
-        given = count.new_tensor([*is_fixed, False])
-        of_given = _weights(likelihood, count, count.new_tensor([*is_fixed, True])) * given * FIXED_SHARE
-        weights = weights * (1 - of_given.sum()) + of_given
+    """Fit the prior to each cousin's held-out probability of each transition. One that ``is_fixed`` was not learned."""
+    count, likelihood = samples.count.float(), likelihoods(samples, held_out)
+    weights = _weights(likelihood, count, is_fixed)
     pair, _, visits = samples.pairs()
     strengths = STRENGTHS.to(count)[:, None]
     left_one_out = (count - 1 + strengths * (weights @ likelihood)) / (visits[pair] - 1 + strengths)
     return _checked_prior(weights, strongest(-left_one_out.log(), count), visits)
+
+
+def concentration(samples: Samples) -> float:
+    """Return the α for which a pair with n samples shows a new next state with the probability α / (n + α).
+
+    This is the Chinese restaurant process. It is fitted to the number of such events so far, and one more.
+    """
+    visits, candidates = samples.pairs()[2].cpu().double(), 2.0 ** torch.arange(-10, 11, 0.5, dtype=torch.float64)
+    sizes, pairs_of_size = visits.unique(return_counts=True)
+    expected = (candidates[:, None] + sizes).digamma() - (candidates[:, None] + 1).digamma()
+    events = len(samples.state) - len(visits) + 1
+    return float(candidates[(candidates * (expected @ pairs_of_size.double()) - events).abs().argmin()])
+
+
+def actions_do_not_matter(samples: Samples, by_other_actions: Tensor) -> bool:
+    """Say whether the samples of a state's other actions predict a pair as well as that pair's further samples do.
+
+    Pooling is all or nothing. Pooling a little would shrink what an action does to the future but not what it costs now,
+    and make the plan short-sighted.
+    """
+    is_tested = (samples.pairs()[2] > 1).sum() >= LEAST_REPEATS
+    prior = transition_prior(samples, [by_other_actions], [False])
+    return bool(is_tested and prior.weights[0] > 0.5 and prior.strength == STRENGTHS[-1])
 
 
 def _checked_prior(weights: Tensor, strength: Tensor, visits: Tensor) -> MixturePrior:
@@ -73,12 +98,7 @@ def _checked_prior(weights: Tensor, strength: Tensor, visits: Tensor) -> Mixture
     return MixturePrior(weights, strength.clamp(max=1) if is_untested else strength)
 
 
-def certain_prior(samples: Samples) -> MixturePrior:
-    """Return the prior that is one cousin, which is known to be right."""
-    return MixturePrior(samples.cost.new_tensor([1.0, 0.0]), STRENGTHS[-1].to(samples.cost))
-
-
-def _is_clearly_worse(extra_loss: Tensor, weight: Tensor) -> Tensor:
+def is_clearly_worse(extra_loss: Tensor, weight: Tensor) -> Tensor:
     """Say whether the sum of ``extra_loss[..., row]`` is positive beyond its noise."""
     total = extra_loss @ weight
     return total > STANDARD_ERRORS * (extra_loss.square() @ weight.square()).sqrt()
@@ -87,7 +107,7 @@ def _is_clearly_worse(extra_loss: Tensor, weight: Tensor) -> Tensor:
 def strongest(loss: Tensor, weight: Tensor) -> Tensor:
     """Return the greatest strength whose ``loss[strength, row]`` is not clearly worse than the best one's."""
     best = (loss - loss[-1]).matmul(weight).argmin()
-    is_beyond = _is_clearly_worse(loss - loss[best], weight) & (torch.arange(len(loss), device=loss.device) > best)
+    is_beyond = is_clearly_worse(loss - loss[best], weight) & (torch.arange(len(loss), device=loss.device) > best)
     return STRENGTHS.to(loss.device)[(is_beyond.cumsum(0) == 0).sum() - 1]
 
 
@@ -109,27 +129,41 @@ def _least_squares_weights(guesses: Tensor, cost: Tensor, weight: Tensor) -> Ten
 
 def mean_cost(samples: Samples) -> float:
     cost, count = samples.cost.cpu(), samples.count.cpu()
-    return float(((cost.double() * count).sum() / count.sum()).float())
+    return float(((cost.double() * count).sum() / count.sum().clamp(min=1)).float())
+
+
+def cost_guesses(samples: Samples, held_out: list[Tensor]) -> Tensor:
+    """Return each cousin's cost of each transition's pair as ``[row, cousin + 1]``. The last cousin says the mean."""
+    mean = mean_cost(samples)
+    return torch.stack([*held_out, torch.full_like(samples.cost, mean)], dim=-1).double().nan_to_num(mean)
+
+
+def cost_noise(samples: Samples) -> float:
+    """Return the variance of a cost around its pair's mean, pooled over the pairs."""
+    _, row, visits = samples.pairs()
+    return float((samples.cost_variance[row].cpu().double() * visits.cpu()).sum() / max(1, int((visits - 1).sum())))
 
 
 def cost_prior(samples: Samples, held_out: list[Tensor], is_fixed: list[bool]) -> MixturePrior:
     """Fit the prior to each cousin's held-out cost of each transition's pair.
 
     A cousin that ``is_fixed``, and not learned, may know of costs that no sample has shown yet. So these share all the
-    weight, unless that is clearly worse.
+    weight, unless that is clearly worse. Failing that, the cousin that knows nothing has all of it, or else none.
     """
     _, row, visits = samples.pairs()
-    cost, visits, mean = samples.cost[row].double(), visits.double(), mean_cost(samples)
-    guesses = torch.stack([*(each[row] for each in held_out), torch.full((len(row),), mean)], dim=-1).double()
-    guesses = guesses.nan_to_num(mean)
+    cost, visits, guesses = samples.cost[row].double(), visits.double(), cost_guesses(samples, held_out)[row]
     weights = _least_squares_weights(guesses, cost, visits)
-    if any(is_fixed):
-        given = torch.tensor([*is_fixed, False], device=cost.device)
-        of_given = torch.zeros_like(weights).masked_scatter(
-            given, _least_squares_weights(guesses[:, given], cost, visits)
-        )
-        extra_loss = (guesses @ of_given - cost).square() - (guesses @ weights - cost).square()
-        weights = weights if _is_clearly_worse(extra_loss, visits) else of_given
+    # Where all costs are equal, the mean is no sign of ignorance.
+    only_the_mean = [False] * len(is_fixed) + [bool(cost.max() > cost.min())]
+    for flags in ([*is_fixed, False], only_the_mean, [True] * len(is_fixed) + [False]):
+        if any(flags):
+            among = torch.tensor(flags, device=cost.device)
+            simpler = torch.zeros_like(weights).masked_scatter(
+                among, _least_squares_weights(guesses[:, among], cost, visits)
+            )
+            if not is_clearly_worse((guesses @ simpler - cost).square() - (guesses @ weights - cost).square(), visits):
+                weights = simpler
+                break
 
     # The mean squared error of a sample that is predicted by the others of its pair and by the cousins.
     strengths, miss = STRENGTHS.to(cost)[:, None], guesses @ weights - cost

@@ -64,8 +64,19 @@ def local_memq(
     asked = [*named_cousins(cousins, env), *models, *[AnyAction()] * (by_evidence and cousins.pool_actions)]
     by_buffer = [[fitting for cousin in asked if (fitting := cousin.for_problem(env, run))] for run, _ in ptt.buffers()]
     if by_evidence:
+        # In a team, what an agent has not seen depends on the others, and its own hopes would mislead them.
+        is_alone = spaces.agents == 1
         return MixturePlanner(
-            cousins, gamma, schedules, ptt, make_table, by_buffer, samples, optimistic_value, env.absent_state
+            cousins,
+            gamma,
+            schedules,
+            ptt,
+            make_table,
+            by_buffer,
+            samples,
+            optimistic_value,
+            env.absent_state,
+            seeks=is_alone,
         )
     parts: dict[str, Any] = {
         "settings": cousins,

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchmemq.core.storage.stateful import Stateful
-from torchmemq.qlearning.cousins.base import Cousin, Samples, checked_prediction
+from torchmemq.qlearning.cousins.base import Cousin, Samples, checked_prediction, fit_to
 from torchmemq.qlearning.memq import rules
 from torchmemq.qlearning.tables.dense import DenseTable
 from torchmemq.qlearning.tables.ptt import EstimatedPTT
@@ -26,8 +26,7 @@ class ModelBackups(Stateful):
             samples = Samples(*ptt.transitions(buffer), ptt.states, table.actions)
             if not len(samples.state):
                 continue
-            with torch.enable_grad():
-                cousin.fit(samples)
+            fit_to(cousin, samples)
             q = table.values[run, agents]
             valid = table.action_mask[run].expand_as(table.values[run])[agents]
             state, action = (valid[0] if self.knows_unseen else _seen(samples, valid[0])).nonzero(as_tuple=True)

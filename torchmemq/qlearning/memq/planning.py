@@ -8,9 +8,10 @@ import torch
 from torch import Tensor
 
 from torchmemq.core.kernels.sums import counts_by
-from torchmemq.qlearning.cousins.base import PAIRS_AT_ONCE, Cousin, Samples, checked_prediction
+from torchmemq.qlearning.cousins.base import Samples
 from torchmemq.qlearning.kernels.planning import backups, greedy, merged, swept
-from torchmemq.qlearning.tables.sparse_model import SparseModel, offsets_of
+from torchmemq.qlearning.memq.evidence import mean_cost
+from torchmemq.qlearning.tables.sparse_model import SparseModel, end_to_end, offsets_of
 
 TOLERANCE, ROUNDING = 1e-3, 1e-6
 """Planning stops once the values are within this share of their spread, or as near as float32 can tell."""
@@ -18,41 +19,15 @@ SWEEPS_PER_POLICY, LEAST_ROUNDS = 16, 200
 """A reward may move back by only one state in a round, so that many are allowed at any discount."""
 
 
-def counted(samples: Samples) -> tuple[SparseModel, Tensor]:
-    """Return the model of the samples alone, and each pair's count."""
-    pair = samples.state * samples.actions + samples.action
-    pairs = samples.states * samples.actions
+def counted(samples: Samples, place: Tensor, states: int) -> SparseModel:
+    """Return the model of the samples alone, with a row for each pair of the ``states`` that have a ``place``."""
+    pair, pairs = place[samples.state] * samples.actions + samples.action, states * samples.actions
     visits = counts_by(pair, samples.count, pairs).float()
     row = pair.argsort(stable=True)
     probability = samples.count[row] / visits[pair[row]]
     cost = torch.zeros_like(visits).index_put((pair,), samples.cost)
     first = offsets_of(pair.bincount(minlength=pairs))
-    return SparseModel(
-        first, samples.next_state[row].int(), probability, cost, (samples.states, samples.actions)
-    ), visits
-
-
-def predicted(cousin: Cousin, asked: Tensor, *, with_moves: bool) -> SparseModel:
-    """Return the cousin's model of the pairs ``asked[state, action]`` that it knows. Without moves, each pair terminates."""
-    states, actions = asked.shape
-    pair = asked.flatten().nonzero()[:, 0]
-    pair = pair[cousin.knows(pair // actions, pair % actions)]
-    cost = torch.zeros(asked.numel(), device=pair.device)
-    lengths = pair.new_zeros(asked.numel())
-    next_states, probabilities = [pair.new_zeros(0).int()], [cost[:0]]
-    for some in pair.split(PAIRS_AT_ONCE) if len(pair) else ():
-        if with_moves:
-            cost[some], next_state, probability = checked_prediction(cousin, some // actions, some % actions, states)
-        else:
-            cost[some] = cousin.costs(some // actions, some % actions, states)
-            next_state = some.new_full((len(some), 1), -1)
-            probability = cost.new_ones(len(some), 1)
-        is_move = probability > 0
-        move = is_move.flatten().nonzero()[:, 0]
-        lengths[some] = is_move.sum(-1)
-        next_states.append(next_state.take(move).int())
-        probabilities.append(probability.take(move))
-    return SparseModel(offsets_of(lengths), torch.cat(next_states), torch.cat(probabilities), cost, (states, actions))
+    return SparseModel(first, samples.next_state[row], probability, cost, samples[-2:], visits=visits)
 
 
 class Blended(NamedTuple):
@@ -66,24 +41,41 @@ class Blended(NamedTuple):
     chance: Tensor
 
 
-def blended(models: Sequence[SparseModel], shares: Sequence[Tensor], mean_cost: float, valid: Tensor) -> Blended:
-    """Mix the models by shares ``[pair, 2]``: of the moves, and of the cost. The rest goes to the cousin that knows nothing."""
-    unknown = (1 - torch.stack(list(shares)).sum(0)).clamp(min=0)
-    cost = unknown[:, 1] * mean_cost
+def blended(
+    models: Sequence[SparseModel], shares: Sequence[Tensor], samples: Samples, place: Tensor, valid: Tensor
+) -> Blended:
+    """Mix the models by shares ``[pair, 2]``: of the moves, and of the cost. Next states are renumbered by ``place``.
+
+    Where no model speaks, a pair has the mean cost of the samples, ends as often as they do, and else leads to any state.
+    """
+    unspoken = (1 - torch.stack(list(shares)).sum(0)).clamp(min=0)
+    cost = unspoken[:, 1] * mean_cost(samples)
     for model, share in zip(models, shares, strict=True):
         cost = cost + share[:, 1] * model.cost
     cost = cost.view_as(valid).masked_fill(~valid, torch.inf)
 
-    first = offsets_of(torch.cat([model.first.diff() for model in models]))
-    next_state = torch.cat([model.next_state for model in models])
-    probability = torch.cat([model.probability for model in models])
-    move_shares = torch.stack([share[:, 0] for share in shares])
-    moves = merged(move_shares, first, next_state, probability, len(valid))
-    return Blended(cost, unknown[:, 0].contiguous(), *moves)
+    rows, move_shares = end_to_end(models), torch.stack([share[:, 0] for share in shares])
+    next_place = torch.nn.functional.pad(place, (0, 1), value=-1).int()[rows.next_state]
+    goes_on = 1 - (samples.count * (samples.next_state < 0)).sum() / samples.count.sum().clamp(min=1)
+    unknown = unspoken[:, 0] * goes_on
+    if (is_outside := (next_place < 0) & (rows.next_state >= 0)).any():
+        row = rows.row_of_each_move()[is_outside]
+        unknown.index_add_(0, row % len(unknown), move_shares.take(row) * rows.probability[is_outside])
+    return Blended(cost, unknown, *merged(move_shares, rows.first, next_place, rows.probability, len(valid)))
 
 
 def backed_up(model: Blended, value: Tensor, gamma: float) -> Tensor:
     return backups(value, gamma, *model)
+
+
+def variance_of_next(model: Blended, value: Tensor) -> Tensor:
+    """Return the variance ``[state, action]`` of the next state's value. The end of an episode is worth 0."""
+    costless, level = model._replace(cost=torch.zeros_like(model.cost)), value.mean()
+    # The values are centred, or else float32 would lose the variance in the difference of two large numbers.
+    ends = 1 - backed_up(costless, torch.ones_like(value), 1.0)
+    ends = ends * (ends > TOLERANCE)
+    mean = backed_up(costless, value - level, 1.0) - ends * level
+    return (backed_up(costless, (value - level).square(), 1.0) + ends * level.square() - mean.square()).clamp(min=0)
 
 
 def most_rounds(gamma: float) -> int:
@@ -94,24 +86,28 @@ def allowed_error(value: Tensor, gamma: float) -> Tensor:
     return (value.max() - value.min()) * TOLERANCE * (1 - gamma) + value.abs().max() * ROUNDING
 
 
-def planned(model: Blended, gamma: float, guess: Tensor, most: Tensor | None = None) -> Tensor:
-    """Q as ``[state, action]``, by modified policy iteration from a ``guess`` of it, with ``most`` as its upper limit."""
+def planned(model: Blended, gamma: float, guess: Tensor) -> Tensor:
+    """Return Q as ``[state, action]``, by modified policy iteration from a ``guess`` of it. It is infinite where the cost is."""
     valid = model.cost < torch.inf
     value = greedy(guess.masked_fill(~valid, torch.inf))[0]
-    ceiling = torch.full_like(value, torch.inf) if most is None else most.amin(-1)
+    no_ceiling = torch.full_like(value, torch.inf)
     # If nothing terminates, a shift of all values changes no choice, and MacQueen's bounds give it at once.
     goes_on = backed_up(model._replace(cost=torch.zeros_like(guess)), torch.ones_like(value), 1.0)
-    never_ends = most is None and bool(goes_on.where(valid, 1).min() > 1 - 1e-4)
+    never_ends = bool(goes_on.where(valid, 1).min() > 1 - 1e-4)
     for _ in range(most_rounds(gamma)):
-        least, action = greedy(backed_up(model, value, gamma))
-        before, value = value, least.minimum(ceiling)
+        before, (value, action) = value, greedy(backed_up(model, value, gamma))
         low, high = (value - before).aminmax()
         shift = (low + high) / 2 * never_ends
         value = value + shift * gamma / (1 - gamma)
         if torch.maximum(high - shift, shift - low) <= allowed_error(value, gamma):
             break
-        value = swept(value, action, ceiling, SWEEPS_PER_POLICY, gamma, *model)
-    q = backed_up(model, value, gamma)
-    q = q if most is None else q.minimum(most)
-    # A mask may widen, so a masked entry is its state's worst, and not infinite.
-    return q.where(valid, q.masked_fill(~valid, -torch.inf).amax(-1, keepdim=True))
+        value = swept(value, action, no_ceiling, SWEEPS_PER_POLICY, gamma, *model)
+    return backed_up(model, value, gamma)
+
+
+def finite(q: Tensor) -> Tensor:
+    """Put each infinite entry just behind its state's worst. A mask may widen, and then it must be a value to choose by."""
+    is_finite = q.isfinite()
+    worst = q.masked_fill(~is_finite, -torch.inf).amax(-1, keepdim=True)
+    gap = (worst.max() - q.min()) * TOLERANCE + worst.abs() * 8 * ROUNDING + 1e-30
+    return q.where(is_finite, worst + gap)

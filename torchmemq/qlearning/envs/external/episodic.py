@@ -126,6 +126,7 @@ class Episodic(Environment):
         self._copies = [self.new_copy() for _ in range(batch.runs * batch.streams)]
         self.seats = self.seats_of(self._copies[0], settings)
         self.bins, self.absent_state = getattr(settings, "bins", None), states - 1 if agents > 1 else -1
+        self.codecs = (self.seats[0].states, self.seats[0].actions) if agents == 1 else None
         self.state_parts = common_parts([seat.states for seat in self.seats])
         # A user's subclass, which is named as module:Class, may count on a seed in each reset.
         most = settings.seed_every if batch.phase == "training" and ":" not in settings.name else 1

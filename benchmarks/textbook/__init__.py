@@ -1,0 +1,1 @@
+"""``torchmemq.MEMQ`` with its defaults, on problems from textbooks, beside two textbook learners."""
