@@ -2,7 +2,7 @@
 weighting: null
 orders: null
 models: null
-# Each twin is a dict of the settings of env that it has otherwise.
+# Each twin is a dict of the settings of env that it has otherwise. A setting may be a range, as {low:2,high:8}.
 twins: []
 twin_samples: 100000
 parts: null
