@@ -79,7 +79,7 @@ class Row(NamedTuple):
 
 _DISCOUNTS = (0.95, 0.8, 0.5, 0.2)
 ROWS = {
-    "Planning on the counts": Row("benchmarks.rivals:Counts", discounts=_DISCOUNTS),
+    "Planning on the counts": Row("benchmarks.rivals:Counts", settings=(0, 1e-6, 3), discounts=_DISCOUNTS),
     "Fitted Q with a forest": Row("benchmarks.rivals:FittedQ", settings=(5, 20, 80), discounts=(0.95, 0.8)),
     "DQN": Row("benchmarks.rivals:Dqn", settings=(1e-3, 5e-3), discounts=(0.95, 0.8)),
     "`cousins=powers`": Row("memq", cousins={"weighting": "distance"}),

@@ -63,7 +63,10 @@ class Refitting(torchmemq.TabularLearner):
 
 
 class Counts(Refitting):
-    """Plans on the counts. With twins, the likeliest is a prior that is worth ``setting`` samples of each pair."""
+    """Plans on the counts. With twins, the likeliest is a prior that is worth ``setting`` samples of each pair.
+
+    Without twins, an untried action is shunned if ``setting`` is 0, and otherwise has the mean cost.
+    """
 
     def fitted(self, run: int, valid: Tensor) -> Tensor:
         samples = Samples(*self.ptt.transitions(run), *self.spaces[1:3])
@@ -84,8 +87,7 @@ class Counts(Refitting):
         model = planning.blended(
             models, [share[:, None].expand(-1, 2) for share in shares], samples, every_state, valid
         )
-        if not self.twins:
-            # Textbooks shun an action that was never tried.
+        if not self.twins and not self.settings.setting:
             is_tried = real.known.view_as(valid) & valid
             model = model._replace(cost=model.cost.masked_fill(~is_tried & is_tried.any(-1, keepdim=True), torch.inf))
         return planning.finite(planning.planned(model, self.gamma, self.table.values[run, 0]))

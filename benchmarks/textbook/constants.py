@@ -1,6 +1,8 @@
 """Halves and doubles each constant of our local learner, and shows the regret on problems that use it."""
 
+import ast
 import importlib
+import inspect
 import itertools
 from collections.abc import Iterator
 from contextlib import ExitStack
@@ -10,7 +12,7 @@ from unittest.mock import patch
 from benchmarks.harness import show
 from benchmarks.textbook import runs
 
-SEEDS = range(6)
+SEEDS = range(4)
 USED_BY = {
     ("lake", "inventory_plain", "cars"): "memq.evidence memq.doubt memq.optimism memq.mixture memq.planning memq.scope",
     ("inventory", "cars"): "cousins.structure cousins.trees cousins.part_costs cousins.ridge cousins.guidance",
@@ -27,9 +29,6 @@ MODULES = {
 
 def _constants(module: str) -> Iterator[tuple[str, float]]:
     """Yield the numbers that a module defines, and does not import."""
-    import ast
-    import inspect
-
     tree = ast.parse(inspect.getsource(MODULES[module]))
     assigned = (node for line in tree.body if isinstance(line, ast.Assign) for node in ast.walk(line.targets[0]))
     for name in (node.id for node in assigned if isinstance(node, ast.Name)):

@@ -18,6 +18,8 @@ STRENGTHS = 4.0 ** torch.arange(-4, 11, dtype=torch.float32, device="cpu")
 """The last is finite, so that the counts win in the end."""
 STANDARD_ERRORS = 1.0
 """The one-standard-error rule of cross-validation: the simpler model is kept unless it is worse by so many."""
+TWINS_STANDARD_ERRORS = 2.0
+"""A twin's costs are given up only at the usual level of significance, as few samples make a poor model in their place."""
 LEAST_REPEATS = 3
 """So many pairs must have been seen twice before a strength counts as tested."""
 
@@ -98,10 +100,11 @@ def _checked_prior(weights: Tensor, strength: Tensor, visits: Tensor) -> Mixture
     return MixturePrior(weights, strength.clamp(max=1) if is_untested else strength)
 
 
-def is_clearly_worse(extra_loss: Tensor, weight: Tensor) -> Tensor:
+def is_clearly_worse(extra_loss: Tensor, weight: Tensor, *, is_of_twins: bool = False) -> Tensor:
     """Say whether the sum of ``extra_loss[..., row]`` is positive beyond its noise."""
     total = extra_loss @ weight
-    return total > STANDARD_ERRORS * (extra_loss.square() @ weight.square()).sqrt()
+    errors = TWINS_STANDARD_ERRORS if is_of_twins else STANDARD_ERRORS
+    return total > errors * (extra_loss.square() @ weight.square()).sqrt()
 
 
 def strongest(loss: Tensor, weight: Tensor) -> Tensor:
@@ -155,13 +158,15 @@ def cost_prior(samples: Samples, held_out: list[Tensor], is_fixed: list[bool]) -
     weights = _least_squares_weights(guesses, cost, visits)
     # Where all costs are equal, the mean is no sign of ignorance.
     only_the_mean = [False] * len(is_fixed) + [bool(cost.max() > cost.min())]
-    for flags in ([*is_fixed, False], only_the_mean, [True] * len(is_fixed) + [False]):
+    twins = [*is_fixed, False]
+    for flags in (twins, only_the_mean, [True] * len(is_fixed) + [False]):
         if any(flags):
             among = torch.tensor(flags, device=cost.device)
             simpler = torch.zeros_like(weights).masked_scatter(
                 among, _least_squares_weights(guesses[:, among], cost, visits)
             )
-            if not is_clearly_worse((guesses @ simpler - cost).square() - (guesses @ weights - cost).square(), visits):
+            extra_loss = (guesses @ simpler - cost).square() - (guesses @ weights - cost).square()
+            if not is_clearly_worse(extra_loss, visits, is_of_twins=flags is twins):
                 weights = simpler
                 break
 
