@@ -1,6 +1,6 @@
-"""What weights by evidence save and cost: python -m benchmarks.evidence [samples] [harm] [perfect] [orders] [time] [size]
+"""What weights by evidence save and cost: python -m benchmarks.evidence [PART ...]
 
-``cousins=powers`` is the default of the last release, bit for bit. Regret is a share of random choice's.
+The parts are samples, harm, perfect, earlier, orders, time and size. Regret is a share of random choice's.
 """
 
 import sys
@@ -41,12 +41,12 @@ def _by_budget(title: str, rows: dict[str, str], budgets: tuple[int, ...]) -> No
 
 def samples() -> None:
     rows = {env: f"env={env} cousins=powers" for env in ("harvesting", "scheduling")}
-    _by_budget("The last release, by real samples", rows, (100_000, 400_000))
+    _by_budget("`cousins=powers`, by real samples", rows, (100_000, 400_000))
 
 
 def harm() -> None:
     rows = {
-        "The last release": "env=mdp cousins=powers",
+        "`cousins=powers`": "env=mdp cousins=powers",
         "Ours": "env=mdp",
         "Ours, with useless cousins": f"env=mdp {USELESS}",
     }
@@ -65,6 +65,23 @@ def perfect() -> None:
 
     cells = Parallel(-1)(delayed(among_wrong_ones)(problem) for problem in few_samples.PROBLEMS.values())
     show("With a perfect twin among the wrong ones, after 500 samples", [list(few_samples.PROBLEMS), cells])
+
+
+def earlier() -> None:
+    import torchmemq
+
+    stored = {
+        "A run of 2,000 samples": "runs=1 trainer.steps=100",
+        "Four runs of 8,000": "runs=4",
+        "Two runs of 8,000, with other arrivals and gain": "runs=2 env.arrival=0.7 env.gain=2",
+    }
+    with tempfile.TemporaryDirectory() as folder:
+        rows = {"None": "env=harvesting"}
+        for n, (name, settings) in enumerate(stored.items()):
+            quiet = f"algo=memq env=harvesting seed=1000 wandb.mode=disabled trainer.report=false {settings}"
+            torchmemq.run(torchmemq.compose(*quiet.split()), Path(folder, str(n)))
+            rows[name] = f"env=harvesting cousins.twins=[{{run:'{Path(folder, str(n))}'}}]"
+        _by_budget("Harvesting with a stored run as a twin", rows, (2000, 8000))
 
 
 def orders() -> None:
@@ -132,6 +149,6 @@ def size() -> None:
 
 
 if __name__ == "__main__":
-    for part in (samples, harm, perfect, orders, time, size):
+    for part in (samples, harm, perfect, earlier, orders, time, size):
         if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
             part()

@@ -64,7 +64,7 @@ def main() -> None:
         lines = [
             [
                 f"`{module.split('.')[1]}.{name}`",
-                f"{value:g}",
+                f"{value:,}" if isinstance(value, int) else f"{value:.3g}",
                 *itertools.starmap(means, [(module, name, 0.5), (module, name, 2)]),
             ]
             for module, name, value in constants

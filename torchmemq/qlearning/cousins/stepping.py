@@ -13,8 +13,8 @@ from torchmemq.qlearning.envs.external.seat import RESET, STEP, Seat, brief, num
 
 EPISODE_STEPS = 1000
 """A walk starts anew after so many steps, so that no trap takes them all."""
-WALKS_DISCOUNT = 0.95
-"""A walk looks about twenty steps ahead for pairs that it has seldom tried."""
+WALKS_HORIZON = 20
+"""A walk looks about so many steps ahead for pairs that it has seldom tried."""
 Step = tuple[int, int, int, float, float]
 
 
@@ -23,9 +23,9 @@ def walk(env: Any, seat: Seat, samples: int, seed: int) -> list[Step]:
 
     A pair with n tries pays 1/√n, and the walk is greedy on the discounted sum of that, which it learns as it goes.
     """
-    random, hope = np.random.default_rng(seed % 2**32), 1 / (1 - WALKS_DISCOUNT)
+    random, discount = np.random.default_rng(seed % 2**32), 1 - 1 / WALKS_HORIZON
     tries: dict[int, list[int]] = defaultdict(lambda: [0] * seat.actions.size)
-    novelty: dict[int, list[float]] = defaultdict(lambda: (hope + random.random(seat.actions.size)).tolist())
+    novelty: dict[int, list[float]] = defaultdict(lambda: (WALKS_HORIZON + random.random(seat.actions.size)).tolist())
 
     def most_novel(state: int, mask: Any) -> int:
         allowed = range(seat.actions.size) if mask is None else np.flatnonzero(seat.allowed(state, mask)).tolist()
@@ -41,7 +41,7 @@ def walk(env: Any, seat: Seat, samples: int, seed: int) -> list[Step]:
         if ends or cut or age == EPISODE_STEPS:
             (reached, mask), age = seat.read(*parts_of(env.reset(), RESET, "reset", "The twin")), 0
         tries[state][action] += 1
-        ahead = WALKS_DISCOUNT * novelty[reached][most_novel(reached, mask)]
+        ahead = discount * novelty[reached][most_novel(reached, mask)]
         novelty[state][action] = tries[state][action] ** -0.5 + ahead
         state = reached
     return rows

@@ -99,11 +99,12 @@ class Blend(Stateful):
             return samples
         tables = {n: cousin.record for n, cousin in enumerate(self.cousins) if _is_record(cousin)}  # type: ignore[attr-defined]
         with_records = copy.deepcopy(self) if tables else self
-        real_fit = self._fit(samples, range(len(self.cousins)))
+        others = [n for n in range(len(self.cousins)) if n not in tables]
+        # Beside a learned cousin, a record that is not pooled would only add its noise to the gaps between actions.
+        real_fit = self._fit(samples, others if any(map(_is_learned, self.cousins)) else range(len(self.cousins)))
         if tables:
             pool = records.pooled(real_fit.samples, list(tables.values())).to(samples.state.device)
-            pooled_fit = with_records._fit(pool, [n for n in range(len(self.cousins)) if n not in tables])
-            if records.agrees(pooled_fit, real_fit):
+            if records.agrees(with_records._fit(pool, others), real_fit):
                 vars(self).update(vars(with_records))
                 self.pooled_samples = int(pool.count.sum() - samples.count.sum())
                 return pool
