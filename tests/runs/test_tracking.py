@@ -8,6 +8,7 @@ from helpers import command, small
 from wandb_files import read_run, read_table, records
 
 import torchmemq
+from torchmemq.core.settings.config import WandbSettings
 from torchmemq.runs import dashboard, tracking
 
 PROGRAM = """
@@ -68,6 +69,25 @@ def test_training_goes_on_when_wandb_fails_or_never_answers(tmp_path, monkeypatc
     assert "local files are the record" in done.stderr
     assert "Traceback" not in done.stderr
     assert (tmp_path / "run/summary.json").exists()
+
+
+def test_a_slow_wandb_starts_no_new_call_and_its_last_one_ends_before_python_does(tmp_path, monkeypatch):
+    at_exit, calls, answer = [], [], threading.Event()
+
+    def slow_start(*arguments):
+        answer.wait(60)
+        calls.append("start")
+
+    monkeypatch.setattr(tracking.Tracker, "_start", slow_start)
+    monkeypatch.setattr(tracking.Tracker, "_close", lambda *arguments, **options: calls.append("close"))
+    tracker = tracking.Tracker(WandbSettings(mode="offline"), tmp_path, "run", "group")
+    monkeypatch.setattr(tracking, "PATIENCE_SECONDS", 0.01)
+    monkeypatch.setattr(tracking.atexit, "register", lambda wait, seconds: at_exit.append(wait))
+    tracker.finish(failed=False)
+    answer.set()
+    (wait,) = at_exit
+    wait()
+    assert calls == ["start"]
 
 
 def tiny(**wandb):

@@ -1,5 +1,6 @@
 """Weights & Biases, on a thread of its own: when it is slow or fails, training goes on."""
 
+import atexit
 import functools
 import importlib
 import logging
@@ -126,6 +127,7 @@ class Tracker:
         self._run: Any = None
         self._config, self._next_step, self._outdated = config, 0, list[Path]()
         self._folder, self._has_warned = folder.resolve(), False
+        self._given_up = threading.Event()
         self._thread = threading.Thread(target=self._work, daemon=True)
         self._enabled = (os.environ.get("WANDB_MODE") if settings.mode == "auto" else settings.mode) != "disabled"
         if self._enabled:
@@ -139,7 +141,7 @@ class Tracker:
 
     def _work(self) -> None:
         """A task that fails does not keep the others from being done, unless it is the start."""
-        while task := self._tasks.get():
+        while (task := self._tasks.get()) and not self._given_up.is_set():
             try:
                 task()
             except Exception as error:
@@ -259,6 +261,9 @@ class Tracker:
         self._thread.join(PATIENCE_SECONDS)
         if self._thread.is_alive():
             _log.warning("W&B did not answer within %.0f s. The local files are the record.", PATIENCE_SECONDS)
+            self._given_up.set()
+            # Python aborts if it exits while this thread runs native code. So the call under way gets its time to end.
+            atexit.register(self._thread.join, PATIENCE_SECONDS)
 
 
 def _table(table: dashboard.Table) -> Any:
