@@ -1,4 +1,4 @@
-"""python -m benchmarks.textbook [online] [family] [constants]"""
+"""python -m benchmarks.textbook [online] [early] [family] [constants]"""
 
 import sys
 from statistics import fmean
@@ -10,15 +10,17 @@ from benchmarks.textbook.rivals import Counting, QLearning
 
 SEEDS, TUNING_SEEDS, FAMILYS_SEEDS = range(12), range(1000, 1004), range(50)
 EPSILONS = (0.0, 0.1, 0.3)
+EARLY_SHARE = 1 / 8
 
 
-def _tuned(name: str, kind: type[QLearning]) -> list[runs.Score]:
+def _tuned(name: str, kind: type[QLearning], samples: int) -> list[runs.Score]:
     """Run a rival with the ε that is its best on this problem, on other seeds."""
 
     def regret(epsilon: float) -> float:
-        return fmean(score.regret for score in runs.over_seeds(runs.rival, name, TUNING_SEEDS, kind, epsilon))
+        scores = runs.over_seeds(runs.rival, name, TUNING_SEEDS, kind, epsilon, samples)
+        return fmean(score.regret for score in scores)
 
-    return runs.over_seeds(runs.rival, name, SEEDS, kind, min(EPSILONS, key=regret))
+    return runs.over_seeds(runs.rival, name, SEEDS, kind, min(EPSILONS, key=regret), samples)
 
 
 def online() -> None:
@@ -26,12 +28,23 @@ def online() -> None:
     regrets, rewards = [header], [header]
     for name, problem in PROBLEMS.items():
         with_twin = runs.over_seeds(runs.ours, name, SEEDS, True) if problem.wrong_twin else []
-        columns = runs.over_seeds(runs.ours, name, SEEDS), with_twin, _tuned(name, Counting), _tuned(name, QLearning)
+        rivals = [_tuned(name, kind, problem.samples) for kind in (Counting, QLearning)]
+        columns = runs.over_seeds(runs.ours, name, SEEDS), with_twin, *rivals
         first = [f"`{name}`", f"{problem.samples:,}"]
         regrets.append(first + [runs.with_interval([run.regret for run in of]) if of else "" for of in columns])
         rewards.append(first + [f"{fmean(run.reward for run in of):.3g}" if of else "" for of in columns])
     show("Regret, ± half its 95% interval", regrets)
     show("Mean reward of a step while learning", rewards)
+
+
+def early() -> None:
+    table = [["", "samples", "ours", "counting", "Q-learning"]]
+    for name, problem in PROBLEMS.items():
+        samples = round(EARLY_SHARE * problem.samples)
+        rivals = [_tuned(name, kind, samples) for kind in (Counting, QLearning)]
+        columns = runs.over_seeds(runs.ours_early, name, SEEDS, samples), *rivals
+        table.append([f"`{name}`", f"{samples:,}", *(runs.with_interval([run.regret for run in of]) for of in columns)])
+    show("Regret after an eighth of the samples, ± half its 95% interval", table)
 
 
 def family() -> None:
@@ -43,6 +56,6 @@ def family() -> None:
 
 
 if __name__ == "__main__":
-    for name, part in {"online": online, "family": family, "constants": constants.main}.items():
+    for name, part in {"online": online, "early": early, "family": family, "constants": constants.main}.items():
         if name in sys.argv[1:] or not sys.argv[1:]:
             part()

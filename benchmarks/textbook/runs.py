@@ -66,6 +66,10 @@ def ours(name: str, seed: int, has_twin: bool = False) -> Score:
     return _trained(name, seed, PROBLEMS[name].samples, [wrong_twin(name)] if has_twin else [])[1]
 
 
+def ours_early(name: str, seed: int, samples: int) -> Score:
+    return _trained(name, seed, samples, [])[1]
+
+
 def with_family(is_function: bool, seed: int) -> tuple[float, bool, float]:
     """Return the regret, whether the interval holds the true demand, and its width."""
     agent, score = _trained("inventory", seed, FAMILYS_SAMPLES, [family(is_function=is_function)])
@@ -73,10 +77,10 @@ def with_family(is_function: bool, seed: int) -> tuple[float, bool, float]:
     return score.regret, low <= TRUE_DEMAND <= high, high - low
 
 
-def rival(name: str, seed: int, kind: type[QLearning], epsilon: float) -> Score:
+def rival(name: str, seed: int, kind: type[QLearning], epsilon: float, samples: int) -> Score:
     world = world_of(name)
     learner = kind(world, seed, epsilon)
-    reward = live(world, PROBLEMS[name].samples, seed, learner.act, learner.update)
+    reward = live(world, samples, seed, learner.act, learner.update)
     return Score(world.regret(learner.choice()), reward)
 
 

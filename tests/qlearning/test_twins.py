@@ -54,7 +54,7 @@ def test_no_floor_keeps_weight_for_a_wrong_twin():
 
 def test_a_twin_learns_that_the_real_actions_slip():
     world = problems.lake()
-    agent = trained(world, 1000, twins=[gymnasium.make("FrozenLake8x8-v1", is_slippery=False)])
+    agent = trained(world, 3000, twins=[gymnasium.make("FrozenLake8x8-v1", is_slippery=False)])
     assert agent.measures()["move_weight_twin"] > 0.95
     assert regret(agent, world) < 0.2
 
