@@ -94,6 +94,22 @@ def test_the_greedy_policy_takes_no_action_on_no_evidence():
     assert agent.q_values.argmax(1).equal(torch.arange(40) % 5)
 
 
+def test_in_states_never_seen_the_greedy_actions_vary_and_every_way_to_ask_agrees():
+    agent = MEMQ(200, 4).fit(log(np.zeros(8, int), np.arange(8) % 4, -1.0, np.zeros(8, int), False)).eval()
+    choice = agent.q_values.argmax(1)
+    assert choice.bincount(minlength=4).min() > 25
+    assert [agent.act(state) for state in range(200)] == agent.act(np.arange(200)).tolist() == choice.tolist()
+    assert agent.q_values[1:].diff().abs().max() < 1e-5
+
+
+def test_a_reward_for_ending_is_not_lent_to_an_action_that_goes_on():
+    """Action 0 stays for nothing. The others end the episode, and half of the time pay 1."""
+    state, action = np.divmod(np.tile(np.arange(800), 2), 8)
+    reward = (action > 0) * np.random.default_rng(0).integers(2, size=len(state)) * (state % 2)
+    agent = MEMQ(100, 8).fit(log(state, action, reward.astype(float), state, action > 0))
+    assert agent.q_values.max() < 1.01
+
+
 def test_it_is_as_good_as_counting_where_no_cousin_knows_the_moves():
     world = problems.inventory(as_index=True)
     rivals = [Counting(world, seed, 0.1) for seed in range(3)]

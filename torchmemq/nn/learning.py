@@ -17,6 +17,7 @@ from torchmemq.qlearning.cousins.base import Cousin
 from torchmemq.qlearning.envs.base import Spaces
 from torchmemq.qlearning.envs.external.codec import Codec
 from torchmemq.qlearning.envs.view import EnvironmentView
+from torchmemq.qlearning.kernels.tables import least_at_random
 from torchmemq.qlearning.memq.base import LocalLearner, LocalStep
 from torchmemq.qlearning.memq.local import local_memq
 from torchmemq.qlearning.memq.mixture import MixturePlanner
@@ -91,6 +92,21 @@ class Learning(BlockLearning):
             self._caught_up = None
             self.action_mask[0, 0, state] = False
             self.action_mask[0, 0, state, wider] = True
+
+    def greedy_costs(self, state: Tensor) -> Tensor:
+        """Return the greedy table's rows as ``[state, action]``, with all the samples in them.
+
+        Where a plan's best actions tie, one is drawn and put ahead by the last digit. Else the first action would be
+        taken in every state that was never seen, and it may be a ruinous one. The draw depends on the state alone.
+        """
+        values = self.caught_up().acting.values
+        costs = values[0, 0, state]
+        if not self._plans:
+            return costs
+        least, drawn = least_at_random(values, self.action_mask, state.view(1, -1, 1), state.new_zeros(1))
+        is_tied = ((costs == least[0]) & self.action_mask[0, 0, state]).sum(-1, keepdim=True) > 1
+        last_digit = least[0].abs() * torch.finfo(costs.dtype).eps
+        return costs.scatter(-1, drawn[0], least[0] - last_digit * is_tied)
 
     def _react(self, row: Any) -> None:
         if self._plans:

@@ -150,14 +150,16 @@ class MEMQ(StoredModule):
     @with_usual_defaults
     def q_values(self) -> Tensor:
         """Give the table of the greedy policy, as ``[state, action]`` in rewards."""
-        return self._in_rewards(self._bound().caught_up().acting)
+        learning = self._bound()
+        every_state = torch.arange(self._observations.size, device=learning.device)
+        return self._in_rewards(learning.greedy_costs(every_state))
 
     @property
     @with_usual_defaults
     def q_tables(self) -> Tensor:
         """Give the table of the real samples alone, and then each cousin's, as ``[environment, state, action]``."""
         tables = self._bound().caught_up().tables_by_environment()
-        return torch.stack([self._in_rewards(tables[n]) for n in self._environments()])
+        return torch.stack([self._in_rewards(tables[n].values[0, 0]) for n in self._environments()])
 
     @property
     @with_usual_defaults
@@ -219,8 +221,8 @@ class MEMQ(StoredModule):
         in_memq = sorted(range(len(self._cousins)), key=lambda n: not is_batched(self._cousins[n], weighting))
         return [0, *(1 + in_memq.index(n) for n in range(len(in_memq)))]
 
-    def _in_rewards(self, table: Any) -> Tensor:
-        return (0 - table.values[0, 0]).to(self._dtype)
+    def _in_rewards(self, costs: Tensor) -> Tensor:
+        return (0 - costs).to(self._dtype)
 
     @with_usual_defaults
     def _act(self, observation: Any, mask: Any, *, explores: bool) -> Any:
@@ -236,10 +238,11 @@ class MEMQ(StoredModule):
                 learning.allow(state, allowed)
         table = (learning.memq.exploring if explores else learning.caught_up().acting).values
         costs = (as_array(table) if table.is_cpu else table)[0, 0, state].tolist()
-        best = (
-            learning.exploration.one(costs, allowed, self.epsilon) if explores else min(allowed, key=costs.__getitem__)
-        )
-        return actions.element(best)
+        if explores:
+            return actions.element(learning.exploration.one(costs, allowed, self.epsilon))
+        if len(set(costs)) < len(costs):
+            costs = learning.greedy_costs(torch.tensor([state], device=learning.device))[0].tolist()
+        return actions.element(min(allowed, key=costs.__getitem__))
 
     def _act_on_batch(self, observation: Any, mask: Any, *, explores: bool) -> Any:
         learning = self._bound()
@@ -256,7 +259,7 @@ class MEMQ(StoredModule):
             is_greedy = costs == costs.amin(-1, keepdim=True)
             numbered = learning.exploration.many(is_greedy, allowed, self.epsilon)
         else:
-            numbered = learning.caught_up().acting.values[0, 0, state].masked_fill(~allowed, torch.inf).argmin(-1)
+            numbered = learning.greedy_costs(state).masked_fill(~allowed, torch.inf).argmin(-1)
         return self._actions.like(observation, numbered.cpu().numpy().reshape(numbers.shape))
 
     def _accepted(self, *given: Any, mask: Any = None, next_mask: Any = None) -> Transitions:

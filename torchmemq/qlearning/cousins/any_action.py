@@ -10,8 +10,24 @@ from torchmemq.qlearning.envs.view import EnvironmentView
 from torchmemq.qlearning.tables.sparse_model import SparseModel, offsets_of
 
 
+def _may_pay_for_ending(samples: Samples) -> Tensor:
+    """Flag the states whose costs vary, and whose samples sometimes end the episode and sometimes go on."""
+
+    def has_any(is_such: Tensor) -> Tensor:
+        return counts_by(samples.state, is_such.long(), samples.states) > 0
+
+    least_cost = samples.cost.new_full((samples.states,), torch.inf)
+    least_cost = least_cost.scatter_reduce(0, samples.state, samples.cost, "amin")
+    costs_vary = has_any((samples.cost > least_cost[samples.state]) | (samples.cost_variance > 0))
+    return costs_vary & has_any(samples.next_state < 0) & has_any(samples.next_state >= 0)
+
+
 class AnyAction(SparseCousin):
-    """Every action leads where all the state's samples led, at their mean cost."""
+    """Every action leads where all the state's samples led, at their mean cost.
+
+    It says nothing of a state where a reward may come with the end of the episode. Lent to an action that goes on, that
+    reward would be collected again and again in the plan.
+    """
 
     is_certain = False
 
@@ -40,9 +56,10 @@ class AnyAction(SparseCousin):
         self._by_state = SparseModel(
             first, next_state, chance, self._total_cost / self._visits.clamp(min=1), samples[-2:]
         )
+        self._is_pooled = (self._visits > 0) & ~_may_pay_for_ending(samples)
 
     def knows(self, state: Tensor, action: Tensor) -> Tensor:
-        return self._visits[state] > 0
+        return self._is_pooled[state]
 
     def sparse_prediction(self, state: Tensor, action: Tensor, sizes: tuple[int, int]) -> SparseModel:
         return self._by_state.rows(state)
@@ -53,4 +70,5 @@ class AnyAction(SparseCousin):
         others = self._visits[samples.state] - visits[pair]
         chance = (self._count[self._move] - samples.count) / others
         cost = (self._total_cost[samples.state] - samples.cost * visits[pair]) / others
-        return HeldOut(chance, cost.where(others > 0, torch.nan))
+        is_predicted = (others > 0) & self._is_pooled[samples.state]
+        return HeldOut(chance.where(is_predicted, torch.nan), cost.where(is_predicted, torch.nan))
