@@ -27,9 +27,9 @@ def online() -> None:
     header = ["", "samples", "ours", "with a wrong twin", "counting", "Q-learning"]
     regrets, rewards = [header], [header]
     for name, problem in PROBLEMS.items():
-        with_twin = runs.over_seeds(runs.ours, name, SEEDS, True) if problem.wrong_twin else []
+        with_twin = runs.over_seeds(runs.ours, name, SEEDS, problem.samples, True) if problem.wrong_twin else []
         rivals = [_tuned(name, kind, problem.samples) for kind in (Counting, QLearning)]
-        columns = runs.over_seeds(runs.ours, name, SEEDS), with_twin, *rivals
+        columns = runs.over_seeds(runs.ours, name, SEEDS, problem.samples), with_twin, *rivals
         first = [f"`{name}`", f"{problem.samples:,}"]
         regrets.append(first + [runs.with_interval([run.regret for run in of]) if of else "" for of in columns])
         rewards.append(first + [f"{fmean(run.reward for run in of):.3g}" if of else "" for of in columns])
@@ -42,7 +42,7 @@ def early() -> None:
     for name, problem in PROBLEMS.items():
         samples = round(EARLY_SHARE * problem.samples)
         rivals = [_tuned(name, kind, samples) for kind in (Counting, QLearning)]
-        columns = runs.over_seeds(runs.ours_early, name, SEEDS, samples), *rivals
+        columns = runs.over_seeds(runs.ours, name, SEEDS, samples), *rivals
         table.append([f"`{name}`", f"{samples:,}", *(runs.with_interval([run.regret for run in of]) for of in columns)])
     show("Regret after an eighth of the samples, ± half its 95% interval", table)
 

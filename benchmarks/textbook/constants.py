@@ -11,6 +11,7 @@ from unittest.mock import patch
 
 from benchmarks.harness import show
 from benchmarks.textbook import runs
+from benchmarks.textbook.problems import PROBLEMS
 
 SEEDS = range(4)
 USED_BY = {
@@ -49,7 +50,8 @@ def _regret(problem: str, seed: int, module: str, name: str, factor: float) -> f
             runs.wrong_twin.cache_clear()
         if problem == "a family":
             return runs.with_family(True, seed)[0]
-        return runs.ours(problem.split()[0], seed, problem.endswith("twin")).regret
+        world = problem.split()[0]
+        return runs.ours(world, seed, PROBLEMS[world].samples, problem.endswith("twin")).regret
 
 
 def main() -> None:

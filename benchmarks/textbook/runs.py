@@ -62,12 +62,8 @@ def _trained(name: str, seed: int, samples: int, twins: Sequence[torchmemq.Cousi
     return agent, Score(world.regret(agent.q_values.argmax(1).numpy()), reward)
 
 
-def ours(name: str, seed: int, has_twin: bool = False) -> Score:
-    return _trained(name, seed, PROBLEMS[name].samples, [wrong_twin(name)] if has_twin else [])[1]
-
-
-def ours_early(name: str, seed: int, samples: int) -> Score:
-    return _trained(name, seed, samples, [])[1]
+def ours(name: str, seed: int, samples: int, has_twin: bool = False) -> Score:
+    return _trained(name, seed, samples, [wrong_twin(name)] if has_twin else [])[1]
 
 
 def with_family(is_function: bool, seed: int) -> tuple[float, bool, float]:
