@@ -240,7 +240,8 @@ class MEMQ(StoredModule):
         costs = (as_array(table) if table.is_cpu else table)[0, 0, state].tolist()
         if explores:
             return actions.element(learning.exploration.one(costs, allowed, self.epsilon))
-        if len(set(costs)) < len(costs):
+        least_cost = min(costs[action] for action in allowed)
+        if costs.count(least_cost) > 1:
             costs = learning.greedy_costs(torch.tensor([state], device=learning.device))[0].tolist()
         return actions.element(min(allowed, key=costs.__getitem__))
 
