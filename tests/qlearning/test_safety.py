@@ -32,13 +32,18 @@ def log(observation, action, reward, next_observation, terminated):
 
 
 @pytest.mark.parametrize(
-    ("make", "samples"),
-    [(lambda: problems.lock(80), 12_000), (problems.river, 4000), (problems.needle, 3000), (problems.bandits, 4000)],
+    ("make", "samples", "most_regret"),
+    [
+        (lambda: problems.lock(80), 12_000, 0.02),
+        (problems.river, 4000, 0.02),
+        (problems.needle, 3000, 0.1),
+        (problems.bandits, 4000, 0.02),
+    ],
     ids=["lock", "river", "needle", "bandits"],
 )
-def test_it_finds_a_hidden_reward_with_no_setting(make, samples):
+def test_it_finds_a_hidden_reward_with_no_setting(make, samples, most_regret):
     world = make()
-    assert max(regret(trained(world, samples, seed), world) for seed in range(3)) < 0.1
+    assert max(regret(trained(world, samples, seed), world) for seed in range(3)) < most_regret
 
 
 def test_the_command_line_opens_a_lock_too(tmp_path, no_yardsticks):
