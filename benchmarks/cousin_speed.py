@@ -99,12 +99,12 @@ def _regret(name: str, budget: int, model: str) -> str:
 
 def _fitting(name: str, budget: int) -> list[str]:
     problem, memq = _trained({"name": name}, budget)
-    samples = next(memq.models())[1]
+    samples = next(memq.models()).samples
 
     def fit_and_predict(kind: type[StructureCousin]) -> None:
         cousin = kind(problem.state_parts)
         cousin.fit(samples)
-        scope_of([Asked(cousin, True)], samples, problem.action_mask[0, 0], everywhere=True)
+        scope_of([Asked(cousin, True)], samples, problem.action_mask[0, 0], also=True)
 
     by_turn = turns(lambda: fit_and_predict(StructureCousin), lambda: fit_and_predict(Forests), repeats=TURNS)
     ratio = median(theirs / ours for ours, theirs in by_turn)
@@ -114,7 +114,7 @@ def _fitting(name: str, budget: int) -> list[str]:
 
 def _learned_model(env: dict[str, Any]) -> planning.Blended:
     """Without the small share that leads to any state, which would make QuantEcon's matrix dense."""
-    model = next(_trained(env, 8000)[1].models())[0]
+    model = next(_trained(env, 8000)[1].models(also=True)).mixture.blended
     known = (1 - model.unknown).repeat_interleave(model.first.diff())
     return model._replace(unknown=torch.zeros_like(model.unknown), chance=model.chance / known)
 

@@ -81,7 +81,7 @@ class Counts(Refitting):
                 for twin in self.twins
             ]
             models.append(
-                scope_of([Asked(self.twins[int(np.argmax(fits))], True)], samples, valid, everywhere=True).models[0]
+                scope_of([Asked(self.twins[int(np.argmax(fits))], True)], samples, valid, also=True).models[0]
             )
             shares.append((1 - of_samples) * models[-1].known)
         model = planning.blended(

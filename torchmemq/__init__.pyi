@@ -12,6 +12,7 @@ from .handover.notebook import cross_validate as cross_validate
 from .handover.notebook import load_drives as load_drives
 from .handover.notebook import make_rule as make_rule
 from .handover.rule import HandoverRule as HandoverRule
+from .nn.assessment import Assessment as Assessment
 from .nn.memq import MEMQ as MEMQ
 from .nn.mixed_memq import MixedMEMQ as MixedMEMQ
 from .qlearning.algos.base import Learner as Learner

@@ -6,9 +6,11 @@ from typing import Any, NamedTuple
 
 import gymnasium
 import numpy as np
+import torch
 from scipy.stats import binom, poisson
 
 from benchmarks.textbook.world import Outcome, State, World
+from torchmemq.qlearning.envs.harvesting import HarvestingSettings
 
 
 def _toy_text(
@@ -230,6 +232,27 @@ def tandem(arrival: float = 0.4) -> World:
             yield Outcome(of_arrival * of_service, reached, -state[0] - 2 * state[1])
 
     return World((12, 12), 2, outcomes, [(4, 4)])
+
+
+def harvesting() -> World:
+    """Make ``env=harvesting`` from its formulas."""
+    settings = HarvestingSettings(name="harvesting")
+    *sizes, actions = settings.sizes
+    every_state = list(np.ndindex(*sizes))
+    parts, action = torch.tensor(every_state).T[:, :, None, None].unbind(), torch.arange(actions)[:, None]
+    chances = settings.chances(parts, action)
+    events = torch.tensor(list(np.ndindex(*map(len, chances)))).unbind(-1)
+    chance = torch.ones(len(every_state), actions, len(events[0]))
+    for of_event, event in zip(chances, events, strict=True):
+        chance *= sum(of_value * (event == value) for value, of_value in enumerate(of_event))
+    reached, cost = settings.outcome(parts, action, events)
+    table = chance, settings.number(reached).expand_as(chance), -cost.expand_as(chance)
+
+    def outcomes(state: State, power: int) -> Iterator[Outcome]:
+        rows = (column[np.ravel_multi_index(state, sizes), power].tolist() for column in table)
+        return (Outcome(share, every_state[number], reward) for share, number, reward in zip(*rows, strict=True))
+
+    return World(tuple(sizes), actions, outcomes, every_state)
 
 
 class Problem(NamedTuple):

@@ -38,7 +38,7 @@ class World(gymnasium.Env[Any, Any]):
     ) -> None:
         self.gamma, self.states, self.actions = gamma, math.prod(parts), actions
         self._episode_steps, self._reward_noise = episode_steps, reward_noise
-        every_state = list(np.ndindex(parts))
+        every_state = self.every_state = list(np.ndindex(parts))
         has_parts = len(parts) > 1 and not as_index
         self._observations = list(np.array(every_state)) if has_parts else list(range(self.states))
         self.observation_space = (
@@ -86,20 +86,29 @@ class World(gymnasium.Env[Any, Any]):
         return np.atleast_1d(spsolve(system.tocsc(), choice @ self.mean_reward))
 
     @functools.cached_property
-    def _optimal_and_random(self) -> tuple[float, float]:
-        """Return the two values at the start. The optimum is found by policy iteration."""
-        of_random = values = self._values(np.full((self.states, self.actions), 1 / self.actions))
+    def optimal_choice(self) -> NDArray[Any]:
+        """Return the best action of each state, by policy iteration."""
+        values = self._values(np.full((self.states, self.actions), 1 / self.actions))
         while True:
             q = (self.mean_reward + self.gamma * self._moves @ values).reshape(self.states, self.actions)
             if (q.max(1) - values).max() < 1e-12 * (1 + np.abs(values).max()):
-                return values[self._starts].mean(), of_random[self._starts].mean()
+                return np.asarray(q.argmax(1))
             values = self._values(np.eye(self.actions)[q.argmax(1)])
 
-    def regret(self, choice: NDArray[Any]) -> float:
-        """Return the regret of an action for each state, from the start: 0 is the optimum, and 1 is random choice."""
+    def value(self, choice: NDArray[Any], epsilon: float = 0) -> float:
+        """Return the value at the start of an action, or of probabilities, for each state; with a share of random actions."""
+        shares = np.eye(self.actions)[choice] if choice.ndim == 1 else choice
+        policy = (1 - epsilon) * shares + epsilon / self.actions
+        return float(self._values(policy)[self._starts].mean())
+
+    @functools.cached_property
+    def _optimal_and_random(self) -> tuple[float, float]:
+        return self.value(self.optimal_choice), self.value(self.optimal_choice, 1)
+
+    def regret(self, choice: NDArray[Any], epsilon: float = 0) -> float:
+        """Return the regret of such a policy: 0 is the optimum, and 1 is random choice."""
         optimal, random = self._optimal_and_random
-        value = self._values(np.eye(self.actions)[choice])[self._starts].mean()
-        return max(0.0, float((optimal - value) / (optimal - random)))
+        return max(0.0, (optimal - self.value(choice, epsilon)) / (optimal - random))
 
 
 def live(world: World, samples: int, seed: int, act: Callable[[Any], Any], update: Callable[..., None]) -> float:

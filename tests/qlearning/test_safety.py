@@ -207,7 +207,7 @@ def test_one_long_row_does_not_lengthen_the_others():
     agent = MEMQ(states, 2, gamma=0.5).fit(
         log(np.tile(state, 2), np.repeat([0, 1], 2 * states), 1.0, np.tile(reached, 2), False)
     )
-    ((model, _, _),) = agent._learning.memq.models()
+    model = next(agent._learning.memq.models(also=True)).mixture.blended
     assert len(model.next_state) <= 4 * states
 
 

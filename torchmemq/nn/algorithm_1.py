@@ -19,11 +19,13 @@ from torchmemq.qlearning.envs.base import Observation, Transition
 from torchmemq.qlearning.envs.view import AnyEnvironment, EnvironmentView
 from torchmemq.qlearning.estimation.base import Estimator
 from torchmemq.qlearning.estimation.reported import Reported, is_exact
+from torchmemq.qlearning.kernels.tables import rows
 from torchmemq.qlearning.leaders.base import Leader, NamedLeader
 from torchmemq.qlearning.leaders.checked import CheckedLeader
 from torchmemq.qlearning.leaders.context.leader import ContextLeader
 from torchmemq.qlearning.memq.base import LocalLearner
 from torchmemq.qlearning.memq.local import local_memq
+from torchmemq.qlearning.memq.mixture import MixturePlanner
 from torchmemq.qlearning.memq.schedules import Schedules
 from torchmemq.qlearning.memq.weighting import Weighting
 from torchmemq.qlearning.tables.dense import DenseTable
@@ -102,21 +104,29 @@ class Algorithm1Learning(TeamLearning):
         self.action_mask[:, :, self._absent_state, 1:] = False
         self._view.absent_state = self._absent_state
         self.team = _Team(recipe, Parts(**recipe.algorithm_1), self._view)
+        self.memq = self.team.memq
+        parts = recipe.algorithm_1
+        is_planner = isinstance(self.memq, MixturePlanner)
+        self.has_users_parts = any(parts[name] is not None for name in ("weighting", "leader", "estimator")) or (
+            bool(recipe.models) and not is_planner
+        )
         self._evaluated_steps = 0
+        self._well_tried: Tensor | None = None
+        """What the caution allows the greedy policy, as of the last catching up."""
 
     @property
     def learner(self) -> MixedMemq:
         return self.team
-
-    @property
-    def memq(self) -> LocalLearner[DenseTable]:
-        return self.team.memq
 
     def greedy(self, state: Tensor, coordinated: Tensor, allowed: Tensor | None, *, explores: bool) -> Tensor:
         team = self.team if explores else self.caught_up()
         table = team.exploring() if explores else team.local
         observation = Observation(self._numbered(state), coordinated)
         action = team.policy_on(table, team.leader).act(observation, self._estimate(team, observation, explores))
+        if not explores and self._well_tried is not None:
+            given = rows(self.action_mask, observation.state) if allowed is None else allowed
+            allowed = given & rows(self._well_tried, observation.state)
+            allowed = allowed.where(allowed.any(-1, keepdim=True), given)
         if allowed is None:
             return action
         # As in the paper's network, an agent that may not take its action takes the best that it may.
@@ -149,6 +159,7 @@ class Algorithm1Learning(TeamLearning):
         return state.masked_fill(state < 0, self._absent_state)
 
     def _learn(self, learner: MixedMemq, rows: Array) -> None:
+        self._count(learner, rows)
         state, action, cost, next_state, coordinated, stays = self._columns(rows)
         observation = Observation(self._numbered(state), coordinated)
         following = Observation(self._numbered(next_state), stays)
@@ -167,6 +178,11 @@ class Algorithm1Learning(TeamLearning):
         if self.steps:
             learner.memq.refresh(self.steps - 1)
             learner.leader.refresh()
+        self._well_tried = self._keep_to_the_well_tried(learner.memq) if self.logger.standard_errors else None
+
+    def _next_plan(self) -> float:
+        leader = self.team.leader
+        return leader.memq.next_plan(self.steps) if isinstance(leader, ContextLeader) else super()._next_plan()
 
     def _unchanging(self) -> list[Any]:
         return [self.team.schedules, self.recipe, self._view.context]

@@ -8,13 +8,14 @@ from numbers import Real
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from torchmemq.core.compute.resources import GIGABYTE, free_bytes
 from torchmemq.core.settings.base import parse, suggestion
 from torchmemq.core.settings.config import LARGEST_DISCOUNT, CousinSettings, about_rounding
 from torchmemq.core.settings.errors import InputError
 from torchmemq.nn.learning import Recipe
-from torchmemq.nn.spaces import Space
+from torchmemq.nn.spaces import Array, Space
 from torchmemq.qlearning.cousins.base import Cousin
 from torchmemq.qlearning.cousins.family import Family
 from torchmemq.qlearning.cousins.power import PowerCousin
@@ -24,6 +25,9 @@ from torchmemq.qlearning.envs.external.seat import brief
 from torchmemq.qlearning.memq.weighting import Weighting
 from torchmemq.qlearning.tables.finite_model import LARGEST_COST
 
+CAUTION, MOST_CAUTION = 1.5, 100.0
+"""In standard errors. A gain that is only noise passes the default one time in fifteen."""
+MOST_ASKED_STATES = 2**20
 SETTINGS = ["backup", "updates", "replay", "pool_actions", "tau", "tau_scale"]
 """Those of the group ``cousins`` that mean something without a horizon."""
 
@@ -40,6 +44,42 @@ def checked_discount(gamma: Any) -> float:
     if gamma > LARGEST_DISCOUNT:
         warnings.warn(about_rounding(gamma), stacklevel=4)
     return float(gamma)
+
+
+def checked_caution(caution: Any) -> float:
+    return checked_number("caution", caution, 0, MOST_CAUTION)
+
+
+def checked_rule(logger: Any, name: str, observations: Space, actions: Space) -> Tensor:
+    """Ask the logger's rule about every state, and return the numbers of its actions. Where it gives ``None``, that is −1."""
+    if not callable(logger):
+        raise InputError(f"{name}={brief(logger)}: give a function from an observation to the logger's action.")
+    if observations.size > MOST_ASKED_STATES:
+        raise InputError(
+            f"{name}: it would be asked about {observations.size:,} states, and the limit is {MOST_ASKED_STATES:,}. "
+            "Leave it out, or make the space coarser."
+        )
+    numbers = []
+    for observation in map(observations.element, range(observations.size)):
+        action = logger(observation)
+        number = -1 if action is None else actions.number(action)
+        if number is None:
+            called = f"{name}({brief(observation)})"
+            if (found := actions.numbers(action, called)).size != 1:
+                raise InputError(f"{called}={brief(action)}: give one action.")
+            number = found.item()
+        numbers.append(number)
+    return torch.tensor(numbers)
+
+
+def check_rule_made_the_log(rule: Tensor, name: str, state: Array, action: Array) -> None:
+    of_rule = rule.numpy()[state[state >= 0]]
+    agrees = (of_rule == action[state >= 0])[of_rule >= 0]
+    if len(agrees) and agrees.mean() < 0.5:
+        message = (
+            f"{name} gives the logged action in only {agrees.mean():.0%} of the samples. Check that it made this log."
+        )
+        warnings.warn(message, stacklevel=5)
 
 
 def checked_initial_cost(initial_value: Any) -> float:

@@ -1,21 +1,29 @@
 """Queues a user's samples until they fill a block, which the learner then takes as one step of as many streams."""
 
 import copy
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchmemq.core import progress
 from torchmemq.core.settings.config import CousinSettings, LearningSettings
 from torchmemq.core.storage.stateful import Stateful
 from torchmemq.nn.spaces import Array
+from torchmemq.qlearning.memq.base import LocalLearner
+from torchmemq.qlearning.memq.logger import Logger
+from torchmemq.qlearning.memq.mixture import MixturePlanner, buffers_of
+from torchmemq.qlearning.memq.planning import behind
 from torchmemq.qlearning.memq.schedules import Schedules
 
 BLOCK = 128
 """The samples of one block are learned from together, which costs little more than one sample alone."""
+LONG_BATCH = 8
+"""In blocks. An update with more is not worth waiting for after Ctrl-C."""
 RATES = LearningSettings(rate_scale=10.0, rate_power=0.6)
 """The learning rates are those of ``env=gym``."""
 
@@ -49,10 +57,15 @@ class BlockLearning(Stateful, ABC):
     """A module's learning. Samples are rows of numbers, and ``waiting`` lists those of the block that is not yet full."""
 
     block: ClassVar[int] = BLOCK
-    saved: ClassVar[tuple[str, ...]] = ("seed", "steps")
+    saved: ClassVar[tuple[str, ...]] = ("seed", "steps", "logger")
+    memq: LocalLearner[Any]
+    action_mask: Tensor
+    has_users_parts = False
+    """Whether a user's code runs in any block, and not only in a plan."""
 
-    def __init__(self, seed: int, device: torch.device, row_shape: tuple[int, ...]) -> None:
+    def __init__(self, seed: int, device: torch.device, row_shape: tuple[int, ...], parts: tuple[int, ...]) -> None:
         self.seed, self.device, self._row_shape = seed, device, row_shape
+        self.logger = Logger(parts)
         self.steps = 0
         self.waiting: list[Any] = []
         self._caught_up: Any = None
@@ -106,14 +119,49 @@ class BlockLearning(Stateful, ABC):
             self.steps += 1
 
     def add(self, rows: Array) -> None:
-        for row in rows.tolist():
-            self.add_one(row)
+        for first in progress.steps(range(0, len(rows), self.block), "block"):
+            for row in rows[first : first + self.block].tolist():
+                self.add_one(row)
 
-    def fit(self, rows: Array) -> None:
+    def may_fail(self, rows: int) -> bool:
+        """Say whether so many more rows may run a user's code, or take long."""
+        blocks = (len(self.waiting) + rows) // self.block
+        if not blocks or blocks > LONG_BATCH or self.has_users_parts:
+            return blocks > 0
+        return self._next_plan() < self.steps + blocks
+
+    def _next_plan(self) -> float:
+        """Return the next step at which cousins are fitted. The paper's ensemble has none such."""
+        return self.memq.next_plan(self.steps) if isinstance(self.memq, MixturePlanner) else math.inf
+
+    def copy(self) -> Self:
+        shared = {id(part): part for part in self._unchanging()} | {id(self._caught_up): None}
+        with torch.inference_mode(False):
+            return copy.deepcopy(self, shared)
+
+    def fit(self, rows: Array, caution: float, rule: Tensor | None) -> None:
+        """Learn from a log. ``rule[agent, state]`` is the logger's action where the user gives it, and else −1."""
+        state, action = torch.from_numpy(rows[:, :2].reshape(len(rows), 2, -1)).long().unbind(1)
+        buffers, states, actions = 1 if self.memq.ptt.common else state.shape[1], *self.action_mask.shape[2:]
+        buffer, is_there = (torch.arange(state.shape[1]) % buffers).expand_as(state), state >= 0
+        if rule is not None:
+            rule = torch.nn.functional.pad(rule, (0, states - rule.shape[1]), value=-1)
+            rule = rule if buffers > 1 else rule.amax(0, keepdim=True)
+        self.logger.add(
+            (buffers, states, actions), (buffer[is_there], state[is_there], action[is_there]), caution, rule
+        )
         rows = self._with_waiting(rows)
         self.waiting, self._caught_up = [], None
         with torch.inference_mode(False):
             self._fit(rows)
+
+    def _keep_to_the_well_tried(self, memq: LocalLearner[Any]) -> Tensor:
+        """Apply the caution to a copy of one of the paper's learners. Return its flags ``[1, agent, state, action]``."""
+        allowed = self.action_mask.clone()
+        for number, samples, at, valid in buffers_of(memq.ptt, memq.acting):
+            allowed[at] = self.logger.well_tried(number, valid, samples.visits())
+            memq.acting.values[at] = behind(memq.acting.values[at], allowed[at])
+        return allowed
 
     def caught_up(self) -> Any:
         """Return the learner with every sample learned from. It is a copy, so that looking never changes the training."""
@@ -121,7 +169,7 @@ class BlockLearning(Stateful, ABC):
             return self.learner
         if self._caught_up is None:
             with torch.inference_mode(False):
-                learner = copy.deepcopy(self.learner, {id(part): part for part in self._unchanging()})
+                learner = copy.deepcopy(self.learner, {id(part): part for part in (*self._unchanging(), self.logger)})
                 self._catch_up(learner, self._with_waiting())
             self._caught_up = learner
         return self._caught_up

@@ -5,9 +5,13 @@ from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from torchmemq.core.settings.errors import InputError
+from torchmemq.nn.arguments import check_rule_made_the_log, checked_rule
 from torchmemq.nn.joint_learning import JointSteps
+from torchmemq.nn.logs import read_log
 from torchmemq.nn.spaces import Array, Space, as_numbers
 from torchmemq.nn.transitions import FLAGS, NUMBERS, checked_transitions
 from torchmemq.qlearning.envs.external.bins import Bins
@@ -46,6 +50,26 @@ class Agents:
         if unknown := [name for name in given.keys() if name not in self.observations]:  # noqa: SIM118
             raise InputError(f"{argument} has the agent {unknown[0]!r}. The agents are {brief(self.names)}.")
         return [name for name in self.names if name in given]
+
+    def logs(self, transitions: Any, columns: Any) -> dict[Any, dict[str, Any]]:
+        """Read each agent's log into the arguments of ``update``."""
+        logs = {}
+        for name in self.present(transitions, "transitions"):
+            try:
+                logs[name] = read_log(transitions[name], columns, self.observations[name], self.actions[name]).columns
+            except InputError as fault:
+                raise InputError(f"Agent {name!r}: {fault}") from None
+        return logs
+
+    def rules(self, logger: Any, steps: JointSteps) -> Tensor:
+        """Return the logger's actions ``[agent, state]``, which are −1 where it gives none."""
+        rules = torch.full((len(self.names), max(space.size for space in self.observations.values())), -1)
+        for name in self.present(logger, "logger"):
+            agent, argument = self.names.index(name), f"logger[{name!r}]"
+            rule = checked_rule(logger[name], argument, self.observations[name], self.actions[name])
+            check_rule_made_the_log(rule, argument, steps.state[:, agent], steps.action[:, agent])
+            rules[agent, : len(rule)] = rule
+        return rules
 
     def table(self, columns: ByAgent, fill: float) -> Array:
         """Stack a flat array for each of some agents into ``[step, agent]``."""

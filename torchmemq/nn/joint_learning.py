@@ -12,13 +12,13 @@ from torchmemq.core.compute.batch import Batch
 from torchmemq.core.settings.config import CousinSettings
 from torchmemq.nn.blocks import BlockLearning, WithoutEnd
 from torchmemq.nn.exploration import TeamExploration
+from torchmemq.nn.joint_support import JointSupport
 from torchmemq.nn.spaces import Array
 from torchmemq.qlearning.cousins.base import Cousin
 from torchmemq.qlearning.envs.base import Spaces
 from torchmemq.qlearning.envs.joint import DEFAULT_CONTEXT, Context
 from torchmemq.qlearning.envs.view import EnvironmentView
 from torchmemq.qlearning.leaders.context.leader import ContextLeader
-from torchmemq.qlearning.memq.mixture import MixturePlanner
 
 
 class JointRecipe(NamedTuple):
@@ -55,19 +55,27 @@ class JointSteps(NamedTuple):
         return np.stack(self, axis=1)
 
 
+def _coordinated(rows: Array) -> tuple[Tensor, Tensor]:
+    """Return the states and the actions of the coordinated steps."""
+    steps = JointSteps._make(rows.swapaxes(0, 1))
+    state, action = (torch.from_numpy(part[steps.coordinated[:, 0] > 0]).long() for part in (steps.state, steps.action))
+    return state, action
+
+
 class TeamLearning(BlockLearning):
     """The learning of ``MixedMEMQ``. A row is ``[field, agent]``, with the fields of ``JointSteps``."""
 
-    saved: ClassVar[tuple[str, ...]] = ("action_mask", "_is_masked", "exploration")
+    saved: ClassVar[tuple[str, ...]] = ("action_mask", "_is_masked", "exploration", "support")
 
     def __init__(self, recipe: JointRecipe, seed: int, device: torch.device, states: int) -> None:
         spaces = Spaces(len(recipe.states), states, max(recipe.actions), recipe.interchangeable)
-        super().__init__(seed, device, (len(JointSteps._fields), spaces.agents))
+        super().__init__(seed, device, (len(JointSteps._fields), spaces.agents), recipe.parts)
         self.recipe = recipe
         exists = torch.arange(spaces.actions) < torch.tensor(recipe.actions)[:, None, None]
         self.action_mask = exists.repeat(1, 1, spaces.states, 1).to(device)
         self._is_masked = torch.zeros(spaces.agents, spaces.states, dtype=torch.bool, device=device)
         self.exploration = TeamExploration(seed, device)
+        self.support = JointSupport(spaces.agents, spaces.actions)
         batch = Batch(seed, streams=self.block, device=device)
         known = {"state_parts": recipe.parts, "context": recipe.context or DEFAULT_CONTEXT}
         self._view = EnvironmentView("module", spaces, batch, self.action_mask, **known)
@@ -86,6 +94,21 @@ class TeamLearning(BlockLearning):
 
     @abstractmethod
     def measures(self) -> dict[str, Tensor]: ...
+
+    def fit(self, rows: Array, caution: float, rule: Tensor | None) -> None:
+        self.support.keep(*_coordinated(rows))
+        super().fit(rows, caution, rule)
+
+    def _count(self, learner: Any, rows: Array) -> None:
+        """Count the joint actions that the learner itself takes in, and not those of a copy."""
+        if self.support.together is not None and learner is self.learner:
+            self.support.count(*_coordinated(rows))
+
+    def cautious(self, state: Tensor, coordinated: Tensor, greedy: Tensor, allowed: Tensor) -> Tensor:
+        """Return the actions ``[1, step, agent]`` to take in evaluation."""
+        if not self.logger.standard_errors:
+            return greedy
+        return self.support.supported(state[0], greedy[0], coordinated[0], allowed[0])[None]
 
     def allow(self, agent: int, state: Tensor, allowed: Tensor) -> None:
         """Remember ``allowed[sample, action]``, beside what earlier masks have allowed in these states."""
@@ -122,14 +145,12 @@ class ContextLearning(TeamLearning):
         settings = CousinSettings(orders=[])
         self._schedules = WithoutEnd(settings, 1, device)
         self.leader = ContextLeader(self._view, settings, recipe.gamma, self._schedules, 0, recipe.models)
+        self.memq = self.leader.memq
+        self.leader.memq.logger = self.logger
 
     @property
     def learner(self) -> ContextLeader:
         return self.leader
-
-    @property
-    def memq(self) -> MixturePlanner:
-        return self.leader.memq
 
     def greedy(self, state: Tensor, coordinated: Tensor, allowed: Tensor | None, *, explores: bool) -> Tensor:
         return (self.leader if explores else self.caught_up()).greedy(state, coordinated, allowed)
@@ -165,10 +186,11 @@ class ContextLearning(TeamLearning):
         learner.converge()
 
     def _unchanging(self) -> list[Any]:
-        return [self._schedules, self.leader.table.context]
+        return [self._schedules, self.recipe, self.leader.table.context]
 
     def _record(self, leader: ContextLeader, rows: Array, *, is_logged: bool = False) -> None:
         """Logged steps did not follow the table, so the leader cannot tell who explored in them."""
+        self._count(leader, rows)
         state, action, cost, next_state, coordinated, stays = self._columns(rows)
         greedy = None if is_logged else leader.table.least_apart(state)[1]
         leader.record(state, action, cost, next_state, coordinated, stays, greedy)

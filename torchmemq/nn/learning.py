@@ -12,7 +12,7 @@ from torchmemq.core.settings.config import CousinSettings
 from torchmemq.nn.blocks import BLOCK, BlockLearning, WithoutEnd
 from torchmemq.nn.exploration import Exploration
 from torchmemq.nn.spaces import Array
-from torchmemq.nn.transitions import Transitions
+from torchmemq.nn.transitions import CheckedLog, Masks, Transitions
 from torchmemq.qlearning.cousins.base import Cousin
 from torchmemq.qlearning.envs.base import Spaces
 from torchmemq.qlearning.envs.external.codec import Codec
@@ -47,10 +47,11 @@ class Recipe(NamedTuple):
 class Learning(BlockLearning):
     """The learning of ``MEMQ``. A row holds the four fields of ``Transitions``."""
 
-    saved = ("memq", "exploration", "action_mask", "_is_masked")
+    saved = ("memq", "exploration", "action_mask", "_is_masked", "_has_new_mask")
+    saved_later = ("_has_new_mask",)
 
     def __init__(self, recipe: Recipe, seed: int, device: torch.device) -> None:
-        super().__init__(seed, device, (len(Transitions._fields),))
+        super().__init__(seed, device, (len(Transitions._fields),), recipe.parts)
         self.recipe = recipe
         spaces = Spaces(1, int(np.prod(recipe.parts)), recipe.actions)
         settings = CousinSettings(**recipe.settings)
@@ -70,6 +71,11 @@ class Learning(BlockLearning):
             recipe.initial_cost,
         )
         self._plans = isinstance(self.memq, MixturePlanner)
+        self.has_users_parts = not self._plans and bool(recipe.models or recipe.weighting)
+        self._has_new_mask = False
+        """Whether a mask has come since the last samples were learned from, in an agent that plans or has a log."""
+        if isinstance(self.memq, MixturePlanner):
+            self.memq.logger = self.logger
         self.memq.fill(torch.full((1, 1), recipe.initial_cost or 0.0, device=device))
         self.exploration = Exploration(seed)
         self.loaded()
@@ -89,9 +95,26 @@ class Learning(BlockLearning):
         if actions != known and (wider := sorted({*known, *actions})) != known:
             self.allowed[state] = wider
             self._is_masked[state] = True
+            self._has_new_mask = self._plans or self.logger.counts is not None
             self._caught_up = None
             self.action_mask[0, 0, state] = False
             self.action_mask[0, 0, state, wider] = True
+
+    def anew(self, recipe: Recipe) -> "Learning":
+        """Return a learning with this one's seed and masks, and no samples."""
+        learning = Learning(recipe, self.seed, self.device)
+        for state, actions in self.allowed.items():
+            learning.allow(state, actions)
+        return learning
+
+    def remember(self, masks: Masks) -> None:
+        for state, flags in masks:
+            for row in np.unique(np.column_stack([state, flags]), axis=0):
+                self.allow(int(row[0]), np.flatnonzero(row[1:]).tolist())
+
+    def fit_log(self, log: CheckedLog) -> None:
+        self.remember(log.masks)
+        self.fit(log.samples.rows(), log.caution, None if log.rule is None else log.rule[None])
 
     def greedy_costs(self, state: Tensor) -> Tensor:
         """Return the greedy table's rows as ``[state, action]``, with all the samples in them.
@@ -115,26 +138,43 @@ class Learning(BlockLearning):
 
     def _learn(self, learner: Any, rows: Array) -> None:
         (learner.record if self._plans else learner.observe)(LocalStep(*self._columns(rows)), self.steps)
+        self._has_new_mask &= learner is not self.memq
 
     def _fit(self, rows: Array) -> None:
-        """Offline, a pair that was never tried cannot be tried, so it is taken to cost as much as the mean sample."""
+        """Offline, a pair that was never tried cannot be tried, so it is taken to cost as much as the mean sample.
+
+        A cautious ensemble takes it to cost as much as the worst, so that no value rests on it.
+        """
         self.steps += len(rows) // BLOCK
         self.memq.ptt.record(*self._columns(rows))
         count, cost = self.memq.ptt.counts(), self.memq.ptt.seen().cost
-        self.memq.fill(((count * cost).sum() / count.sum() / (1 - self.recipe.gamma)).view(1, 1))
+        of_untried = (count * cost).sum() / count.sum()
+        if self._is_guarded and not self.logger.choices(0, self.action_mask[0, 0]).equal(self.action_mask[0, 0]):
+            of_untried = cost.max().clamp(min=0)
+        self.memq.fill((of_untried / (1 - self.recipe.gamma)).view(1, 1))
         self.memq.converge(self.steps)
         self.steps += 1
+        self._has_new_mask = False
+
+    @property
+    def _is_guarded(self) -> bool:
+        """Say whether this is a cautious ensemble. It explores on its greedy table, so only a copy may get the caution."""
+        return not self._plans and self.logger.standard_errors > 0
 
     def _is_current(self) -> bool:
-        return self.memq.is_fresh
+        return self.memq.is_fresh and not self._has_new_mask and not self._is_guarded
 
     def _catch_up(self, learner: LocalLearner[DenseTable], rows: Array) -> None:
         if len(rows):
             self._learn(learner, rows)
+        elif self._has_new_mask and learner.is_fresh:
+            learner.converge(self.steps)
         learner.refresh(self.steps)
+        if self._is_guarded:
+            self._keep_to_the_well_tried(learner)
 
     def _unchanging(self) -> list[Any]:
-        return [self._schedules]
+        return [self._schedules, self.recipe]
 
     def _columns(self, rows: Array) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         kinds = zip(rows.T, (np.int64, np.int64, np.float32, np.int64), strict=True)

@@ -1,7 +1,8 @@
 """``torchmemq.MEMQ``."""
 
+import copy
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -10,15 +11,37 @@ from tensordict import is_tensor_collection
 from tensordict.nn.probabilistic import InteractionType, interaction_type
 from torch import Tensor
 
+from torchmemq.core import progress
 from torchmemq.core.compute.defaults import with_usual_defaults
 from torchmemq.core.compute.resources import find_device
 from torchmemq.core.kernels.dispatch import as_array
 from torchmemq.core.settings.errors import InputError
 from torchmemq.nn import tensordicts
-from torchmemq.nn.arguments import chosen, is_batched, recipe_of
-from torchmemq.nn.spaces import Array, Space
+from torchmemq.nn.arguments import (
+    CAUTION,
+    check_rule_made_the_log,
+    checked_caution,
+    checked_rule,
+    chosen,
+    is_batched,
+    recipe_of,
+)
+from torchmemq.nn.assessing import assessed
+from torchmemq.nn.assessment import Assessment
+from torchmemq.nn.learning import Learning
+from torchmemq.nn.logs import read_log
+from torchmemq.nn.spaces import Space
 from torchmemq.nn.stored import StoredModule
-from torchmemq.nn.transitions import COLUMNS, FLAGS, NUMBERS, Transitions, checked_mask, checked_transitions, columns_of
+from torchmemq.nn.transitions import (
+    COLUMNS,
+    FLAGS,
+    NUMBERS,
+    CheckedLog,
+    Masks,
+    Transitions,
+    checked_mask,
+    checked_transitions,
+)
 from torchmemq.qlearning.cousins.base import Cousin
 from torchmemq.qlearning.cousins.sources import counted
 from torchmemq.qlearning.envs.external.bins import Bins, about_open_ends
@@ -111,28 +134,68 @@ class MEMQ(StoredModule):
         is_plain = isinstance(reward, NUMBERS) and isinstance(terminated, FLAGS)
         is_quick = is_plain and mask is None and next_mask is None and abs(reward) <= LARGEST_COST
         if is_quick and state is not None and taken is not None and reached is not None:
-            self._bound().add_one((state, taken, -float(reward), -1 if terminated else reached))
-        else:
-            given = observation, action, reward, next_observation, terminated
-            self._bound().add(self._accepted(*given, mask=mask, next_mask=next_mask).rows())
+            row, learning = (state, taken, -float(reward), -1 if terminated else reached), self._bound()
+            if len(learning.waiting) + 1 < learning.block:
+                learning.add_one(row)
+            else:
+                with self._all_or_nothing("update", may_fail=learning.may_fail(1)):
+                    learning.add_one(row)
+            return
+        given = observation, action, reward, next_observation, terminated
+        transitions, masks = self._checked(*given, mask=mask, next_mask=next_mask)
+        with self._all_or_nothing("update", may_fail=self._learning.may_fail(len(transitions.state))):
+            self._learning.remember(masks)
+            self._bound().add(transitions.rows())
 
     @with_usual_defaults
-    def fit(self, transitions: Any) -> Self:
-        """Add logged samples to those it has, and plan on all of them until the values settle.
+    def fit(
+        self,
+        transitions: Any,
+        *,
+        columns: Mapping[str, Any] | None = None,
+        caution: float = CAUTION,
+        logger: Callable[[Any], Any] | None = None,
+    ) -> Self:
+        """Add a log to the samples, and plan on them all. The greedy policy keeps to the logger unless a gain is beyond doubt.
 
         Args:
-            transitions: a dict of arrays, a TensorDict or a table, with the arguments of ``update`` as its names. Or a
-                batch from a TorchRL collector.
+            transitions: a dict of arrays, a TensorDict, a table or the path of one, with the arguments of ``update`` as its
+                names. An ``episode`` may take the place of ``next_observation``. Or a batch from a TorchRL collector.
+            columns: your own heading for any of these roles, or a list with one for each part. There are also the roles
+                ``cost``, in place of ``reward``, and ``time``, which orders an episode's rows.
+            caution: by how many standard errors an action must beat the logger's choice. With 0 the log's actions count
+                for nothing, and untried ones may be chosen.
+            logger: the rule that made the log, as a function from an observation to an action. It is the fallback, also
+                in the states that the log lacks. By default the logger's choices are read from the log.
         """
-        if is_tensor_collection(transitions) and transitions.get("next", None) is not None:
-            transitions = tensordicts.collected_columns(transitions, self._observations, self._actions)
-        columns = columns_of(transitions)
-        masks = {"mask": columns.get("mask"), "next_mask": columns.get("next_mask")}
-        accepted = self._accepted(*(columns[name] for name in COLUMNS), **masks)
-        if not len(accepted.state):
-            raise InputError("transitions is empty. Give at least one sample.")
-        self._bound().fit(accepted.rows())
+        with progress.shown("fit"):
+            log = self._checked_log(transitions, columns, caution, logger)
+            with self._all_or_nothing("fit"):
+                self._learning.fit_log(log)
         return self
+
+    @with_usual_defaults
+    def assess(
+        self,
+        transitions: Any,
+        *,
+        columns: Mapping[str, Any] | None = None,
+        caution: float = CAUTION,
+        logger: Callable[[Any], Any] | None = None,
+    ) -> Assessment:
+        """Say whether the policy that ``fit`` makes of a log is better than the logger. The arguments are those of ``fit``.
+
+        It fits new agents with this one's settings and masks, and none of its samples. This one stays as it is.
+        """
+
+        def as_agent(learning: Learning) -> MEMQ:
+            agent = copy.deepcopy(self)
+            agent._take(learning)
+            return agent.eval()
+
+        with progress.shown("assess"), torch.inference_mode(False):
+            log = self._checked_log(transitions, columns, caution, logger)
+            return assessed(self._bound(), log, (self._observations, self._actions), as_agent)
 
     def forward(self, observation: Any, mask: Any = None) -> Any:
         """Call ``act``. A TensorDict gets an ``action`` for its ``observation``, within any ``action_mask``."""
@@ -254,7 +317,7 @@ class MEMQ(StoredModule):
             flags = checked_mask(mask, "mask", numbers.shape, self._actions.size)
             allowed = torch.from_numpy(flags).to(learning.device)
             if explores:
-                self._remember(numbers.ravel(), flags)
+                learning.remember([(numbers.ravel(), flags)])
         if explores:
             costs = learning.memq.exploring.values[0, 0, state].masked_fill(~allowed, torch.inf)
             is_greedy = costs == costs.amin(-1, keepdim=True)
@@ -263,8 +326,20 @@ class MEMQ(StoredModule):
             numbered = learning.greedy_costs(state).masked_fill(~allowed, torch.inf).argmin(-1)
         return self._actions.like(observation, numbered.cpu().numpy().reshape(numbers.shape))
 
-    def _accepted(self, *given: Any, mask: Any = None, next_mask: Any = None) -> Transitions:
-        """Check the samples. Their masks are remembered only once everything has passed."""
+    def _checked_log(self, transitions: Any, columns: Any, caution: Any, logger: Any) -> CheckedLog:
+        spaces, caution = (self._observations, self._actions), checked_caution(caution)
+        if is_tensor_collection(transitions) and transitions.get("next", None) is not None:
+            transitions = tensordicts.collected_columns(transitions, *spaces)
+        log = read_log(transitions, columns, *spaces)
+        given = (log.columns[name] for name in COLUMNS)
+        samples, masks = self._checked(*given, mask=log.columns.get("mask"), next_mask=log.columns.get("next_mask"))
+        if not len(samples.state):
+            raise InputError("transitions is empty. Give at least one sample.")
+        if (rule := None if logger is None else checked_rule(logger, "logger", *spaces)) is not None:
+            check_rule_made_the_log(rule, "logger", samples.state, samples.action)
+        return CheckedLog(samples, masks, caution, rule, log.episode, log.labels)
+
+    def _checked(self, *given: Any, mask: Any = None, next_mask: Any = None) -> tuple[Transitions, Masks]:
         transitions, batch = checked_transitions(self._observations, self._actions, *given)
         masks = [
             (state, checked_mask(flags, name, batch, self._actions.size, needed=state >= 0))
@@ -274,10 +349,4 @@ class MEMQ(StoredModule):
             )
             if flags is not None
         ]
-        for state, flags in masks:
-            self._remember(state[state >= 0], flags[state >= 0])
-        return transitions
-
-    def _remember(self, state: Array, flags: Array) -> None:
-        for row in np.unique(np.column_stack([state, flags]), axis=0):
-            self._learning.allow(int(row[0]), np.flatnonzero(row[1:]).tolist())
+        return transitions, [(state[state >= 0], flags[state >= 0]) for state, flags in masks]

@@ -8,18 +8,19 @@ from tensordict import is_tensor_collection
 from tensordict.nn.probabilistic import InteractionType, interaction_type
 from torch import Tensor
 
+from torchmemq.core import progress
 from torchmemq.core.compute.defaults import with_usual_defaults
 from torchmemq.core.compute.resources import find_device
 from torchmemq.core.settings.errors import InputError
 from torchmemq.nn import tensordicts
 from torchmemq.nn.algorithm_1 import Algorithm1Learning
-from torchmemq.nn.arguments import check_memory, checked_discount
+from torchmemq.nn.arguments import CAUTION, check_memory, checked_caution, checked_discount
 from torchmemq.nn.by_agent import Agents, ByAgent
 from torchmemq.nn.joint_learning import ContextLearning, JointRecipe, JointSteps, TeamLearning
 from torchmemq.nn.spaces import Array, as_numbers
 from torchmemq.nn.stored import StoredModule
 from torchmemq.nn.team_arguments import chosen_parts
-from torchmemq.nn.transitions import COLUMNS, checked_mask, columns_of
+from torchmemq.nn.transitions import COLUMNS, checked_mask
 from torchmemq.qlearning.cousins.base import Cousin
 from torchmemq.qlearning.envs.contexts import checked_count
 from torchmemq.qlearning.envs.external.bins import Bins
@@ -31,6 +32,9 @@ from torchmemq.qlearning.estimation.base import Estimator
 from torchmemq.qlearning.kernels.tables import rows
 from torchmemq.qlearning.leaders.base import Leader
 from torchmemq.qlearning.memq.weighting import Weighting
+
+Masks = list[tuple[int, Tensor, Tensor]]
+"""For each agent that has a mask: its number, the steps that it is present in, and its flags in those."""
 
 
 def _learning_of(recipe: JointRecipe, seed: int, device: torch.device) -> TeamLearning:
@@ -136,17 +140,38 @@ class MixedMEMQ(StoredModule):
     ) -> None:
         """Learn from one joint step, or a batch. An episode that was only cut short has no ``terminations``."""
         given = observations, actions, rewards, next_observations, terminations
-        self._bound().add(self._accepted(given, masks, next_masks).rows())
+        steps, flags = self._checked(given, masks, next_masks)
+        with self._all_or_nothing("update", may_fail=self._learning.may_fail(len(steps.state))):
+            self._remember_both(flags, steps)
+            self._bound().add(steps.rows())
 
     @with_usual_defaults
-    def fit(self, transitions: ByAgent) -> Self:
-        """Add logged joint steps, and plan on all of them. Each agent has a table of them, as ``MEMQ.fit`` takes it."""
-        tables = {name: columns_of(transitions[name]) for name in self._agents.present(transitions, "transitions")}
-        *given, masks, next_masks = (
-            {name: table[column] for name, table in tables.items() if column in table}
-            for column in (*COLUMNS, "mask", "next_mask")
-        )
-        self._bound().fit(self._accepted(given, masks, next_masks).rows())
+    def fit(
+        self,
+        transitions: ByAgent,
+        *,
+        columns: Mapping[str, Any] | None = None,
+        caution: float = CAUTION,
+        logger: Mapping[Any, Callable[[Any], Any]] | None = None,
+    ) -> Self:
+        """Add logged joint steps, and plan on them all. The team keeps to the logger unless a gain is beyond doubt.
+
+        Args:
+            transitions: a table for each agent, as ``MEMQ.fit`` takes it. Row by row, they hold the same joint steps.
+            columns, caution: as for ``MEMQ.fit``.
+            logger: for any of the agents, its rule as a function of its own observation.
+        """
+        with progress.shown("fit"):
+            caution, tables = checked_caution(caution), self._agents.logs(transitions, columns)
+            *given, masks, next_masks = (
+                {name: table[column] for name, table in tables.items() if column in table}
+                for column in (*COLUMNS, "mask", "next_mask")
+            )
+            steps, flags = self._checked(given, masks, next_masks)
+            rule = None if logger is None else self._agents.rules(logger, steps)
+            with self._all_or_nothing("fit"):
+                self._remember_both(flags, steps)
+                self._learning.fit(steps.rows(), caution, rule)
         return self
 
     def forward(self, observations: Any, masks: ByAgent | None = None) -> Any:
@@ -197,8 +222,7 @@ class MixedMEMQ(StoredModule):
     def __repr__(self) -> str:
         return f"{type(self).__name__}(agents={self._agents.names}, gamma={self._learning.recipe.gamma})"
 
-    def _masks(self, masks: ByAgent | None, argument: str, state: Array) -> list[tuple[int, Tensor, Tensor]]:
-        """List, for each agent that has a mask, its number, the steps that it is present in, and its flags in those."""
+    def _masks(self, masks: ByAgent | None, argument: str, state: Array) -> Masks:
         found, agents, device = [], self._agents, self._learning.device
         for name in agents.present({} if masks is None else masks, argument):
             agent, actions = agents.names.index(name), agents.actions[name].size
@@ -213,19 +237,23 @@ class MixedMEMQ(StoredModule):
                 found.append((agent, where.to(device), widened[where].to(device)))
         return found
 
-    def _remember(self, masks: list[tuple[int, Tensor, Tensor]], state: Array) -> None:
+    def _remember(self, masks: Masks, state: Array) -> None:
         for agent, is_there, flags in masks:
             self._learning.allow(agent, torch.from_numpy(state[:, agent]).to(flags.device)[is_there], flags)
 
-    def _accepted(self, given: Sequence[Any], masks: ByAgent | None, next_masks: ByAgent | None) -> JointSteps:
-        """Check the joint steps. Their masks are remembered only once everything has passed."""
+    def _remember_both(self, masks: tuple[Masks, Masks], steps: JointSteps) -> None:
+        self._remember(masks[0], steps.state)
+        self._remember(masks[1], steps.next_state)
+
+    def _checked(
+        self, given: Sequence[Any], masks: ByAgent | None, next_masks: ByAgent | None
+    ) -> tuple[JointSteps, tuple[Masks, Masks]]:
+        """Return the joint steps, and the masks of their states and next states."""
         steps = self._agents.steps(*given)
         now, then = self._masks(masks, "masks", steps.state), self._masks(next_masks, "next_masks", steps.next_state)
         if (context := self._learning.recipe.context) is not None:
             context.of(torch.from_numpy(steps.state), torch.from_numpy(steps.action))
-        self._remember(now, steps.state)
-        self._remember(then, steps.next_state)
-        return steps
+        return steps, (now, then)
 
     @with_usual_defaults
     def _act(self, observations: ByAgent, masks: ByAgent | None, *, explores: bool) -> dict[Any, Any]:
@@ -243,6 +271,8 @@ class MixedMEMQ(StoredModule):
         action = learning.greedy(state, is_led, allowed if flags else None, explores=explores)
         if explores:
             action = learning.explored(state, action, allowed, self.epsilon)
+        else:
+            action = learning.cautious(state, is_led, action, allowed)
         chosen = dict(zip(agents.names, action[0].cpu().numpy().T, strict=True))
         return {
             name: agents.actions[name].like(observations[name], chosen[name].reshape(batch))

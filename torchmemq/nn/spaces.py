@@ -102,16 +102,22 @@ class Space:
     def numbers(self, given: Any, name: str) -> Array:
         """Number the elements. The result has the shape of the batch, which is () for one element."""
         parts = self._parts(given, name)
-        numbers, wrong = np.zeros(parts.shape[:-1], np.int64), np.zeros(parts.shape[:-1], bool)
-        for value, size, start, edges in zip(np.moveaxis(parts, -1, 0), *self.codec, self.edges, strict=True):
-            low, high = bounds(edges) if edges else (start, start + size - 1)
-            inside = (value >= low) & (value <= high) & (bool(edges) or value == np.floor(value))
-            digit = np.searchsorted(edges[1:-1], value, side="right") if edges else np.where(inside, value, 0) - start
-            numbers, wrong = numbers * size + digit.astype(np.int64), wrong | ~inside
-        if wrong.any():
+        if (wrong := np.any(self.outside(parts), axis=0)).any():
             shown = first_wrong(name, parts if self.shape else parts[..., 0], wrong)
             raise InputError(f"{shown}: it is outside its space, {self}.")
+        numbers = np.zeros(parts.shape[:-1], np.int64)
+        for value, size, start, edges in zip(np.moveaxis(parts, -1, 0), *self.codec, self.edges, strict=True):
+            digit = np.searchsorted(edges[1:-1], value, side="right") if edges else value.astype(np.int64) - start
+            numbers = numbers * size + digit
         return np.asarray(numbers)
+
+    def outside(self, parts: Array) -> list[Array]:
+        """Flag, for each part of ``parts[..., part]``, the values that are not in the space."""
+        flags = []
+        for value, size, start, edges in zip(np.moveaxis(parts, -1, 0), *self.codec, self.edges, strict=True):
+            low, high = bounds(edges) if edges else (start, start + size - 1)
+            flags.append(~((value >= low) & (value <= high) & (bool(edges) or value == np.floor(value))))
+        return flags
 
     def unbatched(self, given: Any, name: str) -> Array:
         """Return the elements of a batch, along the first dimension."""
@@ -156,9 +162,12 @@ class Space:
             return torch.as_tensor(self.elements(numbers), device=observation.device)
         return self.elements(numbers) if numbers.ndim else self.element(int(numbers))
 
-    def __str__(self) -> str:
-        ranges = [
+    def ranges(self) -> list[str]:
+        """Describe the values of each part."""
+        return [
             f"{edges[0]:g} to {edges[-1]:g}".replace(f"{OPEN:g}", "inf") if edges else f"{start}…{start + size - 1}"
             for size, start, edges in zip(*self.codec, self.edges, strict=True)
         ]
-        return f"({', '.join(ranges)})" if self.shape else ranges[0]
+
+    def __str__(self) -> str:
+        return f"({', '.join(self.ranges())})" if self.shape else self.ranges()[0]

@@ -1,6 +1,7 @@
 """The part of our modules that makes them behave as any torch module does when they are saved, copied or moved."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any, ClassVar
 
 import numpy as np
@@ -8,10 +9,12 @@ import torch
 from tensordict.nn import TensorDictModuleBase
 from torch import Tensor
 
+from torchmemq.core import progress
 from torchmemq.core.compute.defaults import with_usual_defaults
 from torchmemq.core.settings.errors import InputError
 from torchmemq.nn.arguments import checked_number
 from torchmemq.nn.learning import Learning, Recipe
+from torchmemq.nn.rollback import undone_on_failure, uninterrupted
 
 FORMAT = 2
 """Of a ``state_dict``, and of a pickle, which holds one. What format 1 lacks is named in ``Stateful.saved_later``."""
@@ -45,6 +48,23 @@ class StoredModule(TensorDictModuleBase):
                 table.values = self._buffers[name]
         return self._learning
 
+    def _take(self, learning: Any) -> None:
+        """Go on with another learning. The buffers stay the same tensors, since other processes may share them."""
+        self._learning = learning
+        for name, table in _tables(learning).items():
+            self._buffers[name].copy_(table.values)
+
+    @contextmanager
+    def _all_or_nothing(self, call: str, *, may_fail: bool = True) -> Iterator[None]:
+        """Leave the module as it was if the work within fails or is interrupted. Work that is short and safe is finished."""
+        if not may_fail:
+            with uninterrupted():
+                yield
+            return
+        before = self._bound().copy()
+        with undone_on_failure(lambda: self._take(before)), progress.shown(call):
+            yield
+
     def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
         """Save copies, since tensors that were saved at one time must not drift apart."""
         super()._save_to_state_dict(destination, prefix, keep_vars)
@@ -56,9 +76,7 @@ class StoredModule(TensorDictModuleBase):
         *_, missing_keys, _, _ = rest
         mine, learning = prefix + "learned.", self._bound()
         if state := {key.removeprefix(mine): value for key, value in state_dict.items() if key.startswith(mine)}:
-            self._learning = _restored(self._Learning, learning.recipe, state, learning.device)
-            for name, table in _tables(self._learning).items():
-                self._buffers[name].copy_(table.values)
+            self._take(_restored(self._Learning, learning.recipe, state, learning.device))
         else:
             missing_keys.append(mine + "format")
         others = {key: value for key, value in state_dict.items() if not key.startswith(mine)}

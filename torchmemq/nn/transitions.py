@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+from torch import Tensor
 
 from torchmemq.core.settings.errors import InputError
 from torchmemq.nn.spaces import Array, Space, as_numbers, first_wrong
@@ -23,6 +24,22 @@ class Transitions(NamedTuple):
 
     def rows(self) -> Array:
         return np.stack(self, axis=-1)
+
+
+Masks = list[tuple[Array, Array]]
+"""Each has some states, and the flags ``[state, action]`` of what is allowed in them."""
+
+
+class CheckedLog(NamedTuple):
+    """The arguments of ``fit``, in numbers. The last two are as in ``Log``."""
+
+    samples: Transitions
+    masks: Masks
+    caution: float
+    rule: Tensor | None
+    """The logger's action in each state, or −1."""
+    episode: Array | None
+    labels: tuple[str, ...]
 
 
 def _of_batch(name: str, array: Array, batch: tuple[int, ...]) -> Array:
@@ -70,15 +87,21 @@ def checked_mask(given: Any, name: str, batch: tuple[int, ...], actions: int, ne
     return flags.reshape(-1, actions) != 0
 
 
-def columns_of(table: Any) -> dict[str, Any]:
-    """Return the five columns of a mapping, a data frame, an Arrow table or a structured array, and any masks."""
+def names_of(table: Any) -> list[Any]:
+    """List the columns of a mapping, a data frame, an Arrow table or a structured array."""
     fields = getattr(getattr(table, "dtype", None), "names", None)
     names = fields or getattr(table, "column_names", getattr(table, "columns", None))
     if names is None and not hasattr(table, "keys"):
-        raise InputError(f"transitions={brief(table)}: give a dict, a TensorDict or a table with {', '.join(COLUMNS)}.")
-    names = list(table.keys() if names is None else names)
+        raise InputError(f"transitions={brief(table)}: give a dict, a TensorDict, a table or a path.")
+    return list(table.keys() if names is None else names)
+
+
+def columns_of(table: Any) -> dict[str, Any]:
+    """Return a table's five columns, and any masks."""
+    names = names_of(table)
     if lacking := [name for name in COLUMNS if name not in names]:
         raise InputError(
-            f"transitions lacks {' and '.join(lacking)}. It has {brief(names)}, and needs {', '.join(COLUMNS)}."
+            f"transitions lacks {' and '.join(lacking)}. It has {brief(names)}, and needs {', '.join(COLUMNS)}. "
+            'Name your own in columns, as columns={"action": "order"}.'
         )
     return {name: table[name] for name in (*COLUMNS, "mask", "next_mask") if name in names}

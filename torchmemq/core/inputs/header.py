@@ -93,10 +93,15 @@ def header_where(
     return headers[0] if headers else None
 
 
+def widest_row(path: Path, sheets: list[Sheet]) -> list[str]:
+    """Return the first row with the most cells, which is most likely the header."""
+    rows = [row for sheet in sheets for row in _first_rows(path, sheet)]
+    return max((cells for separator, _, cells in rows if separator == rows[0][0]), key=len, default=[])
+
+
 def no_header(path: Path, sheets: list[Sheet], wanted: str, in_order: str, usual: str) -> OtherFile:
     """``in_order`` and ``usual`` are examples for the two forms of ``env.columns``."""
-    rows = [row for sheet in sheets for row in _first_rows(path, sheet)]
-    widest = max((cells for separator, _, cells in rows if separator == rows[0][0]), key=len, default=[])
+    widest = widest_row(path, sheets)
     begins = f" It has {len(widest)} columns: {', '.join(widest)[:200]}." if widest else ""
     return OtherFile(
         f"{path}: no header in the first {WITHIN_ROWS} rows names the columns {wanted}.{begins} Name them in order, "

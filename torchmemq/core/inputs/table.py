@@ -73,11 +73,15 @@ class Table:
         self.lines: Sequence[int] = []
         self.cells: dict[str, Column] = {}
         if not in_blocks:
-            parts = [(self.lines, self.cells) for _ in self.blocks()]
-            self.lines = [line for lines, _ in parts for line in lines]
-            self.cells = {
-                role: Column(pa.concat_arrays([cells[role].array for _, cells in parts])) for role in self._places
-            }
+            self.read_all()
+
+    def read_all(self) -> None:
+        """Put all the rows into ``cells`` and ``lines``."""
+        parts = [(self.lines, self.cells) for _ in self.blocks()]
+        self.lines = [line for lines, _ in parts for line in lines]
+        self.cells = {
+            role: Column(pa.concat_arrays([cells[role].array for _, cells in parts])) for role in self._places
+        }
 
     def assign(self, places: Mapping[str, int], settled: Sequence[int] = ()) -> None:
         """Say which column, counted from 0, has each role. Only those that are ``settled`` may share a heading."""

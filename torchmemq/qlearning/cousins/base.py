@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from torchmemq.core.kernels.draws import GOLDEN, high_bits, mix
+from torchmemq.core.kernels.sums import counts_by
 from torchmemq.core.settings.errors import InputError
 from torchmemq.core.settings.parts import check_indices, check_probabilities, check_tensor
 from torchmemq.core.storage.stateful import Stateful
@@ -49,6 +50,11 @@ class Samples(NamedTuple):
         distinct, pair = (self.state * self.actions + self.action).unique(return_inverse=True)
         row = torch.zeros_like(distinct).scatter_reduce(0, pair, torch.arange(len(pair), device=pair.device), "amax")
         return pair, row, torch.zeros_like(distinct).index_add(0, pair, self.count)
+
+    def visits(self) -> Tensor:
+        """Return the count of every pair, as ``[state, action]``."""
+        pair = self.state * self.actions + self.action
+        return counts_by(pair, self.count, self.states * self.actions).view(self.states, self.actions)
 
     def cpu(self) -> "Samples":
         return self.to(torch.device("cpu"))

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchmemq.qlearning.cousins.base import Samples
 from torchmemq.qlearning.memq import evidence
-from torchmemq.qlearning.memq.blend import MOVES, Blend, strength_of_cousins
+from torchmemq.qlearning.memq.blend import COSTS, MOVES, Blend, strength_of_cousins
 from torchmemq.qlearning.memq.doubt import WEAK_STRENGTH
 from torchmemq.qlearning.memq.planning import Blended, blended, counted
 from torchmemq.qlearning.memq.scope import Asked, Scope, scope_of
@@ -31,16 +31,36 @@ class Mixture(NamedTuple):
     """``[…, 2]``: the real samples, and those that the cousins count as."""
     visits: Tensor
     """The real samples alone."""
+    is_explained: Tensor
+    """Where the cousins explain more than half of what they are asked, and are worth at least one sample."""
+    by_twins: Tensor
+    """The weight of the twins, in the half of the model in which it is less."""
+    with_moves: bool
 
 
-def mixed(blend: Blend, samples: Samples, valid: Tensor, *, with_moves: bool, everywhere: bool = False) -> Mixture:
-    """Mix the counts with the cousins as they were last weighed. ``everywhere`` plans on all states, in their order.
+def _asked(blend: Blend, with_moves: bool) -> dict[int, Asked]:
+    """Return the cousins that have weight, by their numbers."""
+    used = (n for n in range(len(blend.cousins)) if blend.weights[n].any())
+    return {n: Asked(blend.cousins[n], with_moves and bool(blend.weights[n, MOVES] > 0)) for n in used}
+
+
+def mixed(blend: Blend, samples: Samples, valid: Tensor, *, with_moves: bool, also: Tensor | bool = False) -> Mixture:
+    """Mix the counts with the cousins as they were last weighed. With ``also=True`` the plan has all states, in their order.
 
     The cousin that knows nothing takes no part. Its weight lowers what the others are worth, and is the agent's ignorance.
     """
-    used = [n for n in range(len(blend.cousins)) if blend.weights[n].any()]
-    asked = [Asked(blend.cousins[n], with_moves and bool(blend.weights[n, MOVES] > 0)) for n in used]
-    scope = scope_of(asked, samples, valid, everywhere=everywhere)
+    scope = scope_of(list(_asked(blend, with_moves).values()), samples, valid, also)
+    return _mixed_on(scope, blend, samples, valid, with_moves)
+
+
+def remixed(blend: Blend, samples: Samples, valid: Tensor, like: Mixture) -> Blended:
+    """Return the model that another fit of the same cousins gives, on the states of a mixture."""
+    scope = like.scope.with_models_of(list(_asked(blend, like.with_moves).values()), valid)
+    return _mixed_on(scope, blend, samples, valid, like.with_moves).blended
+
+
+def _mixed_on(scope: Scope, blend: Blend, samples: Samples, valid: Tensor, with_moves: bool) -> Mixture:
+    used = list(_asked(blend, with_moves))
     real, valid = counted(samples, scope.place, len(scope.states)), valid[scope.states]
     assert real.visits is not None
     visits = real.visits[:, None]
@@ -73,7 +93,9 @@ def mixed(blend: Blend, samples: Samples, valid: Tensor, *, with_moves: bool, ev
     ignorance = _ignorance(blend, samples, visits, unexplained, by_twins)
     if samples.count.sum() >= SAMPLES_PER_CHECK * valid.sum():
         ignorance = ignorance.masked_fill(visits == 0, 1)
-    return Mixture(model, scope, is_unfounded, ignorance, worth, visits)
+    halves = slice(None) if with_moves else slice(COSTS, None)
+    is_explained = ((explained > 0.5) & (strength >= 1))[:, halves].all(-1).view_as(valid)
+    return Mixture(model, scope, is_unfounded, ignorance, worth, visits, is_explained, by_twins, with_moves)
 
 
 def _ignorance(blend: Blend, samples: Samples, visits: Tensor, unexplained: Tensor, by_twins: Tensor) -> Tensor:

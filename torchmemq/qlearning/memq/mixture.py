@@ -19,8 +19,10 @@ from torchmemq.qlearning.cousins.base import Cousin, Samples, fit_to
 from torchmemq.qlearning.memq import optimism, rules
 from torchmemq.qlearning.memq.base import LocalLearner, LocalStep
 from torchmemq.qlearning.memq.blend import MOVES, Blend
+from torchmemq.qlearning.memq.caution import cautious_policy
+from torchmemq.qlearning.memq.logger import Logger
 from torchmemq.qlearning.memq.mixing import Mixture, mixed
-from torchmemq.qlearning.memq.planning import Blended, blended, finite, planned, variance_of_next
+from torchmemq.qlearning.memq.planning import Blended, behind, blended, finite, planned, variance_of_next
 from torchmemq.qlearning.memq.schedules import Schedules
 from torchmemq.qlearning.memq.scope import Asked, Scope, scope_of
 from torchmemq.qlearning.tables.dense import DenseTable
@@ -38,6 +40,16 @@ class Buffer(NamedTuple):
     samples: Samples
     at: tuple[int, slice]
     valid: Tensor
+
+
+class Model(NamedTuple):
+    """A buffer's model, as its cousins were last weighed."""
+
+    buffer: Buffer
+    samples: Samples
+    """Those that are planned on, which may include the records of earlier agents."""
+    mixture: Mixture
+    blend: Blend
 
 
 def buffers_of(ptt: EstimatedPTT, table: DenseTable) -> Iterator[Buffer]:
@@ -82,6 +94,8 @@ class MixturePlanner(ReleasedPlanner, LocalLearner[DenseTable]):
     takes_targets = False
     saved: ClassVar[tuple[str, ...]] = ("ptt", "acting", "exploring", "blends", "_is_stale")
     saved_later = ("exploring.visits",)
+    logger: Logger | None = None
+    """Of the logs that a module was given. The greedy table is then planned with its caution."""
 
     def __init__(
         self,
@@ -157,26 +171,39 @@ class MixturePlanner(ReleasedPlanner, LocalLearner[DenseTable]):
         if self._is_stale:
             self.converge(step)
 
-    def _mixtures(self, *, everywhere: bool = False) -> Iterator[tuple[Buffer, Mixture]]:
-        """Weigh the cousins anew, for each buffer that has samples or twins."""
+    def models(self, also: Tensor | bool = False) -> Iterator[Model]:
+        """Weigh the cousins anew, for each buffer that has samples or twins. ``also`` flags further states to plan on."""
         for blend, buffer in zip(self.blends, buffers_of(self.ptt, self.acting), strict=True):
             if len(buffer.samples.state) or blend.has_twins:
                 samples = blend.weigh(buffer.samples)
-                yield buffer, mixed(blend, samples, buffer.valid, with_moves=self._gamma > 0, everywhere=everywhere)
-
-    def models(self) -> Iterator[tuple[Blended, Samples, tuple[int, slice]]]:
-        """Yield each buffer's model of all states, its samples, and the place of its agents, for a planner of another kind."""
-        return ((mixture.blended, buffer.samples, buffer.at) for buffer, mixture in self._mixtures(everywhere=True))
+                mixture = mixed(blend, samples, buffer.valid, with_moves=self._gamma > 0, also=also)
+                yield Model(buffer, samples, mixture, blend)
 
     def converge(self, step: int) -> None:
-        for buffer, mixture in self._mixtures():
+        for model in self.models():
+            buffer, mixture = model.buffer, model.mixture
             q = _plan_greedily(self.acting, buffer.at, mixture, self._gamma)
+            if self.logger is not None and self.logger.standard_errors:
+                self._plan_cautiously(model, q, self.logger)
             if self.seeks:
                 self._plan_optimistically(buffer, mixture, q)
         if self._absent_state >= 0:
             self.acting.values[:, :, self._absent_state] = 0
             self.exploring.values[:, :, self._absent_state] = 0
         self._is_stale = False
+
+    def _plan_cautiously(self, model: Model, free_q: Tensor, logger: Logger) -> None:
+        """Write the greedy table anew, unless every action is a choice of the logger."""
+        buffer, samples, mixture, blend = model
+        habits, scope = logger.habits(buffer.number, buffer.valid, samples.visits()), mixture.scope
+        if habits.choices.equal(buffer.valid):
+            return
+        caution = logger.standard_errors
+        action, q = cautious_policy(blend, mixture, samples, buffer.valid, free_q, habits, caution, self._gamma)
+        allowed = action[:, None] == torch.arange(q.shape[1], device=q.device)
+        _write(self.acting.values, buffer.at, scope, finite(q), float(q[allowed].mean()))
+        everywhere = habits.choices.index_put((scope.states,), allowed)
+        self.acting.values[buffer.at] = behind(self.acting.values[buffer.at][0], everywhere)
 
     def _plan_optimistically(self, buffer: Buffer, mixture: Mixture, greedy_q: Tensor) -> None:
         hopes = optimism.hopes_of(mixture, greedy_q, buffer.samples, self._gamma, self._optimistic_value)

@@ -105,9 +105,29 @@ def planned(model: Blended, gamma: float, guess: Tensor) -> Tensor:
     return backed_up(model, value, gamma)
 
 
+def followed(model: Blended, action: Tensor, guess: Tensor, gamma: float) -> Tensor:
+    """Return Q of the policy that takes ``action[state]``, from a ``guess`` of its values."""
+    value, no_ceiling = guess, torch.full_like(guess, torch.inf)
+    for _ in range(most_rounds(gamma)):
+        before, value = value, swept(value, action, no_ceiling, SWEEPS_PER_POLICY, gamma, *model)
+        if (value - before).abs().max() <= SWEEPS_PER_POLICY * allowed_error(value, gamma):
+            break
+    return backed_up(model, value, gamma)
+
+
+def behind(q: Tensor, allowed: Tensor) -> Tensor:
+    """Move each entry that is not ``allowed``, and looks as good as its state's best that is, to just behind that one."""
+    best = q.masked_fill(~allowed, torch.inf).amin(-1, keepdim=True)
+    return q.where(allowed, q.maximum(best + _gap(best, best)))
+
+
+def _gap(value: Tensor, q: Tensor) -> Tensor:
+    """Return a difference from each ``value`` that is small beside the spread of ``q``, and that rounding does not lose."""
+    return (value.max() - q.min()) * TOLERANCE + value.abs() * 8 * ROUNDING + 1e-30
+
+
 def finite(q: Tensor) -> Tensor:
     """Put each infinite entry just behind its state's worst. A mask may widen, and then it must be a value to choose by."""
     is_finite = q.isfinite()
     worst = q.masked_fill(~is_finite, -torch.inf).amax(-1, keepdim=True)
-    gap = (worst.max() - q.min()) * TOLERANCE + worst.abs() * 8 * ROUNDING + 1e-30
-    return q.where(is_finite, worst + gap)
+    return q.where(is_finite, worst + _gap(worst, q))

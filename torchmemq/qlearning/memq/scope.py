@@ -31,6 +31,9 @@ class Scope(NamedTuple):
     place: Tensor
     """For each state of the problem, its place among ``states``, or that of the nearest one there, or −1."""
 
+    def with_models_of(self, cousins: Sequence[Asked], valid: Tensor) -> "Scope":
+        return self._replace(models=[_predicted(asked, self.states, valid) for asked in cousins])
+
 
 def _predicted(asked: Asked, states: Tensor, valid: Tensor) -> SparseModel:
     """Return a cousin's model of all the pairs of these states. The rows of those that it does not know are empty."""
@@ -59,9 +62,12 @@ def _first_states(cousins: Sequence[Asked], samples: Samples, valid: Tensor) -> 
     return is_planned[:-1]
 
 
-def scope_of(cousins: Sequence[Asked], samples: Samples, valid: Tensor, *, everywhere: bool = False) -> Scope:
-    """Begin with the states that were seen. Add all the others if they fit, and else those that the cousins lead to."""
-    is_planned = torch.ones_like(valid[:, 0]) if everywhere else _first_states(cousins, samples, valid)
+def scope_of(cousins: Sequence[Asked], samples: Samples, valid: Tensor, also: Tensor | bool = False) -> Scope:
+    """Begin with the states that were seen, and those that ``also`` flags.
+
+    Add all the others if they fit, and else those that the cousins lead to.
+    """
+    is_planned = _first_states(cousins, samples, valid) | also
     budget = MOVES_PER_SAMPLE * int(samples.count.sum())
     layer, layers, moves = is_planned.nonzero()[:, 0], [], 0
     predictions: list[list[SparseModel]] = []

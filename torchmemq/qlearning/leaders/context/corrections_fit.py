@@ -54,10 +54,13 @@ def _strength(residual: Tensor, group: Tensor, noise: Tensor) -> tuple[Tensor, T
     return strength.where(strength < strengths[-1], torch.inf), left[strengths == strength][0]
 
 
-def fitted(common: Steps, steps: Steps, terms: Terms, gamma: float) -> tuple[Entries | None, float]:
+def fitted(
+    common: Steps, steps: Steps, terms: Terms, gamma: float, least_visits: float = 0
+) -> tuple[Entries | None, float]:
     """Return the entries for what ``common_states`` gave, by value iteration; and how many of the steps they make up.
 
     Values pass through uncoordinated states too. There the only action is the one that the agents take by themselves.
+    A joint action with fewer than ``least_visits`` is chosen only if the terms choose it.
     """
     state, keys = common.state, key_of(common.state)
     of_step = find(keys, key_of(steps.state))[0]
@@ -65,7 +68,9 @@ def fitted(common: Steps, steps: Steps, terms: Terms, gamma: float) -> tuple[Ent
     pair_keys, pair, visits = key_of(steps.state, steps.action).unique(return_inverse=True, return_counts=True)
     row = _a_row_of_each(pair)
     owner, of_terms = of_step[row], terms.taken[row]
-    is_open = common.coordinated[owner] | (steps.action[row] == terms.best_action[owner]).all(-1)
+    is_open = (common.coordinated[owner] & (visits >= least_visits)) | (
+        steps.action[row] == terms.best_action[owner]
+    ).all(-1)
     of_terms = of_terms.masked_fill(~is_open, torch.inf)
     is_best_tried = find(pair_keys, key_of(state, terms.best_action))[1]
 

@@ -21,6 +21,7 @@ from torchmemq.qlearning.envs.joint import DEFAULT_CONTEXT, Context, mask_by_con
 from torchmemq.qlearning.envs.view import EnvironmentView, view_of_terms
 from torchmemq.qlearning.leaders.base import CentralLeader, JointDecision, Leader, LocalValues, Report
 from torchmemq.qlearning.leaders.context import corrections_fit
+from torchmemq.qlearning.leaders.context.caution import penalty_of
 from torchmemq.qlearning.leaders.context.corrections import Corrections, Entries
 from torchmemq.qlearning.leaders.context.familiarity import Familiarity
 from torchmemq.qlearning.leaders.context.planning import NextStates, TermPlan
@@ -29,7 +30,7 @@ from torchmemq.qlearning.leaders.context.table import TermTable
 from torchmemq.qlearning.ledger import UNITS_PER_TRANSITION
 from torchmemq.qlearning.memq.blend import Blend
 from torchmemq.qlearning.memq.local import local_memq, local_memq_bytes
-from torchmemq.qlearning.memq.mixture import MixturePlanner
+from torchmemq.qlearning.memq.mixture import MixturePlanner, Model
 from torchmemq.qlearning.memq.schedules import Schedules
 from torchmemq.qlearning.tables.dense import DenseTable
 from torchmemq.runs.interfaces import Part, classes_of
@@ -261,20 +262,50 @@ class ContextLeader(FixedContextLeader, CentralLeader):
         terms, context, late = self.memq.acting.values, self.table.context, self.recent.newest(PLANNED_STEPS)
         came_by = context.columns(late.state, late.action, late.coordinated) % context.width
         is_own = context is not DEFAULT_CONTEXT
-        found, plans = list(self.memq.models()), {}
+        found, plans = list(self.memq.models(also=True)), {}
         for run in self.ready.nonzero()[:, 0].tolist():
-            models, samples = zip(*((model, samples) for model, samples, at in found if at[0] == run), strict=True)
+            of_run = ((mixture.blended, buffer.samples) for buffer, _, mixture, _ in found if buffer.at[0] == run)
+            models, samples = zip(*of_run, strict=True)
             worth = torch.stack([blend.worth() for blend in self.memq.blends]).view(len(terms), -1)[run]
             landings = NextStates(late.next_state[run], late.stays_coordinated[run], came_by[run] if is_own else None)
             plans[run] = TermPlan(models, samples, worth, landings, context.width)
         value = list(terms[:, : 1 if self.memq.ptt.common else None].amax(-1, keepdim=True))
         column = None
         for turn in range(1 + ROUNDS):
+            if turn == 1 and self._is_cautious:
+                plans[0].penalty = self._penalties(found, value[0])
+                terms[0] += plans[0].penalty
             if turn:
                 column = context.columns(late.next_state, self.table.least(late.next_state, late.stays_coordinated))
             for run, plan in plans.items():
                 terms[run], value[run] = plan.solved(None if column is None else column[run], self._gamma, value[run])
         return [of_run.expand(terms.shape[1], -1, context.width) for of_run in value]
+
+    def _choices(self) -> Tensor:
+        """Flag the logger's choices as ``[buffer, state, action]``. Only a module has a logger, and it has one run."""
+        assert self.memq.logger is not None
+        buffers = range(len(self.memq.blends))
+        return torch.stack([self.memq.logger.choices(number, self.table.action_mask[0, number]) for number in buffers])
+
+    @property
+    def _is_cautious(self) -> bool:
+        """Say whether there is a log, and it does not try everything."""
+        if self.memq.logger is None or not self.memq.logger.standard_errors:
+            return False
+        return not self._choices().equal(self.table.action_mask[0, : len(self.memq.blends)])
+
+    def _penalties(self, models: Sequence[Model], value: Tensor) -> Tensor:
+        assert self.memq.logger is not None
+        terms, caution, choices = self.memq.acting.values[0], self.memq.logger.standard_errors, self._choices()
+        ruinous = 4 * len(terms) * (terms.max() - terms.min() + 1e-3 * terms.abs().max()) + 1e-6
+        return torch.stack(
+            [
+                penalty_of(
+                    mixture, buffer.samples, of_buffer.mean(-1), choices[buffer.number], caution, self._gamma, ruinous
+                )
+                for (buffer, _, mixture, _), of_buffer in zip(models, value, strict=True)
+            ]
+        )
 
     def _plan_corrections(self, value: Sequence[Tensor]) -> None:
         recent, runs = self.recent.newest(), range(len(value))
@@ -286,11 +317,12 @@ class ContextLeader(FixedContextLeader, CentralLeader):
         column = self.table.context.columns(steps.state, steps.action, steps.coordinated)
         taken, came_by = sum_in_order(self.table.terms.read(steps.state, column)), column % self.table.context.width
         by_run, self.entry_weight = [self.corrections.none for _ in runs], torch.zeros_like(self.entry_weight)
+        least_visits = self.memq.logger.least_visits if self.memq.logger and self._is_cautious else 0
         for run, (states, steps) in enumerate(found):
             if (count := len(states.state)) and self.ready[run]:
                 ahead = _sum_at(value[run], steps.next_state, came_by[run, : len(steps.state)])
                 terms = corrections_fit.Terms(taken[run, : len(ahead)], ahead, best[run, :count], least[run, :count])
-                entries, weight = corrections_fit.fitted(states, steps, terms, self._gamma)
+                entries, weight = corrections_fit.fitted(states, steps, terms, self._gamma, least_visits)
                 by_run[run], self.entry_weight[run] = entries or by_run[run], weight / recent.cost.shape[1]
         self.corrections.replace(by_run)
 

@@ -73,6 +73,8 @@ class TermPlan:
         earlier = (visits + EARLIER_WEIGHT * (visits.mean(1, keepdim=True) + EARLIER_WEIGHT)) * self._valid
         self._earlier = EARLIER_WEIGHT * earlier / earlier.sum(-1, keepdim=True)
         self._never_ends = all(bool((of_buffer.next_state >= 0).all()) for of_buffer in samples)
+        self.penalty = torch.zeros_like(visits)
+        """``[buffer, state, action·context]``. It is added to the terms that are chosen by, and is no part of the values."""
         if self._never_ends:
             self._prepare_regression(buffers * states)
 
@@ -136,7 +138,8 @@ class TermPlan:
         for turn in range(max(1, most_rounds(gamma))):
             for _ in range(SWEEPS_PER_POLICY if gamma else 1):
                 terms = self._terms(value, gamma)
-                apart = terms[..., -1].amin(-1)
+                alone = (terms[..., -1] + self._by_context(self.penalty)[..., -1]).argmin(-1, keepdim=True)
+                apart = terms[..., -1].gather(-1, alone)[..., 0]
                 direct = (led_shares * terms[..., :-1].nan_to_num(posinf=0)).sum((-2, -1)) + apart_share * apart
                 before, value = value, direct[..., None]
                 if column is not None:
@@ -149,4 +152,4 @@ class TermPlan:
                 break
             if for_all and not change < DIVERGED * first_change:
                 return self.solved(column, gamma, guess, for_all=False)
-        return self._terms(value, gamma).flatten(-2).nan_to_num(posinf=0), value
+        return self._terms(value, gamma).flatten(-2).nan_to_num(posinf=0) + self.penalty, value
