@@ -3,6 +3,7 @@
 import copy
 from contextlib import contextmanager, nullcontext
 
+import numpy as np
 import pytest
 import torch
 from helpers import BY_EVIDENCE, STEPPED, TINY, as_in_the_paper, command, outcome, small
@@ -231,3 +232,23 @@ def test_a_family_a_slipping_twin_and_an_earlier_agent_work_on_the_device():
     with PretendDevice():
         there = q_values(DEVICE)
     torch.testing.assert_close(there, q_values("cpu"))
+
+
+def test_a_cautious_fit_and_its_assessment_work_on_the_device():
+    random = np.random.default_rng(0)
+    seen, action = random.integers(3, size=(400, 2)), (random.random(400) < 0.2).astype(int)
+    log = {"observation": seen, "action": action, "reward": action + random.normal(size=400), "terminated": action > 0}
+    log["next_observation"] = np.roll(seen, -1, 0)
+
+    def figures(device):
+        answer = MEMQ((3, 3), 2, 0.1, [], device=device).assess(log, logger=lambda _: 0)
+        team = MixedMEMQ({0: (3, 3), 1: (3, 3)}, {0: 2, 1: 2}, 0.1, device=device).fit({0: log, 1: log}).eval()
+        return [
+            *answer.interval,
+            *answer.agent.q_values.cpu().flatten().tolist(),
+            *team.act({0: (1, 1), 1: (1, 1)}).values(),
+        ]
+
+    with PretendDevice():
+        there = figures(DEVICE)
+    assert there == pytest.approx(figures("cpu"), rel=1e-3, abs=1e-3)

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchmemq.core import progress
 from torchmemq.core.settings.base import Named
 from torchmemq.core.settings.config import Config, CousinSettings, LearningSettings
 from torchmemq.core.settings.errors import InputError
@@ -168,7 +169,9 @@ class Algorithm1Learning(TeamLearning):
         learner.update(Transition(observation, action, cost, following, terminated=next_state < 0), self.steps)
 
     def _fit(self, rows: Array) -> None:
-        self.add(rows)
+        for row in progress.steps(range(len(rows)), "step"):
+            self._learn(self.team, rows[row : row + 1])
+            self.steps += 1
 
     def _is_current(self) -> bool:
         return False

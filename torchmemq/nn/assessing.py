@@ -65,7 +65,7 @@ def _fitted(like: Learning, log: CheckedLog, is_used: Array) -> _Fitted:
     (model,) = planning.memq.models(also=torch.isin(every_state, logged))
     habits = learning.logger.habits(0, valid, model.samples.visits())
     q = learning.greedy_costs(model.mixture.scope.states)
-    return _Fitted(learning, action, model, habits.choices, support_of(model.mixture, q, habits))
+    return _Fitted(learning, action, model, habits.choices, support_of(model.mixture, model.samples, q, habits))
 
 
 def _fold(fitted: _Fitted, log: Episodes, is_held_out: Array, gamma: float) -> Fold:
@@ -74,7 +74,7 @@ def _fold(fitted: _Fitted, log: Episodes, is_held_out: Array, gamma: float) -> F
     if (rule := fitted.learning.logger.rule) is not None:
         is_supported |= fitted.choices & (rule.T >= 0).to(action.device)
     flags = is_supported.gather(1, action), ~fitted.choices.gather(1, action)
-    chain = off_policy.chain_of(mixture, fitted.action, log, gamma)
+    chain = off_policy.chain_of(mixture, fitted.action, log.starting_in(is_held_out), gamma)
     return Fold(is_held_out, chain, *(flag[:, 0].cpu().numpy() for flag in flags))
 
 
@@ -117,12 +117,11 @@ def assessed(like: Learning, checked: CheckedLog, spaces: tuple[Space, Space], a
     units, (states, actions) = int(log.unit[-1]) + 1, like.action_mask.shape[2:]
     fold_of_sample = (np.random.default_rng(like.seed % 2**63).permutation(units) % FOLDS)[log.unit]
     folds = []
-    for number in progress.steps(range(FOLDS + 1), "fit"):
-        # The last number is that of no fold, so the last fit has the whole log.
+    for number in progress.steps(range(FOLDS), "fold"):
         is_held_out = fold_of_sample == number
-        fitted = _fitted(like, checked, ~is_held_out)
-        folds.append(_fold(fitted, log, is_held_out, gamma))
-    whole, chain = fitted, folds.pop().chain
+        folds.append(_fold(_fitted(like, checked, ~is_held_out), log, is_held_out, gamma))
+    whole = _fitted(like, checked, np.ones(len(log.state), bool))
+    chain = off_policy.chain_of(whole.model.mixture, whole.action, log, gamma)
 
     of_logger, loggers_errors = off_policy.value_of_logger(log, states, gamma)
     estimate = off_policy.value_of_policy(log, folds, gamma)

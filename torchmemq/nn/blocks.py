@@ -13,6 +13,7 @@ from torch import Tensor
 from torchmemq.core import progress
 from torchmemq.core.settings.config import CousinSettings, LearningSettings
 from torchmemq.core.storage.stateful import Stateful
+from torchmemq.nn.exploration import Exploration
 from torchmemq.nn.spaces import Array
 from torchmemq.qlearning.memq.base import LocalLearner
 from torchmemq.qlearning.memq.logger import Logger
@@ -60,6 +61,7 @@ class BlockLearning(Stateful, ABC):
     saved: ClassVar[tuple[str, ...]] = ("seed", "steps", "logger")
     memq: LocalLearner[Any]
     action_mask: Tensor
+    exploration: Exploration
     has_users_parts = False
     """Whether a user's code runs in any block, and not only in a plan."""
 
@@ -104,6 +106,8 @@ class BlockLearning(Stateful, ABC):
     def load_state_dict(self, state: Mapping[str, Tensor]) -> None:
         super().load_state_dict(state)
         self.waiting = state["waiting"].tolist()
+        if "logger.explored_steps" not in state:
+            self._note_explored(self.steps * self.block)
 
     def _react(self, row: Any) -> None:
         """Learn at once whatever need not wait for the block. By default that is nothing."""
@@ -114,6 +118,7 @@ class BlockLearning(Stateful, ABC):
         self._caught_up = None
         if len(self.waiting) == self.block:
             rows, self.waiting = self._with_waiting(), []
+            self._note_explored(self.block)
             with torch.inference_mode(False):
                 self._learn(self.learner, rows)
             self.steps += 1
@@ -139,17 +144,30 @@ class BlockLearning(Stateful, ABC):
         with torch.inference_mode(False):
             return copy.deepcopy(self, shared)
 
-    def fit(self, rows: Array, caution: float, rule: Tensor | None) -> None:
-        """Learn from a log. ``rule[agent, state]`` is the logger's action where the user gives it, and else −1."""
+    def _unanswered(self) -> int:
+        """Count the exploring actions whose samples have not come yet."""
+        return self.exploration.choices - self.logger.explored_steps - len(self.waiting)
+
+    def _note_explored(self, rows: int) -> None:
+        self.logger.explored_steps = min(self.logger.explored_steps + rows, self.exploration.choices)
+
+    def _note_log(self, rows: Array, rule: Tensor | None) -> None:
         state, action = torch.from_numpy(rows[:, :2].reshape(len(rows), 2, -1)).long().unbind(1)
-        buffers, states, actions = 1 if self.memq.ptt.common else state.shape[1], *self.action_mask.shape[2:]
-        buffer, is_there = (torch.arange(state.shape[1]) % buffers).expand_as(state), state >= 0
-        if rule is not None:
-            rule = torch.nn.functional.pad(rule, (0, states - rule.shape[1]), value=-1)
-            rule = rule if buffers > 1 else rule.amax(0, keepdim=True)
-        self.logger.add(
-            (buffers, states, actions), (buffer[is_there], state[is_there], action[is_there]), caution, rule
-        )
+        states, actions = self.action_mask.shape[2:]
+        self.logger.add((1 if self.memq.ptt.common else state.shape[1], states, actions), state, action, rule)
+
+    def fit(self, rows: Array, caution: float, rule: Tensor | None) -> None:
+        """Learn from a log. ``rule[agent, state]`` is the logger's action where the user gives it, and else −1.
+
+        About as many rows as the agent has unanswered actions are taken for their answer, as a collector's batch is.
+        They have no logger.
+        """
+        is_log = rule is not None or not len(rows) <= self._unanswered() < 2 * len(rows)
+        if is_log:
+            self._note_log(rows, rule)
+        if self.logger.steps:
+            self.logger.caution = torch.tensor(caution, dtype=torch.float64)
+        self._note_explored(len(self.waiting) + len(rows) * (not is_log))
         rows = self._with_waiting(rows)
         self.waiting, self._caught_up = [], None
         with torch.inference_mode(False):

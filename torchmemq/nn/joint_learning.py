@@ -95,9 +95,9 @@ class TeamLearning(BlockLearning):
     @abstractmethod
     def measures(self) -> dict[str, Tensor]: ...
 
-    def fit(self, rows: Array, caution: float, rule: Tensor | None) -> None:
+    def _note_log(self, rows: Array, rule: Tensor | None) -> None:
+        super()._note_log(rows, rule)
         self.support.keep(*_coordinated(rows))
-        super().fit(rows, caution, rule)
 
     def _count(self, learner: Any, rows: Array) -> None:
         """Count the joint actions that the learner itself takes in, and not those of a copy."""

@@ -47,8 +47,8 @@ class Recipe(NamedTuple):
 class Learning(BlockLearning):
     """The learning of ``MEMQ``. A row holds the four fields of ``Transitions``."""
 
-    saved = ("memq", "exploration", "action_mask", "_is_masked", "_has_new_mask")
-    saved_later = ("_has_new_mask",)
+    saved = ("memq", "exploration", "action_mask", "_is_masked", "_has_new_mask", "is_fed_by_fit")
+    saved_later = ("_has_new_mask", "is_fed_by_fit")
 
     def __init__(self, recipe: Recipe, seed: int, device: torch.device) -> None:
         super().__init__(seed, device, (len(Transitions._fields),), recipe.parts)
@@ -72,6 +72,8 @@ class Learning(BlockLearning):
         )
         self._plans = isinstance(self.memq, MixturePlanner)
         self.has_users_parts = not self._plans and bool(recipe.models or recipe.weighting)
+        self.is_fed_by_fit = False
+        """Whether the last samples came in a log."""
         self._has_new_mask = False
         """Whether a mask has come since the last samples were learned from, in an agent that plans or has a log."""
         if isinstance(self.memq, MixturePlanner):
@@ -132,6 +134,7 @@ class Learning(BlockLearning):
         return costs.scatter(-1, drawn[0], least[0] - last_digit * is_tied)
 
     def _react(self, row: Any) -> None:
+        self.is_fed_by_fit = False
         if self._plans:
             state, action, cost, next_state = row
             learn_from_one(self.memq.exploring, int(state), int(action), cost, int(next_state), self.recipe.gamma)
@@ -154,7 +157,7 @@ class Learning(BlockLearning):
         self.memq.fill((of_untried / (1 - self.recipe.gamma)).view(1, 1))
         self.memq.converge(self.steps)
         self.steps += 1
-        self._has_new_mask = False
+        self._has_new_mask, self.is_fed_by_fit = False, True
 
     @property
     def _is_guarded(self) -> bool:

@@ -50,8 +50,8 @@ from torchmemq.qlearning.tables.finite_model import LARGEST_COST
 from torchmemq.qlearning.tables.ptt import MAX_DENSE_ELEMENTS
 from torchmemq.qlearning.tables.sparse_model import SparseModel
 
-ENSEMBLES_EPSILON = 0.3
-"""The paper's ensemble explores by random actions alone."""
+BLIND_EPSILON = 0.3
+"""For an agent that cannot seek out the unknown: the paper's ensemble, and one that hears of its actions only in batches."""
 
 
 class MEMQ(StoredModule):
@@ -69,12 +69,15 @@ class MEMQ(StoredModule):
         weighting: the name of a built-in one, or a ``Weighting``. By default the paper's cousins get the paper's
             ``distance``, and any others the ``evidence``.
         epsilon: the share of random actions in training, an attribute that may be changed at any time. By default it is 0,
-            as the agent seeks out what it does not know, and with the paper's weights it is 0.3.
+            as the agent seeks out what it does not know. It is 0.3 with the paper's weights, in a collector, and from a
+            ``fit`` to the next ``update``.
         bins: how a ``Box`` is cut: a count, or for each dimension of the observation a count or a list of cuts.
         initial_value: the least that the agent hopes of an action that it has not tried. With the paper's weights the
             tables start there, and by default at 0.
         settings: ``backup``, ``updates``, ``replay``, ``pool_actions``, ``tau`` and ``tau_scale``, as in ``cousins``.
     """
+
+    _has_default_epsilon = False
 
     @with_usual_defaults
     def __init__(
@@ -103,9 +106,15 @@ class MEMQ(StoredModule):
         self._observations = observations
         self._actions = actions
         self._cousins = cousins
-        self.epsilon = (0.0 if weighting == "evidence" else ENSEMBLES_EPSILON) if epsilon is None else epsilon
+        self.epsilon = (0.0 if weighting == "evidence" else BLIND_EPSILON) if epsilon is None else epsilon
+        self._has_default_epsilon = epsilon is None
         if not np.iterable(bins) and (warning := about_open_ends(observations.edges, "bins")):
             warnings.warn(warning, stacklevel=3)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        super().__setattr__(name, value)
+        if name == "epsilon":
+            self._has_default_epsilon = False
 
     def act(self, observation: Any, mask: Any = None) -> Any:
         """Choose an exploring action, or after ``eval()`` the greedy one. A batch gets a batch, and a tensor a tensor.
@@ -203,7 +212,7 @@ class MEMQ(StoredModule):
             return self.act(observation, mask)
         explores = self.training and interaction_type() in (None, InteractionType.RANDOM)
         seen = tensordicts.read(tensordict, "observation", self._observations)
-        action = self._act(seen, tensordict.get("action_mask", None), explores=explores)
+        action = self._act(seen, tensordict.get("action_mask", None), explores=explores, is_collected=True)
         mirrors = self._actions.is_gymnasiums and tensordicts.is_one_hot(tensordict, "observation", self._observations)
         if self._actions.is_one_hot or (mirrors and self._actions.shape == ()):
             action = torch.nn.functional.one_hot(action, self._actions.size)
@@ -288,12 +297,15 @@ class MEMQ(StoredModule):
         return (0 - costs).to(self._dtype)
 
     @with_usual_defaults
-    def _act(self, observation: Any, mask: Any, *, explores: bool) -> Any:
+    def _act(self, observation: Any, mask: Any, *, explores: bool, is_collected: bool = False) -> Any:
         learning = self._bound()
+        # Until it hears that a hope has failed, the agent would try the same action again and again.
+        is_blind = self._has_default_epsilon and (is_collected or learning.is_fed_by_fit)
+        epsilon = BLIND_EPSILON if is_blind else self.epsilon
         actions = self._actions
         state = self._observations.number(observation)
         if state is None:
-            return self._act_on_batch(observation, mask, explores=explores)
+            return self._act_on_batch(observation, mask, epsilon, explores=explores)
         allowed = learning.allowed.get(state) or range(actions.size)
         if mask is not None:
             allowed = np.flatnonzero(checked_mask(mask, "mask", (), actions.size)).tolist()
@@ -302,13 +314,13 @@ class MEMQ(StoredModule):
         table = (learning.memq.exploring if explores else learning.caught_up().acting).values
         costs = (as_array(table) if table.is_cpu else table)[0, 0, state].tolist()
         if explores:
-            return actions.element(learning.exploration.one(costs, allowed, self.epsilon))
+            return actions.element(learning.exploration.one(costs, allowed, epsilon))
         least_cost = min(costs[action] for action in allowed)
         if costs.count(least_cost) > 1:
             costs = learning.greedy_costs(torch.tensor([state], device=learning.device))[0].tolist()
         return actions.element(min(allowed, key=costs.__getitem__))
 
-    def _act_on_batch(self, observation: Any, mask: Any, *, explores: bool) -> Any:
+    def _act_on_batch(self, observation: Any, mask: Any, epsilon: float, *, explores: bool) -> Any:
         learning = self._bound()
         numbers = self._observations.numbers(observation, "observation")
         state = torch.from_numpy(numbers.ravel()).to(learning.device)
@@ -321,7 +333,7 @@ class MEMQ(StoredModule):
         if explores:
             costs = learning.memq.exploring.values[0, 0, state].masked_fill(~allowed, torch.inf)
             is_greedy = costs == costs.amin(-1, keepdim=True)
-            numbered = learning.exploration.many(is_greedy, allowed, self.epsilon)
+            numbered = learning.exploration.many(is_greedy, allowed, epsilon)
         else:
             numbered = learning.greedy_costs(state).masked_fill(~allowed, torch.inf).argmin(-1)
         return self._actions.like(observation, numbered.cpu().numpy().reshape(numbers.shape))

@@ -41,6 +41,10 @@ class Episodes(NamedTuple):
     def by_unit(self, values: Array) -> Array:
         return np.bincount(self.unit, values)
 
+    def starting_in(self, is_used: Array) -> "Episodes":
+        """Return the log with the starts of some samples alone."""
+        return self._replace(start=self.start * is_used / (self.start @ is_used))
+
     def visits(self, action: Array) -> Array:
         """Count for each state how often the log has its ``action[state]``."""
         return np.bincount(self.state, self.action == action[self.state], len(action))
@@ -124,6 +128,7 @@ class Fold(NamedTuple):
     is_held_out: Array
     """``[sample]``."""
     chain: Chain
+    """From the starts that are held out, as the policy has not seen these either."""
     is_supported: Array
     """``[state]``: whether samples, confirmed twins, tested cousins or the logger's given rule speak for the policy's action."""
     leaves_logger: Array
@@ -151,7 +156,7 @@ def value_of_policy(log: Episodes, folds: Sequence[Fold], gamma: float) -> Estim
         of_state = occupancy * is_supported / visits.clip(min=1)
         weight += is_held_out * (log.action == chain.action[log.state]) * of_state[log.state]
         difference += is_held_out * _differences(log, chain.value, gamma)
-        at_start += chain.value[log.state] / len(folds)
+        at_start += is_held_out * chain.value[log.state]
         kind += is_held_out * leaves_logger[log.state]
         is_astray += is_held_out * ~is_supported[log.state]
 

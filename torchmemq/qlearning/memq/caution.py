@@ -44,19 +44,21 @@ class Support(NamedTuple):
     worth: Tensor
     """``[…, 2]``: as in ``Mixture``, but without the cousins that are untested there."""
     hidden_cost: Tensor
-    """What it would cost to fare as the worst tried pair, times the chance of a surprise by Laplace's rule of succession."""
+    """What it would cost to fare as the worst tried pair, times the chance that the state holds a surprise."""
 
 
-def support_of(mixture: Mixture, q: Tensor, habits: Habits) -> Support:
+def support_of(mixture: Mixture, samples: Samples, q: Tensor, habits: Habits) -> Support:
     states, is_of_twins = mixture.scope.states, mixture.by_twins > 0.5
     is_near = habits.nearby_visits[states] >= LEAST_NEARBY_VISITS
     is_tested = is_of_twins | ((habits.is_explored[states] | habits.choices[states]) & is_near)
     worth = mixture.worth.where(is_tested[..., None], mixture.visits[..., None])
     # Cousins carry samples over to the next states, and counts do not.
     of_state = habits.nearby_visits[states].where(mixture.is_explained, mixture.visits.sum(-1, keepdim=True))
+    # Counts that have seldom shown a new next state deserve more trust than Laplace's rule of succession gives.
+    pseudo_count = torch.where(mixture.is_explained, 1, min(1, concentration(samples)))
     worst = q.where((mixture.visits > 0) & q.isfinite(), q.min()).max()
     worst_loss = (worst - q.amin(-1, keepdim=True)).clamp(min=0)
-    hidden_cost = worst_loss / (1 + of_state) * ~is_of_twins
+    hidden_cost = worst_loss * pseudo_count / (pseudo_count + of_state) * ~is_of_twins
     return Support((mixture.visits > 0) | (is_tested & mixture.is_explained), worth, hidden_cost)
 
 
@@ -158,7 +160,7 @@ def cautious_policy(
 
     Among the actions that are allowed, it plans with the hidden costs, and so keeps to where the log has been.
     """
-    model, support = mixture.blended, support_of(mixture, free_q, habits)
+    model, support = mixture.blended, support_of(mixture, samples, free_q, habits)
     wary_cost = model.cost + caution * support.hidden_cost
     choices = habits.choices[mixture.scope.states]
     founded = choices & ~mixture.is_unfounded

@@ -38,7 +38,8 @@ class Habits(NamedTuple):
 class Logger(Stateful):
     """It holds nothing until there is a log. ``parts`` are the sizes of a state's parts, which say what is near."""
 
-    saved = ("counts", "rule", "caution")
+    saved = ("counts", "rule", "caution", "steps", "explored_steps")
+    saved_later = ("steps", "explored_steps")
 
     def __init__(self, parts: Sequence[int]) -> None:
         self._parts = tuple(parts)
@@ -47,6 +48,8 @@ class Logger(Stateful):
         self.rule: Tensor | None = None
         """``[buffer, state]``: the logger's action as the user gives it, or −1."""
         self.caution: Tensor | None = None
+        self.steps = self.explored_steps = 0
+        """How many steps the logs have, and how many the agent has learned from after choosing their actions itself."""
 
     def loaded(self) -> None:
         self.counts, self.rule, self.caution = (
@@ -55,19 +58,28 @@ class Logger(Stateful):
 
     @property
     def standard_errors(self) -> float:
-        """Return by how many standard errors an action must beat the logger's choice. Without a log that is 0."""
-        return 0.0 if self.caution is None else float(self.caution)
+        """Return by how many standard errors an action must beat the logger's choice. Without a log that is 0.
+
+        An agent that explores by itself needs no caution, so it falls with the logs' share of the steps.
+        """
+        return 0.0 if self.caution is None else float(self.caution) * self.steps / (self.steps + self.explored_steps)
 
     @property
     def least_visits(self) -> float:
         """Return how often an action must have been tried, where there is no standard error to go by."""
         return KNOWN_SAMPLES * self.standard_errors**2
 
-    def add(self, sizes: tuple[int, int, int], at: tuple[Tensor, ...], caution: float, rule: Tensor | None) -> None:
-        """Count the samples ``at`` a buffer, a state and an action. A ``rule`` stays until another is given."""
+    def add(self, sizes: tuple[int, int, int], state: Tensor, action: Tensor, rule: Tensor | None) -> None:
+        """Count a log's ``[step, agent]``, in which an absent agent has the state −1. A ``rule`` stays until the next."""
+        (buffers, states, _), is_there = sizes, state >= 0
+        buffer = (torch.arange(state.shape[1]) % buffers).expand_as(state)
         counts = torch.zeros(sizes, dtype=torch.int32) if self.counts is None else self.counts
+        at = buffer[is_there], state[is_there], action[is_there]
         self.counts = counts.index_put(at, torch.ones((), dtype=torch.int32), accumulate=True)
-        self.rule, self.caution = self.rule if rule is None else rule, torch.tensor(caution, dtype=torch.float64)
+        self.steps += len(state)
+        if rule is not None:
+            rule = torch.nn.functional.pad(rule, (0, states - rule.shape[1]), value=-1)
+            self.rule = rule if buffers > 1 else rule.amax(0, keepdim=True)
 
     def choices(self, buffer: int, valid: Tensor) -> Tensor:
         """Flag the logger's choices ``[state, action]``. Each state has at least one among its ``valid`` actions."""

@@ -297,11 +297,10 @@ class ContextLeader(FixedContextLeader, CentralLeader):
     def _penalties(self, models: Sequence[Model], value: Tensor) -> Tensor:
         assert self.memq.logger is not None
         terms, caution, choices = self.memq.acting.values[0], self.memq.logger.standard_errors, self._choices()
-        ruinous = 4 * len(terms) * (terms.max() - terms.min() + 1e-3 * terms.abs().max()) + 1e-6
         return torch.stack(
             [
                 penalty_of(
-                    mixture, buffer.samples, of_buffer.mean(-1), choices[buffer.number], caution, self._gamma, ruinous
+                    mixture, buffer.samples, of_buffer.mean(-1), choices[buffer.number], caution, self._gamma, terms
                 )
                 for (buffer, _, mixture, _), of_buffer in zip(models, value, strict=True)
             ]
