@@ -57,7 +57,8 @@ def safety() -> None:
 
 def improvement() -> None:
     table = [["", "rule", "logger", "ours", "without caution", *RIVALS]]
-    for group, name in ((group, name) for group in ("poor", "mistuned", "tuning") for name in GROUPS[group]):
+    cases = [(group, name) for group in ("poor", "mistuned", "tuning") for name in GROUPS[group]]
+    for group, name in cases:
         (world, rule), case = world_and_rule(group, name), (group, name, POOR_EPSILON, POOR_STEPS)
         of_logger, columns = world.regret(rule, POOR_EPSILON), list(_over(SEEDS, _ours, *case).T)
         for rival, settings in RIVALS.values():

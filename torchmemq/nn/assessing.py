@@ -74,8 +74,9 @@ def _fold(fitted: _Fitted, log: Episodes, is_held_out: Array, gamma: float) -> F
     if (rule := fitted.learning.logger.rule) is not None:
         is_supported |= fitted.choices & (rule.T >= 0).to(action.device)
     flags = is_supported.gather(1, action), ~fitted.choices.gather(1, action)
-    chain = off_policy.chain_of(mixture, fitted.action, log.starting_in(is_held_out), gamma)
-    return Fold(is_held_out, chain, *(flag[:, 0].cpu().numpy() for flag in flags))
+    has_support, leaves_logger = (flag[:, 0].cpu().numpy() for flag in flags)
+    chain = off_policy.chain_of(mixture, fitted.action, log.starting_in(is_held_out), gamma, has_support)
+    return Fold(is_held_out, chain, has_support, leaves_logger)
 
 
 def _usual_actions(whole: _Fitted, counts: Array) -> Array:

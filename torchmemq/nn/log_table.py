@@ -111,6 +111,6 @@ def open_log(source: Any, needed: Collection[str], optional: Collection[str]) ->
 def _refuse_lacking(path: Path, lacking: Sequence[str], headings: Sequence[str]) -> None:
     if lacking:
         raise InputError(
-            f"{path} lacks {' and '.join(lacking)}. It has {', '.join(headings)[:300] or 'no columns'}. "
+            f"{path} lacks {', '.join(lacking)}. It has {', '.join(headings)[:300] or 'no columns'}. "
             'Name your own in columns, as columns={"observation": ["stock", "coming"], "action": "order"}.'
         )

@@ -173,7 +173,7 @@ class _Reader:
             values = cells.mapped(lambda cell: _FLAG_WORDS.get(cell.casefold(), np.nan), np.float64)[rows]
         else:
             values = self._table.numbers([name], optional=[name])[name][rows]
-        self._refuse(name, rows, np.isnan(values), "Give a number, or true or false.")
+        self._refuse(name, rows, np.isnan(values), "Give a value that can be read as a number, or remove the row.")
         return values
 
     def _elements(self, role: str, space: Space, rows: Array) -> Array:

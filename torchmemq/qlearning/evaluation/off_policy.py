@@ -77,8 +77,8 @@ def _mean_by(group: Array, values: Array) -> Array:
     return np.asarray(np.bincount(number, values) / counts)
 
 
-def chain_of(mixture: Mixture, action: Tensor, log: Episodes, gamma: float) -> Chain:
-    """Follow ``action[state]`` in a model that plans on all the log's states."""
+def chain_of(mixture: Mixture, action: Tensor, log: Episodes, gamma: float, is_supported: Array | None = None) -> Chain:
+    """Follow ``action[state]`` in a model that plans on all the log's states. The occupancy ends where the support does."""
     model, states = mixture.blended, mixture.scope.states
     q = followed(model, action[states], torch.zeros_like(model.cost[:, 0]), gamma)
     pair = (torch.arange(len(states), device=states.device) * q.shape[1] + action[states]).cpu().numpy()
@@ -89,7 +89,12 @@ def chain_of(mixture: Mixture, action: Tensor, log: Episodes, gamma: float) -> C
     value, occupancy = np.zeros((2, len(action)))
     value[planned] = q.flatten().cpu().numpy()[pair]
     start = np.bincount(log.state, log.start, len(action))[planned]
-    occupancy[planned] = _summed(start, lambda mass: arrivals @ mass + unknown @ mass / len(mass), gamma)
+    goes_on = np.ones(len(planned)) if is_supported is None else is_supported[planned]
+
+    def moved(mass: Array) -> Array:
+        return np.asarray(arrivals @ (mass * goes_on) + unknown @ (mass * goes_on) / len(mass))
+
+    occupancy[planned] = _summed(start, moved, gamma)
     tried = q[(mixture.visits > 0) & q.isfinite()]
     # A policy that loses its way may pay as the dearest state or action does for ever, or may end the episode.
     dearest = max(_mean_by(group, log.cost).max() for group in (log.state, log.action))
