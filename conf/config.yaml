@@ -95,6 +95,7 @@ hydra:
         cousins=evidence leader=none                    choose the parts: cousins, leader and estimator
         algo=max_sinr env=cochannel network=6x4         the strongest rule without learning
         algo=mixed_memq env=access network=6x1          queues that share a channel
+        algo=mixed_memq env=grid                        users who disturb only their neighbours
         algo=memq env=harvesting                        one TX that learns from few samples
         env=logs env.path=FOLDER                        learn handover from drive tests
         env=cellular                                    the same in a simulated city

@@ -1,6 +1,8 @@
 """``MixedMEMQ.fit`` on logs of six queues that share a channel."""
 
+import sys
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -9,7 +11,9 @@ from joblib import Parallel, delayed
 
 import torchmemq
 from benchmarks.harness import show
-from examples.shared_queues import DELIVERY, SharedQueues
+
+sys.path.insert(0, str(Path(__file__).parents[2] / "examples"))
+from shared_queues import DELIVERY, SharedQueues
 
 TXS, LOGGED_STEPS, SCORED_STEPS, EPISODE_STEPS, SEEDS = 6, 5000, 2000, 400, range(6)
 Policy = Callable[[dict[str, Any]], dict[str, Any]]
@@ -27,7 +31,7 @@ def _on_best_link(seen: dict[str, Any]) -> dict[str, int]:
 RULES = {"MaxWeight": _max_weight, "each sends on its best link": _on_best_link}
 
 
-def _steps(policy: Policy, steps: int, seed: int) -> list[tuple[dict[str, Any], ...]]:
+def _steps(policy: Policy, steps: int, seed: int) -> list[Any]:
     env, rows = SharedQueues(TXS), []
     seen = env.reset(seed=seed)[0]
     for step in range(1, steps + 1):

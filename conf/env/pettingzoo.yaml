@@ -11,3 +11,4 @@ env:
   context: null
   contexts: 3
   interchangeable: false
+  neighbours: null

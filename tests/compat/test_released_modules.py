@@ -35,6 +35,10 @@ def test_a_stored_module_has_its_values_and_goes_on_as_it_would_have(name, load)
         return
     # What is read is planned anew from the samples, and the planner has changed. So it must be as if never stored.
     never_stored = make()
+    if name == "mixed_memq":
+        # The release kept too little to learn a context from, so its team goes on with the others' same action.
+        assert module.conflicts is None
+        never_stored._learning.leader.finder._learns = False
     for number in range(CONTINUED_TO):
         step(never_stored, number)
     if (name, load) != ("memq_twin", from_pickle):

@@ -1,5 +1,6 @@
 """``fit`` and ``update`` are all or nothing, and a long call shows its progress."""
 
+import functools
 import signal
 import threading
 
@@ -106,6 +107,7 @@ def test_a_long_fit_shows_progress_and_a_short_one_does_not(monkeypatch, capsys)
 
     is_shown, describe = threading.Event(), progress.tqdm.set_description_str
     monkeypatch.setattr(progress, "QUIET_S", 0)
+    monkeypatch.setattr(progress.tqdm, "__init__", functools.partialmethod(progress.tqdm.__init__, disable=False))
     monkeypatch.setattr(progress.tqdm, "set_description_str", lambda *given: (describe(*given), is_shown.set()))
     monkeypatch.setattr(Failing, "fit", lambda self, samples: is_shown.wait(60))
     alone().fit(log(20))

@@ -16,6 +16,7 @@ from torchmemq.nn.spaces import Array, Space, as_numbers
 from torchmemq.nn.transitions import FLAGS, NUMBERS, checked_transitions
 from torchmemq.qlearning.envs.external.bins import Bins
 from torchmemq.qlearning.envs.external.seat import brief
+from torchmemq.qlearning.leaders.context.conflicts import MOST_AGENTS
 from torchmemq.qlearning.tables.finite_model import LARGEST_COST
 
 ByAgent = Mapping[Any, Any]
@@ -35,6 +36,10 @@ class Agents:
             raise InputError(
                 f"action_spaces={brief(actions)}: give a dict with a space for each of {list(observations)}."
             )
+        if len(observations) > MOST_AGENTS:
+            raise InputError(
+                f"observation_spaces has {len(observations):,} agents, and the limit is {MOST_AGENTS:,}. Split the team."
+            )
         if coordinated is not None and not callable(coordinated):
             raise InputError(f"coordinated={brief(coordinated)}: give a function of the dict of observations.")
         self.names, self._coordinated = list(observations), coordinated
@@ -47,6 +52,8 @@ class Agents:
         """Return the agents that a dict has, in their order."""
         if not isinstance(given, Mapping):
             raise InputError(f"{argument}={brief(given)}: give a dict by agent.")
+        if type(given) is dict and given.keys() == self.observations.keys():
+            return self.names
         if unknown := [name for name in given.keys() if name not in self.observations]:  # noqa: SIM118
             raise InputError(f"{argument} has the agent {unknown[0]!r}. The agents are {brief(self.names)}.")
         return [name for name in self.names if name in given]
@@ -80,6 +87,15 @@ class Agents:
         """Number one plain element for each of these agents, or return ``None``. This is the fast path."""
         numbers = {name: spaces[name].number(given.get(name)) for name in names}
         return None if None in numbers.values() else np.array([[numbers.get(name, fill) for name in self.names]])
+
+    def elements(self, observations: ByAgent, numbers: Array) -> dict[Any, Any]:
+        """Return every agent's action of one joint step, in the form that its observation has."""
+        return {
+            name: space.like(seen, np.array(number))
+            if isinstance(seen := observations[name], Tensor)
+            else space.element(number)
+            for (name, space), number in zip(self.actions.items(), numbers.tolist(), strict=True)
+        }
 
     def states(self, observations: ByAgent) -> tuple[Array, tuple[int, ...]]:
         """Return the state numbers ``[step, agent]``, and the shape of the batch."""

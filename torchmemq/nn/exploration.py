@@ -2,11 +2,14 @@
 
 from collections.abc import Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchmemq.core.compute.batch import Batch, to_integers
+from torchmemq.core.kernels.dispatch import as_array
 from torchmemq.core.storage.stateful import Stateful
+from torchmemq.nn.spaces import Array
 from torchmemq.qlearning.kernels.tables import nth_valid
 
 DRAWS_AT_ONCE = 1024
@@ -49,3 +52,12 @@ class TeamExploration(Exploration):
     """A team's count of choices is stored beside its tables."""
 
     saved_in_owner = True
+
+    def one_joint(self, greedy: Array, allowed: Array, epsilon: Array | float) -> Array:
+        """Do what ``many`` does for one joint step of agents that are all there. The arrays are ``[agent, …]``."""
+        coin, pick = as_array(self._generator.block(self.choices, 1, len(greedy), 2))[0, 0].T
+        self.choices += 1
+        for agent in np.flatnonzero(coin < np.float32(epsilon)).tolist():
+            candidates = np.flatnonzero(allowed[agent])
+            greedy[agent] = candidates[int(pick[agent] * 2**24) * len(candidates) >> 24]
+        return greedy

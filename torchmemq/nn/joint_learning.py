@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchmemq.core.compute.batch import Batch
+from torchmemq.core.kernels.dispatch import as_array
 from torchmemq.core.settings.config import CousinSettings
 from torchmemq.nn.blocks import BlockLearning, WithoutEnd
 from torchmemq.nn.exploration import TeamExploration
@@ -19,6 +20,9 @@ from torchmemq.qlearning.envs.base import Spaces
 from torchmemq.qlearning.envs.joint import DEFAULT_CONTEXT, Context
 from torchmemq.qlearning.envs.view import EnvironmentView
 from torchmemq.qlearning.leaders.context.leader import ContextLeader
+
+TABULATED_SHARES = 2**16
+"""With more agents times states, a table of how much each explores costs more than it saves."""
 
 
 class JointRecipe(NamedTuple):
@@ -34,6 +38,7 @@ class JointRecipe(NamedTuple):
     context: Context | None
     algorithm_1: Mapping[str, Any] | None = None
     """The fields of ``algorithm_1.Parts``, unless our context leader works by itself."""
+    may_disturb: Tensor | None = None
 
     @property
     def sizes(self) -> list[int]:
@@ -52,7 +57,7 @@ class JointSteps(NamedTuple):
     """Both are the same for all agents."""
 
     def rows(self) -> Array:
-        return np.stack(self, axis=1)
+        return np.array(self, np.float64).swapaxes(0, 1)
 
 
 def _coordinated(rows: Array) -> tuple[Tensor, Tensor]:
@@ -66,6 +71,7 @@ class TeamLearning(BlockLearning):
     """The learning of ``MixedMEMQ``. A row is ``[field, agent]``, with the fields of ``JointSteps``."""
 
     saved: ClassVar[tuple[str, ...]] = ("action_mask", "_is_masked", "exploration", "support")
+    exploration: TeamExploration
 
     def __init__(self, recipe: JointRecipe, seed: int, device: torch.device, states: int) -> None:
         spaces = Spaces(len(recipe.states), states, max(recipe.actions), recipe.interchangeable)
@@ -77,12 +83,20 @@ class TeamLearning(BlockLearning):
         self.exploration = TeamExploration(seed, device)
         self.support = JointSupport(spaces.agents, spaces.actions)
         batch = Batch(seed, streams=self.block, device=device)
-        known = {"state_parts": recipe.parts, "context": recipe.context or DEFAULT_CONTEXT}
+        known = {
+            "state_parts": recipe.parts,
+            "context": recipe.context or DEFAULT_CONTEXT,
+            "may_disturb": recipe.may_disturb,
+        }
         self._view = EnvironmentView("module", spaces, batch, self.action_mask, **known)
 
     @abstractmethod
     def greedy(self, state: Tensor, coordinated: Tensor, allowed: Tensor | None, *, explores: bool) -> Tensor:
         """Return the greedy actions ``[1, step, agent]`` of training or of evaluation, within any ``allowed`` ones."""
+
+    def explored_once(self, state: Array, coordinated: Array, epsilon: float) -> Array | None:
+        """Return the training actions ``[agent]`` of one joint step without masks, if there is a quick way to them."""
+        return None
 
     @abstractmethod
     def exploring_chance(self, state: Tensor, epsilon: float) -> Tensor | float:
@@ -139,6 +153,8 @@ class ContextLearning(TeamLearning):
     """Our context leader by itself. Its terms serve the agents in uncoordinated states too, so they need no other table."""
 
     saved = ("leader",)
+    _shares: tuple[int, Array, Array] | None = None
+    """The step at which the exploring shares ``[agent, state]`` were tabulated, the shares, and the agents' numbers."""
 
     def __init__(self, recipe: JointRecipe, seed: int, device: torch.device) -> None:
         super().__init__(recipe, seed, device, max(recipe.states))
@@ -157,7 +173,26 @@ class ContextLearning(TeamLearning):
 
     def exploring_chance(self, state: Tensor, epsilon: float) -> Tensor | float:
         """Until there is a first plan, all actions are random."""
-        return epsilon * self.leader.exploring_share(state.clamp(min=0))[0] if self.steps else 1.0
+        return (
+            epsilon * self.leader.exploring_share(state.clamp(min=0))[0]
+            if self.steps or self.leader.finder.twins
+            else 1.0
+        )
+
+    def explored_once(self, state: Array, coordinated: Array, epsilon: float) -> Array | None:
+        """Look the step up in arrays, since on a CPU a torch call costs as much as the search of a few agents."""
+        (_, agents, states, _), local = self.action_mask.shape, state[0]
+        if not (
+            self.action_mask.is_cpu and coordinated[0] and local.min() >= 0 and agents * states <= TABULATED_SHARES
+        ):
+            return None
+        if self._shares is None or self._shares[0] != self.steps:
+            every_state = torch.arange(states)[None, :, None].expand(1, -1, agents)
+            self._shares = self.steps, self.leader.exploring_share(every_state)[0].numpy().T, np.arange(agents)
+        (_, shares, agent), is_led = self._shares, torch.from_numpy(coordinated[None])
+        greedy = as_array(self.leader.greedy(torch.from_numpy(state[None]), is_led, None))[0, 0].copy()
+        chance = np.float32(epsilon) * shares[agent, local] if self.steps or self.leader.finder.twins else 1.0
+        return self.exploration.one_joint(greedy, as_array(self.action_mask)[0, agent, local], chance)
 
     def costs_by_agent(self) -> Tensor:
         table = self.caught_up().table
@@ -186,7 +221,7 @@ class ContextLearning(TeamLearning):
         learner.converge()
 
     def _unchanging(self) -> list[Any]:
-        return [self._schedules, self.recipe, self.leader.table.context]
+        return [self._schedules, self.recipe, self._view.context, *self.leader.finder.twins]
 
     def _record(self, leader: ContextLeader, rows: Array, *, is_logged: bool = False) -> None:
         """Logged steps did not follow the table, so the leader cannot tell who explored in them."""

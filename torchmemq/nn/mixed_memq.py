@@ -1,7 +1,7 @@
 """``torchmemq.MixedMEMQ``."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import torch
 from tensordict import is_tensor_collection
@@ -19,22 +19,36 @@ from torchmemq.nn.by_agent import Agents, ByAgent
 from torchmemq.nn.joint_learning import ContextLearning, JointRecipe, JointSteps, TeamLearning
 from torchmemq.nn.spaces import Array, as_numbers
 from torchmemq.nn.stored import StoredModule
-from torchmemq.nn.team_arguments import chosen_parts
+from torchmemq.nn.team_arguments import chosen_parts, with_twins
+from torchmemq.nn.team_twins import EarlierTeam, sizes_of
 from torchmemq.nn.transitions import COLUMNS, checked_mask
 from torchmemq.qlearning.cousins.base import Cousin
 from torchmemq.qlearning.envs.contexts import checked_count
 from torchmemq.qlearning.envs.external.bins import Bins
 from torchmemq.qlearning.envs.external.codec import common_parts
 from torchmemq.qlearning.envs.external.named_context import NamedContext
-from torchmemq.qlearning.envs.joint import DEFAULT_CONTEXT, Context
+from torchmemq.qlearning.envs.joint import DEFAULT_CONTEXT, Context, JointRecord
 from torchmemq.qlearning.envs.view import EnvironmentView
 from torchmemq.qlearning.estimation.base import Estimator
+from torchmemq.qlearning.inputs.neighbours import may_disturb
 from torchmemq.qlearning.kernels.tables import rows
 from torchmemq.qlearning.leaders.base import Leader
+from torchmemq.qlearning.leaders.context.leader import ContextLeader
 from torchmemq.qlearning.memq.weighting import Weighting
 
 Masks = list[tuple[int, Tensor, Tensor]]
 """For each agent that has a mask: its number, the steps that it is present in, and its flags in those."""
+
+
+class Conflict(NamedTuple):
+    """An ``agent`` that takes its ``action`` fares worse when the ``other`` takes ``others_action``."""
+
+    agent: Any
+    action: Any
+    other: Any
+    others_action: Any
+    strength: float
+    """The discounted reward that the agent loses by it, when no other conflict is taken."""
 
 
 def _learning_of(recipe: JointRecipe, seed: int, device: torch.device) -> TeamLearning:
@@ -89,6 +103,8 @@ class MixedMEMQ(StoredModule):
         leader: str | Leader | Callable[[EnvironmentView], Leader] | None = None,
         weighting: str | Weighting | None = None,
         estimator: Estimator | Callable[[EnvironmentView], Estimator] | None = None,
+        neighbours: Any = None,
+        twins: Sequence[Any] = (),
         **settings: Any,
     ) -> None:
         agents = Agents(observation_spaces, action_spaces, bins, coordinated)
@@ -101,6 +117,13 @@ class MixedMEMQ(StoredModule):
         models, parts = chosen_parts(agents.names, cousins, weighting, leader, estimator, settings)
         if context is not None and parts is not None and parts.learning.get("joint_table") != "context":
             raise InputError('context: only leader="context" has a use for one. Leave one of the two out.')
+        if neighbours is not None and (
+            context is not None or (parts and parts.learning.get("joint_table") != "context")
+        ):
+            raise InputError(
+                "neighbours: only a context that the leader learns has a use for them. Leave out context and leader."
+            )
+        models = with_twins(models, twins, agents, seed, parts)
         recipe = JointRecipe(
             states=tuple(space.size for space in agents.observations.values()),
             actions=tuple(space.size for space in agents.actions.values()),
@@ -112,6 +135,7 @@ class MixedMEMQ(StoredModule):
             if context is None
             else Context(NamedContext(context, f"context={name}", limit, codecs), contexts),
             algorithm_1=None if parts is None else parts._asdict(),
+            may_disturb=None if neighbours is None else may_disturb(neighbours, agents.names, "neighbours"),
         )
         place = torch.zeros(0, device=find_device(str(device))).device
         check_memory(
@@ -131,19 +155,28 @@ class MixedMEMQ(StoredModule):
         self,
         observations: ByAgent,
         actions: ByAgent,
-        rewards: ByAgent,
+        rewards: ByAgent | Any,
         next_observations: ByAgent,
         terminations: ByAgent | bool = False,
         *,
         masks: ByAgent | None = None,
         next_masks: ByAgent | None = None,
     ) -> None:
-        """Learn from one joint step, or a batch. An episode that was only cut short has no ``terminations``."""
+        """Learn from one joint step, or a batch. An episode that was only cut short has no ``terminations``.
+
+        ``rewards`` may also be the one reward of the team, which each agent then gets.
+        """
+        if isinstance(actions, Mapping) and not hasattr(rewards, "keys"):
+            rewards = dict.fromkeys(actions, rewards)
         given = observations, actions, rewards, next_observations, terminations
         steps, flags = self._checked(given, masks, next_masks)
-        with self._all_or_nothing("update", may_fail=self._learning.may_fail(len(steps.state))):
+        learning = self._bound()
+        if len(steps.state) == 1 and not any(flags) and len(learning.waiting) + 1 < learning.block:
+            learning.add_one(steps.rows()[0])
+            return
+        with self._all_or_nothing("update", may_fail=learning.may_fail(len(steps.state))):
             self._remember_both(flags, steps)
-            self._bound().add(steps.rows())
+            learning.add(steps.rows())
 
     @with_usual_defaults
     def fit(
@@ -219,12 +252,47 @@ class MixedMEMQ(StoredModule):
         """Report on the cousins and on the leader, under the names that a run has for these measures."""
         return {name: float(value) for name, value in self._bound().measures().items()}
 
+    @property
+    @with_usual_defaults
+    def conflicts(self) -> list[Conflict] | None:
+        """List who disturbs whom, from the strongest. It is ``None`` where the context is the others' same action, or yours."""
+        conflicts = self._context_leader("conflicts").table.conflicts
+        if conflicts is None or (graph := conflicts.of_run(0)) is None:
+            return None
+        names, spaces = self._agents.names, self._agents.actions
+
+        def named(pair: int) -> tuple[Any, Any]:
+            agent, action = divmod(pair, conflicts.actions)
+            return names[agent], spaces[names[agent]].element(action)
+
+        rows = zip(*(part.tolist() for part in graph), strict=True)
+        found = [Conflict(*named(victim), *named(cause), strength) for victim, cause, strength in rows]
+        return sorted(found, key=lambda conflict: -conflict.strength)
+
+    @with_usual_defaults
+    def as_twin(self) -> EarlierTeam:
+        """Return the team's first joint steps, up to 65,536, as ``Twin`` reads them."""
+        recent = self._context_leader("A team as a twin").recent
+        if not (count := min(recent.count, recent.details().cost.shape[1])) or not recent.is_whole:
+            raise InputError(
+                "A team as a twin must have from 1 to 65,536 joint steps, with each agent's rewards. Give a simulator."
+            )
+        state, action, next_state, _, *flags = (part[0].cpu() for part in recent.newest(count))
+        record = JointRecord(state, action, recent.details().cost[0].cpu().clone(), next_state, *flags)
+        return EarlierTeam(self._agents.names, sizes_of(self._agents), record)
+
+    def _context_leader(self, asked: str) -> ContextLeader:
+        learner = self._bound().caught_up()
+        if not isinstance(leader := getattr(learner, "leader", learner), ContextLeader):
+            raise InputError(f'{asked}: only leader="context" keeps what that needs. Use that leader.')
+        return leader
+
     def __repr__(self) -> str:
         return f"{type(self).__name__}(agents={self._agents.names}, gamma={self._learning.recipe.gamma})"
 
     def _masks(self, masks: ByAgent | None, argument: str, state: Array) -> Masks:
         found, agents, device = [], self._agents, self._learning.device
-        for name in agents.present({} if masks is None else masks, argument):
+        for name in agents.present(masks, argument) if masks is not None else ():
             agent, actions = agents.names.index(name), agents.actions[name].size
             if masks is not None and masks[name] is not None:
                 given, is_there = as_numbers(masks[name], argument), state[:, agent] >= 0
@@ -262,6 +330,13 @@ class MixedMEMQ(StoredModule):
             return {}
         numbers, batch = agents.states(observations)
         flags, coordinated = self._masks(masks, "masks", numbers), agents.coordinated(observations, numbers, batch)
+        if (
+            explores
+            and not batch
+            and not flags
+            and (quick := learning.explored_once(numbers, coordinated, self.epsilon)) is not None
+        ):
+            return agents.elements(observations, quick)
         state, is_led = (torch.from_numpy(part)[None].to(learning.device) for part in (numbers, coordinated))
         if explores:
             self._remember(flags, numbers)

@@ -1,6 +1,7 @@
 """Checks the parts that ``MixedMEMQ`` is made with."""
 
 import copy
+import functools
 import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -11,9 +12,12 @@ from torchmemq.core.settings.errors import InputError
 from torchmemq.nn.algorithm_1 import Parts
 from torchmemq.nn.arguments import SETTINGS, check_weighting, checked_cousins, checked_initial_cost, is_batched
 from torchmemq.nn.blocks import RATES
+from torchmemq.nn.by_agent import Agents
+from torchmemq.nn.team_twins import TWIN_STEPS, read_twin
 from torchmemq.qlearning.cousins.base import Cousin
 from torchmemq.qlearning.cousins.power import PowerCousin
 from torchmemq.qlearning.cousins.structure import StructureCousin
+from torchmemq.qlearning.cousins.twin import Twin
 from torchmemq.qlearning.envs.external.seat import brief
 from torchmemq.qlearning.memq.weighting import Weighting
 
@@ -86,6 +90,20 @@ def chosen_parts(
     users_leader = None if isinstance(leader, str) else leader
     parts = Parts(of_cousins, of_learning, weighting if is_users else None, users_leader, estimator)
     return copy.deepcopy((models, parts))
+
+
+def with_twins(models: list[Cousin], twins: Any, agents: Agents, seed: int, parts: Parts | None) -> list[Cousin]:
+    """Add the twins to the cousins, and read those that are of the whole team."""
+    if not isinstance(twins, list | tuple):
+        raise InputError(f"twins={brief(twins)}: give a list of simulators, such as [simulator].")
+    models = [*models, *(copy.deepcopy(twin) if isinstance(twin, Cousin) else Twin(twin, TWIN_STEPS) for twin in twins)]
+    for twin in (model for model in models if isinstance(model, Twin) and model.is_of_a_team):
+        if parts is not None:
+            raise InputError(
+                "A team's twin is for our context leader by itself. Leave out leader, weighting and estimator."
+            )
+        twin.read_as_team(functools.partial(read_twin, agents, seed))
+    return models
 
 
 def _learning_settings(settings: Mapping[str, Any], weighting: Any, leader: Any) -> dict[str, Any]:

@@ -14,7 +14,7 @@ from torchmemq.core.storage.stateful import Stateful, check_finite
 from torchmemq.runs.interfaces import Training, check_pair, classes_of
 from torchmemq.runs.measures import Evaluator, MakeEstimator, Measure, Scoring
 from torchmemq.runs.result import notes_of, values_of
-from torchmemq.runs.rows import ALONE, BOUND, OPTIMUM, Row
+from torchmemq.runs.rows import ALONE, BOUND, LEADERLESS, OPTIMUM, Row
 
 
 def evaluator_for(config: Config, env: Any, make_estimator: MakeEstimator = lambda env: None) -> Evaluator:
@@ -74,6 +74,8 @@ class Chunk(Stateful):
         scored |= self.evaluator.references()
         if self.step and (alone := self.learner.policy_without_cousins()) is not None:
             scored[ALONE] = self.evaluator.measure(alone)
+        if self.step and (leaderless := self.learner.policy_without_leader()) is not None:
+            scored[LEADERLESS] = self.evaluator.measure(leaderless)
         for name in self.env.yardsticks(self.env.settings):
             if name != self._config.algo.name:
                 settings = self.env.yardstick_settings(name, self.env.settings)

@@ -4,7 +4,18 @@ from collections.abc import Mapping
 from typing import Any
 
 from torchmemq.core.settings.config import Config, CousinSettings, configure
-from torchmemq.runs.rows import ALONE, GAINS, HEADLINES, Row, by_rule, is_in_percent, last_rows, shown, summarise
+from torchmemq.runs.rows import (
+    ALONE,
+    GAINS,
+    HEADLINES,
+    LEADERLESS,
+    Row,
+    by_rule,
+    is_in_percent,
+    last_rows,
+    shown,
+    summarise,
+)
 
 NEGLIGIBLE = 0.01
 """A share of the weight, or of the coordinated states, below which a part is said to have had no effect."""
@@ -47,14 +58,22 @@ def _is_worse(last: list[Row], others: list[Row]) -> bool:
 
 
 def warnings_of_harm(rows: list[Row], yardsticks: list[Row]) -> list[str]:
-    """Say so if a learner ended worse than its real samples alone, or than random choice."""
+    """Say so if a learner ended worse than its real samples alone, or than random choice; or if its leader gained nothing."""
     last, rules = last_rows(rows), by_rule(yardsticks)
     words = {
         ALONE: "Warning: it ended worse than the same real samples alone. Try fewer cousins, or more samples.",
         "random": "Warning: it ended worse than random choice. Do not use this policy; train for more steps.",
     }
     has_learned = last[0]["step"] and "drive" not in last[0]
-    return [line for rule, line in words.items() if has_learned and rule in rules and _is_worse(last, rules[rule])]
+    said = [line for rule, line in words.items() if has_learned and rule in rules and _is_worse(last, rules[rule])]
+    if LEADERLESS in rules and summarise(last, "joint_hit_rate")["mean"]:
+        rivals = {LEADERLESS: "its agents as independent learners", "random": "random choice"}
+        said += [
+            f"Warning: the leader's policy is no better than {rival}. Train for more steps, or give a context."
+            for rule, rival in rivals.items()
+            if rule in rules and words.get(rule) not in said and not _is_worse(rules[rule], last)
+        ]
+    return said
 
 
 def unused_rates(config: Config, rows: list[Row]) -> list[str]:

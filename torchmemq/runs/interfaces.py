@@ -147,6 +147,10 @@ class Training(Stateful, ABC):
     def policy(self) -> Any:
         """As it stands, for the problem's evaluator. It has a ``kind``, and ``export(run)`` gives its tensors."""
 
+    def policy_without_leader(self) -> Any:
+        """Return the policy of independent learners on the same samples, if the learner has one beside its leader."""
+        return None
+
     def policy_without_cousins(self) -> Any:
         """That of the real samples alone, if the algorithm has cousins. It is scored at the end."""
         return None

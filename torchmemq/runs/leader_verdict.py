@@ -8,6 +8,8 @@ from torchmemq.runs.rows import Row, shown, summarise
 
 CONTRADICTED = 0.25
 """With more of the values than this from entries for single joint actions, the context is said to fall short."""
+MISFIT = 0.1
+"""The same for ``context_misfit``."""
 
 
 def of_the_leader(settings: Mapping[str, Any], last: list[Row]) -> list[str]:
@@ -58,8 +60,33 @@ def _of_the_table(
             f"Entries for single joint states make up {weight:.0%} of the leader's values: they predict the samples better "
             "than its terms. They will not carry over to more agents; a context that says more may."
         )
+    said += _of_the_context(last)
     if summarise(last, "approximate_search")["mean"]:
         said.append("There are too many joint actions to try them all, so the leader's search is approximate.")
+    return said
+
+
+def _of_the_context(last: list[Row]) -> list[str]:
+    conflicts, same, misfit, stuck = (
+        summarise(last, name)["mean"]
+        for name in ("conflicts", "same_action_context", "context_misfit", "deadlock_share")
+    )
+    said = []
+    if same is not None:
+        graph = f"a graph of {conflicts / (1 - same):,.0f} conflicts" if same < 1 else ""
+        both = f"the others' same action in {same:.0%} of the runs, and else {graph}"
+        found = "the others' same action" if same == 1 else both if same else graph
+        said.append(f"The context that the leader learned is {found}.")
+    if (misfit or 0) > MISFIT:
+        said.append(
+            f"Warning: the context explains the agents' results badly. Another agent's state or action explains {misfit:.0%} "
+            "of what it leaves open. A context of your own may say more."
+        )
+    if (stuck or 0) > NEGLIGIBLE:
+        said.append(
+            f"Warning: the agents deadlock in {stuck:.0%} of the episodes: no state changes until the episode is cut short. "
+            "Train for more steps, or give a context that says who is in whose way."
+        )
     return said
 
 

@@ -15,7 +15,7 @@ UPDATES = {"update_share_uu": "U→U", "update_share_uc": "U→C", "update_share
 """The shares of the four updates of the paper's Table II. U is an uncoordinated state, and C a coordinated one."""
 SHARES: tuple[str, ...] = ("ape", "agent_ape", "coordinated_share", "joint_hit_rate", "handover_rate", "outage_share")
 SHARES += ("new_cell_share", "new_place_share", "fell_back", "cousin_weight", "coarse_weight", "joint_entry_weight")
-SHARES += tuple(UPDATES)
+SHARES += ("context_misfit", "deadlock_share", "same_action_context", *UPDATES)
 GAINS = ("reward", "episode_reward", "rate_mean", "rate_geometric_mean", "rate_p5")
 """The measures of which more is better."""
 LABELS = {
@@ -56,7 +56,8 @@ HEADLINES = {
 }
 """The measures that say whether a policy was learned, and how well."""
 OPTIMUM, BOUND, ALONE = "optimum", "lower bound", "real samples alone"
-"""The yardsticks that are not algorithms."""
+LEADERLESS = "without the leader"
+"""The yardsticks that are not algorithms. In the last, each agent follows the table that it has learned by itself."""
 
 
 _KINDS = {
@@ -191,8 +192,17 @@ def by_rule(yardsticks: list[Row]) -> dict[str, list[Row]]:
 
 def ranked_rules(yardsticks: list[Row]) -> dict[str, list[Row]]:
     """The simple rules, from the least mean cost up. ``random`` is last."""
-    rules = {name: rows for name, rows in by_rule(yardsticks).items() if name not in (OPTIMUM, BOUND, PLAN, ALONE)}
-    order = sorted(rules, key=lambda name: (name == "random", summarise(rules[name], "cost")["mean"] or 0, name))
+    rules = {
+        name: rows
+        for name, rows in by_rule(yardsticks).items()
+        if name not in (OPTIMUM, BOUND, PLAN, ALONE, LEADERLESS)
+    }
+
+    def mean_cost(name: str) -> float:
+        cost, reward = (summarise(rules[name], measure)["mean"] for measure in ("cost", "reward"))
+        return float(cost or -(reward or 0))
+
+    order = sorted(rules, key=lambda name: (name == "random", mean_cost(name), name))
     return {name: rules[name] for name in order}
 
 

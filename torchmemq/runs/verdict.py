@@ -12,6 +12,7 @@ from torchmemq.runs.rows import (
     ALONE,
     BOUND,
     HEADLINES,
+    LEADERLESS,
     OPTIMUM,
     Row,
     by_rule,
@@ -39,7 +40,7 @@ def headline_table(algo: str, rows: list[Row], yardsticks: list[Row]) -> list[li
     """The leading measures, beside the untrained policy, the best rule without learning, ``random`` and the optimum."""
     last, rules = last_rows(rows), by_rule(yardsticks)
     others = {"untrained": [row for row in rows if row["step"] == 0]} if last[0]["step"] else {}
-    others |= {ALONE: rules[ALONE]} if ALONE in rules else {}
+    others |= {name: rules[name] for name in (ALONE, LEADERLESS) if name in rules}
     ranked = rivals(yardsticks)
     best = next((name for name in ranked if name != "random"), None)
     others |= {f"best rule: {name}" if name == best else name: own for name, own in ranked.items()}

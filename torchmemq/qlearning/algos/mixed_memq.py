@@ -124,6 +124,9 @@ class MixedMemq(SparseCooperation):
             return None
         return self.policy_on(self.memq.alone(), self.leader.without_cousins())
 
+    def policy_without_leader(self) -> LocalPolicy | None:
+        return LocalPolicy(self.local) if self.leader.kind == "context" else None
+
     def measures(self) -> dict[str, Tensor]:
         return super().measures() | self.memq.measures(self.ledger.steps + self._warm_up_steps)
 

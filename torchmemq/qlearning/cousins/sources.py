@@ -20,6 +20,7 @@ from torchmemq.qlearning.envs.base import Environment
 from torchmemq.qlearning.envs.contexts import InContext
 from torchmemq.qlearning.envs.external.codec import Codec
 from torchmemq.qlearning.envs.external.seat import Seat, brief
+from torchmemq.qlearning.envs.joint import JointRecord
 from torchmemq.qlearning.envs.view import EnvironmentView
 from torchmemq.qlearning.kernels.tables import explore, rows
 from torchmemq.qlearning.tables.finite_model import FiniteModel
@@ -64,9 +65,9 @@ def checked(source: Any) -> Any:
     """Check a twin's source. An agent is read at once, since it may go on learning."""
     if hasattr(source, "as_twin"):
         return source.as_twin()
-    if isinstance(source, FiniteModel | Environment | InContext | SparseModel | str | os.PathLike) or hasattr(
-        source, "observation_space"
-    ):
+    if isinstance(
+        source, FiniteModel | Environment | InContext | JointRecord | SparseModel | str | os.PathLike
+    ) or hasattr(source, "observation_space"):
         return source
     try:
         inspect.signature(source).bind("observation", "action", "rng")
@@ -86,8 +87,9 @@ def read(source: Any, real: EnvironmentView, samples: int, member: int = 0) -> S
     if isinstance(source, FiniteModel):
         return _of_model(source, real.spaces.states)
     if isinstance(source, InContext):
-        with closing(source.simulator):
-            return _in_context(source, real, samples)
+        record = joint_record(source, real, samples)
+        column = source.context.columns(record.state[None], record.action[None], record.coordinated[None])[0]
+        return of_joint_steps(record, column, real.spaces[1:3])
     if isinstance(source, str | os.PathLike):
         return _of_run(Path(source).expanduser())
     if isinstance(source, Environment):
@@ -154,21 +156,37 @@ def _of_steps(steps: Sequence[tuple[Tensor, ...]], real: EnvironmentView) -> Spa
     return table._replace(samples=len(steps) * steps[0][0].shape[1])
 
 
-def _in_context(source: InContext, real: EnvironmentView, samples: int) -> SparseModel:
-    """Sample a team's simulator. Random agents would never be alone, so in turn all keep to one action, but for a few."""
+def probing_action(mask: Tensor, state: Tensor, keys: Tensor, step: int) -> Tensor:
+    """Choose the actions in a team's simulator. Random agents may never be alone, so in turn all keep to one, but for a few."""
+    turn, common = divmod(step, mask.shape[-1])
+    straying = 1.0 if turn % 2 else 1 / state.shape[-1]
+    action = explore(mask, state, state, 1.0, keys, 2 * step).masked_fill(rows(mask, state)[..., common], common)
+    return explore(mask, state, action, straying, keys, 2 * step + 1)
+
+
+def joint_record(source: InContext, real: EnvironmentView, samples: int) -> JointRecord:
+    """Take so many joint steps in a team's simulator."""
     env, context = source
-    check_sizes("twin", env.spaces[1:3], (real.spaces.states, real.spaces.actions // context.width))
-    keys, steps = env.batch.generator("exploration").keys, []
-    for step in range(-(-samples // env.batch.streams)):
-        state, coordinated = env.observe()[:2]
-        turn, common = divmod(step, env.spaces.actions)
-        straying = 1.0 if turn % 4 == 3 else 1 / env.spaces.agents
-        is_valid = rows(env.action_mask, state)[..., common]
-        action = explore(env.action_mask, state, state, 1.0, keys, 2 * step).masked_fill(is_valid, common)
-        taken = env.advance(explore(env.action_mask, state, action, straying, keys, 2 * step + 1))
-        column = context.columns(state.masked_fill(state == env.absent_state, -1), taken.action, coordinated)
-        steps.append((state, column, taken.next_state, taken.cost))
-    return _of_steps(steps, real)
+    with closing(env):
+        check_sizes("twin", env.spaces[1:3], (real.spaces.states, real.spaces.actions // context.width))
+        keys, steps = env.batch.generator("exploration").keys, []
+        for step in range(-(-samples // env.batch.streams)):
+            state, coordinated = env.observe()[:2]
+            taken = env.advance(probing_action(env.action_mask, state, keys, step))
+            now, then = (part.masked_fill(part == env.absent_state, -1) for part in (state, taken.next_state))
+            steps.append((now, taken.action, taken.cost, then, coordinated, taken.next.coordinated))
+    return JointRecord._make(torch.cat(parts, 1)[0].cpu() for parts in zip(*steps, strict=True))
+
+
+def of_joint_steps(record: JointRecord, column: Tensor, sizes: Any, agents: slice = slice(None)) -> SparseModel:
+    """Make the model of some agents' terms, from the ``column[step, agent]`` of each step: its action with its context."""
+    is_there = record.state[:, agents] >= 0
+    state, column, next_state, cost = (
+        part[:, agents][is_there] for part in (record.state, column, record.next_state, record.cost)
+    )
+    return counted(state, column, next_state, torch.ones_like(cost), cost, tuple(sizes))._replace(
+        samples=len(record.state)
+    )
 
 
 def _of_gymnasium(env: Any, real: EnvironmentView, samples: int, seed: int) -> SparseModel:

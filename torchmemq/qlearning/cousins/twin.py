@@ -2,6 +2,7 @@
 
 import copy
 import os
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -10,6 +11,8 @@ from torch import Tensor
 from torchmemq.core.settings.errors import InputError
 from torchmemq.qlearning.cousins import slips, sources
 from torchmemq.qlearning.cousins.base import FOLDS, HeldOut, Samples, SparseCousin, fold_of
+from torchmemq.qlearning.envs.contexts import InContext
+from torchmemq.qlearning.envs.joint import JointRecord
 from torchmemq.qlearning.envs.view import EnvironmentView
 from torchmemq.qlearning.tables.sparse_model import Lookup, SparseModel
 
@@ -33,6 +36,8 @@ class Twin(SparseCousin):
 
     is_record = False
     """Whether the source is what an earlier agent has seen. Its samples may then be pooled with the real ones."""
+    joint: JointRecord | None = None
+    """The steps of a team's twin. Their table depends on the leader's context, so the leader has them numbered."""
     _confusion: Tensor | None = None
     _lookup: Lookup | None = None
 
@@ -50,6 +55,11 @@ class Twin(SparseCousin):
         return True
 
     @property
+    def is_of_a_team(self) -> bool:
+        """Say whether the source is a PettingZoo environment or a ``MixedMEMQ``, and is still to be read."""
+        return hasattr(self._source, "possible_agents")
+
+    @property
     def samples_taken(self) -> int:
         return self._table.samples if self._table else 0
 
@@ -64,6 +74,14 @@ class Twin(SparseCousin):
         return copy.copy(self)
 
     def for_problem(self, env: EnvironmentView, run: int) -> "Twin":
+        if isinstance(self._source, InContext | JointRecord):
+            record = self._source
+            self.joint = sources.joint_record(record, env, self._budget) if isinstance(record, InContext) else record
+            self._source, self.is_record = None, False
+        if self.is_of_a_team:
+            raise InputError(f"The {self.name} is of a team, and this is one agent. Give it to a MixedMEMQ.")
+        if self.joint is not None:
+            return copy.copy(self)
         if self._table is None:
             self._table, self._source = sources.read(self._source, env, self._budget), None
         ours, theirs = tuple(env.spaces[1:3]), self._table.sizes
@@ -72,6 +90,16 @@ class Twin(SparseCousin):
         twin = copy.copy(self)
         twin._table = self._table.to(env.batch.device)
         return twin
+
+    def number_steps(self, column: Tensor, agents: slice, like: Tensor) -> None:
+        """Make a team's twin the model of some agents' terms, which are ``like[state, column]``."""
+        assert self.joint is not None
+        table = sources.of_joint_steps(self.joint, column, like.shape, agents)
+        self._table, self._lookup = table.to(like.device), table.lookup()
+
+    def read_as_team(self, reader: Callable[[Any, int], JointRecord]) -> None:
+        """Let a team read the source, since only it knows its agents."""
+        self._source = reader(self._source, self._budget)
 
     def knows(self, state: Tensor, action: Tensor) -> Tensor:
         assert self._table is not None

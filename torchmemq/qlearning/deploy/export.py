@@ -9,7 +9,7 @@ import torch
 from torchmemq.core.settings.errors import InputError
 from torchmemq.core.storage.files import write_csv
 from torchmemq.qlearning.deploy.trained import TrainedPolicy
-from torchmemq.qlearning.leaders.context.leader import FixedContextLeader
+from torchmemq.qlearning.leaders.context.fixed import FixedContextLeader
 from torchmemq.qlearning.leaders.radio.leader import RadioLeader
 from torchmemq.qlearning.leaders.radio.table import RadioTable
 from torchmemq.qlearning.policies.factored import FactoredPolicy
@@ -76,6 +76,20 @@ def _terms_rows(trained: TrainedPolicy, leader: FixedContextLeader) -> Iterator[
             yield from ([agent, *named, *term] for term in zip(contexts, of_agent[state, action].tolist(), strict=True))
 
 
+def _write_conflicts(trained: TrainedPolicy, leader: FixedContextLeader, path: Path) -> list[Path]:
+    if (conflicts := leader.table.conflicts) is None or (graph := conflicts.of_run(0)) is None:
+        return []
+
+    def named(pair: int) -> tuple[int, Any]:
+        agent, action = divmod(pair, conflicts.actions)
+        return agent, trained.codec("action", agent).decode(action)
+
+    rows = zip(*(part.tolist() for part in graph), strict=True)
+    lines = ([*named(victim), *named(cause), strength] for victim, cause, strength in rows)
+    write_csv(path, ["agent", "action", "other", "others_action", "strength"], lines)
+    return [path]
+
+
 def _write_corrections(trained: TrainedPolicy, leader: FixedContextLeader, path: Path) -> list[Path]:
     entries = leader.corrections.of_run(0)
     if not len(entries.state):
@@ -115,7 +129,13 @@ def export_tables(trained: TrainedPolicy, path: Path) -> list[Path]:
     leader = trained.policy.leader if isinstance(trained.policy, MixedPolicy) and tensors.get("leader.ready") else None
     if isinstance(leader, FixedContextLeader):
         write_csv(second, ["agent", "state", "action", "context", "value"], _terms_rows(trained, leader))
-        return [path, second, *_write_corrections(trained, leader, path.with_stem(path.stem + "_corrections"))]
+        conflicts = _write_conflicts(trained, leader, path.with_stem(path.stem + "_conflicts"))
+        return [
+            path,
+            second,
+            *conflicts,
+            *_write_corrections(trained, leader, path.with_stem(path.stem + "_corrections")),
+        ]
     if isinstance(leader, RadioLeader):
         columns = "x_m y_m action station station_name from_dbm value handover_cost"
         write_csv(second, columns.split(), _leaders_rows(trained, leader.joint))

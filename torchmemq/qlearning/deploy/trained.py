@@ -25,7 +25,7 @@ from torchmemq.qlearning.envs.wireless.scene import Scene
 from torchmemq.qlearning.envs.wireless.settings import PatchySettings
 from torchmemq.qlearning.kernels.radio import BINS
 from torchmemq.qlearning.leaders.checked import CheckedLeader
-from torchmemq.qlearning.leaders.context.leader import FixedContextLeader
+from torchmemq.qlearning.leaders.context.fixed import FixedContextLeader
 from torchmemq.qlearning.leaders.radio.leader import RadioLeader
 from torchmemq.qlearning.leaders.radio.table import RadioTable
 from torchmemq.qlearning.oracles.network import optimal_association

@@ -89,6 +89,7 @@ class Environment(Problem):
     oracle: ClassVar[Any] = None
     """``(env, gamma) -> Policy``: the optimal one, for regret and ``algo=exact``. A ``model`` will do in its place."""
     more_files: ClassVar[Any] = "torchmemq.qlearning.deploy.export:write_single_agents_table"
+    pictures: ClassVar[Any] = "torchmemq.qlearning.conflict_picture:sections"
     how_to_shrink = "Lower trainer.steps or trainer.streams."
     recorded: ClassVar[bool] = False
     """Whether the problem is a record, which a learner goes through in ``train_fused``."""
@@ -104,6 +105,8 @@ class Environment(Problem):
     """The local state of an agent that has left while others go on, if there is one."""
     contexts = DEFAULT_CONTEXT.values
     """How many values ``context`` has."""
+    may_disturb: Tensor | None = None
+    """``[agent, other]`` on the CPU: whether the other may disturb the agent. The leader then looks for no other conflicts."""
     own_context: Context | None = None
     """In place of ``context``, where a setting names it."""
 

@@ -43,19 +43,33 @@ class Context(NamedTuple):
         return contexts.diagonal(dim1=2, dim2=3) != self.of(state, action)
 
 
-def others_with_the_same_action(state: Tensor, action: Tensor) -> Tensor:
-    """0, 1, or 2 for more."""
+def others_with_the_same_action(state: Tensor, action: Tensor, of_others: Tensor | None = None) -> Tensor:
+    """Count them as 0, 1, or 2 for more. The others may be taken to act as in ``of_others``."""
+    of_others = action if of_others is None else of_others
     if action.is_cpu:
-        takers = action.new_zeros(*action.shape[:-1], int(action.max()) + 1)
-        takers = takers.scatter_add_(-1, action, (state >= 0).long()).gather(-1, action)
+        takers = action.new_zeros(*action.shape[:-1], int(action.maximum(of_others).max()) + 1)
+        takers = takers.scatter_add_(-1, of_others, (state >= 0).long()).gather(-1, action)
     else:
         # To ask for the number of actions would be to wait for the device.
-        taken, action = action.masked_fill(state < 0, -1).sort().values, action.contiguous()
+        taken, action = of_others.masked_fill(state < 0, -1).sort().values, action.contiguous()
         takers = torch.searchsorted(taken, action, right=True) - torch.searchsorted(taken, action)
-    return (takers - 1).clamp(0, 2)
+    return (takers - (action == of_others).long()).clamp(0, 2)
 
 
 DEFAULT_CONTEXT = Context(others_with_the_same_action, 3)
+"""That of a problem which has none of its own. The leader starts from it, and learns a better one."""
+
+
+class JointRecord(NamedTuple):
+    """The joint steps of a team's twin, as ``[step, agent]`` on the CPU. An absent agent has the state −1."""
+
+    state: Tensor
+    action: Tensor
+    cost: Tensor
+    next_state: Tensor
+    coordinated: Tensor
+    stays_coordinated: Tensor
+    """Both are ``[step]``."""
 
 
 @functools.lru_cache(8)

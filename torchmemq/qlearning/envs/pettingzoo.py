@@ -14,6 +14,7 @@ from torchmemq.qlearning.envs.external.joint_model import declared_model, declar
 from torchmemq.qlearning.envs.external.named_context import NamedContext
 from torchmemq.qlearning.envs.external.seat import RESET, STEP, Seat, number, parts_of
 from torchmemq.qlearning.envs.joint import DEFAULT_CONTEXT, Context
+from torchmemq.qlearning.inputs.neighbours import may_disturb
 
 
 class PettingZooSettings(EpisodicSettings):
@@ -21,12 +22,13 @@ class PettingZooSettings(EpisodicSettings):
     context: str | None = None
     contexts: int = 3
     interchangeable: bool = False
+    neighbours: str | None = None
 
 
 class PettingZoo(Episodic):
     """``env.id`` names a function that makes the environment. ``env.coordinated`` names one that takes the dict of
     observations and says whether the agents must coordinate; without it they never do. ``env.context`` names a
-    ``NamedContext``'s function.
+    ``NamedContext``'s function. ``env.neighbours`` names one that takes the environment, and returns its graph.
     """
 
     Settings = PettingZooSettings
@@ -34,6 +36,11 @@ class PettingZoo(Episodic):
     def __init__(self, settings: Any, batch: Batch) -> None:
         super().__init__(settings, batch)
         limit = "env.contexts", checked_count("env.contexts", settings.contexts)
+        if settings.neighbours:
+            if settings.context:
+                raise InputError("env.neighbours: only a learned context has a use for them. Leave out env.context.")
+            graph = imported("env.neighbours", settings.neighbours)(self._copies[0])
+            self.may_disturb = may_disturb(graph, self._copies[0].possible_agents, "env.neighbours")
         if settings.context:
             names = self._copies[0].possible_agents
             spaces = {name: (seat.states, seat.actions) for name, seat in zip(names, self.seats, strict=True)}

@@ -15,7 +15,7 @@ from torchmemq.qlearning.envs.simulators import Ranged, source_of
 KNOWN = (
     *("step_m", "gain_mw", "first_guess", "states_at"),
     *("choices", "serving_slots", "hear_neighbours", "points_m"),
-    *("radio_plan", "state_parts", "bins", "codecs", "absent_state"),
+    *("radio_plan", "state_parts", "bins", "codecs", "absent_state", "may_disturb"),
 )
 """The members of the protocols in ``sensing.py``, the network's plan for its leader, and how states are numbered."""
 
@@ -29,6 +29,7 @@ class EnvironmentView:
     _foreseen: Any = None
     absent_state = -1
     context = DEFAULT_CONTEXT
+    may_disturb: Tensor | None = None
     simulators: Callable[[], list[Any]] = list
     """Makes the twins that the user has asked for."""
 

@@ -16,6 +16,8 @@ from torchmemq.qlearning.policies.base import Policy, act_on_orders
 from torchmemq.runs.measures import Evaluator, MakeEstimator, Measure, Scoring, missing
 
 CONTINUING_STEPS = 200
+DEADLOCK_STEPS = 10
+"""Several agents are deadlocked if their episode is cut short after so many steps in which no state changed."""
 _COSTS_AT_ONCE = 2**18
 
 
@@ -27,6 +29,7 @@ class Rollout(NamedTuple):
     coordinated_share: Tensor
     hit_rate: Tensor | None
     on_true_states: bool
+    deadlock_share: Tensor | None = None
 
 
 class _Total:
@@ -72,8 +75,8 @@ class RolloutEvaluator(Evaluator):
         estimator = make_estimator(env)
         running = torch.ones(env.batch.runs, env.batch.streams, dtype=torch.bool, device=env.batch.device)
         total, steps, episodic = _Total(), 0, False
-        seen_in, coordinated, answered = (torch.zeros_like(running, dtype=torch.long) for _ in range(3))
-        has_table = False
+        seen_in, coordinated, answered, unchanged = (torch.zeros_like(running, dtype=torch.long) for _ in range(4))
+        has_table = may_deadlock = False
         while running.any() if episodic else steps < CONTINUING_STEPS:
             seen = believed = env.observe()
             if is_exact(estimator):
@@ -89,6 +92,10 @@ class RolloutEvaluator(Evaluator):
                 coordinated += asks
                 if (hits := policy.joint_hits(believed)) is not None:
                     answered, has_table = answered + (hits & asks), True
+                if may_deadlock := transition.terminated is not None and env.spaces.states > 1:
+                    is_there = seen.state != env.absent_state
+                    is_stuck = ((transition.next_state == seen.state) | ~is_there).all(-1) & (is_there.sum(-1) > 1)
+                    unchanged = ((unchanged + 1) * is_stuck).where(running, unchanged)
             total.add(transition.cost * running[..., None])
             steps += 1
             if transition.ended is not None:
@@ -102,6 +109,7 @@ class RolloutEvaluator(Evaluator):
             coordinated / seen_in,
             answered / coordinated.clamp(min=1) if has_table else None,
             is_exact(estimator),
+            (unchanged >= DEADLOCK_STEPS).cpu().double().mean(-1) if may_deadlock else None,
         )
 
     def close(self) -> None:
@@ -134,6 +142,8 @@ class RolloutEvaluator(Evaluator):
         measures = {rollout.name: Measure(rollout.mean)}
         if self._env.spaces.agents > 1:
             measures |= leader_measures(rollout.coordinated_share, rollout.hit_rate)
+        if rollout.deadlock_share is not None:
+            measures["deadlock_share"] = Measure(rollout.deadlock_share)
         return measures
 
 

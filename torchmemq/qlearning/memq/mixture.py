@@ -175,9 +175,12 @@ class MixturePlanner(ReleasedPlanner, LocalLearner[DenseTable]):
         """Weigh the cousins anew, for each buffer that has samples or twins. ``also`` flags further states to plan on."""
         for blend, buffer in zip(self.blends, buffers_of(self.ptt, self.acting), strict=True):
             if len(buffer.samples.state) or blend.has_twins:
-                samples = blend.weigh(buffer.samples)
-                mixture = mixed(blend, samples, buffer.valid, with_moves=self._gamma > 0, also=also)
-                yield Model(buffer, samples, mixture, blend)
+                yield self.model_of(buffer, also)
+
+    def model_of(self, buffer: Buffer, also: Tensor | bool) -> Model:
+        blend = self.blends[buffer.number]
+        samples = blend.weigh(buffer.samples)
+        return Model(buffer, samples, mixed(blend, samples, buffer.valid, with_moves=self._gamma > 0, also=also), blend)
 
     def converge(self, step: int) -> None:
         for model in self.models():

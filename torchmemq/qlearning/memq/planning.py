@@ -64,6 +64,15 @@ def blended(
     return Blended(cost, unknown, *merged(move_shares, rows.first, next_place, rows.probability, len(valid)))
 
 
+def side_by_side(models: Sequence[Blended]) -> Blended:
+    """Return models of as many states as one, in which no state of one leads to another's. Their ``unknown`` is left out."""
+    states, moves = len(models[0].cost), offsets_of(models[0].first.new_tensor([len(model.chance) for model in models]))
+    first = torch.cat([*(model.first[:-1] + moves[n] for n, model in enumerate(models)), moves[-1:]])
+    next_state = torch.cat([model.next_state + n * states for n, model in enumerate(models)])
+    cost, chance = (torch.cat([getattr(model, name) for model in models]) for name in ("cost", "chance"))
+    return Blended(cost, torch.zeros_like(cost).flatten(), first, next_state, chance)
+
+
 def backed_up(model: Blended, value: Tensor, gamma: float) -> Tensor:
     return backups(value, gamma, *model)
 

@@ -5,6 +5,7 @@ learned cousins too. So the cousins are weighed both ways, and the pool is kept 
 clearly worse. A pair whose real samples contradict the record is never pooled. All of this is done on the CPU.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -57,8 +58,12 @@ def _as_samples(record: SparseModel, real: Samples) -> Samples:
 
 
 def pooled(real: Samples, records: list[SparseModel]) -> Samples:
-    """Return the real samples and the records' together, sorted by transition."""
-    sets = [real, *(_as_samples(record, real) for record in records)]
+    """Return the real samples and the records' together."""
+    return merged([real, *(_as_samples(record, real) for record in records)])
+
+
+def merged(sets: Sequence[Samples]) -> Samples:
+    """Return several sets of samples as one, sorted by transition."""
     joined = Samples._make(
         torch.cat(parts) if isinstance(parts[0], Tensor) else parts[0] for parts in zip(*sets, strict=True)
     )
@@ -68,7 +73,7 @@ def pooled(real: Samples, records: list[SparseModel]) -> Samples:
     distinct, move = _moves(joined).unique(return_inverse=True)
     row = torch.zeros_like(distinct).scatter_reduce(0, move, torch.arange(len(move)), "amax")
     totals = counts_by(move, joined.count, len(distinct)), mean[pair[row]].float(), variance[pair[row]].float()
-    return Samples(joined.state[row], joined.action[row], joined.next_state[row], *totals, real.states, real.actions)
+    return Samples(joined.state[row], joined.action[row], joined.next_state[row], *totals, *joined[-2:])
 
 
 def _losses(fit: Fit, real: Samples) -> Tensor:

@@ -8,7 +8,7 @@ from torchmemq.qlearning.envs.base import Environment
 from torchmemq.qlearning.envs.contexts import context_of
 from torchmemq.qlearning.envs.joint import joint_actions, mask_by_context
 from torchmemq.qlearning.leaders.context.corrections import Entries
-from torchmemq.qlearning.leaders.context.leader import FixedContextLeader
+from torchmemq.qlearning.leaders.context.fixed import FixedContextLeader
 from torchmemq.qlearning.leaders.context.table import TermTable
 from torchmemq.qlearning.oracles.solver import Solution, solved
 from torchmemq.qlearning.policies.tabular import MixedPolicy

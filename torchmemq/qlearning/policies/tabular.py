@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchmemq.qlearning.envs.base import Observation
 from torchmemq.qlearning.leaders.base import HasLeader, Leader, LocalValues
-from torchmemq.qlearning.leaders.context.leader import FixedContextLeader
+from torchmemq.qlearning.leaders.context.fixed import FixedContextLeader
 from torchmemq.qlearning.leaders.exact.leader import ExactLeader
 from torchmemq.qlearning.leaders.exact.table import JointTable
 from torchmemq.qlearning.leaders.radio.leader import RadioLeader

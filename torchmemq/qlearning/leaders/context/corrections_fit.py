@@ -34,6 +34,11 @@ def _a_row_of_each(group: Tensor) -> Tensor:
     return group.new_zeros(int(group.max()) + 1).scatter_reduce(0, group, rows, "amax")
 
 
+def never_repeats(steps: Steps) -> bool:
+    """Say whether no joint state and action came twice, so that no entry could predict a sample."""
+    return len(key_of(steps.state, steps.action).unique()) == len(steps.state)
+
+
 def common_states(steps: Steps) -> tuple[Steps, Steps]:
     """Find the joint states that one run met most often: a step from each, in the order of their keys,
     and all steps from them.

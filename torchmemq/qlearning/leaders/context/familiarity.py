@@ -37,9 +37,13 @@ class Familiarity(Stateful):
             self._grown_at.masked_fill(has_grown, self._steps),
         )
 
-    def exploring_share(self, state: Tensor) -> Tensor:
-        """Return the share of ε that each agent in ``state[run, batch, agent]`` uses."""
+    def exploring_share(self, state: Tensor, crowd: Tensor | None = None) -> Tensor:
+        """Return the share of ε that each agent in ``state[run, batch, agent]`` uses.
+
+        An agent divides it with the ``crowd[run, agent]`` that may disturb it, which by default is everyone.
+        """
         visits = self._visits.expand(-1, state.shape[-1], -1).gather(2, state.mT).mT
         of_state = WELL_KNOWN * self._spaces.actions / visits
         of_run = (PATIENCE * self._grown_at / max(1, self._steps)).square()
-        return of_state.maximum(of_run[:, None, None]).clamp(1 / self._spaces.agents, 1)
+        share = of_state.maximum(of_run[:, None, None]).clamp(1 / self._spaces.agents, 1)
+        return share if crowd is None else share.maximum(1 / crowd[:, None])

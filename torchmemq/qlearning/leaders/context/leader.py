@@ -6,8 +6,7 @@ kinds of state as in the paper's Table II, but by planning.
 """
 
 import copy
-from collections.abc import Mapping, Sequence
-from typing import ClassVar
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -17,119 +16,36 @@ from torchmemq.core.kernels.sums import sum_in_order
 from torchmemq.core.settings.config import Config, CousinSettings
 from torchmemq.qlearning.cousins.base import Cousin
 from torchmemq.qlearning.envs.base import Spaces
-from torchmemq.qlearning.envs.joint import DEFAULT_CONTEXT, Context, mask_by_context
+from torchmemq.qlearning.envs.joint import mask_by_context
 from torchmemq.qlearning.envs.view import EnvironmentView, view_of_terms
-from torchmemq.qlearning.leaders.base import CentralLeader, JointDecision, Leader, LocalValues, Report
-from torchmemq.qlearning.leaders.context import corrections_fit
+from torchmemq.qlearning.leaders.base import CentralLeader, Report
+from torchmemq.qlearning.leaders.context import corrections_fit, recent
 from torchmemq.qlearning.leaders.context.caution import penalty_of
-from torchmemq.qlearning.leaders.context.corrections import Corrections, Entries
 from torchmemq.qlearning.leaders.context.familiarity import Familiarity
+from torchmemq.qlearning.leaders.context.finder import ContextFinder
+from torchmemq.qlearning.leaders.context.fixed import FixedContextLeader
 from torchmemq.qlearning.leaders.context.planning import NextStates, TermPlan
-from torchmemq.qlearning.leaders.context.recent import CAPACITY, RecentSteps, Steps
+from torchmemq.qlearning.leaders.context.recent import Details, RecentSteps, Steps
 from torchmemq.qlearning.leaders.context.table import TermTable
 from torchmemq.qlearning.ledger import UNITS_PER_TRANSITION
 from torchmemq.qlearning.memq.blend import Blend
 from torchmemq.qlearning.memq.local import local_memq, local_memq_bytes
-from torchmemq.qlearning.memq.mixture import MixturePlanner, Model
+from torchmemq.qlearning.memq.mixture import Buffer, MixturePlanner, Model, buffers_of
+from torchmemq.qlearning.memq.records import merged
 from torchmemq.qlearning.memq.schedules import Schedules
 from torchmemq.qlearning.tables.dense import DenseTable
+from torchmemq.qlearning.tables.ptt import EstimatedPTT
 from torchmemq.runs.interfaces import Part, classes_of
 
 PLANNED_STEPS, ROUNDS = 2048, 3
 """A plan looks at so many of the last steps, and improves its decisions in them so often."""
 
 
-class FixedContextLeader(Leader):
-    """The part of the context leader that decides, which is what a stored policy holds."""
-
-    kind = "context"
-    saved: ClassVar[tuple[str, ...]] = ("ready", "corrections")
-
-    def __init__(self, table: TermTable, absent_state: int = -1) -> None:
-        self.table, self._absent_state = table, absent_state
-        (runs, agents), device = table.terms.values.shape[:2], table.terms.values.device
-        self.corrections = Corrections(runs, agents, device)
-        self.ready = torch.zeros(runs, dtype=torch.bool, device=device)
-        """``[run]``: whether it has been planned on enough reports to be used."""
-
-    def present(self, state: Tensor) -> Tensor:
-        """Return the states, with −1 for the agents that have left."""
-        return state.masked_fill(state == self._absent_state, -1)
-
-    def local_values(self, local: DenseTable, state: Tensor, coordinated: Tensor) -> LocalValues:
-        """Return what agents do without an order.
-
-        In a coordinated state that is the local table's choice, which expects company.
-        """
-        values, is_apart = LocalValues(local, state), (~coordinated & self.ready[:, None])[..., None]
-        value, action = self.table.least_apart(self.present(state))
-        values.value, values.action = value.where(is_apart, values.value), action.where(is_apart, values.action)
-        return values
-
-    def _least(self, state: Tensor, where: Tensor) -> Tensor:
-        return self.table.least(state, where)
-
-    def _best(self, state: Tensor, where: Tensor, allowed: Tensor | None = None) -> Tensor:
-        corrected, has_entry = state, torch.zeros_like(where)
-        if not self.corrections.is_empty:
-            corrected, has_entry = self.corrections.best(state)
-        if allowed is None:
-            return corrected.where(has_entry[..., None], self._least(state, where & ~has_entry))
-        corrected = corrected * has_entry[..., None]
-        has_entry &= (allowed.gather(-1, corrected[..., None])[..., 0] | (state < 0)).all(-1)
-        return corrected.where(has_entry[..., None], self.table.least(state, where & ~has_entry, allowed))
-
-    def greedy(self, state: Tensor, coordinated: Tensor, allowed: Tensor | None) -> Tensor:
-        """Return the greedy actions in states of either kind, if every order arrives.
-
-        For ``allowed``, see ``TermTable.least``.
-        """
-        action = self._best(state, coordinated, allowed)
-        if coordinated.is_cpu and coordinated.all():
-            return action
-        return action.where(coordinated[..., None], self.table.least_apart(state, allowed)[1])
-
-    def decide(self, state: Tensor, coordinated: Tensor, local: LocalValues) -> JointDecision:
-        state, given = self.present(state), self.covers(state, coordinated, local)
-        action = self._best(state, given)
-        value = sum_in_order(self.table.read(state, action)) + self.corrections.read(state, action)
-        return JointDecision(action, value, given)
-
-    def learn(self, report: Report, step: int) -> None:
-        """Learn nothing, since a stored table stays as it is."""
-
-    def values(self, state: Tensor, action: Tensor, absent: Tensor, coordinated: Tensor) -> Tensor:
-        state = self.present(state)
-        action = action.masked_fill(state < 0, 0)
-        correction = self.corrections.read(state, action) * coordinated
-        return torch.where(
-            self.ready[:, None], sum_in_order(self.table.read(state, action, coordinated)) + correction, absent
-        )
-
-    def covers(self, state: Tensor, coordinated: Tensor, local: LocalValues) -> Tensor:
-        return coordinated & self.ready[:, None]
-
-    def export(self, run: int) -> dict[str, Tensor]:
-        entries = {f"leader.{name}": part for name, part in self.corrections.of_run(run)._asdict().items()}
-        tables = {"leader.terms": self.table.terms.values[run], "leader.ready": self.ready[run]}
-        facts = {"absent_state": self._absent_state, "has_default_context": self.table.context is DEFAULT_CONTEXT}
-        return tables | entries | {f"leader.{name}": torch.tensor(fact) for name, fact in facts.items()}
-
-    @classmethod
-    def restore(cls, tensors: Mapping[str, Tensor], context: Context) -> "FixedContextLeader":
-        mask = tensors["action_mask"][None]
-        terms = DenseTable(mask_by_context(mask, context), len(tensors["leader.terms"]), counted=False)
-        terms.values.copy_(tensors["leader.terms"])
-        leader = FixedContextLeader(TermTable(terms, mask, context), int(tensors["leader.absent_state"]))
-        leader.ready.copy_(tensors["leader.ready"])
-        leader.corrections.replace([Entries._make(tensors[f"leader.{name}"] for name in Entries._fields)])
-        return leader
-
-
 class ContextLeader(FixedContextLeader, CentralLeader):
     """The context leader plans when its local learner would: each time that the steps have doubled, and at the end."""
 
-    saved = ("memq", "recent", "reports", "familiarity", "entry_weight")
+    saved = ("memq", "recent", "reports", "familiarity", "entry_weight", "finder")
+    saved_later = ("finder.",)
     reads_targets = False
 
     def __init__(
@@ -147,7 +63,11 @@ class ContextLeader(FixedContextLeader, CentralLeader):
             settings, gamma, schedules, view, lambda _: DenseTable(view.action_mask, agents, counted=False), models
         )
         assert isinstance(memq, MixturePlanner)
-        super().__init__(TermTable(memq.acting, env.action_mask, env.context), env.absent_state)
+        self.finder = ContextFinder(env, gamma, memq.blends)
+        super().__init__(
+            TermTable(memq.acting, env.action_mask, self.finder.conflicts or env.context), env.absent_state
+        )
+        self._batch = env.batch
         self.memq, self._gamma, self._min_reports = memq, gamma, min_reports
         self.reports = torch.zeros(env.batch.runs, dtype=torch.long, device=env.batch.device)
         self.familiarity = Familiarity(env.batch, env.spaces, common=memq.ptt.common)
@@ -155,6 +75,8 @@ class ContextLeader(FixedContextLeader, CentralLeader):
         self.entry_weight = torch.zeros(env.batch.runs, dtype=torch.float64)
         """``[run]``: how much of the recent steps' values is made up by entries for single joint actions."""
         self.loaded()
+        if self.finder.twins:
+            self.converge()
 
     @classmethod
     def from_settings(cls, config: Config, schedules: Schedules, env: EnvironmentView) -> "ContextLeader":
@@ -174,7 +96,7 @@ class ContextLeader(FixedContextLeader, CentralLeader):
     def bytes_per_run(cls, config: Config, spaces: Spaces) -> int:
         contexts = getattr(config.env, "contexts", classes_of(config)[0].contexts)
         of_terms = local_memq_bytes(config.cousins, config.trainer, spaces._replace(actions=spaces.actions * contexts))
-        recent_steps = min(config.trainer.steps * config.trainer.streams, CAPACITY)
+        recent_steps = min(config.trainer.steps * config.trainer.streams, recent.CAPACITY)
         return 2 * of_terms + recent_steps * spaces.agents * 160
 
     def loaded(self) -> None:
@@ -223,18 +145,52 @@ class ContextLeader(FixedContextLeader, CentralLeader):
         """
         state, next_state = self.present(state), self.present(next_state)
         action = action.masked_fill(state < 0, 0)
-        context, sampled = self.table.context, state
-        if greedy is not None and not (coordinated.is_cpu and coordinated.all()):
-            is_disturbed = context.changed_by_others(state, action, greedy.masked_fill(state < 0, 0))
+        steps = Steps(state, action, next_state, sum_in_order(cost), coordinated, stays)
+        details = Details(cost, action if greedy is None else greedy.masked_fill(state < 0, 0))
+        room = recent.CAPACITY - self.recent.count
+        if self.recent.is_whole and room < state.shape[1]:
+            # The context can change only while all the steps can be counted again. This is the last chance.
+            self._add(steps, details, slice(room))
+            self._learn_context()
+            self._add(steps, details, slice(room, None))
+            self.converge()
+        else:
+            self._add(steps, details)
+
+    def _add(self, steps: Steps, details: Details, some: slice | None = None) -> None:
+        if some is not None:
+            steps, details = (
+                Steps._make(part[:, some] for part in steps),
+                Details._make(part[:, some] for part in details),
+            )
+        if steps.state.shape[1]:
+            self._count(steps, details)
+            self.recent.add(steps, details)
+            self.reports += steps.coordinated.sum(1)
+            self.familiarity.add(steps.state)
+
+    def _count(self, steps: Steps, details: Details) -> None:
+        state, action, next_state, _, coordinated, _ = steps
+        sampled = state
+        if details.greedy is not action and not (coordinated.is_cpu and coordinated.all()):
+            is_disturbed = self.table.changed_by_others(state, action, details.greedy)
             sampled = state.masked_fill(is_disturbed & ~coordinated[..., None], -1)
-        self.memq.ptt.record(sampled, context.columns(state, action, coordinated), cost, next_state)
-        self.recent.add(Steps(state, action, next_state, sum_in_order(cost), coordinated, stays))
-        self.reports += coordinated.sum(1)
-        self.familiarity.add(state)
+        self.memq.ptt.record(sampled, self.table.context.columns(state, action, coordinated), details.cost, next_state)
+
+    def _learn_context(self) -> None:
+        """Look for conflicts. If the context changes, count all the steps again under the new one."""
+        if self.recent.is_whole and self.finder.learn(self.recent, self.table, is_cautious=self._is_cautious):
+            ptt, agents = self.memq.ptt, self.table.terms.values.shape[1]
+            self.memq.ptt = EstimatedPTT(self._batch, agents, ptt.states, common=ptt.common)
+            self.memq.ptt.keep_cost_squares()
+            if self.recent.count:
+                self._count(self.recent.newest(), self.recent.details())
+        self.finder.number_twins(self.table.context, self.memq)
 
     def exploring_share(self, state: Tensor) -> Tensor:
         """Return how much of its ε each agent uses."""
-        return self.familiarity.exploring_share(state).where(self.ready[:, None, None], 1)
+        crowd = None if self.table.conflicts is None else self.table.conflicts.crowd
+        return self.familiarity.exploring_share(state, crowd).where(self.ready[:, None, None], 1)
 
     def sample_units(self, coordinated: Tensor) -> Tensor:
         """Until its table is in use, the leader must also be told the greedy actions."""
@@ -250,7 +206,12 @@ class ContextLeader(FixedContextLeader, CentralLeader):
 
     def converge(self) -> None:
         """Plan on all the steps so far."""
-        self.ready = self.reports >= self._min_reports
+        if self.finder.twins or (self.reports >= self._min_reports).any():
+            self._learn_context()
+        self._plan()
+
+    def _plan(self) -> None:
+        self.ready = self.reports >= (0 if self.finder.twins else self._min_reports)
         self.loaded()
         # Masks may have become known since the last plan.
         self.memq.acting.action_mask.copy_(mask_by_context(self.table.action_mask, self.table.context))
@@ -259,17 +220,17 @@ class ContextLeader(FixedContextLeader, CentralLeader):
 
     def _plan_terms(self) -> list[Tensor]:
         """Plan by policy iteration. Return what each agent adds to the joint value: for each run, ``[agent, state, context]``."""
-        terms, context, late = self.memq.acting.values, self.table.context, self.recent.newest(PLANNED_STEPS)
+        terms, context = self.memq.acting.values, self.table.context
+        late = self.recent.newest(PLANNED_STEPS) if self.recent.count else self.finder.twins_steps(PLANNED_STEPS)
         came_by = context.columns(late.state, late.action, late.coordinated) % context.width
-        is_own = context is not DEFAULT_CONTEXT
-        found, plans = list(self.memq.models(also=True)), {}
-        for run in self.ready.nonzero()[:, 0].tolist():
-            of_run = ((mixture.blended, buffer.samples) for buffer, _, mixture, _ in found if buffer.at[0] == run)
-            models, samples = zip(*of_run, strict=True)
-            worth = torch.stack([blend.worth() for blend in self.memq.blends]).view(len(terms), -1)[run]
-            landings = NextStates(late.next_state[run], late.stays_coordinated[run], came_by[run] if is_own else None)
-            plans[run] = TermPlan(models, samples, worth, landings, context.width)
+        is_own, buffers, plans = self.table.has_own_context, list(buffers_of(self.memq.ptt, self.memq.acting)), {}
         value = list(terms[:, : 1 if self.memq.ptt.common else None].amax(-1, keepdim=True))
+        for run in self.ready.nonzero()[:, 0].tolist():
+            found = self._models([buffer for buffer in buffers if buffer.at[0] == run], run)
+            models, samples = [model.mixture.blended for model in found], [model.buffer.samples for model in found]
+            worth, value[run] = torch.stack([model.blend.worth() for model in found]), value[run][: len(found)]
+            landings = NextStates(late.next_state[run], late.stays_coordinated[run], came_by[run] if is_own else None)
+            plans[run] = TermPlan(models, samples, worth, landings, context.width, self.finder.is_sparse(run))
         column = None
         for turn in range(1 + ROUNDS):
             if turn == 1 and self._is_cautious:
@@ -280,6 +241,23 @@ class ContextLeader(FixedContextLeader, CentralLeader):
             for run, plan in plans.items():
                 terms[run], value[run] = plan.solved(None if column is None else column[run], self._gamma, value[run])
         return [of_run.expand(terms.shape[1], -1, context.width) for of_run in value]
+
+    def _models(self, buffers: Sequence[Buffer], run: int) -> list[Model]:
+        """Return the model of each of a run's buffers, or one for all if the agents fare alike."""
+        first = buffers[0]
+        if (
+            len(buffers) == 1
+            or not self.finder.are_alike[run]
+            or any(not first.valid.equal(each.valid) for each in buffers)
+        ):
+            return [self.memq.model_of(buffer, also=True) for buffer in buffers]
+        samples = merged([buffer.samples.cpu() for buffer in buffers]).to(first.valid.device)
+        model = self.memq.model_of(first._replace(samples=samples), also=True)
+        for blend in (self.memq.blends[buffer.number] for buffer in buffers[1:]):
+            blend.weights, blend.strength, blend.share = (
+                part.clone() for part in (model.blend.weights, model.blend.strength, model.blend.share)
+            )
+        return [model]
 
     def _choices(self) -> Tensor:
         """Flag the logger's choices as ``[buffer, state, action]``. Only a module has a logger, and it has one run."""
@@ -307,8 +285,12 @@ class ContextLeader(FixedContextLeader, CentralLeader):
         )
 
     def _plan_corrections(self, value: Sequence[Tensor]) -> None:
-        recent, runs = self.recent.newest(), range(len(value))
-        found = [corrections_fit.common_states(recent.rows(run)) for run in runs]
+        kept, runs = self.recent.newest(), range(len(value))
+        if not self.recent.count or all(corrections_fit.never_repeats(kept.rows(run)) for run in runs):
+            self.corrections.replace([self.corrections.none for _ in runs])
+            self.entry_weight = torch.zeros_like(self.entry_weight)
+            return
+        found = [corrections_fit.common_states(kept.rows(run)) for run in runs]
         common, steps = (_padded(of_runs) for of_runs in zip(*found, strict=True))
         led = self.table.least(common.state, common.coordinated)
         best = led.where(common.coordinated[..., None], self.table.least_apart(common.state)[1])
@@ -322,7 +304,7 @@ class ContextLeader(FixedContextLeader, CentralLeader):
                 ahead = _sum_at(value[run], steps.next_state, came_by[run, : len(steps.state)])
                 terms = corrections_fit.Terms(taken[run, : len(ahead)], ahead, best[run, :count], least[run, :count])
                 entries, weight = corrections_fit.fitted(states, steps, terms, self._gamma, least_visits)
-                by_run[run], self.entry_weight[run] = entries or by_run[run], weight / recent.cost.shape[1]
+                by_run[run], self.entry_weight[run] = entries or by_run[run], weight / kept.cost.shape[1]
         self.corrections.replace(by_run)
 
     def without_cousins(self) -> "ContextLeader":
@@ -330,15 +312,15 @@ class ContextLeader(FixedContextLeader, CentralLeader):
         plain.memq, plain.corrections = copy.copy(self.memq), copy.copy(self.corrections)
         plain.memq.blends = [Blend([], terms.values.device) for _ in self.memq.blends]
         plain.memq.acting = DenseTable(terms.action_mask, terms.values.shape[1], counted=False)
-        plain.table = TermTable(plain.memq.acting, self.table.action_mask, self.table.context)
-        plain.converge()
+        plain.table = TermTable(plain.memq.acting, self.table.action_mask, self.table.conflicts or self.table.context)
+        plain._plan()
         return plain
 
     def measures(self, agents: int) -> dict[str, Tensor]:
         found = {f"leader_{name}": value for name, value in self.memq.measures().items()}
         if not self.table.searches_exactly:
             found["approximate_search"] = torch.ones(len(self.ready))
-        return found | {"joint_entry_weight": self.entry_weight}
+        return found | self.finder.measures(self.recent, self.table) | {"joint_entry_weight": self.entry_weight}
 
 
 def _padded(by_run: Sequence[Steps]) -> Steps:

@@ -24,6 +24,7 @@ from torchmemq.qlearning.memq.planning import (
     allowed_error,
     backed_up,
     most_rounds,
+    side_by_side,
 )
 
 RIDGE, MAX_FITTED_STATES = 10.0, 512
@@ -32,6 +33,10 @@ EARLIER_WEIGHT = 1e-3
 """In landings: of all that was ever done in a state. It speaks for the states that no late step has reached."""
 LEAST_VISITS = 30
 """An action that has met a context less often, in all states together, is taken to fare as in its worst context."""
+LEAST_VISITS_IF_SPARSE = 3
+"""On a sparse graph an agent is often undisturbed, and exploring would seldom make that context known."""
+USUAL_LANDINGS = 10.0
+"""On a sparse graph each state gets so many landings with the agent's usual choices, in place of its early random ones."""
 DIVERGED = 100
 """The growth of the change in a sweep at which the effects on the others are given up."""
 
@@ -50,13 +55,24 @@ class TermPlan:
     """Tables are ``[buffer, state, …]``. There is one buffer for all agents, or one for each."""
 
     def __init__(
-        self, models: Sequence[Blended], samples: Sequence[Samples], worth: Tensor, landings: NextStates, width: int
+        self,
+        models: Sequence[Blended],
+        samples: Sequence[Samples],
+        worth: Tensor,
+        landings: NextStates,
+        width: int,
+        is_sparse: bool = False,
     ) -> None:
-        """Set up the planning. ``worth[buffer]`` is how many samples of a pair the cousins are worth."""
-        self._models, self._width, self._is_led = models, width, landings.coordinated[:, None]
+        """Set up the planning. ``worth[buffer]`` is how many samples of a pair the cousins are worth.
+
+        On a graph that ``is_sparse``, policy iteration would swing between serving one set of agents and another. So the
+        choices of all its rounds are averaged, as in fictitious play.
+        """
+        self._model, self._width, self._is_led = side_by_side(models), width, landings.coordinated[:, None]
         self._valid = torch.stack([model.cost.isfinite() for model in models])
+        self._unknown = torch.stack([model.unknown for model in models]).view_as(self._valid)
         buffers, states, _ = self._valid.shape
-        self._is_there = landings.state >= 0
+        self._is_there, self._is_sparse = landings.state >= 0, is_sparse
         buffer = torch.arange(landings.state.shape[1], device=landings.state.device) % buffers
         self._place = buffer * states + landings.state.clamp(min=0)
 
@@ -65,7 +81,9 @@ class TermPlan:
         visits = torch.zeros_like(self._valid, dtype=torch.float32)
         for table, of_buffer in zip(visits, samples, strict=True):
             table.index_put_((of_buffer.state, of_buffer.action), of_buffer.count.float(), accumulate=True)
-        is_rare = self._by_context(visits.sum(1, keepdim=True) < LEAST_VISITS)
+        is_rare = self._by_context(
+            visits.sum(1, keepdim=True) < (LEAST_VISITS_IF_SPARSE if is_sparse else LEAST_VISITS)
+        )
         self._is_rare = is_rare & ~is_rare.all(-1, keepdim=True)
         self._is_tried = visits > 0
         self._doubt = (~self._is_tried & self._is_tried.any(-1, keepdim=True)) / (1 + worth[:, None, None])
@@ -73,6 +91,7 @@ class TermPlan:
         earlier = (visits + EARLIER_WEIGHT * (visits.mean(1, keepdim=True) + EARLIER_WEIGHT)) * self._valid
         self._earlier = EARLIER_WEIGHT * earlier / earlier.sum(-1, keepdim=True)
         self._never_ends = all(bool((of_buffer.next_state >= 0).all()) for of_buffer in samples)
+        self._chosen = torch.zeros_like(visits)
         self.penalty = torch.zeros_like(visits)
         """``[buffer, state, action·context]``. It is added to the terms that are chosen by, and is no part of the values."""
         if self._never_ends:
@@ -91,19 +110,23 @@ class TermPlan:
         gram = agents_in.T @ agents_in + RIDGE * torch.eye(count, device=landed.device)
         self._regression = torch.linalg.solve(gram, agents_in.T)
 
-    def _backed_up(self, model: Blended, value: Tensor, gamma: float) -> Tensor:
-        """Back up ``value[state, context]``, which may have one column for all contexts."""
-        if value.shape[-1] == 1:
-            return backed_up(model, value[:, 0], gamma)
-        by_value = torch.stack([backed_up(model, column, gamma) for column in value.T.contiguous()], dim=-1)
-        return self._by_context(by_value.mT).diagonal(dim1=1, dim2=3).flatten(1)
+    def _backed_up(self, value: Tensor, gamma: float) -> Tensor:
+        """Back up ``value[buffer, state, context]``, which may have one column for all contexts."""
+        by_column = [
+            backed_up(self._model, column.flatten(), gamma).view_as(self._valid)
+            + gamma * self._unknown * column.mean(-1)[:, None, None]
+            for column in value.permute(2, 0, 1).contiguous()
+        ]
+        if len(by_column) == 1:
+            return by_column[0]
+        return self._by_context(torch.stack(by_column, -2)).diagonal(dim1=2, dim2=4).flatten(2)
 
     def _terms(self, value: Tensor, gamma: float) -> Tensor:
         """Return the terms ``[buffer, state, action, context]``, infinite where masked.
 
         A search finds whatever looks too good. So what was never tried counts one sample of the worst that was.
         """
-        q = torch.stack([self._backed_up(*buffer, gamma) for buffer in zip(self._models, value, strict=True)])
+        q = self._backed_up(value, gamma)
         worst = q.masked_fill(~self._is_tried, -torch.inf).amax(-1, keepdim=True)
         q = self._by_context(q + self._doubt * (worst - q).clamp(min=0))
         return torch.where(self._is_rare, q.masked_fill(self._is_rare, -torch.inf).amax(-1, keepdim=True), q)
@@ -131,7 +154,12 @@ class TermPlan:
         taken, columns = self._earlier.clone(), self._valid.shape[-1]
         if column is not None:
             entry = self._place * columns + column.masked_fill(~self._is_led, self._width - 1)
-            taken += entry[self._is_there].bincount(minlength=taken.numel()).view_as(taken)
+            chosen_now = entry[self._is_there].bincount(minlength=taken.numel()).view_as(taken)
+            self._chosen = chosen_now + self._chosen * self._is_sparse
+            taken += self._chosen
+            if self._is_sparse:
+                usual = self._chosen.sum(1, keepdim=True) * self._valid
+                taken += USUAL_LANDINGS * usual / usual.sum(-1, keepdim=True).clamp(min=1)
         shares = self._by_context(taken / taken.sum(-1, keepdim=True))
         led_shares, apart_share = shares[..., :-1], shares[..., -1].sum(-1)
         value, first_change, for_all = guess, torch.inf, for_all and self._never_ends

@@ -13,22 +13,30 @@ from torch import Tensor
 
 from torchmemq.qlearning.envs.joint import DEFAULT_CONTEXT, Context, joint_actions
 from torchmemq.qlearning.kernels.tables import rows
+from torchmemq.qlearning.leaders.context.conflicts import MAX_ENUMERATED, Conflicts
 from torchmemq.qlearning.tables.dense import DenseTable
 
-MAX_ENUMERATED = 256
-"""With more joint actions, the search is local."""
 _TERMS_AT_ONCE = 2**21
 
 
 class TermTable:
-    def __init__(self, terms: DenseTable, action_mask: Tensor, context: Context) -> None:
-        self.terms, self.action_mask, self.context = terms, action_mask, context
+    def __init__(self, terms: DenseTable, action_mask: Tensor, context: Context | Conflicts) -> None:
+        self.terms, self.action_mask = terms, action_mask
+        self.conflicts = context if isinstance(context, Conflicts) else None
+        self.context = Context(context.of, DEFAULT_CONTEXT.values) if isinstance(context, Conflicts) else context
+        self.has_own_context = self.conflicts is None and context is not DEFAULT_CONTEXT
         self._agents, self._actions = terms.values.shape[1], action_mask.shape[-1]
         self.searches_exactly = self._actions**self._agents <= MAX_ENUMERATED
 
     def read(self, state: Tensor, action: Tensor, coordinated: Tensor | None = None) -> Tensor:
         """Return each agent's term."""
         return self.terms.read(state, self.context.columns(state, action, coordinated))
+
+    def changed_by_others(self, state: Tensor, action: Tensor, greedy: Tensor) -> Tensor:
+        """Say whether each agent's context would have been another, had all the others taken their ``greedy`` action."""
+        if self.conflicts is None:
+            return self.context.changed_by_others(state, action, greedy)
+        return self.conflicts.counted(state, action, greedy) != self.conflicts.of(state, action)
 
     def least_apart(self, state: Tensor, allowed: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """Return each agent's least term in an uncoordinated state, and its action."""
@@ -40,6 +48,25 @@ class TermTable:
 
         ``allowed[run, batch, agent, action]`` takes the place of the masks.
         """
+        if self.conflicts is None:
+            return self._searched(state, where, allowed)
+        if allowed is None:
+            action = self.conflicts.least(self.terms.values, self.action_mask, state, where)
+        else:
+            action = self._least_within(self.conflicts, state, where, allowed)
+        if not self.conflicts.has_unlisted:
+            return action
+        is_unlisted = self.conflicts.is_unlisted[:, None]
+        return self._searched(state, where & is_unlisted, allowed).where(is_unlisted[..., None], action)
+
+    def _least_within(self, conflicts: Conflicts, state: Tensor, where: Tensor, allowed: Tensor) -> Tensor:
+        """Search on a table that has a row for each place in the batch, since each may have a mask of its own."""
+        place = torch.arange(state.shape[1], device=state.device)[:, None].expand_as(state).masked_fill(state < 0, -1)
+        terms, valid = (part.transpose(1, 2).contiguous() for part in (self.terms.rows(state), allowed))
+        return conflicts.least(terms, valid, place, where)
+
+    def _searched(self, state: Tensor, where: Tensor, allowed: Tensor | None) -> Tensor:
+        """Search under any context, by asking it about whole joint actions."""
         action = torch.zeros_like(state)
         # Another device searches them all, rather than be asked how many there are.
         most = int(where.sum(1).max()) if where.is_cpu else where.shape[1]
@@ -69,11 +96,12 @@ class TermTable:
         """Sum the terms of ``candidates[run, batch, candidate, agent]``."""
         repeated = state[:, :, None].expand_as(candidates)
         shown = candidates
-        if self.context is not DEFAULT_CONTEXT:
+        if self.has_own_context:
             # A user's function is shown no masked action. The total is infinite there, whatever the contexts.
             is_valid = terms[..., 0].isfinite()
             shown = candidates.where(is_valid.mT.gather(2, candidates), is_valid.long().argmax(-1)[:, :, None])
-        context = self.context.of(repeated.flatten(1, 2), shown.flatten(1, 2)).view_as(candidates)
+        of = self.context.of if self.has_own_context else DEFAULT_CONTEXT.of
+        context = of(repeated.flatten(1, 2), shown.flatten(1, 2)).view_as(candidates)
         column = torch.add(context, candidates, alpha=self.context.width)
         # Unlike a sum, a cumulative one has the same last bit wherever a run lies in memory.
         return terms.flatten(-2).mT.gather(2, column).cumsum(-1)[..., -1]

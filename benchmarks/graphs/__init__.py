@@ -1,0 +1,1 @@
+"""Teams whose agents disturb only their neighbours."""
