@@ -1,4 +1,4 @@
-"""python -m benchmarks.graphs [rewards] [conflicts] [twin] [large] [corrections]"""
+"""python -m benchmarks.graphs [rewards] [conflicts] [twin] [large] [deep] [corrections]"""
 
 import sys
 from collections.abc import Sequence
@@ -8,10 +8,10 @@ from unittest.mock import patch
 import numpy as np
 from joblib import Parallel, delayed
 
-from benchmarks.graphs import runs
+from benchmarks.graphs import mappo, runs
 from benchmarks.harness import apart, show
 
-SEEDS = range(6)
+SEEDS, TUNING_SEED = range(6), 1000
 CASES = ("grid", 36, 2000), ("islands", 10, 2000), ("sysadmin", 100, 250), ("ring", 6, 8000)
 VARIANTS = "learned", "true graph", "team reward", "independent"
 TWINS_MARKS = 0, 128, 256, 512, 768, 1024, 1536
@@ -69,6 +69,18 @@ def large() -> None:
     show("The grid after 4,000 steps, with all planning", table)
 
 
+def deep() -> None:
+    table = [["steps", "reward of an agent in a step", "its best setting"]]
+    for steps, streams in ((2000, 4), (100_000, 100)):
+        settings = [mappo.Setting(rate, streams, share) for rate in (0.03, 0.1, 0.3) for share in (0, 0.3, 1)]
+        best = settings[
+            np.argmax(Parallel(-1)(delayed(mappo.reward_after)(steps, each, TUNING_SEED) for each in settings))
+        ]
+        found = Parallel(-1)(delayed(mappo.reward_after)(steps, best, seed) for seed in SEEDS)
+        table.append([f"{steps:,}", f"{np.mean(found):.4f}", str(best)])
+    show("MAPPO on the grid of 36", table)
+
+
 def _with_or_without(settings: str, measure: str, has_corrections: bool) -> str:
     from benchmarks import coordination
     from torchmemq.qlearning.leaders.context import corrections_fit
@@ -93,6 +105,6 @@ def corrections() -> None:
 
 
 if __name__ == "__main__":
-    for part in (rewards, conflicts, twin, large, corrections):
+    for part in (rewards, conflicts, twin, large, deep, corrections):
         if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
             part()

@@ -38,7 +38,7 @@ def test_a_stored_module_has_its_values_and_goes_on_as_it_would_have(name, load)
     if name == "mixed_memq":
         # The release kept too little to learn a context from, so its team goes on with the others' same action.
         assert module.conflicts is None
-        never_stored._learning.leader.finder._learns = False
+        never_stored._learning.leader.finder.learns = False
     for number in range(CONTINUED_TO):
         step(never_stored, number)
     if (name, load) != ("memq_twin", from_pickle):

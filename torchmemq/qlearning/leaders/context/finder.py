@@ -13,7 +13,7 @@ from torchmemq.qlearning.envs.joint import DEFAULT_CONTEXT, Context, JointRecord
 from torchmemq.qlearning.envs.view import EnvironmentView
 from torchmemq.qlearning.leaders.context.conflicts import NO_CONFLICTS, Conflicts, Graph
 from torchmemq.qlearning.leaders.context.discovery import Found, find_conflicts, lists_of, misfit_of
-from torchmemq.qlearning.leaders.context.outcomes import History, are_alike
+from torchmemq.qlearning.leaders.context.outcomes import History, are_alike, credited
 from torchmemq.qlearning.leaders.context.recent import RecentSteps, Steps
 from torchmemq.qlearning.leaders.context.table import TermTable
 from torchmemq.qlearning.memq.blend import Blend
@@ -45,13 +45,13 @@ class ContextFinder(Stateful):
         self.conflicts = (
             Conflicts(batch.runs, agents, self._actions, batch.device) if env.context is DEFAULT_CONTEXT else None
         )
-        self._learns = self.conflicts is not None and not any(isinstance(each, Family) for each in blends[0].cousins)
+        self.learns = self.conflicts is not None and not any(isinstance(each, Family) for each in blends[0].cousins)
         self._may_pool = bool(getattr(env, "state_parts", ())) and not interchangeable and not blends[0].has_twins
         self.are_alike = torch.zeros(batch.runs, dtype=torch.bool)
         """``[run]``: whether the agents fare alike in the same context, so that one model serves them all."""
         self.twins: list[JointRecord] = [twin.joint for twin in _team_twins(blends[0]) if twin.joint is not None]
         self._in_twins = [
-            self._find(twin[:4], {}, {}) for twin in self.twins if self._learns and twin.state.shape[1] == agents
+            self._find(twin[:4], {}, {}) for twin in self.twins if self.learns and twin.state.shape[1] == agents
         ]
         self.loaded()
 
@@ -84,8 +84,7 @@ class ContextFinder(Stateful):
 
     def learn(self, recent: RecentSteps, table: TermTable, *, is_cautious: bool) -> bool:
         """Choose the contexts anew from all the steps, and say whether any has changed."""
-        if not self._learns or self.conflicts is None:
-            return False
+        assert self.conflicts is not None
         steps, cost, conflicts = recent.newest(), recent.details().cost, self.conflicts
         by_run = [(steps.state[run], steps.action[run], cost[run], steps.next_state[run]) for run in range(self._runs)]
         before = conflicts.victim, conflicts.cause, conflicts.is_same_action
@@ -104,6 +103,18 @@ class ContextFinder(Stateful):
         has_changed = not all(map(torch.equal, before, (conflicts.victim, conflicts.cause, conflicts.is_same_action)))
         self._are_twins_numbered &= not has_changed
         return has_changed
+
+    def credit(self, steps: Steps, cost: Tensor, context: Context) -> Tensor | None:
+        """Split one team reward among the agents of a sparse graph. Return the costs, or ``None`` if no run has such."""
+        split = None
+        for run in filter(self.is_sparse, range(self._runs) if cost.shape[1] else ()):
+            history = _history((steps.state[run], steps.action[run], cost[run], steps.next_state[run]), cost.shape[1])
+            if history.has_team_reward:
+                split = cost.clone() if split is None else split
+                split[run] = torch.from_numpy(
+                    credited(history, context.of(steps.state, steps.action)[run].cpu().numpy())
+                ).to(cost)
+        return split
 
     def is_sparse(self, run: int) -> bool:
         if self.conflicts is None:
@@ -131,7 +142,7 @@ class ContextFinder(Stateful):
 
     def measures(self, recent: RecentSteps, table: TermTable) -> dict[str, Tensor]:
         found = {}
-        if self._learns and self.conflicts is not None:
+        if self.learns and self.conflicts is not None:
             found["conflicts"] = (self.conflicts.victim >= 0).sum(1).double()
             found["same_action_context"] = self.conflicts.is_same_action.double()
         if recent.count and recent.is_whole:

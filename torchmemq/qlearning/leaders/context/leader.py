@@ -151,7 +151,7 @@ class ContextLeader(FixedContextLeader, CentralLeader):
         if self.recent.is_whole and room < state.shape[1]:
             # The context can change only while all the steps can be counted again. This is the last chance.
             self._add(steps, details, slice(room))
-            self._learn_context()
+            self._learn_context(is_last=True)
             self._add(steps, details, slice(room, None))
             self.converge()
         else:
@@ -177,19 +177,28 @@ class ContextLeader(FixedContextLeader, CentralLeader):
             sampled = state.masked_fill(is_disturbed & ~coordinated[..., None], -1)
         self.memq.ptt.record(sampled, self.table.context.columns(state, action, coordinated), details.cost, next_state)
 
-    def _learn_context(self) -> None:
-        """Look for conflicts. If the context changes, count all the steps again under the new one."""
-        if self.recent.is_whole and self.finder.learn(self.recent, self.table, is_cautious=self._is_cautious):
-            ptt, agents = self.memq.ptt, self.table.terms.values.shape[1]
-            self.memq.ptt = EstimatedPTT(self._batch, agents, ptt.states, common=ptt.common)
-            self.memq.ptt.keep_cost_squares()
-            if self.recent.count:
-                self._count(self.recent.newest(), self.recent.details())
+    def _learn_context(self, *, is_last: bool = False) -> None:
+        """Look for conflicts. If the context changes, count all the steps again under the new one.
+
+        A team's reward is split among the agents, except the last time, since later steps would be counted without that.
+        """
+        if self.recent.is_whole and self.finder.learns:
+            has_changed = self.finder.learn(self.recent, self.table, is_cautious=self._is_cautious)
+            steps, details = self.recent.newest(), self.recent.details()
+            split = None if is_last else self.finder.credit(steps, details.cost, self.table.context)
+            if self.recent.count and (has_changed or is_last or split is not None):
+                ptt, agents = self.memq.ptt, self.table.terms.values.shape[1]
+                self.memq.ptt = EstimatedPTT(self._batch, agents, ptt.states, common=ptt.common)
+                self.memq.ptt.keep_cost_squares()
+                self._count(steps, details if split is None else details._replace(cost=split))
         self.finder.number_twins(self.table.context, self.memq)
 
     def exploring_share(self, state: Tensor) -> Tensor:
         """Return how much of its ε each agent uses."""
-        crowd = None if self.table.conflicts is None else self.table.conflicts.crowd
+        crowd = None
+        if (conflicts := self.table.conflicts) is not None:
+            # An agent with no known conflict may be one that everyone disturbs, so that it was never seen alone.
+            crowd = conflicts.crowd.masked_fill(conflicts.crowd == 1, conflicts.agents)
         return self.familiarity.exploring_share(state, crowd).where(self.ready[:, None, None], 1)
 
     def sample_units(self, coordinated: Tensor) -> Tensor:

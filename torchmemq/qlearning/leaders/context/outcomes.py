@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 Array = NDArray[Any]
-VALUE_SWEEPS, CREDIT_ROUNDS = 30, 5
+VALUE_SWEEPS, CREDIT_ROUNDS = 30, 20
 
 
 class History(NamedTuple):
@@ -60,19 +60,22 @@ def values_of(history: History, owner: Array, gamma: float) -> Array:
     return np.asarray(value[both] * (np.stack([history.state, history.next_state]) >= 0))
 
 
-def _credited(history: History, cell: Array) -> Array:
-    """Take from a team's cost what the other agents' own states, actions and contexts explain, by backfitting."""
-    left, effect = (
-        (history.cost * (history.state >= 0)).sum(1) / (history.state >= 0).sum(1).clip(min=1),
-        np.zeros(cell.shape),
-    )
-    cells = [np.unique(of_agent, return_inverse=True)[1] for of_agent in cell.T]
+def credited(history: History, context: Array) -> Array:
+    """Return each agent's part ``[step, agent]`` of a team's cost, which all of them get.
+
+    Backfitting takes from it what the other agents' own states, actions and contexts explain. The parts are scaled so that
+    their means add up to the sum of the agents' costs.
+    """
+    is_present = history.state >= 0
+    left = (history.cost * is_present).sum(1) / is_present.sum(1).clip(min=1)
+    mean, effect = left.mean(), np.zeros(context.shape)
+    left, cells = left - mean, numbered(history.state, history.action, context).T.copy()
     for _ in range(CREDIT_ROUNDS):
         for agent, of_agent in enumerate(cells):
             change = mean_by(of_agent, left)
             effect[:, agent] += change
             left = left - change
-    return np.asarray(effect + left[:, None])
+    return np.asarray(mean + len(cells) * (effect + left[:, None]))
 
 
 class Outcomes(NamedTuple):
@@ -88,9 +91,8 @@ class Outcomes(NamedTuple):
 def outcomes_of(history: History, gamma: float, context: Array, *, within_context: bool) -> Outcomes:
     """Compare each step with those of the same agent, state and action, and if asked, of the same ``context[step, agent]``."""
     agent = np.broadcast_to(np.arange(history.state.shape[1]), history.state.shape)
-    in_context = numbered(agent, history.state, history.action, context)
-    cell = in_context if within_context else numbered(agent, history.state, history.action)
-    cost = _credited(history, in_context) if history.has_team_reward else history.cost
+    cell = numbered(agent, history.state, history.action, context * within_context)
+    cost = credited(history, context) if history.has_team_reward else history.cost
     channels = cost, gamma * values_of(history._replace(cost=cost), agent[0], gamma)[1]
     excess = np.stack([(channel - mean_by(cell, channel)) * (history.state >= 0) for channel in channels])
     rounding = 1e-6 * np.array([np.abs(channel).max() for channel in channels])
