@@ -13,6 +13,7 @@ from hypothesis import strategies as st
 import torchmemq
 from torchmemq import InputError, train
 from torchmemq.qlearning.envs.access import Access
+from torchmemq.qlearning.envs.game import MatrixGame
 from torchmemq.qlearning.envs.joint import DEFAULT_CONTEXT, mask_by_context
 from torchmemq.qlearning.leaders.context import corrections_fit as joint_fit
 from torchmemq.qlearning.leaders.context import planning as term_planning
@@ -151,6 +152,7 @@ def test_idle_txs_that_explore_do_not_teach_a_lone_sender_that_sending_fails():
 
 def test_entries_for_single_joint_actions_mend_a_context_that_says_too_little(monkeypatch):
     game = {"name": "game", "payoffs": [[0, 11, -30], [-30, 0, 3], [3, -30, 0]]}
+    monkeypatch.setattr(MatrixGame, "context", lambda self, state, action: DEFAULT_CONTEXT.of(state, action))
     result = train(settings(game, steps=64, streams=16, gamma=0))
     assert result.metrics["reward"]["mean"] == 11
     assert any("Entries for single joint states make up 100%" in remark for remark in result.remarks())
