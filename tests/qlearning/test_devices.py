@@ -8,11 +8,13 @@ import pytest
 import torch
 from helpers import BY_EVIDENCE, STEPPED, TINY, as_in_the_paper, command, outcome, small
 from pretend_device import DEVICE, PretendDevice
+from test_conflicts import Islands, random_log, team_for
 from test_twins import coin, log_of_coin
 
 import torchmemq
 from torchmemq import MEMQ, Batch, Family, MixedMEMQ, StructureCousin, Twin, configure, train
 from torchmemq.core.settings import registry
+from torchmemq.qlearning.leaders.context import conflicts
 from torchmemq.trainer import train_steps
 
 COCHANNEL = TINY | {"nt": 3, "coupling": "cochannel", "alert_db": -60}
@@ -252,3 +254,19 @@ def test_a_cautious_fit_and_its_assessment_work_on_the_device():
     with PretendDevice():
         there = figures(DEVICE)
     assert there == pytest.approx(figures("cpu"), rel=1e-3, abs=1e-3)
+
+
+def test_a_team_learns_and_searches_its_graph_on_the_device(monkeypatch):
+    """The pretend device is slow, so the annealing is short."""
+    monkeypatch.setattr(conflicts, "SWEEPS", 2)
+    monkeypatch.setattr(conflicts, "_schedule", conflicts._schedule.__wrapped__)
+    log = random_log(env := Islands(10), 200)
+
+    def actions(device):
+        team = team_for(env, gamma=0, device=device)
+        team.update(*log)
+        return team.eval().act(dict.fromkeys(env.agents, (3,))), len(team.conflicts)
+
+    with PretendDevice():
+        there = actions(DEVICE)
+    assert there == actions("cpu")

@@ -21,7 +21,8 @@ PROBLEMS = {
         {"name": "scheduling", "queue": 2},
     ],
     "Games": [{"name": "game"}, {"name": "pettingzoo", "id": "toy_envs:Doorway"}],
-    "Access": [{"name": "access", "nt": 2, "queue": 2}, {"name": "grid", "rows": 2, "columns": 2}],
+    "Access": [{"name": "access", "nt": 2, "queue": 2}],
+    "Grid": [{"name": "grid", "rows": 2, "columns": 2}],
     "Logs": [FEW, CITY],
     "Logs under load": [FEW | {"coupling": "load"}],
 }

@@ -9,7 +9,6 @@ that are not flagged ``where[run, batch]``.
 import torch
 from torch import Tensor
 
-from torchmemq.core.coarse import digits
 from torchmemq.core.kernels.dispatch import primitive
 
 MOST_COUNTED, WIDTH = 2, 4
@@ -43,7 +42,8 @@ def _counts(victims: Tensor, action: Tensor, is_acting: Tensor) -> Tensor:
 def enumerated(terms: Tensor, valid: Tensor, state: Tensor, where: Tensor, victims: Tensor) -> Tensor:
     """Try every joint action. The first of the least is taken, and the last agent's action changes fastest."""
     rows, (runs, batch, agents), actions = _terms_at(terms, valid, state), state.shape, valid.shape[-1]
-    every = torch.stack(digits(torch.arange(actions**agents, device=state.device), [actions] * agents), -1)
+    place_values = actions ** torch.arange(agents - 1, -1, -1, device=state.device)
+    every = torch.arange(actions**agents, device=state.device)[:, None] // place_values % actions
     is_there = (state >= 0).repeat_interleave(len(every), 1)
     counts = _counts(victims, every.repeat(runs, batch, 1), is_there).view(runs, batch, len(every), -1)
     pair = (torch.arange(agents, device=state.device) * actions + every).expand(runs, batch, -1, -1)
