@@ -1,4 +1,4 @@
-"""python -m benchmarks.graphs [rewards] [conflicts] [twin] [large] [deep] [corrections]"""
+"""python -m benchmarks.graphs [rewards] [conflicts] [twin] [large] [speed] [deep] [corrections]"""
 
 import sys
 from collections.abc import Sequence
@@ -8,7 +8,7 @@ from unittest.mock import patch
 import numpy as np
 from joblib import Parallel, delayed
 
-from benchmarks.graphs import mappo, runs
+from benchmarks.graphs import mappo, runs, speed
 from benchmarks.harness import apart, show
 
 SEEDS, TUNING_SEED = range(6), 1000
@@ -105,6 +105,6 @@ def corrections() -> None:
 
 
 if __name__ == "__main__":
-    for part in (rewards, conflicts, twin, large, deep, corrections):
+    for part in (rewards, conflicts, twin, large, speed.speed, deep, corrections):
         if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
             part()

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from benchmarks.graphs.problems import Grid
+from benchmarks.graphs.grid import Grid
 from benchmarks.graphs.runs import reward_of
 from torchmemq import Batch
 from torchmemq.qlearning.envs.grid import AccessGrid, GridSettings

@@ -8,7 +8,8 @@ import numpy as np
 import torch
 
 import torchmemq
-from benchmarks.graphs.problems import Grid, Islands, OnGraph, RingOfQueues, SysAdmin
+from benchmarks.graphs.grid import Grid
+from benchmarks.graphs.problems import Islands, OnGraph, RingOfQueues, SysAdmin
 
 SCORED_STEPS = 1000
 PROBLEMS: dict[str, Callable[[int, int], OnGraph]] = {

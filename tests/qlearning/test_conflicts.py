@@ -16,7 +16,8 @@ from test_context_leader import settings as run_settings
 
 import torchmemq
 from benchmarks.graphs import runs
-from benchmarks.graphs.problems import Grid, Islands, RingOfQueues
+from benchmarks.graphs.grid import Grid
+from benchmarks.graphs.problems import Islands, RingOfQueues
 from torchmemq import InputError, MixedMEMQ
 from torchmemq.core.kernels.dispatch import backend
 from torchmemq.qlearning.envs.grid import AccessGrid, GridSettings
@@ -28,6 +29,16 @@ from torchmemq.qlearning.leaders.context.conflicts import Conflicts, Graph
 from torchmemq.runs.leader_verdict import of_the_leader
 
 CPU = torch.device("cpu")
+
+
+class Adding(torchmemq.Cousin):
+    """It says that the state's first part and the action each earn 1."""
+
+    def fit(self, samples):
+        pass
+
+    def predict(self, state, action):
+        return torchmemq.Prediction(-1.0 * (state // 2 + action // 4), state[:, None], torch.ones(len(state), 1))
 
 
 def conflicts_of(pairs, agents, actions):
@@ -174,6 +185,15 @@ def test_a_team_learns_to_take_turns_on_islands_and_a_stored_one_goes_on_alike()
     for other in (loaded, pickle.loads(pickle.dumps(team))):
         assert other.conflicts == team.conflicts
         np.testing.assert_equal(other.eval().act(seen), team.eval().act(seen))
+
+
+def test_no_untried_term_promises_more_than_any_that_was_tried():
+    """An additive model would promise 2 for action 1 in state (1, 0), which the steps lack."""
+    first, action = np.array([[0, 0], [0, 1], [1, 0]] * 100).T
+    seen = dict.fromkeys("ab", np.stack([first, 0 * first], 1))
+    team = MixedMEMQ(dict.fromkeys("ab", (2, 2)), dict.fromkeys("ab", 2), gamma=0, cousins=[Adding()])
+    team.update(seen, dict.fromkeys("ab", action), dict.fromkeys("ab", 1.0 * (first + action)), seen)
+    assert team.q_values["a"][2].max() == pytest.approx(1)
 
 
 def test_one_step_at_a_time_explores_as_a_batch_does():

@@ -24,7 +24,7 @@ from torchmemq.qlearning.leaders.context.caution import penalty_of
 from torchmemq.qlearning.leaders.context.familiarity import Familiarity
 from torchmemq.qlearning.leaders.context.finder import ContextFinder
 from torchmemq.qlearning.leaders.context.fixed import FixedContextLeader
-from torchmemq.qlearning.leaders.context.planning import NextStates, TermPlan
+from torchmemq.qlearning.leaders.context.planning import NextStates, TermPlan, no_better_than_seen
 from torchmemq.qlearning.leaders.context.recent import Details, RecentSteps, Steps
 from torchmemq.qlearning.leaders.context.table import TermTable
 from torchmemq.qlearning.ledger import UNITS_PER_TRANSITION
@@ -236,7 +236,7 @@ class ContextLeader(FixedContextLeader, CentralLeader):
         value = list(terms[:, : 1 if self.memq.ptt.common else None].amax(-1, keepdim=True))
         for run in self.ready.nonzero()[:, 0].tolist():
             found = self._models([buffer for buffer in buffers if buffer.at[0] == run], run)
-            models, samples = [model.mixture.blended for model in found], [model.buffer.samples for model in found]
+            models, samples = [no_better_than_seen(model) for model in found], [model.buffer.samples for model in found]
             worth, value[run] = torch.stack([model.blend.worth() for model in found]), value[run][: len(found)]
             landings = NextStates(late.next_state[run], late.stays_coordinated[run], came_by[run] if is_own else None)
             plans[run] = TermPlan(models, samples, worth, landings, context.width, self.finder.is_sparse(run))

@@ -116,6 +116,6 @@ def are_alike(history: History, column: Array, gamma: float) -> bool:
         varies = variance > (1e-6 * np.abs(channel).max()) ** 2
         explained = (varies * mean_by(own, excess) ** 2 / variance.clip(min=1e-300)).sum(0)
         by_chance = (varies * (1 / in_own - 1 / in_cell)).sum(0)
-        if explained.sum() > 2 * by_chance.sum() or (explained > 2 * by_chance + 4 * np.log(agents)).any():
+        if explained.sum() > 2 * by_chance.sum() or (explained > 2 * by_chance + 8 * np.log(agents)).any():
             return False
     return True

@@ -18,6 +18,7 @@ import torch
 from torch import Tensor
 
 from torchmemq.qlearning.cousins.base import Samples
+from torchmemq.qlearning.memq.mixture import Model
 from torchmemq.qlearning.memq.planning import (
     SWEEPS_PER_POLICY,
     Blended,
@@ -49,6 +50,19 @@ class NextStates(NamedTuple):
     coordinated: Tensor
     context: Tensor | None
     """``[step, agent]``, in the step that led there, if it is the problem's own."""
+
+
+def no_better_than_seen(model: Model) -> Blended:
+    """Return the model, in which no untried term costs less than its state's cheapest tried one, unless a twin says so.
+
+    A learned cousin adds up effects, and may promise too much where they were never seen together.
+    The leader would then plan to go there.
+    """
+    blended, is_untried = model.mixture.blended, model.mixture.visits == 0
+    if model.blend.has_twins:
+        return blended
+    cheapest = blended.cost.masked_fill(is_untried, torch.inf).amin(-1, keepdim=True)
+    return blended._replace(cost=blended.cost.maximum(cheapest).where(is_untried & cheapest.isfinite(), blended.cost))
 
 
 class TermPlan:
