@@ -1,7 +1,7 @@
 """Reads dicts by agent, of one joint step or of a batch of them, into arrays ``[step, agent]``."""
 
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Container, Mapping
 from typing import Any
 
 import numpy as np
@@ -83,10 +83,10 @@ class Agents:
         length = len(next(iter(columns.values())))
         return np.stack([columns[name] if name in columns else np.full(length, fill) for name in self.names], axis=-1)
 
-    def _plain(self, spaces: Mapping[Any, Space], given: ByAgent, names: Iterable[Any], fill: int) -> Array | None:
+    def _plain(self, spaces: Mapping[Any, Space], given: ByAgent, names: Container[Any], fill: int) -> Array | None:
         """Number one plain element for each of these agents, or return ``None``. This is the fast path."""
-        numbers = {name: spaces[name].number(given.get(name)) for name in names}
-        return None if None in numbers.values() else np.array([[numbers.get(name, fill) for name in self.names]])
+        numbers = [space.number(given.get(name)) if name in names else fill for name, space in spaces.items()]
+        return None if None in numbers else np.array([numbers])
 
     def elements(self, observations: ByAgent, numbers: Array) -> dict[Any, Any]:
         """Return every agent's action of one joint step, in the form that its observation has."""
@@ -140,7 +140,7 @@ class Agents:
             self._plain(self.observations, observations, actions, -1),
             self._plain(self.actions, actions, actions, 0),
             -np.array([paid], float),
-            self._plain(self.observations, following, [name for name in actions if not ended[name]], -1),
+            self._plain(self.observations, following, {name for name in actions if not ended[name]}, -1),
         ]
         return None if any(part is None for part in parts) else parts
 

@@ -57,7 +57,7 @@ class TeamExploration(Exploration):
         """Do what ``many`` does for one joint step of agents that are all there. The arrays are ``[agent, …]``."""
         coin, pick = as_array(self._generator.block(self.choices, 1, len(greedy), 2))[0, 0].T
         self.choices += 1
-        for agent in np.flatnonzero(coin < np.float32(epsilon)).tolist():
-            candidates = np.flatnonzero(allowed[agent])
+        for agent in (coin < np.float32(epsilon)).nonzero()[0].tolist():
+            candidates = allowed[agent].nonzero()[0]
             greedy[agent] = candidates[int(pick[agent] * 2**24) * len(candidates) >> 24]
         return greedy

@@ -186,12 +186,14 @@ class ContextLearning(TeamLearning):
             self.action_mask.is_cpu and coordinated[0] and local.min() >= 0 and agents * states <= TABULATED_SHARES
         ):
             return None
+        if not (self.steps or self.leader.finder.twins):
+            return self.exploration.one_joint(0 * local, as_array(self.action_mask)[0, np.arange(agents), local], 1.0)
         if self._shares is None or self._shares[0] != self.steps:
             every_state = torch.arange(states)[None, :, None].expand(1, -1, agents)
             self._shares = self.steps, self.leader.exploring_share(every_state)[0].numpy().T, np.arange(agents)
         (_, shares, agent), is_led = self._shares, torch.from_numpy(coordinated[None])
         greedy = as_array(self.leader.greedy(torch.from_numpy(state[None]), is_led, None))[0, 0].copy()
-        chance = np.float32(epsilon) * shares[agent, local] if self.steps or self.leader.finder.twins else 1.0
+        chance = np.float32(epsilon) * shares[agent, local]
         return self.exploration.one_joint(greedy, as_array(self.action_mask)[0, agent, local], chance)
 
     def costs_by_agent(self) -> Tensor:

@@ -70,13 +70,16 @@ class MixedMEMQ(StoredModule):
         observation_spaces, action_spaces: by agent, each as for ``MEMQ``.
         cousins: a list for all agents, or a dict with a list of ``PowerCousin``s for each.
         coordinated: takes the observations, and says whether the leader must decide. By default it always does.
-        context: takes the observations and the actions, and gives each agent a number below ``contexts``.
+        context: takes the observations and the actions, and gives each agent a number below ``contexts``. By default
+            the leader learns who disturbs whom.
         interchangeable: whether all agents face the same problem, so that they may share their terms.
         epsilon: the share of random actions in training. In states that are well known, the agents divide it among them.
         leader: by default ``"context"``, which is ours. ``"exact"`` makes this the paper's Algorithm 1, with the paper's
             cousins and weights. A ``Leader`` of yours is an instance, or makes one from an ``EnvironmentView``.
         weighting: as for ``MEMQ``. The paper's weights make ``"exact"`` the default leader.
         estimator: an ``Estimator`` of yours, given as a leader is. By default the leader gets the true joint state.
+        neighbours: who may disturb whom, as a dict by agent, a matrix or a NetworkX graph. It saves samples and time.
+        twins: PettingZoo parallel environments or earlier teams, with the same agents. Each may be wrapped in a ``Twin``.
         settings: those of ``MEMQ``, and ``ensemble_scale``, ``min_visits``, ``initial_value``, ``rate``, ``rate_clock``,
             ``rate_scale`` and ``rate_power``. Our context leader by itself has none.
     """

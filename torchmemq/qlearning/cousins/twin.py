@@ -31,6 +31,7 @@ class Twin(SparseCousin):
     Args:
         source: a ``FiniteModel``, a Gymnasium environment, a ``MEMQ`` agent, the folder of a stored run, or a function
             ``step(observation, action, rng)`` that returns the next observation, the reward, and whether it terminated.
+            For a ``MixedMEMQ``, it may be a PettingZoo parallel environment or an earlier team.
         samples: how many steps to take in a simulator that has no model.
     """
 

@@ -141,7 +141,7 @@ class TermPlan:
         A search finds whatever looks too good. So what was never tried counts one sample of the worst that was.
         """
         q = self._backed_up(value, gamma)
-        worst = q.masked_fill(~self._is_tried, -torch.inf).amax(-1, keepdim=True)
+        worst = q.where(self._is_tried, -torch.inf).amax(-1, keepdim=True)
         q = self._by_context(q + self._doubt * (worst - q).clamp(min=0))
         return torch.where(self._is_rare, q.masked_fill(self._is_rare, -torch.inf).amax(-1, keepdim=True), q)
 
@@ -176,11 +176,12 @@ class TermPlan:
                 taken += USUAL_LANDINGS * usual / usual.sum(-1, keepdim=True).clamp(min=1)
         shares = self._by_context(taken / taken.sum(-1, keepdim=True))
         led_shares, apart_share = shares[..., :-1], shares[..., -1].sum(-1)
+        penalty_apart = self._by_context(self.penalty)[..., -1]
         value, first_change, for_all = guess, torch.inf, for_all and self._never_ends
         for turn in range(max(1, most_rounds(gamma))):
             for _ in range(SWEEPS_PER_POLICY if gamma else 1):
                 terms = self._terms(value, gamma)
-                alone = (terms[..., -1] + self._by_context(self.penalty)[..., -1]).argmin(-1, keepdim=True)
+                alone = (terms[..., -1] + penalty_apart).argmin(-1, keepdim=True)
                 apart = terms[..., -1].gather(-1, alone)[..., 0]
                 direct = (led_shares * terms[..., :-1].nan_to_num(posinf=0)).sum((-2, -1)) + apart_share * apart
                 before, value = value, direct[..., None]
