@@ -274,13 +274,13 @@ class MixedMEMQ(StoredModule):
 
     @with_usual_defaults
     def as_twin(self) -> EarlierTeam:
-        """Return the team's first joint steps, up to 65,536, as ``Twin`` reads them."""
+        """Return the team's joint steps, as ``Twin`` reads them. A team with more than 65,536 is refused."""
         recent = self._context_leader("A team as a twin").recent
-        if not (count := min(recent.count, recent.details().cost.shape[1])) or not recent.is_whole:
+        if not recent.count or not recent.is_whole:
             raise InputError(
                 "A team as a twin must have from 1 to 65,536 joint steps, with each agent's rewards. Give a simulator."
             )
-        state, action, next_state, _, *flags = (part[0].cpu() for part in recent.newest(count))
+        state, action, next_state, _, *flags = (part[0].cpu() for part in recent.newest())
         record = JointRecord(state, action, recent.details().cost[0].cpu().clone(), next_state, *flags)
         return EarlierTeam(self._agents.names, sizes_of(self._agents), record)
 

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchmemq.core.kernels.dispatch import primitive
+from torchmemq.qlearning.kernels import tables
 
 MOST_COUNTED, WIDTH = 2, 4
 """A context counts up to the first number. A row of terms also has the context *apart*."""
@@ -17,16 +18,11 @@ GREEDY_SWEEPS = 8
 """After the annealing. They end sooner once nothing changes."""
 
 
-def _rows(table: Tensor, state: Tensor) -> Tensor:
-    run = torch.arange(len(table), device=state.device)[:, None, None]
-    return table[run, torch.arange(state.shape[2], device=state.device) % table.shape[1], state]
-
-
 def _terms_at(terms: Tensor, valid: Tensor, state: Tensor) -> Tensor:
     """Return ``[run, batch, agent, action, context]``, which is infinite where masked."""
     has_left, is_first = (state < 0)[..., None], torch.arange(valid.shape[-1], device=state.device) == 0
-    rows = _rows(terms, state).masked_fill(has_left, 0).unflatten(-1, (-1, WIDTH))[..., : MOST_COUNTED + 1]
-    return rows.masked_fill(~torch.where(has_left, is_first, _rows(valid, state))[..., None], torch.inf)
+    rows = tables.rows(terms, state).masked_fill(has_left, 0).unflatten(-1, (-1, WIDTH))[..., : MOST_COUNTED + 1]
+    return rows.masked_fill(~torch.where(has_left, is_first, tables.rows(valid, state))[..., None], torch.inf)
 
 
 def _counts(victims: Tensor, action: Tensor, is_acting: Tensor) -> Tensor:
