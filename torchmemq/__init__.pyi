@@ -15,6 +15,7 @@ from .handover.rule import HandoverRule as HandoverRule
 from .nn.assessment import Assessment as Assessment
 from .nn.memq import MEMQ as MEMQ
 from .nn.mixed_memq import MixedMEMQ as MixedMEMQ
+from .nn.vector import VectorSampler as VectorSampler
 from .qlearning.algos.base import Learner as Learner
 from .qlearning.algos.base import TabularLearner as TabularLearner
 from .qlearning.cousins.base import Cousin as Cousin

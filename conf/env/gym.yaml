@@ -8,6 +8,7 @@ env:
   seed_every: 250
   mask_form: auto
   bins: null
+  exact_integers: true
 trainer:
   steps: 4000
   streams: 32

@@ -8,6 +8,8 @@ from helpers import RELEASES
 from released_modules import CONTINUED_TO, MODULES, STORED_AFTER, tables_of
 from safetensors.torch import load_file
 
+from torchmemq.nn.state import with_float64
+
 STORED = RELEASES["cbb5baa"] / "modules"
 
 
@@ -49,6 +51,6 @@ def test_a_stored_module_has_its_values_and_goes_on_as_it_would_have(name, load)
 @pytest.mark.parametrize("load", [from_state_dict, from_pickle])
 @pytest.mark.parametrize("name", MODULES)
 def test_a_stored_module_keeps_every_tensor_that_it_had(name, load):
-    stored, loaded = torch.load(STORED / f"{name}.pt"), load(name).state_dict()
+    stored, loaded = torch.load(STORED / f"{name}.pt"), with_float64(load(name).state_dict())
     assert (stored.pop("learned.format"), loaded["learned.format"]) == (1, 2)
     assert [key for key, tensor in stored.items() if not loaded[key].equal(tensor)] == []

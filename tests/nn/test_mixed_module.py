@@ -86,7 +86,7 @@ def test_fit_finds_the_best_joint_action_of_a_log():
 @pytest.mark.parametrize(
     ("place", "wrong", "message"),
     [
-        (0, [1, 1], "observations=.*: give a dict by agent"),
+        (0, 1, "observations=1: give a dict by agent"),
         (0, {"a": 1}, "observations lacks 'b'"),
         (1, {"a": 2, "b": 0}, "Agent 'a': action=2: it is outside its space"),
         (1, {"a": 0, "c": 0}, "actions has the agent 'c'"),

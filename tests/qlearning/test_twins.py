@@ -162,7 +162,7 @@ class Level(gymnasium.Env):
 @pytest.mark.parametrize(
     ("make", "message"),
     [
-        (lambda: MEMQ(Box(0, 10, (1,)), 1, twins=[Level()]), "from 0 to 20, and the real one from 0 to 10"),
+        (lambda: MEMQ(Box(0, 10, (1,)), 1, twins=[Level()]), "18, 20, and the real one cut at 0, 1, "),
         (lambda: MEMQ(5, 2, twins=coin(0.5)), "give a list of simulators"),
         (lambda: Twin(lambda state, action: state), r"step\(observation, action, rng\)"),
         (lambda: MEMQ(5, 2, twins=[lambda *_: (1, 0.0)]), r"step\(0, 0\) returned \(1, 0.0\)"),

@@ -163,7 +163,7 @@ def recipe_of(
 
     observations, actions = spaces
     check_memory(observations.size, actions.size, 2 + len(cousins), device)
-    return Recipe(
+    recipe = Recipe(
         observations.codec.sizes,
         actions.size,
         gamma,
@@ -172,5 +172,10 @@ def recipe_of(
         weighting if isinstance(weighting, Weighting) else None,
         None if initial_value is None else checked_initial_cost(initial_value),
         bins,
-        (observations.codec, actions.codec),
     )
+    return numbered_as(recipe, observations, actions, exact_integers=True)
+
+
+def numbered_as(recipe: Recipe, observations: Space, actions: Space, exact_integers: bool) -> Recipe:
+    codecs = observations.codec, actions.codec
+    return recipe._replace(parts=codecs[0].sizes, actions=actions.size, codecs=codecs, exact_integers=exact_integers)

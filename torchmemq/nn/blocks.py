@@ -64,6 +64,8 @@ class BlockLearning(Stateful, ABC):
     exploration: Exploration
     has_users_parts = False
     """Whether a user's code runs in any block, and not only in a plan."""
+    _shared_table: Tensor | None = None
+    """The greedy table as this copy found it, until the copy learns by itself."""
 
     def __init__(self, seed: int, device: torch.device, row_shape: tuple[int, ...], parts: tuple[int, ...]) -> None:
         self.seed, self.device, self._row_shape = seed, device, row_shape
@@ -115,12 +117,11 @@ class BlockLearning(Stateful, ABC):
     def add_one(self, row: Any) -> None:
         self._react(row)
         self.waiting.append(row)
-        self._caught_up = None
+        self._caught_up = self._shared_table = None
         if len(self.waiting) == self.block:
             rows, self.waiting = self._with_waiting(), []
             self._note_explored(self.block)
-            with torch.inference_mode(False):
-                self._learn(self.learner, rows)
+            self._learn(self.learner, rows)
             self.steps += 1
 
     def add(self, rows: Array) -> None:
@@ -141,8 +142,7 @@ class BlockLearning(Stateful, ABC):
 
     def copy(self) -> Self:
         shared = {id(part): part for part in self._unchanging()} | {id(self._caught_up): None}
-        with torch.inference_mode(False):
-            return copy.deepcopy(self, shared)
+        return copy.deepcopy(self, shared)
 
     def _unanswered(self) -> int:
         """Count the exploring actions whose samples have not come yet."""
@@ -156,22 +156,26 @@ class BlockLearning(Stateful, ABC):
         states, actions = self.action_mask.shape[2:]
         self.logger.add((1 if self.memq.ptt.common else state.shape[1], states, actions), state, action, rule)
 
-    def fit(self, rows: Array, caution: float, rule: Tensor | None) -> None:
+    def fit(self, rows: Array, caution: float, rule: Tensor | None, *, is_from_workers: bool = False) -> None:
         """Learn from a log. ``rule[agent, state]`` is the logger's action where the user gives it, and else −1.
 
         About as many rows as the agent has unanswered actions are taken for their answer, as a collector's batch is.
-        They have no logger.
+        They have no logger. Nor have the rows of workers that act on this agent's tables.
         """
-        is_log = rule is not None or not len(rows) <= self._unanswered() < 2 * len(rows)
+        is_log = rule is not None or not (is_from_workers or len(rows) <= self._unanswered() < 2 * len(rows))
         if is_log:
             self._note_log(rows, rule)
         if self.logger.steps:
             self.logger.caution = torch.tensor(caution, dtype=torch.float64)
         self._note_explored(len(self.waiting) + len(rows) * (not is_log))
         rows = self._with_waiting(rows)
-        self.waiting, self._caught_up = [], None
-        with torch.inference_mode(False):
-            self._fit(rows)
+        self.waiting, self._caught_up, self._shared_table = [], None, None
+        self._fit(rows)
+
+    def plan_anew(self) -> None:
+        """Make the tables anew from the samples, which were loaded without them."""
+        if self.steps:
+            self.memq.converge(self.steps)
 
     def _keep_to_the_well_tried(self, memq: LocalLearner[Any]) -> Tensor:
         """Apply the caution to a copy of one of the paper's learners. Return its flags ``[1, agent, state, action]``."""
@@ -181,14 +185,21 @@ class BlockLearning(Stateful, ABC):
             memq.acting.values[at] = behind(memq.acting.values[at], allowed[at])
         return allowed
 
+    def share(self) -> None:
+        """Note the greedy table of a copy that shares it with another process."""
+        self._shared_table = self.memq.acting.values.clone()
+
+    def _follows(self) -> bool:
+        """Say whether another process has written the shared table. What this copy had waiting is then out of date."""
+        return self._shared_table is not None and not self._shared_table.equal(self.memq.acting.values)
+
     def caught_up(self) -> Any:
         """Return the learner with every sample learned from. It is a copy, so that looking never changes the training."""
-        if not self.waiting and self._is_current():
+        if (not self.waiting and self._is_current()) or self._follows():
             return self.learner
         if self._caught_up is None:
-            with torch.inference_mode(False):
-                learner = copy.deepcopy(self.learner, {id(part): part for part in (*self._unchanging(), self.logger)})
-                self._catch_up(learner, self._with_waiting())
+            learner = copy.deepcopy(self.learner, {id(part): part for part in (*self._unchanging(), self.logger)})
+            self._catch_up(learner, self._with_waiting())
             self._caught_up = learner
         return self._caught_up
 

@@ -25,6 +25,13 @@ class Exploration(Stateful):
         self.choices = 0
         self.loaded()
 
+    def draw_apart(self, seed: int, stream: int) -> None:
+        """Go on with draws of this ``stream``, which no copy with another has."""
+        self._generator = Batch(seed, (stream,), device=self._generator.keys.device).generator(
+            "exploration of a worker"
+        )
+        self.loaded()
+
     def loaded(self) -> None:
         self._drawn: list[list[float]] = []
 

@@ -39,6 +39,7 @@ class JointRecipe(NamedTuple):
     algorithm_1: Mapping[str, Any] | None = None
     """The fields of ``algorithm_1.Parts``, unless our context leader works by itself."""
     may_disturb: Tensor | None = None
+    exact_integers: bool = False
 
     @property
     def sizes(self) -> list[int]:
@@ -213,6 +214,10 @@ class ContextLearning(TeamLearning):
         self._record(self.leader, rows, is_logged=True)
         self.leader.converge()
         self.steps += len(rows) // self.block + 1
+
+    def plan_anew(self) -> None:
+        if self.steps:
+            self.leader.converge()
 
     def _is_current(self) -> bool:
         return not self.steps

@@ -38,6 +38,7 @@ class Recipe(NamedTuple):
     initial_cost: float | None
     bins: Any
     codecs: tuple[Codec, Codec] | None = None
+    exact_integers: bool = False
 
     @property
     def sizes(self) -> list[int]:
@@ -59,7 +60,12 @@ class Learning(BlockLearning):
         self._is_masked = np.zeros(spaces.states, bool)
         batch = Batch(seed, streams=BLOCK, device=device)
         self._schedules = WithoutEnd(settings, mask.numel(), device)
-        numbering = {"state_parts": recipe.parts, "bins": recipe.bins, "codecs": recipe.codecs}
+        numbering = {
+            "state_parts": recipe.parts,
+            "bins": recipe.bins,
+            "codecs": recipe.codecs,
+            "exact_integers": recipe.exact_integers,
+        }
         self.memq = local_memq(
             settings,
             recipe.gamma,
@@ -114,9 +120,14 @@ class Learning(BlockLearning):
             for row in np.unique(np.column_stack([state, flags]), axis=0):
                 self.allow(int(row[0]), np.flatnonzero(row[1:]).tolist())
 
-    def fit_log(self, log: CheckedLog) -> None:
+    def fit_log(self, log: CheckedLog, *, is_from_workers: bool = False) -> None:
         self.remember(log.masks)
-        self.fit(log.samples.rows(), log.caution, None if log.rule is None else log.rule[None])
+        self.fit(
+            log.samples.rows(),
+            log.caution,
+            None if log.rule is None else log.rule[None],
+            is_from_workers=is_from_workers,
+        )
 
     def greedy_costs(self, state: Tensor) -> Tensor:
         """Return the greedy table's rows as ``[state, action]``, with all the samples in them.

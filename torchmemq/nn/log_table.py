@@ -26,6 +26,7 @@ class LogTable(Table):
     """``parts`` has the roles that each wanted heading stands for: itself, or one for each element of its cells."""
 
     parts: dict[str, list[str]]
+    given_headings: list[str]
     is_file = True
 
     def where(self, line: int) -> str:
@@ -100,6 +101,7 @@ def open_log(source: Any, needed: Collection[str], optional: Collection[str]) ->
         _refuse_lacking(path, [name for name in needed if _place(name, headings) is None] or list(needed), headings)
     assert header is not None
     table = LogTable(path, {}, [], Dialect(), header=header, in_blocks=True)
+    table.given_headings = list(header.headings if is_file else headings)
     found = {part: _place(part, header.headings) for names in parts.values() for part in names}
     places = {part: place for part, place in found.items() if place is not None}
     table.parts, table.is_file = {name: of_name for name, of_name in parts.items() if of_name[0] in places}, is_file

@@ -2,14 +2,15 @@
 
 import math
 import os
-from collections.abc import Mapping
+import warnings
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from torch import Tensor
 
 from torchmemq.core.inputs.column import BLANKS
-from torchmemq.core.inputs.names import name_of
+from torchmemq.core.inputs.names import key_of, name_of
 from torchmemq.core.inputs.times import is_numeric, read_dates
 from torchmemq.core.settings.base import suggestion
 from torchmemq.core.settings.errors import InputError
@@ -40,16 +41,28 @@ def read_log(source: Any, columns: Any, observations: Space, actions: Space) -> 
         and not is_file
         and ("next_observation" in (names := names_of(source)) or "episode" not in names)
     ):
-        return Log(columns_of(source), _episodes(source["episode"]) if "episode" in names else None)
+        log = Log(columns_of(source), _episodes(source["episode"]) if "episode" in names else None)
+        _warn_of_unread(names)
+        return log
     headings, ends = _checked_columns({} if columns is None else columns)
     needed = ["observation", "action", "cost" if "cost" in headings else "reward"]
     by_default = [role for role in (*COLUMNS, "episode", "mask", "next_mask") if role not in headings]
     headings = {role: [role] for role in needed} | headings
     with without_settings():
         table = open_log(source, [name for names in headings.values() for name in names], by_default)
+        if columns is None:
+            _warn_of_unread(table.given_headings)
         headings = {role: [role] for role in by_default if role in table.parts} | headings
         roles = {role: [part for name in names for part in table.parts[name]] for role, names in headings.items()}
         return _Reader(table, roles, ends, observations, actions).log()
+
+
+def _warn_of_unread(headings: Sequence[Any]) -> None:
+    """Name what a log holds beside the roles, unless the user has chosen the columns. ``truncated`` changes no sample."""
+    known = {key_of(role) for role in (*COLUMNS, "episode", "mask", "next_mask", "truncated", "index")} | {""}
+    if unread := [str(heading) for heading in headings if key_of(str(heading)) not in known]:
+        message = f"The log has {', '.join(unread)[:300]}, which is not read. Give columns=... to choose what is."
+        warnings.warn(message, stacklevel=2)
 
 
 def _episodes(column: Any) -> Array | None:
@@ -178,7 +191,7 @@ class _Reader:
 
     def _elements(self, role: str, space: Space, rows: Array) -> Array:
         parts = np.stack([self._numbers(name, rows) for name in self._roles[role]], -1)
-        for name, is_outside, span in zip(self._roles[role], space.outside(parts), space.ranges(), strict=True):
+        for name, is_outside, span in zip(self._roles[role], space.outside(list(parts.T)), space.ranges(), strict=True):
             self._refuse(name, rows, is_outside, f"It is outside its space, {span}.")
         return parts.reshape(-1, *space.shape)
 

@@ -2,7 +2,7 @@
 
 import copy
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -17,34 +17,21 @@ from torchmemq.core.compute.resources import find_device
 from torchmemq.core.kernels.dispatch import as_array
 from torchmemq.core.settings.errors import InputError
 from torchmemq.nn import tensordicts
-from torchmemq.nn.arguments import (
-    CAUTION,
-    check_rule_made_the_log,
-    checked_caution,
-    checked_rule,
-    chosen,
-    is_batched,
-    recipe_of,
-)
+from torchmemq.nn.arguments import CAUTION, chosen, is_batched, numbered_as, recipe_of
 from torchmemq.nn.assessing import assessed
 from torchmemq.nn.assessment import Assessment
+from torchmemq.nn.fit_arguments import checked_log
 from torchmemq.nn.learning import Learning
-from torchmemq.nn.logs import read_log
-from torchmemq.nn.spaces import Space
-from torchmemq.nn.stored import StoredModule
-from torchmemq.nn.transitions import (
-    COLUMNS,
-    FLAGS,
-    NUMBERS,
-    CheckedLog,
-    Masks,
-    Transitions,
-    checked_mask,
-    checked_transitions,
-)
+from torchmemq.nn.meaning import Meaning, of_spaces
+from torchmemq.nn.resets import ResetWatch
+from torchmemq.nn.spaces import Array, Space, spaces_of
+from torchmemq.nn.stored import Reading, StoredModule
+from torchmemq.nn.transitions import FLAGS, NUMBERS, checked_mask, checked_samples
 from torchmemq.qlearning.cousins.base import Cousin
 from torchmemq.qlearning.cousins.sources import counted
-from torchmemq.qlearning.envs.external.bins import Bins, about_open_ends
+from torchmemq.qlearning.envs.external.bins import Bins
+from torchmemq.qlearning.envs.external.layout import MASK
+from torchmemq.qlearning.memq.mixture import labels_of
 from torchmemq.qlearning.memq.weighting import Weighting
 from torchmemq.qlearning.tables.finite_model import LARGEST_COST
 from torchmemq.qlearning.tables.ptt import MAX_DENSE_ELEMENTS
@@ -63,7 +50,8 @@ class MEMQ(StoredModule):
     1
 
     Args:
-        observation_space, action_space: a size, a tuple of sizes, a Gymnasium space or a TorchRL spec.
+        observation_space, action_space: a size, a tuple of sizes, a Gymnasium space or a TorchRL spec. An observation that
+            is a dict may hold an ``action_mask``.
         cousins: by default a ``StructureCousin``, if the observation has parts.
         twins: simulators to add to the cousins. Each is a ``Twin``, a ``Family``, or anything that a ``Twin`` takes.
         weighting: the name of a built-in one, or a ``Weighting``. By default the paper's cousins get the paper's
@@ -72,12 +60,13 @@ class MEMQ(StoredModule):
             as the agent seeks out what it does not know. It is 0.3 with the paper's weights, in a collector, and from a
             ``fit`` to the next ``update``.
         bins: how a ``Box`` is cut: a count, or for each dimension of the observation a count or a list of cuts.
+            By default a real dimension gets 10, and each whole number its own.
         initial_value: the least that the agent hopes of an action that it has not tried. With the paper's weights the
             tables start there, and by default at 0.
         settings: ``backup``, ``updates``, ``replay``, ``pool_actions``, ``tau`` and ``tau_scale``, as in ``cousins``.
     """
 
-    _has_default_epsilon = False
+    _reset_watch = ResetWatch()
 
     @with_usual_defaults
     def __init__(
@@ -96,25 +85,22 @@ class MEMQ(StoredModule):
         device: str | torch.device = "cpu",
         **settings: Any,
     ) -> None:
-        observations = Space(observation_space, "observation", bins)
-        actions = Space(action_space, "action", bins if isinstance(bins, int) else None)
+        observations, actions = spaces_of(observation_space, action_space, bins)
         cousins, weighting = chosen(cousins, twins, weighting, observations)
         place = torch.zeros(0, device=find_device(str(device))).device
         recipe = recipe_of((observations, actions), gamma, cousins, weighting, initial_value, settings, bins, place)
         super().__init__(recipe, seed, place)
-        self.in_keys, self.out_keys = ["observation"], ["action"]
+        self.in_keys, self.out_keys = (
+            tensordicts.keys_of(observations, "observation"),
+            tensordicts.keys_of(actions, "action"),
+        )
         self._observations = observations
         self._actions = actions
         self._cousins = cousins
         self.epsilon = (0.0 if weighting == "evidence" else BLIND_EPSILON) if epsilon is None else epsilon
         self._has_default_epsilon = epsilon is None
-        if not np.iterable(bins) and (warning := about_open_ends(observations.edges, "bins")):
+        if warning := observations.about_cuts():
             warnings.warn(warning, stacklevel=3)
-
-    def __setattr__(self, name: str, value: Any) -> None:
-        super().__setattr__(name, value)
-        if name == "epsilon":
-            self._has_default_epsilon = False
 
     def act(self, observation: Any, mask: Any = None) -> Any:
         """Choose an exploring action, or after ``eval()`` the greedy one. A batch gets a batch, and a tensor a tensor.
@@ -151,7 +137,8 @@ class MEMQ(StoredModule):
                     learning.add_one(row)
             return
         given = observation, action, reward, next_observation, terminated
-        transitions, masks = self._checked(*given, mask=mask, next_mask=next_mask)
+        transitions, masks = checked_samples(*self._spaces, given, mask, next_mask)
+        self._reset_watch = self._reset_watch.after(transitions, self._observations, next_observation)
         with self._all_or_nothing("update", may_fail=self._learning.may_fail(len(transitions.state))):
             self._learning.remember(masks)
             self._bound().add(transitions.rows())
@@ -178,9 +165,9 @@ class MEMQ(StoredModule):
                 in the states that the log lacks. By default the logger's choices are read from the log.
         """
         with progress.shown("fit"):
-            log = self._checked_log(transitions, columns, caution, logger)
+            log = checked_log(self._spaces, transitions, columns, caution, logger)
             with self._all_or_nothing("fit"):
-                self._learning.fit_log(log)
+                self._learning.fit_log(log, is_from_workers=log.is_collected and self._is_shared)
         return self
 
     @with_usual_defaults
@@ -202,21 +189,23 @@ class MEMQ(StoredModule):
             agent._take(learning)
             return agent.eval()
 
-        with progress.shown("assess"), torch.inference_mode(False):
-            log = self._checked_log(transitions, columns, caution, logger)
-            return assessed(self._bound(), log, (self._observations, self._actions), as_agent)
+        with progress.shown("assess"):
+            log = checked_log(self._spaces, transitions, columns, caution, logger)
+            return assessed(self._bound(), log, self._spaces, as_agent)
 
+    @with_usual_defaults
     def forward(self, observation: Any, mask: Any = None) -> Any:
         """Call ``act``. A TensorDict gets an ``action`` for its ``observation``, within any ``action_mask``."""
         if not is_tensor_collection(tensordict := observation):
             return self.act(observation, mask)
         explores = self.training and interaction_type() in (None, InteractionType.RANDOM)
-        seen = tensordicts.read(tensordict, "observation", self._observations)
-        action = self._act(seen, tensordict.get("action_mask", None), explores=explores, is_collected=True)
-        mirrors = self._actions.is_gymnasiums and tensordicts.is_one_hot(tensordict, "observation", self._observations)
-        if self._actions.is_one_hot or (mirrors and self._actions.shape == ()):
-            action = torch.nn.functional.one_hot(action, self._actions.size)
-        return tensordict.set("action", action)
+        self._draw_apart()
+        seen, epsilon = (
+            tensordicts.read(tensordict, "observation", self._observations),
+            self._epsilon(is_collected=True),
+        )
+        numbers = self._choices(seen, tensordict.get(MASK, None), epsilon, explores=explores)
+        return tensordicts.with_actions(tensordict, self._spaces, numbers)
 
     @property
     @with_usual_defaults
@@ -263,7 +252,11 @@ class MEMQ(StoredModule):
     def cousin_names(self) -> list[str]:
         """List the cousins in the order of ``q_tables`` and ``weights``, where they follow the real samples."""
         blends = getattr(self._learning.memq, "blends", None)
-        return [cousin.name for cousin in (blends[0].cousins if blends else self._cousins)]
+        cousins = blends[0].cousins if blends else self._cousins
+        names = [cousin.name for cousin in cousins]
+        return [
+            name if names.count(name) == 1 else label for name, label in zip(names, labels_of(cousins), strict=True)
+        ]
 
     @with_usual_defaults
     def measures(self) -> dict[str, float]:
@@ -286,6 +279,19 @@ class MEMQ(StoredModule):
         sizes = f"states={self._observations.size}, actions={self._actions.size}, gamma={self._learning.recipe.gamma}"
         return f"{type(self).__name__}({sizes}, cousins={self.cousin_names})"
 
+    @property
+    def _spaces(self) -> tuple[Space, Space]:
+        return self._observations, self._actions
+
+    def _readings(self, agents: list[str]) -> Iterator[Reading]:
+        recipe = self._learning.recipe
+        for exact_integers in (recipe.exact_integers, not recipe.exact_integers):
+            observations, actions = spaces = tuple(space.recut(exact_integers) for space in self._spaces)
+            learner = {"weighting": "evidence" if recipe.settings["weighting"] == "evidence" else "the paper's"}
+            meaning = Meaning([""], of_spaces("", *spaces) | learner, recipe.gamma, self.cousin_names)
+            attributes = {"_observations": observations, "_actions": actions}
+            yield Reading(meaning, numbered_as(recipe, observations, actions, exact_integers), attributes)
+
     def _environments(self) -> list[int]:
         """Return the learner's numbers for the real environment and for the cousins, in the order that they were given."""
         if (weighting := self._learning.recipe.settings["weighting"]) == "evidence":
@@ -296,19 +302,20 @@ class MEMQ(StoredModule):
     def _in_rewards(self, costs: Tensor) -> Tensor:
         return (0 - costs).to(self._dtype)
 
-    @with_usual_defaults
-    def _act(self, observation: Any, mask: Any, *, explores: bool, is_collected: bool = False) -> Any:
-        learning = self._bound()
+    def _epsilon(self, *, is_collected: bool) -> float:
         # Until it hears that a hope has failed, the agent would try the same action again and again.
-        is_blind = self._has_default_epsilon and (is_collected or learning.is_fed_by_fit)
-        epsilon = BLIND_EPSILON if is_blind else self.epsilon
-        actions = self._actions
+        is_blind = self._has_default_epsilon and (is_collected or self._learning.is_fed_by_fit)
+        return BLIND_EPSILON if is_blind else self.epsilon
+
+    @with_usual_defaults
+    def _act(self, observation: Any, mask: Any, *, explores: bool) -> Any:
+        learning, actions, epsilon = self._bound(), self._actions, self._epsilon(is_collected=False)
         state = self._observations.number(observation)
         if state is None:
-            return self._act_on_batch(observation, mask, epsilon, explores=explores)
+            return actions.like(observation, self._choices(observation, mask, epsilon, explores=explores))
         allowed = learning.allowed.get(state) or range(actions.size)
         if mask is not None:
-            allowed = np.flatnonzero(checked_mask(mask, "mask", (), actions.size)).tolist()
+            allowed = np.flatnonzero(checked_mask(mask, "mask", (), actions)).tolist()
             if explores:
                 learning.allow(state, allowed)
         table = (learning.memq.exploring if explores else learning.caught_up().acting).values
@@ -320,13 +327,15 @@ class MEMQ(StoredModule):
             costs = learning.greedy_costs(torch.tensor([state], device=learning.device))[0].tolist()
         return actions.element(min(allowed, key=costs.__getitem__))
 
-    def _act_on_batch(self, observation: Any, mask: Any, epsilon: float, *, explores: bool) -> Any:
+    def _choices(self, observation: Any, mask: Any, epsilon: float, *, explores: bool) -> Array:
+        """Return the number of an action for each observation of a batch."""
         learning = self._bound()
+        mask = self._observations.mask_in(observation) if mask is None else mask
         numbers = self._observations.numbers(observation, "observation")
         state = torch.from_numpy(numbers.ravel()).to(learning.device)
         allowed = learning.action_mask[0, 0, state]
         if mask is not None:
-            flags = checked_mask(mask, "mask", numbers.shape, self._actions.size)
+            flags = checked_mask(mask, "mask", numbers.shape, self._actions)
             allowed = torch.from_numpy(flags).to(learning.device)
             if explores:
                 learning.remember([(numbers.ravel(), flags)])
@@ -336,29 +345,4 @@ class MEMQ(StoredModule):
             numbered = learning.exploration.many(is_greedy, allowed, epsilon)
         else:
             numbered = learning.greedy_costs(state).masked_fill(~allowed, torch.inf).argmin(-1)
-        return self._actions.like(observation, numbered.cpu().numpy().reshape(numbers.shape))
-
-    def _checked_log(self, transitions: Any, columns: Any, caution: Any, logger: Any) -> CheckedLog:
-        spaces, caution = (self._observations, self._actions), checked_caution(caution)
-        if is_tensor_collection(transitions) and transitions.get("next", None) is not None:
-            transitions = tensordicts.collected_columns(transitions, *spaces)
-        log = read_log(transitions, columns, *spaces)
-        given = (log.columns[name] for name in COLUMNS)
-        samples, masks = self._checked(*given, mask=log.columns.get("mask"), next_mask=log.columns.get("next_mask"))
-        if not len(samples.state):
-            raise InputError("transitions is empty. Give at least one sample.")
-        if (rule := None if logger is None else checked_rule(logger, "logger", *spaces)) is not None:
-            check_rule_made_the_log(rule, "logger", samples.state, samples.action)
-        return CheckedLog(samples, masks, caution, rule, log.episode, log.labels)
-
-    def _checked(self, *given: Any, mask: Any = None, next_mask: Any = None) -> tuple[Transitions, Masks]:
-        transitions, batch = checked_transitions(self._observations, self._actions, *given)
-        masks = [
-            (state, checked_mask(flags, name, batch, self._actions.size, needed=state >= 0))
-            for name, flags, state in (
-                ("mask", mask, transitions.state),
-                ("next_mask", next_mask, transitions.next_state),
-            )
-            if flags is not None
-        ]
-        return transitions, [(state[state >= 0], flags[state >= 0]) for state, flags in masks]
+        return np.asarray(numbered.cpu().numpy().reshape(numbers.shape))

@@ -1,8 +1,10 @@
 """``torchmemq.MixedMEMQ``."""
 
-from collections.abc import Callable, Mapping, Sequence
+import warnings
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple, Self
 
+import numpy as np
 import torch
 from tensordict import is_tensor_collection
 from tensordict.nn.probabilistic import InteractionType, interaction_type
@@ -12,22 +14,25 @@ from torchmemq.core import progress
 from torchmemq.core.compute.defaults import with_usual_defaults
 from torchmemq.core.compute.resources import find_device
 from torchmemq.core.settings.errors import InputError
-from torchmemq.nn import tensordicts
+from torchmemq.nn import team_tensordicts, tensordicts
 from torchmemq.nn.algorithm_1 import Algorithm1Learning
 from torchmemq.nn.arguments import CAUTION, check_memory, checked_caution, checked_discount
 from torchmemq.nn.by_agent import Agents, ByAgent
 from torchmemq.nn.joint_learning import ContextLearning, JointRecipe, JointSteps, TeamLearning
-from torchmemq.nn.spaces import Array, as_numbers
-from torchmemq.nn.stored import StoredModule
-from torchmemq.nn.team_arguments import chosen_parts, with_twins
-from torchmemq.nn.team_twins import EarlierTeam, sizes_of
-from torchmemq.nn.transitions import COLUMNS, checked_mask
+from torchmemq.nn.joint_steps import Given, by_agent, checked_steps
+from torchmemq.nn.meaning import name_text
+from torchmemq.nn.spaces import Array
+from torchmemq.nn.stored import Reading, StoredModule
+from torchmemq.nn.team_arguments import chosen_parts, meaning_of_team, numbered_as, with_twins
+from torchmemq.nn.team_masks import AgentsMask, checked_masks, masks_by_agent, remember
+from torchmemq.nn.team_twins import EarlierTeam, earlier_team, meanings_of
+from torchmemq.nn.transitions import COLUMNS, columns_of
 from torchmemq.qlearning.cousins.base import Cousin
 from torchmemq.qlearning.envs.contexts import checked_count
 from torchmemq.qlearning.envs.external.bins import Bins
 from torchmemq.qlearning.envs.external.codec import common_parts
 from torchmemq.qlearning.envs.external.named_context import NamedContext
-from torchmemq.qlearning.envs.joint import DEFAULT_CONTEXT, Context, JointRecord
+from torchmemq.qlearning.envs.joint import DEFAULT_CONTEXT, Context
 from torchmemq.qlearning.envs.view import EnvironmentView
 from torchmemq.qlearning.estimation.base import Estimator
 from torchmemq.qlearning.inputs.neighbours import may_disturb
@@ -35,9 +40,6 @@ from torchmemq.qlearning.kernels.tables import rows
 from torchmemq.qlearning.leaders.base import Leader
 from torchmemq.qlearning.leaders.context.leader import ContextLeader
 from torchmemq.qlearning.memq.weighting import Weighting
-
-Masks = list[tuple[int, Tensor, Tensor]]
-"""For each agent that has a mask: its number, the steps that it is present in, and its flags in those."""
 
 
 class Conflict(NamedTuple):
@@ -67,7 +69,8 @@ class MixedMEMQ(StoredModule):
     {'a': 1, 'b': 0}
 
     Args:
-        observation_spaces, action_spaces: by agent, each as for ``MEMQ``.
+        observation_spaces, action_spaces: a dict by agent, each as for ``MEMQ``; or a tuple of them, whose agents are
+            0, 1, …; or the ``observation_spec`` and the ``full_action_spec`` of a TorchRL environment.
         cousins: a list for all agents, or a dict with a list of ``PowerCousin``s for each.
         coordinated: takes the observations, and says whether the leader must decide. By default it always does.
         context: takes the observations and the actions, and gives each agent a number below ``contexts``. By default
@@ -80,6 +83,7 @@ class MixedMEMQ(StoredModule):
         estimator: an ``Estimator`` of yours, given as a leader is. By default the leader gets the true joint state.
         neighbours: who may disturb whom, as a dict by agent, a matrix or a NetworkX graph. It saves samples and time.
         twins: PettingZoo parallel environments or earlier teams, with the same agents. Each may be wrapped in a ``Twin``.
+        group_map: TorchRL's ``env.group_map``, which names the agents of each group.
         settings: those of ``MEMQ``, and ``ensemble_scale``, ``min_visits``, ``initial_value``, ``rate``, ``rate_clock``,
             ``rate_scale`` and ``rate_power``. Our context leader by itself has none.
     """
@@ -90,8 +94,8 @@ class MixedMEMQ(StoredModule):
     @with_usual_defaults
     def __init__(
         self,
-        observation_spaces: ByAgent,
-        action_spaces: ByAgent,
+        observation_spaces: Any,
+        action_spaces: Any,
         gamma: float = 0.95,
         cousins: Sequence[Cousin] | Mapping[Any, Sequence[Cousin]] | None = None,
         seed: int = 0,
@@ -108,11 +112,12 @@ class MixedMEMQ(StoredModule):
         estimator: Estimator | Callable[[EnvironmentView], Estimator] | None = None,
         neighbours: Any = None,
         twins: Sequence[Any] = (),
+        group_map: Mapping[str, Sequence[Any]] | None = None,
         **settings: Any,
     ) -> None:
-        agents = Agents(observation_spaces, action_spaces, bins, coordinated)
+        agents = Agents(observation_spaces, action_spaces, bins, coordinated, group_map)
         codecs = {name: (agents.observations[name].codec, agents.actions[name].codec) for name in agents.names}
-        if interchangeable and len(set(codecs.values())) > 1:
+        if interchangeable and len(set(map(repr, meanings_of(agents).values()))) > 1:
             raise InputError("interchangeable=True: the agents' spaces differ. Leave it out.")
         if context is None and contexts != DEFAULT_CONTEXT.values:
             raise InputError(f"contexts={contexts!r}: it counts the values of a context of your own. Give that too.")
@@ -139,46 +144,60 @@ class MixedMEMQ(StoredModule):
             else Context(NamedContext(context, f"context={name}", limit, codecs), contexts),
             algorithm_1=None if parts is None else parts._asdict(),
             may_disturb=None if neighbours is None else may_disturb(neighbours, agents.names, "neighbours"),
+            exact_integers=True,
         )
         place = torch.zeros(0, device=find_device(str(device))).device
         check_memory(
             max(recipe.states), max(recipe.actions), len(codecs) * (contexts + 1) * (2 + len(recipe.models)), place
         )
         super().__init__(recipe, seed, place)
-        self.in_keys, self.out_keys = ([(str(name), key) for name in agents.names] for key in ("observation", "action"))
         self._agents = agents
+        self._note_keys(agents.groups or {str(name): [name] for name in agents.names})
         self.epsilon = epsilon
+        for warning in {space.about_cuts() for space in agents.observations.values()} - {""}:
+            warnings.warn(warning, stacklevel=3)
 
-    def act(self, observations: ByAgent, masks: ByAgent | None = None) -> dict[Any, Any]:
-        """Choose an action for each agent that has an observation. The agents explore, or after ``eval()`` are greedy."""
-        return self._act(observations, masks, explores=self.training)
+    def act(self, observations: Any, masks: Any = None, *, present: Any = None) -> Any:
+        """Choose an action for each agent that has an observation. The agents explore, or after ``eval()`` are greedy.
+
+        Args:
+            observations: a dict by agent, which gets a dict; or a tuple with an entry for each agent, which gets a tuple.
+            masks: by agent, as for ``MEMQ.act``.
+            present: for a batch, each agent's flags of the rows that it is in. Its other rows may hold anything.
+        """
+        agents = self._agents
+        if isinstance(observations, tuple | list):
+            actions = self.act(agents.named(observations, "observations"), masks, present=present)
+            return tuple(actions[name] for name in agents.positions or agents.names)
+        return self._act(observations, agents.named(masks, "masks"), agents.named(present, "present"))
 
     @with_usual_defaults
     def update(
         self,
-        observations: ByAgent,
-        actions: ByAgent,
-        rewards: ByAgent | Any,
-        next_observations: ByAgent,
-        terminations: ByAgent | bool = False,
+        observations: Any,
+        actions: Any,
+        rewards: Any,
+        next_observations: Any,
+        terminations: Any = False,
         *,
-        masks: ByAgent | None = None,
-        next_masks: ByAgent | None = None,
+        masks: Any = None,
+        next_masks: Any = None,
+        present: Any = None,
     ) -> None:
         """Learn from one joint step, or a batch. An episode that was only cut short has no ``terminations``.
 
-        ``rewards`` may also be the one reward of the team, which each agent then gets.
+        Each argument is by agent, as in ``act``. ``rewards`` may also be the one reward of the team, which each agent
+        then gets. ``terminations`` may be one flag for all, or hold one under ``"__all__"``.
         """
-        if isinstance(actions, Mapping) and not hasattr(rewards, "keys"):
-            rewards = dict.fromkeys(actions, rewards)
-        given = observations, actions, rewards, next_observations, terminations
-        steps, flags = self._checked(given, masks, next_masks)
+        agents = self._agents
+        given = by_agent(agents, Given(observations, actions, rewards, next_observations, terminations, present))
+        steps, flags = self._checked(given, agents.named(masks, "masks"), agents.named(next_masks, "next_masks"))
         learning = self._bound()
-        if len(steps.state) == 1 and not any(flags) and len(learning.waiting) + 1 < learning.block:
+        if len(steps.state) == 1 and not flags and len(learning.waiting) + 1 < learning.block:
             learning.add_one(steps.rows()[0])
             return
         with self._all_or_nothing("update", may_fail=learning.may_fail(len(steps.state))):
-            self._remember_both(flags, steps)
+            remember(learning, flags)
             learning.add(steps.rows())
 
     @with_usual_defaults
@@ -194,34 +213,43 @@ class MixedMEMQ(StoredModule):
 
         Args:
             transitions: a table for each agent, as ``MEMQ.fit`` takes it. Row by row, they hold the same joint steps.
+                Or a batch from a TorchRL collector.
             columns, caution: as for ``MEMQ.fit``.
             logger: for any of the agents, its rule as a function of its own observation.
         """
         with progress.shown("fit"):
-            caution, tables = checked_caution(caution), self._agents.logs(transitions, columns)
+            caution, agents, present, stays = checked_caution(caution), self._agents, None, None
+            if is_collected := tensordicts.is_collected(transitions):
+                groups = self._groups_in(transitions)
+                tables, present, stays = team_tensordicts.collected(
+                    transitions, groups, agents.observations, agents.actions
+                )
+                tables = {name: columns_of(table) for name, table in tables.items()}
+            else:
+                tables = agents.logs(transitions, columns)
             *given, masks, next_masks = (
                 {name: table[column] for name, table in tables.items() if column in table}
                 for column in (*COLUMNS, "mask", "next_mask")
             )
-            steps, flags = self._checked(given, masks, next_masks)
+            steps, flags = self._checked(Given._make([*given, present, stays]), masks, next_masks)
             rule = None if logger is None else self._agents.rules(logger, steps)
             with self._all_or_nothing("fit"):
-                self._remember_both(flags, steps)
-                self._learning.fit(steps.rows(), caution, rule)
+                remember(self._learning, flags)
+                self._learning.fit(steps.rows(), caution, rule, is_from_workers=is_collected and self._is_shared)
         return self
 
+    @with_usual_defaults
     def forward(self, observations: Any, masks: ByAgent | None = None) -> Any:
         """Call ``act``. In a TensorDict, each agent's ``observation`` and any ``action_mask`` get an ``action`` beside them."""
         if not is_tensor_collection(tensordict := observations):
             return self.act(observations, masks)
-        seen = {
-            name: tensordicts.read(tensordict, (str(name), "observation"), space)
-            for name, space in self._agents.observations.items()
-        }
-        masks = {name: tensordict.get((str(name), "action_mask"), None) for name in seen}
+        self._draw_apart()
+        agents, groups = self._agents, self._groups_in(tensordict)
+        seen, masks, present = team_tensordicts.to_act_on(tensordict, groups, agents.observations, agents.actions)
+        state, batch = agents.states(seen, present)
         explores = self.training and interaction_type() in (None, InteractionType.RANDOM)
-        for name, action in self._act(seen, masks, explores=explores).items():
-            tensordict.set((str(name), "action"), action)
+        numbers = self._choices(state, agents.coordinated(seen, state, batch), masks, explores=explores)
+        team_tensordicts.write_actions(tensordict, groups, agents.actions, numbers)
         return tensordict
 
     @property
@@ -275,14 +303,7 @@ class MixedMEMQ(StoredModule):
     @with_usual_defaults
     def as_twin(self) -> EarlierTeam:
         """Return the team's joint steps, as ``Twin`` reads them. A team with more than 65,536 is refused."""
-        recent = self._context_leader("A team as a twin").recent
-        if not recent.count or not recent.is_whole:
-            raise InputError(
-                "A team as a twin must have from 1 to 65,536 joint steps, with each agent's rewards. Give a simulator."
-            )
-        state, action, next_state, _, *flags = (part[0].cpu() for part in recent.newest())
-        record = JointRecord(state, action, recent.details().cost[0].cpu().clone(), next_state, *flags)
-        return EarlierTeam(self._agents.names, sizes_of(self._agents), record)
+        return earlier_team(self._agents, self._context_leader("A team as a twin").recent)
 
     def _context_leader(self, asked: str) -> ContextLeader:
         learner = self._bound().caught_up()
@@ -293,67 +314,81 @@ class MixedMEMQ(StoredModule):
     def __repr__(self) -> str:
         return f"{type(self).__name__}(agents={self._agents.names}, gamma={self._learning.recipe.gamma})"
 
-    def _masks(self, masks: ByAgent | None, argument: str, state: Array) -> Masks:
-        found, agents, device = [], self._agents, self._learning.device
-        for name in agents.present(masks, argument) if masks is not None else ():
-            agent, actions = agents.names.index(name), agents.actions[name].size
-            if masks is not None and masks[name] is not None:
-                given, is_there = as_numbers(masks[name], argument), state[:, agent] >= 0
-                given = given.reshape(-1, given.shape[-1]) if given.ndim > 2 else given
-                flags = checked_mask(given, f"{argument}[{name!r}]", is_there.shape, actions, needed=is_there)
-                widened = torch.nn.functional.pad(
-                    torch.from_numpy(flags), (0, max(self._learning.recipe.actions) - actions)
-                )
-                where = torch.from_numpy(is_there)
-                found.append((agent, where.to(device), widened[where].to(device)))
-        return found
+    def _note_keys(self, groups: team_tensordicts.Groups) -> None:
+        agents = self._agents
+        self.in_keys, self.out_keys = (
+            team_tensordicts.keys_of(groups, spaces, kind)
+            for spaces, kind in ((agents.observations, "observation"), (agents.actions, "action"))
+        )
 
-    def _remember(self, masks: Masks, state: Array) -> None:
-        for agent, is_there, flags in masks:
-            self._learning.allow(agent, torch.from_numpy(state[:, agent]).to(flags.device)[is_there], flags)
+    def _groups_in(self, tensordict: Any) -> team_tensordicts.Groups:
+        agents = self._agents
+        if agents.groups is None:
+            self._note_keys(groups := team_tensordicts.groups_in(tensordict, agents.positions or agents.names))
+            return groups
+        return agents.groups
 
-    def _remember_both(self, masks: tuple[Masks, Masks], steps: JointSteps) -> None:
-        self._remember(masks[0], steps.state)
-        self._remember(masks[1], steps.next_state)
+    def _readings(self, agents: list[str]) -> Iterator[Reading]:
+        ours, recipe = self._agents, self._learning.recipe
+        texts = [name_text(name) for name in ours.names]
+        order = (
+            [texts.index(text) for text in agents] if sorted(agents) == sorted(set(texts)) else list(range(len(texts)))
+        )
+        for exact_integers in (recipe.exact_integers, not recipe.exact_integers):
+            arranged = ours.arranged([ours.names[place] for place in order], exact_integers)
+            numbered = numbered_as(recipe, arranged, order)._replace(exact_integers=exact_integers)
+            yield Reading(meaning_of_team(numbered, arranged), numbered, {"_agents": arranged})
 
     def _checked(
-        self, given: Sequence[Any], masks: ByAgent | None, next_masks: ByAgent | None
-    ) -> tuple[JointSteps, tuple[Masks, Masks]]:
+        self, given: Given, masks: ByAgent | None, next_masks: ByAgent | None
+    ) -> tuple[JointSteps, list[AgentsMask]]:
         """Return the joint steps, and the masks of their states and next states."""
-        steps = self._agents.steps(*given)
-        now, then = self._masks(masks, "masks", steps.state), self._masks(next_masks, "next_masks", steps.next_state)
+        agents, flags = self._agents, []
+        steps = checked_steps(agents, given)
+        for argument, of_agents, observations, state in (
+            ("masks", masks, given.observations, steps.state),
+            ("next_masks", next_masks, given.next_observations, steps.next_state),
+        ):
+            found = masks_by_agent(agents, of_agents, argument, observations)
+            flags += checked_masks(agents, found, argument, state, self._learning.device)
         if (context := self._learning.recipe.context) is not None:
             context.of(torch.from_numpy(steps.state), torch.from_numpy(steps.action))
-        return steps, (now, then)
+        return steps, flags
 
     @with_usual_defaults
-    def _act(self, observations: ByAgent, masks: ByAgent | None, *, explores: bool) -> dict[Any, Any]:
+    def _act(self, observations: ByAgent, masks: ByAgent | None, present: ByAgent | None) -> dict[Any, Any]:
         agents, learning = self._agents, self._bound()
         if not agents.present(observations, "observations"):
             return {}
-        numbers, batch = agents.states(observations)
-        flags, coordinated = self._masks(masks, "masks", numbers), agents.coordinated(observations, numbers, batch)
-        if (
-            explores
-            and not batch
-            and not flags
-            and (quick := learning.explored_once(numbers, coordinated, self.epsilon)) is not None
-        ):
+        agents.present(present or {}, "present")
+        numbers, batch = agents.states(observations, present)
+        masks, coordinated = (
+            masks_by_agent(agents, masks, "masks", observations),
+            agents.coordinated(observations, numbers, batch),
+        )
+        is_plain = self.training and not batch and not masks
+        if is_plain and (quick := learning.explored_once(numbers, coordinated, self.epsilon)) is not None:
             return agents.elements(observations, quick)
+        chosen = self._choices(numbers, coordinated, masks, explores=self.training)
+        return {
+            name: agents.actions[name].like(observations[name], chosen[name].reshape(batch))
+            for name in agents.positions or agents.names
+            if name in observations
+        }
+
+    def _choices(self, numbers: Array, coordinated: Array, masks: ByAgent, *, explores: bool) -> dict[Any, Array]:
+        """Return the numbers of each agent's actions, in the states ``numbers[step, agent]``."""
+        agents, learning = self._agents, self._bound()
+        flags = checked_masks(agents, masks, "masks", numbers, learning.device)
         state, is_led = (torch.from_numpy(part)[None].to(learning.device) for part in (numbers, coordinated))
         if explores:
-            self._remember(flags, numbers)
+            remember(learning, flags)
         allowed = rows(learning.action_mask, state)
-        for agent, is_there, given in flags:
-            allowed[0, is_there, agent] = given
+        for mask in flags:
+            allowed[0, mask.is_known, mask.agent] = mask.allowed
         action = learning.greedy(state, is_led, allowed if flags else None, explores=explores)
         if explores:
             action = learning.explored(state, action, allowed, self.epsilon)
         else:
             action = learning.cautious(state, is_led, action, allowed)
-        chosen = dict(zip(agents.names, action[0].cpu().numpy().T, strict=True))
-        return {
-            name: agents.actions[name].like(observations[name], chosen[name].reshape(batch))
-            for name in agents.names
-            if name in observations
-        }
+        return dict(zip(agents.names, np.where(numbers >= 0, action[0].cpu().numpy(), 0).T, strict=True))

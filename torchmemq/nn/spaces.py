@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,9 +10,20 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchmemq.core.settings.errors import InputError, missing_extra
-from torchmemq.qlearning.envs.external.bins import OPEN, Bins, bounds
-from torchmemq.qlearning.envs.external.codec import BinnedCodec, Codec, element_of
+from torchmemq.core.settings.errors import InputError
+from torchmemq.qlearning.envs.external.bins import OPEN, Bins, about_cuts, bounds
+from torchmemq.qlearning.envs.external.codec import codec_of, edges_in, element_in
+from torchmemq.qlearning.envs.external.layout import (
+    MASK,
+    Encoding,
+    Layout,
+    batch_of_specs,
+    holds_a_dict,
+    is_spec,
+    layout_of,
+    layout_of_spec,
+    without_mask,
+)
 from torchmemq.qlearning.envs.external.seat import brief
 
 Array = NDArray[Any]
@@ -39,55 +50,81 @@ def first_wrong(name: str, values: Array, wrong: Array) -> str:
     return f"{name}{list(at) if at else ''}={brief(values[at].tolist())}"
 
 
-def _from_torchrl(spec: Any, name: str) -> Any:
-    kind = type(spec).__name__
-    if kind == "Composite" and name in spec:
-        return _from_torchrl(spec[name], name)
-    if kind in ("OneHot", "Categorical"):
-        return _OneHot(spec.space.n) if kind == "OneHot" else int(spec.space.n)
-    if kind == "MultiCategorical":
-        return tuple(spec.nvec.reshape(-1, spec.shape[-1])[0].tolist())
-    if not kind.startswith(("Bounded", "Unbounded")):
-        raise InputError(f"{name}_space is a {kind}. Give a Categorical, OneHot, MultiCategorical or Bounded spec.")
-    try:
-        from gymnasium.spaces import Box
-    except ImportError:
-        raise missing_extra("A continuous space", "gymnasium", "gym") from None
-    low, high = (bound.cpu().numpy() for bound in (spec.space.low, spec.space.high))
-    return Box(low, high, dtype=low.dtype.type)
+def rows_of(batch: Any, index: Any) -> Any:
+    """Index each array of a batch that is nested in dicts and tuples."""
+    if isinstance(batch, Mapping):
+        return {key: rows_of(member, index) for key, member in batch.items()}
+    if isinstance(batch, tuple):
+        return tuple(rows_of(member, index) for member in batch)
+    return as_numbers(batch, "observation")[index]
 
 
-class _OneHot(int):
-    """The size of a space whose elements TorchRL shows as one-hot vectors."""
+def stacked(elements: Sequence[Any]) -> Any:
+    """Make one nested batch of a list of nested elements."""
+    first = elements[0]
+    if isinstance(first, Mapping) and all(isinstance(one, Mapping) and one.keys() == first.keys() for one in elements):
+        return {key: stacked([element[key] for element in elements]) for key in first}
+    if isinstance(first, tuple) and all(isinstance(one, tuple) and len(one) == len(first) for one in elements):
+        return tuple(stacked(members) for members in zip(*elements, strict=True))
+    return list(elements)
 
 
-def _is_size(given: Any) -> bool:
-    return isinstance(given, int | np.integer) and not isinstance(given, bool) and int(given) > 0
+def _as_batch(given: Any) -> Any:
+    """Stack a list or a column of dicts or tuples. Anything else stays as it is."""
+    is_column = getattr(given, "dtype", None) == np.dtype(object) and np.ndim(given) == 1
+    elements = list(given) if is_column else given
+    is_nested = isinstance(elements, list) and elements and isinstance(elements[0], tuple | Mapping)
+    return stacked(elements) if is_nested else given
 
 
 class Space:
     """A size, a tuple of sizes, a Gymnasium space or a TorchRL spec. ``name`` is ``observation`` or ``action``."""
 
-    def __init__(self, given: Any, name: str, bins: Bins) -> None:
-        if type(given).__module__.startswith("torchrl"):
-            given = _from_torchrl(given, name)
-        self.is_one_hot = isinstance(given, _OneHot)
-        self._gymnasium = given if hasattr(given, "contains") else None
-        self.is_gymnasiums = self._gymnasium is not None
-        self._members: Sequence[Any] = getattr(given, "spaces", ())
-        if self._gymnasium is not None:
-            self.codec = Codec.of(given, f"{name}_space", bins)
-            self.shape = (len(self.codec.sizes),) if self._members else tuple(given.shape)
-        elif _is_size(given) or (isinstance(given, tuple | list) and given and all(map(_is_size, given))):
-            sizes = tuple(np.ravel(given).tolist())
-            self.codec = Codec.of_sizes(sizes, (0,) * len(sizes), f"{name}_space")
-            self.shape = np.shape(given)
-        else:
-            raise InputError(f"{name}_space={brief(given)}: give a size, a tuple of sizes, or a Gymnasium space.")
-        self.size = self.codec.size
-        self.edges = self.codec.edges if isinstance(self.codec, BinnedCodec) else [()] * len(self.codec.sizes)
-        is_plain = self.shape == () and self.codec.starts == (0,) and not any(self.edges)
-        self._plain_size = self.size if is_plain else 0
+    def __init__(self, given: Any, name: str, bins: Bins, exact_integers: bool = True) -> None:
+        if is_spec(given):
+            given = layout_of_spec(given, name, batch_of_specs(given))
+        self.is_gymnasiums = hasattr(given, "contains")
+        self.layout = given if isinstance(given, Layout) else layout_of(given, f"{name}_space")
+        self.codec = codec_of(self.layout, f"{name}_space", bins, exact_integers)
+        self._name, self._bins = name, bins
+        self._derive()
+
+    def _derive(self) -> None:
+        self.size, self.edges, self.has_mask = self.codec.size, edges_in(self.codec), self.layout.has_mask
+        self._is_nested, self._has_keys = not isinstance(self.layout.nesting, int), self.layout.has_keys
+        is_one_leaf = len(self.layout.leaves) == 1 and not isinstance(self.layout.nesting, tuple)
+        self.shape = self.layout.leaves[0].shape if is_one_leaf else (len(self.codec.sizes),)
+        """Of an element whose parts stand in one array."""
+        is_plain = self.shape == () and self.codec.starts == (0,) and not self.layout.leaves[0].dtype
+        self._plain_size = self.size if is_plain and not self._is_nested else 0
+
+    def __setstate__(self, attributes: dict[str, Any]) -> None:
+        vars(self).update(attributes)
+        if "layout" not in attributes:
+            # Release cbb5baa kept Gymnasium's space, or else only the sizes.
+            sizes = self.codec.sizes if self.shape else self.codec.size
+            self.layout = layout_of(attributes["_gymnasium"] if self.is_gymnasiums else sizes, "space")
+            if attributes["is_one_hot"]:
+                one_hot = Encoding(("action",), (self.codec.size,), "int64", is_one_hot=True)
+                self.layout = Layout((self.layout.leaves[0]._replace(encoding=one_hot),))
+            self._name, self._bins = "", None
+            self._derive()
+
+    def recut(self, exact_integers: bool) -> "Space":
+        """Return the same space, with an integer ``Box`` cut as it is today, or as release cbb5baa cut it."""
+        if not self._name:
+            return self
+        space = Space(self.layout, self._name, self._bins, exact_integers)
+        space.is_gymnasiums = self.is_gymnasiums
+        return space
+
+    @property
+    def is_plain(self) -> bool:
+        """Say whether each element is its own number."""
+        return self._plain_size > 0
+
+    def about_cuts(self) -> str:
+        return about_cuts(self.layout.parts, self.edges, self._bins, "bins")
 
     def number(self, given: Any) -> int | None:
         """Number one plain element of the space, or return ``None``. This is the fast path."""
@@ -111,71 +148,97 @@ class Space:
         """Return the elements that were numbered before. Looking one up is ten times as fast."""
         return {}
 
-    def numbers(self, given: Any, name: str) -> Array:
-        """Number the elements. The result has the shape of the batch, which is () for one element."""
+    def mask_in(self, observation: Any) -> Any:
+        """Return the mask that an observation holds, or a batch of them. It is ``None`` if there is none."""
+        return _as_batch(observation).get(MASK) if self.has_mask and holds_a_dict(_as_batch(observation)) else None
+
+    def numbers(self, given: Any, name: str, counts: Any = True) -> Array:
+        """Number the elements. The result has the shape of the batch, which is () for one element.
+
+        An element may hold anything where ``counts`` is false, and gets the number 0.
+        """
         parts = self._parts(given, name)
-        if (wrong := np.any(self.outside(parts), axis=0)).any():
-            shown = first_wrong(name, parts if self.shape else parts[..., 0], wrong)
+        try:
+            is_counted = np.broadcast_to(counts, parts[0].shape)
+        except ValueError:
+            is_counted = np.ones(parts[0].shape, bool)
+        if (wrong := np.any(self.outside(parts), axis=0) & is_counted).any():
+            shown = first_wrong(name, np.stack(parts, -1) if self.shape else parts[0], wrong)
             raise InputError(f"{shown}: it is outside its space, {self}.")
-        numbers = np.zeros(parts.shape[:-1], np.int64)
-        for value, size, start, edges in zip(np.moveaxis(parts, -1, 0), *self.codec, self.edges, strict=True):
-            digit = np.searchsorted(edges[1:-1], value, side="right") if edges else value.astype(np.int64) - start
-            numbers = numbers * size + digit
+        numbers = np.zeros(parts[0].shape, np.int64)
+        for value, size, start, edges in zip(parts, *self.codec, self.edges, strict=True):
+            if edges:
+                digit = np.searchsorted(edges[1:-1], value, side="right")
+            else:
+                # Both wrap around alike, so the difference is right for unsigned 64-bit numbers too.
+                digit = np.subtract(np.where(is_counted, value, 0).astype(np.int64), np.array(start).astype(np.int64))
+            numbers = numbers * size + np.where(is_counted, digit, 0)
         return np.asarray(numbers)
 
-    def outside(self, parts: Array) -> list[Array]:
-        """Flag, for each part of ``parts[..., part]``, the values that are not in the space."""
+    def outside(self, parts: Sequence[Array]) -> list[Array]:
+        """Flag, for each part, the values that are not in the space."""
         flags = []
-        for value, size, start, edges in zip(np.moveaxis(parts, -1, 0), *self.codec, self.edges, strict=True):
+        for value, size, start, edges in zip(parts, *self.codec, self.edges, strict=True):
             low, high = bounds(edges) if edges else (start, start + size - 1)
-            flags.append(~((value >= low) & (value <= high) & (bool(edges) or value == np.floor(value))))
+            is_whole = bool(edges) or value.dtype.kind != "f" or value == np.floor(value)
+            flags.append(~((value >= low) & (value <= high) & is_whole))
         return flags
 
-    def unbatched(self, given: Any, name: str) -> Array:
-        """Return the elements of a batch, along the first dimension."""
-        return self._parts(given, name).reshape(-1, *self.shape)
+    def unbatched(self, given: Any, name: str, batch: tuple[int, ...]) -> Sequence[Any]:
+        """List the elements of a batch. They are dicts if those were given, and else arrays of their parts."""
+        if holds_a_dict(nested := _as_batch(given)):
+            return [rows_of(nested, index) for index in np.ndindex(batch)]
+        return np.stack(self._parts(given, name), -1).reshape(-1, *self.shape)  # type: ignore[return-value]
 
-    def _parts(self, given: Any, name: str) -> Array:
-        """Split the elements into ``[..., part]``. A ``Tuple`` space's batch is a list of tuples, or a tuple of batches."""
-        if self._members and isinstance(given, list) and given and isinstance(given[0], tuple):
-            return np.stack([self._parts(element, name) for element in given])
-        if self._members and isinstance(given, tuple) and len(given) == len(self._members):
-            members = [
-                Space(member, name, 1)._parts(part, name) for member, part in zip(self._members, given, strict=True)
-            ]
-            if len({part.shape[:-1] for part in members}) == 1:
-                return np.concatenate(members, axis=-1)
-        array = as_numbers(given, name)
-        batch = array.shape[: max(0, array.ndim - len(self.shape))]
-        if array.shape != (*batch, *self.shape):
-            raise InputError(
-                f"{name}={brief(given)}: its shape is {list(array.shape)}. It must end in {list(self.shape)}."
-            )
-        return array.reshape(*batch, math.prod(self.shape))
+    def _parts(self, given: Any, name: str) -> list[Array]:
+        """Split the elements into an array for each part.
+
+        A nested space's batch is a list of its elements, or is nested as one is, or has all the parts in its last dimension.
+        """
+        element = without_mask(_as_batch(given)) if self._is_nested or self.has_mask else given
+        if self._is_nested and (isinstance(element, tuple) or holds_a_dict(element)):
+            try:
+                leaves = zip(self.layout.leaves, self.layout.leaves_in(element), strict=True)
+                parts = [part for leaf, array in leaves for part in _split(array, name, leaf.shape)]
+                if len({part.shape for part in parts}) > 1:
+                    raise InputError("Its members hold batches of different shapes. Give one of each for every sample.")
+                return parts
+            except InputError as fault:
+                if holds_a_dict(element):
+                    message = str(fault)
+                    raise InputError(
+                        message if message.startswith(name) else f"{name}={brief(given)}: {message}"
+                    ) from None
+        return _split(element, name, self.shape)
 
     def element(self, number: int) -> Any:
         """Return the numbered element, as ``env.step`` takes it."""
-        if self._plain_size:
-            return number
-        if self._gymnasium is not None:
-            return element_of(self._gymnasium, self.codec, number)
-        return tuple(np.ravel(self.codec.decode(number)).tolist())
+        return number if self._plain_size else element_in(self.layout, self.codec, number)
 
-    def elements(self, numbers: Array) -> Array:
+    def leaves(self, numbers: Array) -> list[Array]:
+        """Return each leaf of the numbered elements, as ``[*batch, *leaf]``."""
         if self._plain_size:
-            return numbers
+            return [numbers]
         distinct, which = np.unique(numbers, return_inverse=True)
-        decoded = [self.codec.decode(number) if self._members else self.element(number) for number in distinct.tolist()]
-        return np.array(decoded)[which.ravel()].reshape((*numbers.shape, *self.shape))
+        by_element = [self.layout.leaves_in(self.element(number)) for number in distinct.tolist() or [0]]
+        return [
+            np.array(of_leaf)[which.ravel()].reshape((*numbers.shape, *leaf.shape))
+            for leaf, of_leaf in zip(self.layout.leaves, zip(*by_element, strict=True), strict=True)
+        ]
 
     def like(self, observation: Any, numbers: Array) -> Any:
-        """Return the elements: a tensor for a tensor, an array for a batch, and else one."""
+        """Return the elements: tensors for a tensor, arrays for a batch, and else one. A tuple's parts stand in one array."""
+        if not (numbers.ndim or isinstance(observation, Tensor)):
+            return self.element(int(numbers))
+        leaves: list[Any] = self.leaves(numbers)
+        if self._is_nested and not self._has_keys:
+            leaves = [np.concatenate([leaf.reshape(*numbers.shape, -1) for leaf in leaves], -1)]
         if isinstance(observation, Tensor):
-            return torch.as_tensor(self.elements(numbers), device=observation.device)
-        return self.elements(numbers) if numbers.ndim else self.element(int(numbers))
+            leaves = [torch.as_tensor(leaf, device=observation.device) for leaf in leaves]
+        return self.layout.of_leaves(leaves) if self._has_keys else leaves[0]
 
     def ranges(self) -> list[str]:
-        """Describe the values of each part."""
+        """Describe the values of each part, for a message."""
         return [
             f"{edges[0]:g} to {edges[-1]:g}".replace(f"{OPEN:g}", "inf") if edges else f"{start}…{start + size - 1}"
             for size, start, edges in zip(*self.codec, self.edges, strict=True)
@@ -183,3 +246,23 @@ class Space:
 
     def __str__(self) -> str:
         return f"({', '.join(self.ranges())})" if self.shape else self.ranges()[0]
+
+
+def _split(given: Any, name: str, shape: tuple[int, ...]) -> list[Array]:
+    """Split a batch of arrays of one shape into their parts."""
+    array = as_numbers(given, name)
+    batch = array.shape[: max(0, array.ndim - len(shape))]
+    if array.shape != (*batch, *shape):
+        raise InputError(f"{name}={brief(given)}: its shape is {list(array.shape)}. It must end in {list(shape)}.")
+    parts = array.reshape(*batch, math.prod(shape))
+    return [parts[..., part] for part in range(math.prod(shape))]
+
+
+def spaces_of(observation_space: Any, action_space: Any, bins: Bins) -> tuple[Space, Space]:
+    """Read one agent's two spaces. The specs of a batched environment are read without their batch."""
+    batch = batch_of_specs(observation_space, action_space)
+    observations, actions = (
+        layout_of_spec(given, name, batch) if is_spec(given) else given
+        for given, name in ((observation_space, "observation"), (action_space, "action"))
+    )
+    return Space(observations, "observation", bins), Space(actions, "action", bins if isinstance(bins, int) else None)

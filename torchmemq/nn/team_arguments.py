@@ -13,11 +13,15 @@ from torchmemq.nn.algorithm_1 import Parts
 from torchmemq.nn.arguments import SETTINGS, check_weighting, checked_cousins, checked_initial_cost, is_batched
 from torchmemq.nn.blocks import RATES
 from torchmemq.nn.by_agent import Agents
-from torchmemq.nn.team_twins import TWIN_STEPS, read_twin
+from torchmemq.nn.joint_learning import JointRecipe
+from torchmemq.nn.meaning import Meaning, name_text, of_spaces
+from torchmemq.nn.team_twins import TWIN_STEPS, in_order, read_twin
 from torchmemq.qlearning.cousins.base import Cousin
 from torchmemq.qlearning.cousins.power import PowerCousin
 from torchmemq.qlearning.cousins.structure import StructureCousin
 from torchmemq.qlearning.cousins.twin import Twin
+from torchmemq.qlearning.envs.external.codec import common_parts
+from torchmemq.qlearning.envs.external.named_context import NamedContext
 from torchmemq.qlearning.envs.external.seat import brief
 from torchmemq.qlearning.memq.weighting import Weighting
 
@@ -104,6 +108,40 @@ def with_twins(models: list[Cousin], twins: Any, agents: Agents, seed: int, part
             )
         twin.read_as_team(functools.partial(read_twin, agents, seed))
     return models
+
+
+def numbered_as(recipe: JointRecipe, agents: Agents, order: list[int]) -> JointRecipe:
+    """Return the recipe for these agents and their spaces. ``order`` has the place that each of them had in it."""
+    spaces = {name: (agents.observations[name].codec, agents.actions[name].codec) for name in agents.names}
+    context, parts = recipe.context, recipe.algorithm_1
+    if context is not None and isinstance(context.of, NamedContext):
+        context = context._replace(of=context.of.for_spaces(spaces))
+    if parts is not None and len(orders := parts["cousins"]["orders"]) == len(order):
+        parts = {**parts, "cousins": {**parts["cousins"], "orders": [orders[agent] for agent in order]}}
+    reordered = functools.partial(in_order, order=order)
+    return recipe._replace(
+        states=tuple(states.size for states, _ in spaces.values()),
+        actions=tuple(actions.size for _, actions in spaces.values()),
+        parts=common_parts([states for states, _ in spaces.values()]),
+        models=[model.with_steps(reordered) if isinstance(model, Twin) else model for model in recipe.models],
+        context=context,
+        algorithm_1=parts,
+        may_disturb=None if recipe.may_disturb is None else recipe.may_disturb[order][:, order],
+    )
+
+
+def meaning_of_team(recipe: JointRecipe, agents: Agents) -> Meaning:
+    parts, names = recipe.algorithm_1, [name_text(name) for name in agents.names]
+    structure = {
+        "leader": "context" if parts is None else parts["learning"].get("joint_table", "of your own"),
+        "weighting": "evidence" if parts is None or parts["cousins"]["weighting"] == "evidence" else "the paper's",
+        "interchangeable": str(recipe.interchangeable),
+        "context": "learned" if recipe.context is None else f"your own, of {recipe.context.values} values",
+    }
+    for name, text in zip(agents.names, names, strict=True):
+        structure |= of_spaces(f" of agent {text}", agents.observations[name], agents.actions[name])
+    orders = [] if parts is None else [f"orders {of_agent}" for of_agent in parts["cousins"]["orders"] if of_agent]
+    return Meaning(names, structure, recipe.gamma, [*orders, *(model.name for model in recipe.models)])
 
 
 def _learning_settings(settings: Mapping[str, Any], weighting: Any, leader: Any) -> dict[str, Any]:

@@ -1,5 +1,6 @@
 """Checks the samples that a user hands over, all of them before any is learned from."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -7,6 +8,7 @@ from torch import Tensor
 
 from torchmemq.core.settings.errors import InputError
 from torchmemq.nn.spaces import Array, Space, as_numbers, first_wrong
+from torchmemq.qlearning.envs.external.codec import joint_flags
 from torchmemq.qlearning.envs.external.seat import brief
 from torchmemq.qlearning.tables.finite_model import LARGEST_COST
 
@@ -40,6 +42,8 @@ class CheckedLog(NamedTuple):
     """The logger's action in each state, or −1."""
     episode: Array | None
     labels: tuple[str, ...]
+    is_collected: bool = False
+    """Whether it is a batch of a TorchRL collector."""
 
 
 def _of_batch(name: str, array: Array, batch: tuple[int, ...]) -> Array:
@@ -53,31 +57,42 @@ def _of_batch(name: str, array: Array, batch: tuple[int, ...]) -> Array:
 
 
 def checked_transitions(
-    observations: Space,
-    actions: Space,
-    observation: Any,
-    action: Any,
-    reward: Any,
-    next_observation: Any,
-    terminated: Any,
+    observations: Space, actions: Space, given: Sequence[Any], counts: Any = True
 ) -> tuple[Transitions, tuple[int, ...]]:
-    """Return the checked samples and the shape of the batch. One ``terminated`` may stand for all."""
-    state = observations.numbers(observation, "observation")
+    """Check the five ``COLUMNS``, and return the samples with the shape of the batch. One ``terminated`` may stand for all.
+
+    A row may hold anything where ``counts`` is false. Its states are −1, as an absent agent's are.
+    """
+    observation, action, reward, next_observation, terminated = given
+    state = observations.numbers(observation, "observation", counts)
     batch, ended = state.shape, as_numbers(terminated, "terminated")
-    taken = _of_batch("action", actions.numbers(action, "action"), batch)
-    rewards = _of_batch("reward", as_numbers(reward, "reward"), batch).astype(np.float64)
-    reached = _of_batch("next_observation", observations.numbers(next_observation, "next_observation"), batch)
+    taken = _of_batch("action", actions.numbers(action, "action", counts), batch)
+    rewards = np.where(counts, _of_batch("reward", as_numbers(reward, "reward"), batch), 0).astype(np.float64)
     ended = _of_batch("terminated", ended, batch) if ended.ndim else ended
-    if (wrong := ~(np.abs(rewards) <= LARGEST_COST)).any():
-        raise InputError(f"{first_wrong('reward', rewards, wrong)}: it must be finite, and within ±{LARGEST_COST:g}.")
     if (wrong := (ended != 0) & (ended != 1)).any():
         raise InputError(f"{first_wrong('terminated', ended, wrong)}: it must be true or false.")
-    return Transitions(state.ravel(), taken.ravel(), -rewards.ravel(), np.where(ended, -1, reached).ravel()), batch
+    goes_on = (ended == 0) & counts
+    reached = _of_batch("next_observation", observations.numbers(next_observation, "next_observation", goes_on), batch)
+    if (wrong := ~(np.abs(rewards) <= LARGEST_COST)).any():
+        raise InputError(f"{first_wrong('reward', rewards, wrong)}: it must be finite, and within ±{LARGEST_COST:g}.")
+    columns = np.where(counts, state, -1), taken, -rewards, np.where(goes_on, reached, -1)
+    return Transitions(*(column.ravel() for column in columns)), batch
 
 
-def checked_mask(given: Any, name: str, batch: tuple[int, ...], actions: int, needed: Any = True) -> Array:
-    """Return the flags ``[sample, action]``. One mask may stand for all. It must allow an action where ``needed[sample]``."""
-    flags = as_numbers(given, name)
+def checked_mask(given: Any, name: str, batch: tuple[int, ...], space: Space, needed: Any = True) -> Array:
+    """Return the flags ``[sample, action]``. One mask may stand for all. It must allow an action where ``needed[sample]``.
+
+    An action with parts may have a mask for each, as a tuple or end to end.
+    """
+    actions, sizes = space.size, space.codec.sizes
+    is_tuple = (
+        len(sizes) > 1
+        and isinstance(given, tuple)
+        and tuple(np.shape(part)[-1:] for part in given) == tuple(zip(sizes))
+    )
+    flags = np.concatenate([as_numbers(part, name) for part in given], -1) if is_tuple else as_numbers(given, name)
+    if is_tuple or flags.shape[-1:] == (sum(sizes),) != (actions,):
+        flags = joint_flags(flags, sizes)
     if flags.shape not in ((actions,), (*batch, actions)):
         raise InputError(f"{name} has the shape {list(flags.shape)}. Give a flag for each action: {[*batch, actions]}.")
     flags = np.broadcast_to(flags, (*batch, actions))
@@ -85,6 +100,25 @@ def checked_mask(given: Any, name: str, batch: tuple[int, ...], actions: int, ne
     if (wrong := ((flags != 0) & (flags != 1)).any(-1) | allows_none).any():
         raise InputError(f"{first_wrong(name, flags, wrong)}: each flag must be 0 or 1, and at least one must be 1.")
     return flags.reshape(-1, actions) != 0
+
+
+def checked_samples(
+    observations: Space, actions: Space, given: Sequence[Any], mask: Any, next_mask: Any
+) -> tuple[Transitions, Masks]:
+    """Check the arguments of ``update``. Without a mask among them, one that the observation holds is taken."""
+    samples, batch = checked_transitions(observations, actions, given)
+    masks = []
+    for name, flags, observation, state in (
+        ("mask", mask, given[0], samples.state),
+        ("next_mask", next_mask, given[3], samples.next_state),
+    ):
+        # The last observation of an episode that was cut short may allow nothing.
+        may_be_empty = name == "next_mask" and observations.has_mask
+        if (flags := observations.mask_in(observation) if flags is None else flags) is not None:
+            flags = checked_mask(flags, name, batch, actions, needed=(state >= 0) & (not may_be_empty))
+            is_known = (state >= 0) & flags.any(-1)
+            masks.append((state[is_known], flags[is_known]))
+    return samples, masks
 
 
 def names_of(table: Any) -> list[Any]:

@@ -51,7 +51,8 @@ def contents_of(record: Mapping[str, Any]) -> dict[str, str]:
 def settings_of(record: Mapping[str, Any]) -> dict[str, Any]:
     """By dotted name, with each path replaced by its content, and with the problem's ``model``."""
     settings = flatten(completed(record["settings"]))
-    settings.pop("env.mask_form", None)
+    for of_the_reader in ("env.mask_form", "env.exact_integers"):
+        settings.pop(of_the_reader, None)
     contents = {name: CONTENT + digest for name, digest in contents_of(record).items()}
     return settings | contents | {"env.model": record.get("model") or None}
 

@@ -20,9 +20,10 @@ AS_FIRST_RELEASED: dict[str, dict[str, Any]] = {
     "messages": {"loss": 0.0, "delay": 0},
 }
 """Settings that stored runs may lack, with the values that those runs were made under."""
+_OF_OUTSIDE_ENVS = {"mask_form": "joint", "seed_every": 1, "bins": None, "exact_integers": False}
 ENVS_AS_FIRST_RELEASED: dict[str, dict[str, Any]] = {
-    "gym": {"mask_form": "joint", "seed_every": 1, "bins": None},
-    "pettingzoo": {"mask_form": "joint", "seed_every": 1, "bins": None, "context": None, "contexts": 3},
+    "gym": _OF_OUTSIDE_ENVS,
+    "pettingzoo": _OF_OUTSIDE_ENVS | {"context": None, "contexts": 3},
     "sites": {
         "time_unit": "auto",
         "trace_together": False,

@@ -3,6 +3,7 @@
 import inspect
 import math
 import os
+import warnings
 from collections.abc import Sequence
 from contextlib import closing
 from pathlib import Path
@@ -18,7 +19,8 @@ from torchmemq.core.storage.packing import unpack
 from torchmemq.qlearning.cousins import stepping
 from torchmemq.qlearning.envs.base import Environment
 from torchmemq.qlearning.envs.contexts import InContext
-from torchmemq.qlearning.envs.external.codec import Codec
+from torchmemq.qlearning.envs.external.codec import Codec, meaning_of
+from torchmemq.qlearning.envs.external.declared import contradiction
 from torchmemq.qlearning.envs.external.seat import Seat, brief
 from torchmemq.qlearning.envs.joint import JointRecord
 from torchmemq.qlearning.envs.view import EnvironmentView
@@ -113,11 +115,13 @@ def _check_bins(seat: Seat, real: EnvironmentView) -> None:
     for name, twins, reals in zip(
         ("observation", "action"), (seat.states, seat.actions), _codecs_of(real), strict=True
     ):
-        for part, both in enumerate(zip(getattr(twins, "edges", ()), getattr(reals, "edges", ()), strict=False)):
-            if len(both[0]) != len(both[1]) or not np.allclose(*both):
-                spans = [f"from {edges[0]:g} to {edges[-1]:g}" if edges else "over whole numbers" for edges in both]
+        # A problem that was given by its sizes alone does not say what its numbers stand for.
+        if len(twins.sizes) != len(reals.sizes) or (type(reals) is Codec and type(twins) is not Codec):
+            continue
+        for part, (of_twin, of_real) in enumerate(zip(meaning_of(twins), meaning_of(reals), strict=True)):
+            if of_twin != of_real:
                 raise InputError(
-                    f"Part {part} of the twin's {name} runs {spans[0]}, and the real one {spans[1]}, so their bins "
+                    f"Part {part} of the twin's {name} is {of_twin:.200}, and the real one {of_real:.200}, so their bins "
                     "differ. Give a twin with the same spaces."
                 )
 
@@ -192,7 +196,8 @@ def of_joint_steps(record: JointRecord, column: Tensor, sizes: Any, agents: slic
 def _of_gymnasium(env: Any, real: EnvironmentView, samples: int, seed: int) -> SparseModel:
     from gymnasium import wrappers
 
-    seat = Seat(env.observation_space, env.action_space, "The twin", bins=getattr(real, "bins", None))
+    cutting = {"bins": getattr(real, "bins", None), "exact_integers": getattr(real, "exact_integers", True)}
+    seat = Seat(env.observation_space, env.action_space, "The twin", **cutting)  # type: ignore[arg-type]
     sizes, parts = (seat.states.size, seat.actions.size), getattr(real, "state_parts", ())
     check_sizes("twin", sizes, real.spaces[1:3])
     if min(len(parts), len(seat.states.sizes)) > 1 and tuple(parts) != seat.states.sizes:
@@ -204,7 +209,10 @@ def _of_gymnasium(env: Any, real: EnvironmentView, samples: int, seed: int) -> S
     inner = env
     while type(inner) in (wrappers.TimeLimit, wrappers.OrderEnforcing, wrappers.PassiveEnvChecker):
         inner = inner.env
-    if isinstance(declared := getattr(inner, "P", None), dict):
+    declared = getattr(inner, "P", None)
+    if isinstance(declared, dict) and (fault := contradiction(declared, inner, seat, stepping.EPISODE_STEPS, samples)):
+        warnings.warn(f"The twin is sampled, since {fault}.", stacklevel=2)
+    elif isinstance(declared, dict):
         rows = [
             (
                 seat.states.encode(state),

@@ -56,7 +56,7 @@ def _observation_in(codec: Codec, state: int, random: np.random.Generator) -> An
         is_bounded = bool(edges) and max(-edges[digit], edges[digit + 1]) < OPEN
         fixed = centre(int(digit), edges) if edges else int(digit) + start
         values.append(random.uniform(edges[digit], edges[digit + 1]) if is_bounded else fixed)
-    return tuple(values) if len(values) > 1 else values[0]
+    return codec.shown(tuple(values) if len(values) > 1 else values[0])
 
 
 def _checked_step(returned: Any, states: Codec, call: str) -> tuple[int, float, float]:
@@ -82,7 +82,7 @@ def from_every_pair(step: Callable[..., Any], codecs: tuple[Codec, Codec], sampl
             "Give it at least as many, or give an environment to walk through."
         )
     random, rows = np.random.default_rng(seed % 2**32), []
-    choices = [actions.decode(action) for action in range(actions.size)]
+    choices = [actions.shown(actions.decode(action)) for action in range(actions.size)]
     for state in np.arange(states.size).repeat(repeats).tolist():
         observation, start = _observation_in(states, state, random), random.bit_generator.state
         for action, choice in enumerate(choices):

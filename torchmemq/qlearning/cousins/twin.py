@@ -102,6 +102,13 @@ class Twin(SparseCousin):
         """Let a team read the source, since only it knows its agents."""
         self._source = reader(self._source, self._budget)
 
+    def with_steps(self, change: Callable[[JointRecord], JointRecord]) -> "Twin":
+        """Return a copy of a team's twin, whose joint steps are changed. Any other twin stays as it is."""
+        twin = copy.copy(self)
+        twin._source = change(self._source) if isinstance(self._source, JointRecord) else self._source
+        twin.joint = None if self.joint is None else change(self.joint)
+        return twin
+
     def knows(self, state: Tensor, action: Tensor) -> Tensor:
         assert self._table is not None
         pair = state * self._table.sizes[1] + action

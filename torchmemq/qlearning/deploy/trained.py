@@ -17,6 +17,7 @@ from torchmemq.core.storage.packing import tensor_text, unpack
 from torchmemq.qlearning.envs.base import Environment, Observation, Spaces
 from torchmemq.qlearning.envs.contexts import context_of
 from torchmemq.qlearning.envs.external.codec import Codec, restored
+from torchmemq.qlearning.envs.external.layout import without_mask
 from torchmemq.qlearning.envs.joint import DEFAULT_CONTEXT, Context
 from torchmemq.qlearning.envs.view import EnvironmentView
 from torchmemq.qlearning.envs.wireless.grid import Grid
@@ -138,7 +139,7 @@ class TrainedPolicy:
     def codec(self, kind: str, agent: int) -> Codec:
         """Return how an agent's ``observation`` or ``action`` is numbered."""
         if (stored := self.tensors.get(f"{kind}_space.{agent}")) is not None:
-            return restored(stored, self.tensors.get(f"{kind}_edges.{agent}"))
+            return restored(stored, *(self.tensors.get(f"{kind}_{part}.{agent}") for part in ("edges", "layout")))
         if kind == "observation" and self.scene:
             return Codec(self.scene.feature_sizes, (0,) * len(self.scene.feature_sizes))
         return Codec((int(self.tensors["spaces"][1 if kind == "observation" else 2]),), (0,))
@@ -181,13 +182,12 @@ class TrainedPolicy:
         if isinstance(self.policy, FactoredPolicy | MaxSinrPolicy):
             raise InputError("This policy also needs to know how loudly the TXs hear each other. Use associate().")
         state = torch.tensor(
-            [[[self.codec("observation", agent).encode(seen) for agent, seen in enumerate(observations)]]]
+            [[[self.codec("observation", agent).encode(without_mask(seen)) for agent, seen in enumerate(observations)]]]
         )
         seen = self.scene.observation_of(state) if self.scene else Observation(state, torch.tensor([[coordinated]]))
-        actions = [
-            self.codec("action", agent).decode(action)
-            for agent, action in enumerate(self.policy.act(seen)[0, 0].tolist())
-        ]
+        codecs = [self.codec("action", agent) for agent in range(self.agents)]
+        numbers = self.policy.act(seen)[0, 0].tolist()
+        actions = [codec.shown(codec.decode(number)) for codec, number in zip(codecs, numbers, strict=True)]
         return actions[0] if self.agents == 1 else actions
 
     @with_usual_defaults

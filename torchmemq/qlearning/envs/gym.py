@@ -36,9 +36,8 @@ class Gym(Episodic):
 
     @classmethod
     def seats_of(cls, copy: Any, settings: Any) -> list[Seat]:
-        return [
-            Seat(copy.observation_space, copy.action_space, f"env.id={settings.id}", settings.mask_form, settings.bins)
-        ]
+        reading = settings.mask_form, settings.bins, settings.exact_integers
+        return [Seat(copy.observation_space, copy.action_space, f"env.id={settings.id}", *reading)]
 
     def reset_copy(self, copy: Any, seed: int | None) -> Outcome:
         return Outcome((self.seats[0].read(*parts_of(copy.reset(seed=seed), RESET, "reset", self.owner)),))

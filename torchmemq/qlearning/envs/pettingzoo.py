@@ -9,6 +9,7 @@ from torchmemq.core.settings.errors import InputError
 from torchmemq.core.settings.registry import imported
 from torchmemq.qlearning.envs.base import JointModel
 from torchmemq.qlearning.envs.contexts import checked_count
+from torchmemq.qlearning.envs.external.codec import meaning_of
 from torchmemq.qlearning.envs.external.episodic import Episodic, EpisodicSettings, Outcome
 from torchmemq.qlearning.envs.external.joint_model import declared_model, declares_model
 from torchmemq.qlearning.envs.external.named_context import NamedContext
@@ -93,10 +94,14 @@ class PettingZoo(Episodic):
                 f"env.id={settings.id}, agent {name}",
                 settings.mask_form,
                 settings.bins,
+                settings.exact_integers,
             )
             for name in copy.possible_agents
         ]
-        if settings.interchangeable and len({(seat.states, seat.actions) for seat in seats}) > 1:
+        if (
+            settings.interchangeable
+            and len({repr([meaning_of(seat.states), meaning_of(seat.actions)]) for seat in seats}) > 1
+        ):
             raise InputError("env.interchangeable=true: the agents' spaces differ. Set it to false.")
         return seats
 

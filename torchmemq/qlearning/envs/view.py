@@ -15,7 +15,7 @@ from torchmemq.qlearning.envs.simulators import Ranged, source_of
 KNOWN = (
     *("step_m", "gain_mw", "first_guess", "states_at"),
     *("choices", "serving_slots", "hear_neighbours", "points_m"),
-    *("radio_plan", "state_parts", "bins", "codecs", "absent_state", "may_disturb"),
+    *("radio_plan", "state_parts", "bins", "exact_integers", "codecs", "absent_state", "may_disturb"),
 )
 """The members of the protocols in ``sensing.py``, the network's plan for its leader, and how states are numbered."""
 

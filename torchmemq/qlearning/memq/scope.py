@@ -59,6 +59,8 @@ def _first_states(cousins: Sequence[Asked], samples: Samples, valid: Tensor) -> 
         if cousin.is_twin or not cousin.knows_moves:
             state, action = valid.nonzero(as_tuple=True)
             is_planned[state[cousin.knows(state, action)]] = True
+    # A twin may know nothing, as an agent without samples does. A plan needs one state even then.
+    is_planned[0] |= ~is_planned[:-1].any()
     return is_planned[:-1]
 
 

@@ -5,7 +5,9 @@ as often as the model says. A difference that is rarer than these trials can sho
 """
 
 from collections import Counter
-from typing import Any
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,17 +17,38 @@ from scipy.special import bdtr, bdtrc, chdtrc
 from torchmemq.core.settings.errors import InputError
 from torchmemq.qlearning.envs.external.comparing import any_of
 from torchmemq.qlearning.envs.external.episodic import Episodic
+from torchmemq.qlearning.envs.external.seat import RESET, STEP, Seat, number, parts_of
 from torchmemq.qlearning.tables.finite_model import FiniteModel
 
 CERTAIN_TRIALS, CHANCE_TRIALS, STARTS = 4, 30, 300
 """For an action with one outcome, for one with several, and for ``reset``."""
 AIMLESS_STEPS, MAX_STEPS, STEPS_FOR_A_PLAN = 3000, 1_000_000, 200
 FALSE_ALARM = 1e-7
+_OF_ANOTHER_FORM = "its declared model P is not of the form of Gymnasium's toy-text environments"
 Outcomes = dict[tuple[int, float], float]
 """The chance of each next state and reward. The state after the last is the end."""
 
 
+Seen = tuple[int, Any]
+"""A state, with any mask."""
+
+
+class _Copy(NamedTuple):
+    """The copy of an environment that is tried."""
+
+    seat: Seat
+    reset: Callable[[int], Any]
+    """Takes a seed, and returns what is ``Seen``."""
+    step: Callable[[int], tuple[Any, float, bool, bool]]
+    """Takes an action, and returns what is seen, the reward, whether it terminated, and whether the episode goes on."""
+    episode_steps: int
+
+
 class _MismatchError(Exception):
+    pass
+
+
+class _TooFewStepsError(_MismatchError):
     pass
 
 
@@ -35,10 +58,12 @@ def _rounded(reward: float) -> float:
 
 
 class _Trial:
-    def __init__(self, table: dict[Any, Any], start: Any, env: Episodic, copy: Any) -> None:
-        (self._seat,), self._env, self._copy = env.seats, env, copy
-        self.end, self.actions = env.spaces[1:3]
-        self.start, self.cost = np.asarray(start, float).reshape(self.end), np.zeros((self.end + 1, self.actions))
+    def __init__(self, table: dict[Any, Any], start: Any, copy: _Copy) -> None:
+        """Prepare a trial. Without the chances of the ``start``, only the moves are tried."""
+        self._seat, self._copy = copy.seat, copy
+        self.end, self.actions, self._has_start = copy.seat.states.size, copy.seat.actions.size, start is not None
+        self.start = np.asarray(start, float).reshape(self.end) if self._has_start else np.zeros(self.end)
+        self.cost = np.zeros((self.end + 1, self.actions))
         self.outcomes: list[Outcomes] = [self._declared(table, *pair) for pair in np.ndindex(self.end, self.actions)]
         self.listed = np.array([bool(outcomes) for outcomes in self.outcomes]).reshape(self.end, self.actions)
         self.mask, self._seen = self.listed.copy(), np.zeros(self.end, bool)
@@ -75,16 +100,16 @@ class _Trial:
         return state
 
     def _reset(self) -> int:
-        (seen,) = self._env.reset_copy(self._copy, self._starts.total()).seen
-        assert seen is not None
+        seen = self._copy.reset(self._starts.total())
+        if not self._has_start:
+            self.start[seen[0]] = 1
         if not self.start[seen[0]] > 0:
             raise _MismatchError(f"never starts in state {self._seat.states.decode(seen[0])}, as reset did")
         self._starts[seen[0]] += 1
         return self._arrive(*seen)
 
     def _step(self, state: int, action: int) -> int:
-        (seen,), (reward,), (terminated,), (staying,), _ = self._env.step_copy(self._copy, [action])
-        assert seen is not None
+        seen, reward, terminated, staying = self._copy.step(action)
         row, outcome = state * self.actions + action, (self.end if terminated else seen[0], _rounded(reward))
         if outcome not in self.outcomes[row]:
             led = "the end" if terminated else f"state {self._seat.states.decode(seen[0])}"
@@ -102,16 +127,16 @@ class _Trial:
                 return q
             value = q.max(-1)
 
-    def walk(self) -> None:
+    def walk(self, most_steps: int = MAX_STEPS) -> None:
         random, state, steps = np.random.default_rng(0), self._reset(), 0
-        for _ in range(STARTS):
+        for _ in range(min(STARTS, most_steps)):
             state = self._reset()
-        for steps in range(AIMLESS_STEPS):
+        for steps in range(min(AIMLESS_STEPS, most_steps)):
             state = self._step(state, any_of(self.mask[state], random))
-            state = state if (steps + 1) % self._env.settings.episode_steps else self._reset()
+            state = state if (steps + 1) % self._copy.episode_steps else self._reset()
         while (q := self._plan())[self.start > 0].any():
-            if steps > MAX_STEPS or self._lacking[q == 1].sum() > MAX_STEPS:
-                raise _MismatchError(f"has states that {MAX_STEPS:,} steps are too few to check")
+            if steps + 1 >= most_steps or self._lacking[q == 1].sum() > MAX_STEPS:
+                raise _TooFewStepsError(f"has states that {most_steps:,} steps are too few to check")
             for _ in range(STEPS_FOR_A_PLAN):
                 need = np.where(self._lacking[state] > 0, 2, q[state] % 1) * self.mask[state]
                 best = need.argmax() if need.any() else any_of(self.mask[state], random)
@@ -120,7 +145,9 @@ class _Trial:
 
     def compare_frequencies(self) -> None:
         """Test each outcome by its binomial tail, and all together by Pearson's test."""
-        groups: list[tuple[Any, Any, str]] = [(dict(enumerate(self.start)), self._starts, "the start")]
+        groups: list[tuple[Any, Any, str]] = [
+            (dict(enumerate(self.start)), self._starts, "the start")
+        ] * self._has_start
         groups += [
             (outcomes, self._counts[row], self._where(row))
             for row, outcomes in enumerate(self.outcomes)
@@ -157,10 +184,16 @@ class _Trial:
 
 def checked_model(table: dict[Any, Any], start: Any, env: Episodic, copy: Any) -> FiniteModel | str:
     """Return the model, or why it cannot be trusted. Its last state is the end."""
+
+    def step(action: int) -> tuple[Any, float, bool, bool]:
+        (seen,), (reward,), (terminated,), (staying,), _ = env.step_copy(copy, [action])
+        return seen, reward, terminated, staying
+
+    tried = _Copy(env.seats[0], lambda seed: env.reset_copy(copy, seed).seen[0], step, env.settings.episode_steps)
     try:
-        trial = _Trial(table, start, env, copy)
+        trial = _Trial(table, start, tried)
     except (TypeError, ValueError):
-        return "its declared model P is not of the form of Gymnasium's toy-text environments"
+        return _OF_ANOTHER_FORM
     try:
         trial.walk()
         trial.compare_frequencies()
@@ -170,3 +203,26 @@ def checked_model(table: dict[Any, Any], start: Any, env: Episodic, copy: Any) -
         return trial.model()
     except InputError as error:
         return f"in its declared model, {error}".rstrip(".")
+
+
+def contradiction(table: dict[Any, Any], env: Any, seat: Seat, episode_steps: int, most_steps: int) -> str:
+    """Say what a twin's steps show against its model, within so many of them. That is empty if they show nothing."""
+
+    def reset(seed: int) -> Seen:
+        return seat.read(*parts_of(env.reset(seed=seed), RESET, "reset", "The twin"))
+
+    def step(action: int) -> tuple[Seen, float, bool, bool]:
+        observation, reward, ends, cut, info = parts_of(env.step(seat.action(action)), STEP, "step", "The twin")
+        return seat.read(observation, info), number(reward, "the reward", "The twin"), bool(ends), not (ends or cut)
+
+    try:
+        trial = _Trial(table, None, _Copy(seat, reset, step, episode_steps))
+    except (TypeError, ValueError):
+        return _OF_ANOTHER_FORM
+    try:
+        with suppress(_TooFewStepsError):
+            trial.walk(min(most_steps, MAX_STEPS))
+        trial.compare_frequencies()
+    except _MismatchError as mismatch:
+        return f"its declared model P {mismatch}"
+    return ""

@@ -15,8 +15,7 @@ from torchmemq.core.compute.batch import Batch
 from torchmemq.core.settings.base import Named
 from torchmemq.core.settings.errors import InputError
 from torchmemq.qlearning.envs.base import Environment, Observation, Spaces, Transition
-from torchmemq.qlearning.envs.external.bins import about_open_ends
-from torchmemq.qlearning.envs.external.codec import BinnedCodec, common_parts, stored
+from torchmemq.qlearning.envs.external.codec import common_parts, edges_in, stored
 from torchmemq.qlearning.envs.external.comparing import check_copies
 from torchmemq.qlearning.envs.external.seat import Seat, allows_any, brief, fingerprint
 
@@ -30,6 +29,7 @@ class EpisodicSettings(Named):
     seed_every: int = Field(250, ge=1, le=10**4)
     mask_form: Literal["auto", "joint", "by_dimension"] = "auto"
     bins: int | list[int | list[float]] | None = None
+    exact_integers: bool = True
 
 
 class Outcome(NamedTuple):
@@ -102,11 +102,13 @@ class Episodic(Environment):
 
     @classmethod
     def announce(cls, settings: Any) -> str:
-        codecs = [codec for seat in cls._seats(settings) for codec in (seat.states, seat.actions)]
-        if not (cut := [codec for codec in codecs if isinstance(codec, BinnedCodec)]):
-            return "" if settings.bins is None else "env.bins has no effect: none of the spaces is a Box."
-        warning = "" if isinstance(settings.bins, list) else about_open_ends(cut[0].edges, "env.bins")
-        return f"A Box is cut into {' × '.join(map(str, cut[0].sizes))} bins. {warning}".strip()
+        seats = cls._seats(settings)
+        for seat in seats:
+            if cut := [codec for codec in (seat.states, seat.actions) if any(edges_in(codec))]:
+                warning = seat.about_cuts(settings.bins, "env.bins")
+                return f"A Box is cut into {' × '.join(map(str, cut[0].sizes))} bins. {warning}".strip()
+        is_unused = settings.bins is not None and not any(seat.has_box for seat in seats)
+        return "env.bins has no effect: none of the spaces is a Box." * is_unused
 
     @classmethod
     def describe(cls, settings: Any) -> Spaces:
@@ -126,6 +128,7 @@ class Episodic(Environment):
         self._copies = [self.new_copy() for _ in range(batch.runs * batch.streams)]
         self.seats = self.seats_of(self._copies[0], settings)
         self.bins, self.absent_state = getattr(settings, "bins", None), states - 1 if agents > 1 else -1
+        self.exact_integers = getattr(settings, "exact_integers", True)
         self.codecs = (self.seats[0].states, self.seats[0].actions) if agents == 1 else None
         self.state_parts = common_parts([seat.states for seat in self.seats])
         # A user's subclass, which is named as module:Class, may count on a seed in each reset.

@@ -39,6 +39,9 @@ class NamedContext:
         self._elements = [tuple(map(_elements, codecs)) for codecs in spaces.values()]
         self._takes_batches, self._compared = True, 0
 
+    def for_spaces(self, spaces: Mapping[Any, tuple[Codec, Codec]]) -> "NamedContext":
+        return NamedContext(self._function, self._name, self._limit, spaces)
+
     def __call__(self, state: Tensor, action: Tensor) -> Tensor:
         states, actions = (part.reshape(-1, state.shape[-1]).cpu().numpy() for part in (state, action))
         contexts, is_there = np.zeros(states.shape, np.int64), states >= 0

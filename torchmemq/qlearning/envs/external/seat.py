@@ -9,21 +9,30 @@ import numpy as np
 from numpy.typing import NDArray
 
 from torchmemq.core.settings.errors import InputError
-from torchmemq.qlearning.envs.external.bins import Bins
-from torchmemq.qlearning.envs.external.codec import Codec, element_of
+from torchmemq.qlearning.envs.external.bins import Bins, Range, about_cuts
+from torchmemq.qlearning.envs.external.codec import Codec, codec_of, edges_in, element_in, joint_flags
+from torchmemq.qlearning.envs.external.layout import MASK, layout_of, without_mask
 
 
 class Seat:
-    """One agent's spaces. An observation may be a dict of ``observation`` and ``action_mask``."""
+    """One agent's spaces. An observation that is a dict may hold an ``action_mask``."""
 
     def __init__(
-        self, observation_space: Any, action_space: Any, owner: str, mask_form: str = "auto", bins: Bins = None
+        self,
+        observation_space: Any,
+        action_space: Any,
+        owner: str,
+        mask_form: str = "auto",
+        bins: Bins = None,
+        exact_integers: bool = True,
     ) -> None:
-        self._masked = set(getattr(observation_space, "keys", list)()) == {"observation", "action_mask"}
-        seen = observation_space["observation"] if self._masked else observation_space
-        self.states = Codec.of(seen, f"{owner}: the observation", bins)
-        self.actions = Codec.of(action_space, f"{owner}: the action", bins if isinstance(bins, int) else None)
-        element = functools.cache(functools.partial(element_of, action_space, self.actions))
+        of_observation, of_action = f"{owner}: the observation", f"{owner}: the action"
+        seen, taken = layout_of(observation_space, of_observation), layout_of(action_space, of_action)
+        self._masked, self._parts = seen.has_mask, (seen.parts, taken.parts)
+        self.states = codec_of(seen, of_observation, bins, exact_integers)
+        self.actions = codec_of(taken, of_action, bins if isinstance(bins, int) else None, exact_integers)
+        self.has_box = any(isinstance(part, Range) for part in (*seen.parts, *taken.parts))
+        element = functools.cache(functools.partial(element_in, taken, self.actions))
         # An environment may change an array that it is given.
         self.action: Callable[[int], Any] = (
             element if type(element(0)) is int else lambda number: copy.deepcopy(element(number))
@@ -33,13 +42,18 @@ class Seat:
         )
         self._owner, self._mask_form, self._bits = owner, mask_form, type(action_space).__name__ == "MultiBinary"
 
+    def about_cuts(self, bins: Bins, setting: str) -> str:
+        """Return any warning of how the observation was cut, or else the action."""
+        both = zip(self._parts, (self.states, self.actions), strict=True)
+        return next(filter(None, (about_cuts(parts, edges_in(codec), bins, setting) for parts, codec in both)), "")
+
     def read(self, observation: Any, info: Any) -> tuple[int, Any]:
         """Return the state, and the mask as it was given, if there is one."""
         if type(observation) is int and type(info) is dict and 0 <= observation < self._counted:
             return observation, info.get("action_mask")
         try:
             if self._masked:
-                return self.states.encode(observation["observation"]), observation["action_mask"]
+                return self.states.encode(without_mask(observation)), observation[MASK]
             return self.states.encode(observation), info.get("action_mask") if isinstance(info, dict) else None
         except (InputError, TypeError, KeyError, IndexError) as error:
             cause = error if isinstance(error, InputError) else "It is no element of the observation space."
@@ -60,8 +74,7 @@ class Seat:
             if len(flags) == self.actions.size and not (nested and len(flags) == sum(sizes)):
                 readings["joint"] = flags != 0
             if len(flags) == sum(sizes):
-                parts = np.split(flags != 0, np.cumsum(sizes)[:-1])
-                readings["by_dimension"] = functools.reduce(np.multiply.outer, parts).ravel()
+                readings["by_dimension"] = joint_flags(flags, sizes)
         found = [readings[self._mask_form]] if self._mask_form in readings else list(readings.values())
         if found and not np.array_equal(found[0], found[-1]):
             raise InputError(
