@@ -1,7 +1,8 @@
 """A device for machines that have none. Its tensors are the CPU's, with a mark that follows them through torch.
 
 It refuses what a GPU would: a mix of devices, and NumPy's view of its memory. Like Apple's, it has no float64 and no
-compressed sparse tensors. It notes each *wait*, where Python needs a result from it, and each copy to or from it.
+compressed sparse tensors, and scatters no extremes of int64. Like CUDA in deterministic mode, it has no weighted
+``bincount``. It notes each *wait*, where Python needs a result from it, and each copy to or from it.
 """
 
 import sys
@@ -147,6 +148,10 @@ class PretendDevice(TorchFunctionMode):
         is_in_place = (name.endswith("_") and not name.endswith("__")) or name.startswith("__i")
         if any(own.dim() and not _is_marked(own) for own in given) or (is_in_place and not _is_marked(given[0])):
             raise DeviceFault(f"{name} mixes the CPU and the device")
+        if name.startswith("scatter_reduce") and args[0].dtype == torch.int64 and args[4] in ("amin", "amax"):
+            raise DeviceFault(f"{name} compares int64 on the device, at {_caller()}")
+        if name == "bincount" and len(given) > 1:
+            raise DeviceFault(f"bincount has weights on the device, at {_caller()}")
         repeats = args[min(1, len(args) - 1)] if name == "repeat_interleave" else None
         has_open_length = isinstance(repeats, Tensor) and kwargs.get("output_size") is None
         is_search = name == "where" and len(args) + len(kwargs) == 1

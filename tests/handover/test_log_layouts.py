@@ -24,6 +24,8 @@ from tool_logs import (
     write_rows,
 )
 
+from torchmemq import InputError
+
 EXPECTED = expected_steps()
 UNAVAILABLE = 2**31 - 1
 
@@ -46,6 +48,13 @@ TOOLS = {
         ("Physical cell identity (NR serving)", "RSRP (NR serving)"),
         ("Physical cell identity (NR detected) - {}", "RSRP (NR detected) - {}"),
         lambda scan: {"Date": clock(scan, "%Y-%m-%d"), "Time": clock(scan, "%H:%M:%S.000")},
+    ),
+    "neighbours of the PCell, with the RSRP of their beams": by_rank(
+        ("5G KPI PCell RF Serving PCI", "5G KPI PCell RF Serving SS-RSRP [dBm]"),
+        (
+            "Measurement PCell Neighbor Cell Top Set(Cell Level) Top {} PCI",
+            "Measurement PCell Neighbor Cell Top Set(Cell Level) Top {} Filtered Tx BRSRP [dBm]",
+        ),
     ),
     "identities with ranks in brackets": by_rank(
         ("Serving Cell Identity", "Serving Cell RSRP (dBm)", "Serving Cell DL EARFCN"),
@@ -141,6 +150,30 @@ def test_ranks_without_a_serving_cell_are_not_taken_for_cells(tmp_path):
 )
 def test_the_setting_for_columns_describes_each_layout(tmp_path, layout, columns):
     assert steps_of(write_drives(tmp_path, layout), columns=columns) == EXPECTED
+
+
+@pytest.mark.parametrize(
+    ("given", "advice"),
+    [
+        (None, "as env.columns={rsrp:rsrp_serving,neighbour_rsrp:rsrp_neighbor}."),
+        ({"rsrp": "rsrp_serving"}, "by adding neighbour_rsrp:rsrp_neighbor to env.columns."),
+    ],
+)
+def test_the_advice_on_two_columns_for_one_role_works_when_it_is_followed(tmp_path, given, advice):
+    def rows(scan):
+        (serving, level), (neighbour, its_level), *_ = scan.cells
+        row = {"serving_cell_id": serving, "rsrp_serving": level, "best_neighbor_cell_id": neighbour}
+        row |= {"rsrp_neighbor": its_level, "rsrp_diff": its_level - level}
+        return [where(scan) | row | {"l3_rsrp_serving": level - 1, "l3_rsrp_neighbor": its_level + 1}]
+
+    folder = write_drives(tmp_path, rows)
+    with pytest.raises(InputError) as refusal:
+        steps_of(folder, columns=given)
+    assert str(refusal.value).endswith(advice)
+    found = steps_of(folder, columns={"rsrp": "rsrp_serving", "neighbour_rsrp": "rsrp_neighbor"})
+    for (_, cells, serving), (_, all_cells, expected) in zip(found, EXPECTED, strict=True):
+        assert (serving, cells[serving]) == (expected, all_cells[expected])
+        assert len(cells.items() & all_cells.items()) >= 2
 
 
 def words(*choices):

@@ -1,5 +1,6 @@
 """The modules in the loops of TorchRL, Gymnasium and PettingZoo."""
 
+import copy
 import warnings
 
 import gymnasium
@@ -62,7 +63,8 @@ class Echo(gymnasium.Env):
 
     def reset(self, *, seed=None, options=None):
         self.seen = self.observation_space.sample()
-        return self.seen, {}
+        # TorchRL writes its encoding into a dict that it is given.
+        return copy.deepcopy(self.seen), {}
 
     def step(self, action):
         reward = float(np.array_equal(flatten(self.action_space, action), flatten(self.observation_space, self.seen)))

@@ -275,7 +275,7 @@ def test_chunks_resuming_and_blocks_change_nothing(algo, env, no_yardsticks, mon
 @pytest.mark.parametrize(
     ("algo", "cousins", "words"),
     [
-        ("memq", {"orders": [3]}, "cousins.orders got no weight"),
+        ("memq", {"orders": [3]}, "cousins.orders gets no weight"),
         ("memq", {"backup": "sampled"}, "cousins.backup had no effect"),
         ("memq", {"weighting": "distance"}, "cousins=lasting keeps it"),
         ("central_memq", {}, "cousins.weighting=evidence had no effect"),

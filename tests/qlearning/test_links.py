@@ -65,3 +65,13 @@ def test_on_one_channel_the_leader_leaves_each_tx_to_its_table(no_yardsticks):
     ours, exact = (train(small(env=env, learning=own)).metrics for own in ({}, learning))
     assert ours["joint_hit_rate"]["mean"] == 0
     assert ours["aqd"]["mean"] == pytest.approx(exact["aqd"]["mean"], rel=0.2)
+
+
+@pytest.mark.parametrize(("loss", "share"), [(1.0, 0), (0.5, 0.5)])
+def test_only_the_orders_that_arrive_are_counted(loss, share, no_yardsticks):
+    result = train(
+        small("mixed_memq", {"name": "game"}, estimator={"name": "reported"}, messages={"loss": loss}, runs=1)
+    )
+    # In a game of one step, an agent gets an order only if its report has arrived too.
+    assert result.metrics["joint_hit_rate"]["mean"] == pytest.approx(share**2, abs=0.15 * share)
+    assert any("of the agents got an order" in remark for remark in result.remarks())

@@ -176,3 +176,13 @@ LOOP = {"state": [0, 0], "action": [0, 1], "next_state": [0, 0], "probability": 
 def test_the_python_interface_checks_what_the_command_does(change, gamma, message):
     with pytest.raises(InputError, match=message):
         solve(torchmemq.FiniteModel.build(**LOOP | change), gamma)
+
+
+def test_each_array_that_is_not_read_gets_a_remark(tmp_path, caplog):
+    make_env(small("iq", saved(tmp_path, FOREST | {"gamma": 0.5, "initial_state_vec": [1, 0, 0], "Mask": FOREST["R"]})))
+    remarks = [record.getMessage().partition("its array ")[2] for record in caplog.records]
+    assert remarks[:2] == [
+        "gamma is not read. Give the discount as the setting gamma.",
+        "initial_state_vec is not read. If it holds the chances of the first state, name it start.",
+    ]
+    assert remarks[2].startswith("Mask is not read. Did you mean mask")

@@ -71,13 +71,51 @@ def test_wrong_labels_are_refused(sweep, tmp_path, labels, message):
 
 @given(st.text())
 def test_escaped_text_has_no_sign_that_latex_would_act_on(text):
-    left = re.sub(r"\$\\[A-Za-z]+\$|\$-\$|\\text[a-z]+\{(\\char34)?\}|\\[&%$#_{}]|\{[\[*`]?\}", "", latex.escaped(text))
-    assert not set(left) & set("\\&%$#_{}~^\n[")
+    escaped = latex.escaped(text)
+    commands = (
+        r"\$\\[A-Za-z]+\$|\$-\$|\\texttt\{\\char34\}|\\text[a-z]+|\\[`'^~=u.\"rHvc]\{[A-Za-z]\}|\\[&%$#_{}]|\{\[\}"
+    )
+    left = re.sub(commands, "", escaped)
+    assert not set(left) & set("\\&%$#_~^\n[")
+    assert left.count("{") == left.count("}")
+    assert all(sign.isascii() or sign in latex._AS_THEY_ARE for sign in escaped)
+
+
+def test_signs_that_pdftex_lacks_are_set_as_mathematics_or_named():
+    expected = r"$\epsilon$\textsubscript{0}$\ne$$\surd$$\infty$ $\phi$ \'{e} {[}U+4E2D]"
+    assert latex.escaped("ϵ₀≠√∞ ϕ é 中") == expected
 
 
 def test_the_samples_needed_are_those_from_which_the_regret_stays_low():
     group = [Experiment({}, rows_of(*regrets)) for regrets in ((1, 0.05, 0.2, 0.1, 0), (1, 0.5, 0.4, 0.3, 0.2), (0,))]
     assert samples_needed(group, 0.1)[1:] == ["80", "> 160", "–"]
+
+
+def test_the_default_goal_is_a_tenth_of_random_choices_regret_and_a_first_evaluation_is_a_bound():
+    group = [Experiment({}, rows_of(0.15, *regrets)) for regrets in ((0.01, 0.01), (0.05, 0.01))]
+    group.append(Experiment({"algo.name": "random"}, rows_of(0.14)))
+    assert samples_needed(group, None) == ["Samples to\nregret 1%", "≤ 20", "40", "–"]
+
+
+def test_sizes_are_the_columns_of_one_table_and_regret_is_in_percent_as_on_the_console(tmp_path, no_yardsticks):
+    regrets = []
+    for states in (5, 6):
+        config = small("iq", {"name": "mdp", "states": states}, runs=1, trainer={"report": False, "steps": 2})
+        regrets.append(torchmemq.run(config, tmp_path / str(states)).metrics)
+    compare([tmp_path], tmp_path, measure="regret")
+    table = (tmp_path / "comparison.tex").read_text()
+    assert table.count(r"\begin{table}") == 1
+    assert r"Regret, \% & mdp env.states=5 & mdp env.states=6" in table
+    assert "iq & {:.3g} & {:.3g}".format(*(100 * metrics["regret"]["mean"] for metrics in regrets)) in table
+
+
+def test_the_cousins_share_is_drawn_beside_that_of_the_real_samples():
+    rows = [row | {"move_weight_structure": 1.0, "cousin_weight": 0.02} for row in rows_of(1, 1, 1)]
+    of_model = figures.cousin_weights(rows).axes[0]
+    assert {line.get_label(): line.get_ydata()[-1] for line in of_model.lines} == {
+        "all cousins": 0.02,
+        "real samples": 0.98,
+    }
 
 
 def test_curves_differ_in_grey_those_that_coincide_are_named_and_log_axes_have_plain_ticks():
@@ -90,7 +128,7 @@ def test_curves_differ_in_grey_those_that_coincide_are_named_and_log_axes_have_p
     assert panel.get_title("left").strip() == "_a and b coincide"
     assert len(figure.legends[0].texts) == 3
     assert [label.get_text() for label in panel.get_xticklabels()] == ["30", "100", "300", "1k", "3k"]
-    assert [label.get_text() for label in panel.get_yticklabels()] == ["0.03", "0.1", "0.3", "1"]
+    assert [label.get_text() for label in panel.get_yticklabels()] == ["3", "10", "30", "100"]
 
 
 @given(st.lists(st.tuples(st.floats(0, 1), st.floats(0.01, 100)), min_size=2, max_size=4))

@@ -10,6 +10,7 @@ from gymnasium import spaces
 from helpers import TINY, outcome, small
 
 from torchmemq import MEMQ, InputError, configure, train
+from torchmemq.cli.job import print_parts
 from torchmemq.core.compute.resources import free_bytes
 from torchmemq.core.settings.base import merged
 from torchmemq.core.settings.registry import imported
@@ -113,3 +114,8 @@ def test_with_one_station_the_optimum_takes_no_value_iteration(monkeypatch):
     cost, q = (handover.DynamicProgramme(scene, gamma)._after[0, ..., 0] for gamma in (0.0, 0.9))
     walk = handover.walk_matrix(scene.grid)
     torch.testing.assert_close(q, cost + 0.9 * walk @ q @ walk.T)
+
+
+def test_orders_that_will_get_no_weight_are_named_before_the_training(capsys):
+    print_parts(configure("memq", {"name": "harvesting"}, cousins={"orders": [3]}))
+    assert "cousins.orders gets no weight" in capsys.readouterr().out

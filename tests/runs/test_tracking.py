@@ -144,3 +144,10 @@ def test_inputs_that_a_user_stages_through_wandb_launch_still_reach_the_run(tmp_
     monkeypatch.setattr(StagedLaunchInputs, "apply", lambda staged, run: runs.append(run))
     torchmemq.run(tiny(), tmp_path)
     assert len(runs) == 1
+
+
+def test_a_finite_mdp_has_a_saving_too():
+    result = torchmemq.train(small("iq", {"name": "harvesting", "queue": 2, "battery": 3, "channel": 2}, runs=1))
+    standing, (of_rule,) = dashboard.standing_of(result), result.rules()["threshold"]
+    assert (standing["best_rule"], standing["saving_of"]) == ("threshold", "regret")
+    assert standing["saving"] == pytest.approx(1 - result.rows[-1]["regret"] / of_rule["regret"])

@@ -28,10 +28,12 @@ if TYPE_CHECKING:
 
 
 def print_parts(config: "Config") -> None:
+    from torchmemq.runs.cousin_verdict import about_orders
     from torchmemq.runs.interfaces import parts_of
 
     if parts := parts_of(config):
-        say(*parts, "", sep="\n")
+        remarks = about_orders(config.cousins.orders) if config.cousins.weighting == "evidence" else []
+        say(*parts, *remarks, "", sep="\n")
 
 
 def print_result(result: "Result", overrides: Sequence[str], folder: Path) -> None:

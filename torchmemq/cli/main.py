@@ -177,7 +177,11 @@ def _parser() -> argparse.ArgumentParser:
     report.add_argument(
         "--order", nargs="+", metavar="SERIES", help="those to show first (default: as the labels come)"
     )
-    report.add_argument("--target", type=_regret, default=0.1, help="give the samples to this regret (default: 0.1)")
+    report.add_argument(
+        "--target",
+        type=_regret,
+        help="give the samples to this regret, as a fraction (default: a tenth of random choice's)",
+    )
     report.set_defaults(command=_report)
 
     tune = commands.add_parser("tune", help="find each algorithm's best settings for a problem, on a seed of its own")

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from tqdm import tqdm
 
-from torchmemq.runs.rows import Row, shown, summarise
+from torchmemq.runs.rows import Row, is_in_percent, scale_of, shown, summarise
 
 _WATCHED = ("agent_ape", "regret", "aqd")
 
@@ -25,7 +25,11 @@ class ProgressBar:
     def show(self, rows: list[Row]) -> None:
         if not self._bar.disable:
             self._bar.set_postfix(
-                {name: shown(summarise(rows, name)["mean"]) for name in _WATCHED if rows[0].get(name)}
+                {
+                    name: shown(summarise(rows, name)["mean"] * scale_of(name)) + "%" * is_in_percent(name)
+                    for name in _WATCHED
+                    if rows[0].get(name)
+                }
             )
 
     def close(self) -> None:

@@ -141,12 +141,14 @@ def _by_evidence(settings: Mapping[str, Any], last: list[Row]) -> list[str]:
     return said
 
 
+def about_orders(orders: Any) -> list[str]:
+    """Return the remark on any of the paper's cousins under weights by evidence. It is known before any training."""
+    remark = "cousins.orders gets no weight: the paper's cousins predict no held-out pair. cousins=lasting keeps it."
+    return [remark] if orders else []
+
+
 def _unused_by_evidence(settings: Mapping[str, Any], last: list[Row]) -> list[str]:
-    said, usual = [], CousinSettings()
-    if settings["cousins.orders"]:
-        said.append(
-            "cousins.orders got no weight: the paper's cousins predict no held-out pair. cousins=lasting keeps it."
-        )
+    said, usual = about_orders(settings["cousins.orders"]), CousinSettings()
     # A network's leader has coarse cousins under any weights.
     discount = settings["gamma"] if settings["learning.gamma"] is None else settings["learning.gamma"]
     has_squares = discount > 0 or "smooth" not in settings["cousins.models"]

@@ -66,7 +66,8 @@ def levels_of(result: Result) -> dict[str, float]:
 def standing_of(result: Result) -> dict[str, Any]:
     """The paired ``saving`` against the best rule, and ``saving/RULE`` against each."""
     last, rules = last_rows(result.rows), result.rules()
-    measure = judged_by(last)
+    # A finite MDP has no cost of a step. Its regret is a share of the optimum's value, whatever the sign of that.
+    measure = judged_by(last) if last[0].get(judged_by(last)) is not None else "regret"
     standing: dict[str, Any] = {"optimum_is_a_bound": any(row["rule"] == BOUND for row in result.yardsticks)}
     for place, (rule, rows) in enumerate(rules.items()):
         saved = saving(last, rows, measure)

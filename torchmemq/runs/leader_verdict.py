@@ -44,7 +44,9 @@ def _of_the_table(
     if not asked and not is_central:
         return [f"The leader was never asked, as no state was coordinated. {_how_to_ask(settings)}"]
     said = []
-    if hits < NEGLIGIBLE and not is_central:
+    if settings["messages.loss"] and not is_central:
+        said.append(f"{asked:.0%} of the states were coordinated, and in those {hits:.0%} of the agents got an order.")
+    elif hits < NEGLIGIBLE and not is_central:
         estimated = bool(summarise(last, "position_error")["mean"])
         said.append(
             f"The joint table{' and the estimator' * estimated} had no effect: {hits:.1%} of the coordinated states had a "

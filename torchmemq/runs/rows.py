@@ -2,6 +2,7 @@
 
 import math
 from collections import defaultdict
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,20 +20,20 @@ SHARES += ("context_misfit", "deadlock_share", "same_action_context", *UPDATES)
 GAINS = ("reward", "episode_reward", "rate_mean", "rate_geometric_mean", "rate_p5")
 """The measures of which more is better."""
 LABELS = {
-    "ape": "APE (share of states)",
-    "agent_ape": "APE for each agent",
+    "ape": "APE, % of states",
+    "agent_ape": "APE for each agent, %",
     "aqd": "AQD (cost²)",
-    "regret": "Regret (cost over optimum − 1)",
+    "regret": "Regret, % above the optimum",
     "relative_regret": "Regret, as a share of random choice's",
-    "online_regret": "Regret on estimated states",
-    "true_state_regret": "Regret if the leader knew the true states",
+    "online_regret": "Regret on estimated states, %",
+    "true_state_regret": "Regret if the leader knew the true states, %",
     "reward": "Reward",
     "episode_reward": "Reward of an episode",
     "episode_cost": "Cost of an episode",
     "start_value": "Value at the start",
     "cost": "Cost of a step",
     "coordinated_share": "Share of coordinated states",
-    "joint_hit_rate": "Coordinated states with an order",
+    "joint_hit_rate": "Orders in coordinated states",
     "messages_per_step": "Messages per step",
 }
 
@@ -74,9 +75,23 @@ class Curve(NamedTuple):
     high: list[float]
 
 
-def is_in_percent(headline: str) -> bool:
-    """Whether this one of the ``HEADLINES`` is shown as a percentage."""
-    return HEADLINES[headline].endswith("%")
+def is_in_percent(name: str) -> bool:
+    """Say whether people are shown this measure as a percentage. Files for programs, and W&B, hold the fraction."""
+    return HEADLINES.get(name, "").endswith("%") or name in ("online_regret", "true_state_regret")
+
+
+def scale_of(name: str) -> int:
+    return 100 if is_in_percent(name) else 1
+
+
+def with_unit(name: str, words: str) -> str:
+    return words + ", %" * is_in_percent(name)
+
+
+def as_shown(entry: Mapping[str, Any], name: str) -> dict[str, Any]:
+    """Return what ``summarise`` gave in the unit that people are shown."""
+    scale, mean, interval = scale_of(name), entry["mean"], entry["ci95"]
+    return {"mean": mean and mean * scale, "ci95": interval and [end * scale for end in interval]}
 
 
 def unit_of(row: Row) -> tuple[Any, ...]:
@@ -199,8 +214,8 @@ def ranked_rules(yardsticks: list[Row]) -> dict[str, list[Row]]:
     }
 
     def mean_cost(name: str) -> float:
-        cost, reward = (summarise(rules[name], measure)["mean"] for measure in ("cost", "reward"))
-        return float(cost or -(reward or 0))
+        cost, reward, regret = (summarise(rules[name], measure)["mean"] for measure in ("cost", "reward", "regret"))
+        return float(cost or -(reward or 0) or regret or 0)
 
     order = sorted(rules, key=lambda name: (name == "random", mean_cost(name), name))
     return {name: rules[name] for name in order}
@@ -248,6 +263,11 @@ def curve(rows: list[Row], name: str, along: str = "samples") -> Curve:
     return result
 
 
+def shown_curve(rows: list[Row], name: str) -> Curve:
+    x, *values = curve(rows, name)
+    return Curve(x, *([scale_of(name) * value for value in column] for column in values))
+
+
 def shown(value: float | None) -> str:
     """A number to about three digits."""
     if value is None:
@@ -263,9 +283,9 @@ def metrics_table(metrics: dict[str, dict[str, Any]]) -> list[list[str]]:
     """Final measures as text, with a header."""
     return [["measure", "mean", "95% interval", "note"]] + [
         [
-            name,
-            shown(entry["mean"]),
-            shown_interval(entry["ci95"]),
+            with_unit(name, name),
+            shown(as_shown(entry, name)["mean"]),
+            shown_interval(as_shown(entry, name)["ci95"]),
             entry.get("reason") or _KINDS.get(entry.get("kind", ""), ""),
         ]
         for name, entry in metrics.items()

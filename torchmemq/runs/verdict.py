@@ -15,13 +15,14 @@ from torchmemq.runs.rows import (
     LEADERLESS,
     OPTIMUM,
     Row,
+    as_shown,
     by_rule,
-    is_in_percent,
     judged_by,
     last_rows,
     rivals,
     saving,
     shown,
+    shown_interval,
     summarise,
 )
 
@@ -29,11 +30,8 @@ PARTS = ("cousins.models", "cousins.weighting", "learning.joint_table", "estimat
 
 
 def _cell(rows: list[Row], name: str, *, interval: bool = False) -> str:
-    entry, scale = summarise(rows, name), 100 if is_in_percent(name) else 1
-    if entry["mean"] is None:
-        return "–"
-    ends = " [{}, {}]".format(*(shown(end * scale) for end in entry["ci95"])) if interval and entry["ci95"] else ""
-    return shown(entry["mean"] * scale) + ends
+    entry = as_shown(summarise(rows, name), name)
+    return shown(entry["mean"]) + (f" {shown_interval(entry['ci95'])}" if interval and entry["ci95"] else "")
 
 
 def headline_table(algo: str, rows: list[Row], yardsticks: list[Row]) -> list[list[str]]:

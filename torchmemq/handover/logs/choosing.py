@@ -75,8 +75,8 @@ class _Chooser:
     def time(self) -> Field:
         return (self.of("time") or self.of("date"))[0]
 
-    def only(self, fields: list[Field], role: str) -> Field:
-        """The best, unless another is as good and says something else."""
+    def rival_of(self, fields: list[Field], role: str) -> Field | None:
+        """Return a field that is as good as the best, and says something else."""
         best, *others = self.filled(fields)
         for other in others:
             is_as_good = other.meaning == best.meaning
@@ -84,11 +84,26 @@ class _Chooser:
             if is_repeated and abs(self.median(other) - self.median(best)) <= _SAME_LEVEL_DB:
                 continue
             if is_as_good and not self.columns[other.place].array.equals(self.columns[best.place].array):
-                raise InputError(
-                    f"{self.path}: both {best.heading} and {other.heading} may be the {role}. "
-                    f"Choose one, as env.columns={{{role}:'{best.heading}'}}."
-                )
-        return best
+                return other
+        return None
+
+    def only(self, candidates: list[list[Field]], role: str) -> list[Field]:
+        """Return the best of each list. If any has a rival, the advice settles them all at once."""
+        best = [self.filled(fields)[0] for fields in candidates]
+        in_doubt = {
+            field: rival
+            for field, fields in zip(best, candidates, strict=True)
+            if (rival := self.rival_of(fields, role))
+        }
+        if not in_doubt:
+            return best
+        field, rival = next(iter(in_doubt.items()))
+        chosen = ",".join(f"{_role_of(one, role)}:{_quoted(one.heading)}" for one in in_doubt)
+        has_given = any(one.given_as for one in self.fields)
+        advice = f"by adding {chosen} to env.columns" if has_given else f"as env.columns={{{chosen}}}"
+        raise InputError(
+            f"{self.path}: both {field.heading} and {rival.heading} may be the {role}. Choose one, {advice}."
+        )
 
     def partners(self, level: Field, *quantities: str) -> list[Field]:
         """The columns that speak of the same cell as the level. Those that name the same side come alone, if any do."""
@@ -130,7 +145,7 @@ class _Chooser:
         ids = [field for field in ids if not self.is_a_flag(field)] or ids
         meeting = self.meeting(self.filled(ids))
         local = [field for field in meeting if field.quantity != "cell"]
-        cell = ids[0] if ids[0].given_as else self.only(local or meeting, "cell")
+        cell = ids[0] if ids[0].given_as else self.only([local or meeting], "cell")[0]
         if "bsic" in words_of(cell.heading) and not cell.given_as and (channel := self.carrier(level)):
             return Group(level, cell, technology="GSM", channel=channel)
         others = [field for field in self.filled(ids) if field.quantity == "cell" and local and not cell.given_as]
@@ -154,7 +169,14 @@ class _Chooser:
         for level in self.of("level"):
             if self.partners(level, *_IDS):
                 by_cell.setdefault(level.meaning[2:], []).append(level)
-        levels = [self.only(rivals, "rsrp") for rivals in by_cell.values()]
+        if any(of_cell[0].given_as and place[:2] == ("", "") for place, of_cell in by_cell.items()):
+            # A level that is given without a side stands in for those whose headings name the serving cell.
+            by_cell = {
+                place: of_cell
+                for place, of_cell in by_cell.items()
+                if place[:2] != (SERVING, "") or of_cell[0].given_as
+            }
+        levels = self.only(list(by_cell.values()), "rsrp")
         if any(level.given_as and not level.meaning.side for level in levels):
             levels = [level for level in levels if level.given_as or level.meaning.rank]
         groups = [self.group(level, self.partners(level, *_IDS)) for level in levels]
@@ -236,6 +258,16 @@ class _Chooser:
         columns = [self.columns[level.place].plain_numbers(optional=True) for level in levels] if in_turn else []
         numbers = [column for column in columns if column is not None]
         return len(numbers) > 1 and not levels[0].given_as and not (np.diff(numbers, axis=0) > 0).any()
+
+
+def _role_of(field: Field, role: str) -> str:
+    """Return the key of ``env.columns`` that gives a column the side and the rank that its heading has."""
+    side, rank = field.meaning.side, field.meaning.rank
+    return "_".join(filter(None, ["" if side == SERVING else side, rank.replace(".", "_"), role]))
+
+
+def _quoted(heading: str) -> str:
+    return heading if re.fullmatch(r"[A-Za-z_]\w*", heading, re.ASCII) else f"'{heading}'"
 
 
 def _with_technologies(groups: list[Group]) -> list[Group]:

@@ -111,6 +111,10 @@ def words_of(heading: str) -> list[str]:
     text = unicodedata.normalize("NFKC", heading[:200])
     text = re.sub(r"(?<!\d)([2-5])[gG](?![a-zH])", lambda found: f" {_GENERATIONS[found[1]]} ", text)
     text = re.sub(r"(?i)e-utran?|wi-fi", lambda found: found[0].replace("-", ""), text)
+    # A beam's RSRP is received, although it is named after the beam that was transmitted.
+    text = re.sub(r"(?i)(?:tx[\W_]*)?(?<![a-z])brsrp", " rsrp ", text)
+    # In brackets, these say whether a list is of cells or of beams.
+    text = re.sub(r"(?i)\((?:cell|beam)[\W_]*level\)", " ", text)
     text = re.sub(r"(?i)(?<![a-z])l[13](?!\d)", " ", text)
     words: list[str] = []
     for token in re.findall(r"[^\W\d_]+|\d+", text):
@@ -187,8 +191,9 @@ def meaning_of(heading: str) -> Meaning:
     unknown_words = len(words - _VOCABULARY)
     if found := _of_a_row(words, key_of(heading)):
         return Meaning() if rank else Meaning(found[0], found[1] + 20 * unknown_words + len(words))
-    # A lone S may be a part of any name.
-    side = next((_SIDES[word] for word in sorted(listed, key=lambda word: word == "s") if word in _SIDES), "")
+    # A lone S may be a part of any name, and a neighbour may be said to be of the PCell.
+    by_weight = sorted(listed, key=lambda word: (word == "s", word in ("pcell", "pcc") and bool(rank)))
+    side = next((_SIDES[word] for word in by_weight if word in _SIDES), "")
     if side == "active" and rank in ("", "0"):
         side, rank = SERVING, ""
     technology = technology_of(heading)

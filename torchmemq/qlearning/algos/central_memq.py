@@ -123,7 +123,8 @@ class CentralMemq(FollowsThePaper, TabularLearner):
         """Number joint states, and note how many valid joint actions each has."""
         number = self.joint.number(state, where)
         choices = tables.rows(self.action_mask, state).sum(-1).prod(-1)
-        self.index.entries.fields["choices"].scatter_reduce_(1, number.clamp(min=0), choices * (number >= 0), "amax")
+        run, stream = (number >= 0).nonzero(as_tuple=True)
+        self.index.entries.fields["choices"][run, number[run, stream]] = choices[run, stream]
         return number
 
     def policy(self) -> CentralPolicy:

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torchmemq.core.kernels.draws import GOLDEN, high_bits, mix
-from torchmemq.core.kernels.sums import counts_by
+from torchmemq.core.kernels.sums import counts_by, row_of_each
 from torchmemq.core.settings.errors import InputError
 from torchmemq.core.settings.parts import check_indices, check_probabilities, check_tensor
 from torchmemq.core.storage.stateful import Stateful
@@ -48,7 +48,7 @@ class Samples(NamedTuple):
     def pairs(self) -> tuple[Tensor, Tensor, Tensor]:
         """Numbers the distinct pairs: each row's pair, a row of each pair, and each pair's count."""
         distinct, pair = (self.state * self.actions + self.action).unique(return_inverse=True)
-        row = torch.zeros_like(distinct).scatter_reduce(0, pair, torch.arange(len(pair), device=pair.device), "amax")
+        row = row_of_each(pair, len(distinct), "last")
         return pair, row, torch.zeros_like(distinct).index_add(0, pair, self.count)
 
     def visits(self) -> Tensor:

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torchmemq.core.coarse import digits
-from torchmemq.core.kernels.sums import counts_by
+from torchmemq.core.kernels.sums import counts_by, sums_by
 from torchmemq.core.settings.errors import InputError
 from torchmemq.qlearning.cousins.base import Cousin, HeldOut, Prediction, Samples, fold_of, padded
 from torchmemq.qlearning.cousins.guidance import Guides, guided, mean_steps
@@ -205,7 +205,7 @@ class StructureCousin(Cousin):
             reached = reached.index_select(0, row) * size + then
             if part is not self._moves[-1]:
                 x = with_feature(x, row, part.label(now, then))
-        chance = chance * ((1 - ends) / pair.bincount(chance))[pair]
+        chance = chance * ((1 - ends) / sums_by(pair, chance))[pair]
         cost, next_state, probability = padded(self._costs.of(values), pair, reached, chance)
         next_state = torch.nn.functional.pad(next_state, (0, 1), value=-1)
         return Prediction(cost, next_state, torch.cat([probability, ends[:, None]], dim=1))

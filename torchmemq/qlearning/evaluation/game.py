@@ -7,7 +7,7 @@ import torch
 from torchmemq.qlearning.envs.game import MatrixGame
 from torchmemq.qlearning.estimation.lossy import reached_by
 from torchmemq.qlearning.estimation.reported import is_exact
-from torchmemq.qlearning.evaluation.rollouts import leader_measures
+from torchmemq.qlearning.evaluation.rollouts import leader_measures, orders_that_arrive
 from torchmemq.qlearning.policies.base import Policy, act_on_orders
 from torchmemq.runs.measures import Evaluator, Measure, Scoring
 
@@ -26,9 +26,10 @@ class GameEvaluator(Evaluator):
         estimate = None if is_exact(estimator) else estimator.checked_state(seen, 0, 1)
         cost = self._env.advance(act_on_orders(policy, seen, estimate, reached_by(estimator))).cost[..., 0]
         hits = policy.joint_hits(seen)
+        arriving = None if hits is None else orders_that_arrive(hits, reached_by(estimator)).cpu().double().mean(-1)
         wrong = cost > self._env.costs.min()
         return {
             "ape": Measure(wrong.cpu().double().mean(-1), "exact"),
             "reward": Measure(-cost.cpu().double().mean(-1)),
-            **leader_measures(torch.ones(len(cost)), None if hits is None else hits.cpu().double().mean(-1)),
+            **leader_measures(torch.ones(len(cost)), arriving),
         }

@@ -4,6 +4,7 @@ from torch import Tensor
 
 from torchmemq.qlearning.envs.wireless.costs import snr
 from torchmemq.qlearning.envs.wireless.scene import Scene
+from torchmemq.qlearning.evaluation.rollouts import orders_that_arrive
 from torchmemq.qlearning.evaluation.states import Sample
 from torchmemq.qlearning.policies.base import Policy
 from torchmemq.runs.measures import Kind, Measure, missing
@@ -41,6 +42,8 @@ def link_measures(scene: Scene, sample: Sample, policy: Policy, action: Tensor, 
             return missing(otherwise)
         return Measure((values.cpu() * coordinated).sum(-1) / coordinated.sum(-1).clamp(min=1))
 
+    hits = policy.joint_hits(believed)
+    arriving = None if hits is None else orders_that_arrive(hits, sample.reached)
     outage = {"outage_share": Measure((station < 0).double().mean((1, 2)))} if scene.has_outage else {}
     return {
         "handover_rate": Measure(changed.double().mean((1, 2))),
@@ -48,6 +51,6 @@ def link_measures(scene: Scene, sample: Sample, policy: Policy, action: Tensor, 
         "rate_p5": Measure(rate.kthvalue(max(1, round(0.05 * rate.shape[1])), dim=-1).values),
         **outage,
         "coordinated_share": Measure(coordinated.mean(-1)),
-        "joint_hit_rate": when_coordinated(policy.joint_hits(believed), "the policy has no joint table"),
+        "joint_hit_rate": when_coordinated(arriving, "the policy has no joint table"),
         "position_error": when_coordinated(sample.error_m, "no positions are estimated"),
     }

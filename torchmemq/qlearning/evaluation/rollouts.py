@@ -91,7 +91,7 @@ class RolloutEvaluator(Evaluator):
                 seen_in += running
                 coordinated += asks
                 if (hits := policy.joint_hits(believed)) is not None:
-                    answered, has_table = answered + (hits & asks), True
+                    answered, has_table = answered + orders_that_arrive(hits & asks, reached_by(estimator)), True
                 if may_deadlock := transition.terminated is not None and env.spaces.states > 1:
                     is_there = seen.state != env.absent_state
                     is_stuck = ((transition.next_state == seen.state) | ~is_there).all(-1) & (is_there.sum(-1) > 1)
@@ -102,7 +102,7 @@ class RolloutEvaluator(Evaluator):
                 running, episodic = running & ~transition.ended, True
         name = ("episode_" if episodic else "") + ("reward" if env.rewards else "cost")
         mean = total.by_stream().mean(-1) * (-1 if env.rewards else 1) / (1 if episodic else steps)
-        seen_in, coordinated, answered = torch.stack([seen_in, coordinated, answered]).sum(-1).cpu()
+        seen_in, coordinated, answered = torch.stack([seen_in, coordinated, answered]).cpu().double().sum(-1)
         return Rollout(
             name,
             mean,
@@ -145,6 +145,11 @@ class RolloutEvaluator(Evaluator):
         if rollout.deadlock_share is not None:
             measures["deadlock_share"] = Measure(rollout.deadlock_share)
         return measures
+
+
+def orders_that_arrive(hits: Tensor, reached: Tensor | None) -> Tensor:
+    """Return the share of the agents that get an order, from where the leader has one and whom its messages reach."""
+    return hits.float() if reached is None else hits * reached.to(hits.device).float().mean(-1)
 
 
 def leader_measures(coordinated_share: Tensor, hit_rate: Tensor | None) -> dict[str, Measure]:

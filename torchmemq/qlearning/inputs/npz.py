@@ -1,5 +1,6 @@
 """A finite MDP from an ``.npz`` file, dense or sparse. See docs/own-problems.md for the arrays."""
 
+import logging
 import zipfile
 import zlib
 from pathlib import Path
@@ -9,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from torchmemq.core.inputs.caching import file_reader
+from torchmemq.core.settings.base import suggestion
 from torchmemq.core.settings.errors import InputError
 from torchmemq.qlearning.tables.finite_model import FiniteModel
 
@@ -29,6 +31,7 @@ def _load(path: Path) -> Arrays:
         with np.load(path, allow_pickle=False) as archive:
             for name in (name for name in _KNOWN if name in archive):
                 arrays[name] = np.asarray(archive[name])
+            unread = [name for name in archive if name not in _KNOWN or ("P" in archive and name in _SPARSE)]
     except InputError:
         raise
     except (zipfile.BadZipFile, zlib.error, EOFError, ValueError, MemoryError) as error:
@@ -40,7 +43,19 @@ def _load(path: Path) -> Arrays:
     for name, array in arrays.items():
         if array.dtype.kind not in "biuf":
             raise InputError(f"{name} holds {array.dtype}. Give real numbers.")
+    for name in unread:
+        logging.getLogger("torchmemq").warning("%s: its array %.80s is not read. %s", path, name, _way_out(name))
     return arrays
+
+
+def _way_out(unread: str) -> str:
+    if unread in _SPARSE:
+        return "The transitions are those of P."
+    if unread.casefold() in ("gamma", "discount", "beta"):
+        return "Give the discount as the setting gamma."
+    if unread.casefold().startswith(("init", "start")):
+        return "If it holds the chances of the first state, name it start."
+    return suggestion(unread, list(_KNOWN))
 
 
 def _check_shape(arrays: Arrays, name: str, shape: tuple[int, ...], meaning: str) -> None:

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchmemq.core.kernels.dispatch import primitive
 from torchmemq.core.kernels.draws import high_bits, mix, random_bits
+from torchmemq.core.kernels.sums import row_of_each
 from torchmemq.qlearning.kernels.tables import move_towards
 
 _HOPS_BETWEEN_WAITS = 4
@@ -47,12 +48,10 @@ def insert(head: Tensor, link: Tensor, keys: Tensor, owner: Tensor, size: Tensor
         return found
     described = torch.cat([run[:, None], row[run, sample][:, None], key[run, sample]], dim=1)
     kinds, kind = described.unique(dim=0, return_inverse=True)
-    place = torch.arange(len(run), device=run.device)
-    first = place.new_zeros(len(kinds)).scatter_reduce(0, kind, place, "amin", include_self=False)
-    first, by_appearance = first.sort()
+    first, by_appearance = row_of_each(kind, len(kinds), "first").sort()
     new_run, new_sample = run[first], sample[first]
     new_row = row[new_run, new_sample]
-    entry = size[new_run] + place[: len(first)] - torch.searchsorted(new_run, new_run)
+    entry = size[new_run] + torch.arange(len(first), device=run.device) - torch.searchsorted(new_run, new_run)
     found[run, sample] = entry[by_appearance.argsort()][kind]
     keys[new_run, entry], owner[new_run, entry] = key[new_run, new_sample], new_row
     size += torch.bincount(new_run, minlength=len(size))

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchmemq.core.kernels.dispatch import primitive
-from torchmemq.core.kernels.sums import counts_by, sum_in_order
+from torchmemq.core.kernels.sums import counts_by, row_of_each, sum_in_order
 
 LANES = 4
 """A pair's moves are dealt to so many sums, as a processor can add to several at once. The last few go to the first."""
@@ -23,12 +23,12 @@ def merged(share: Tensor, first: Tensor, next_state: Tensor, chance: Tensor, sta
     goes_on = (next_state >= 0).nonzero()[:, 0]
     row = torch.repeat_interleave(first.diff(), output_size=len(chance))[goes_on]
     next_state, chance = next_state[goes_on], chance[goes_on]
-    pairs, move = share.shape[1], torch.arange(len(chance), device=chance.device)
+    pairs = share.shape[1]
     distinct, kind = (row % pairs * states + next_state).unique(return_inverse=True)
     total = chance.new_zeros(len(distinct)).index_add_(0, kind, share.take(row) * chance)
-    appears_at = torch.full_like(distinct, len(move)).scatter_reduce(0, kind, move, "amin")
+    appears_at = row_of_each(kind, len(distinct), "first")
     pair = distinct // states
-    order = (pair * len(move) + appears_at).argsort()
+    order = (pair * len(chance) + appears_at).argsort()
     lengths = counts_by(pair, torch.ones_like(pair), pairs)
     return torch.nn.functional.pad(lengths.cumsum(0), (1, 0)), (distinct % states)[order].int(), total[order]
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchmemq.core.kernels.sums import counts_by
+from torchmemq.core.kernels.sums import counts_by, row_of_each
 from torchmemq.qlearning.cousins.base import PRICE, Samples
 from torchmemq.qlearning.memq.doubt import doubt_of_costs, doubt_of_moves
 from torchmemq.qlearning.memq.evidence import MixturePrior, cost_noise, is_clearly_worse
@@ -71,7 +71,7 @@ def merged(sets: Sequence[Samples]) -> Samples:
     mean = pair.bincount(cost * joined.count) / visits
     variance = pair.bincount((joined.cost_variance + (cost - mean[pair]).square()) * joined.count) / visits
     distinct, move = _moves(joined).unique(return_inverse=True)
-    row = torch.zeros_like(distinct).scatter_reduce(0, move, torch.arange(len(move)), "amax")
+    row = row_of_each(move, len(distinct), "last")
     totals = counts_by(move, joined.count, len(distinct)), mean[pair[row]].float(), variance[pair[row]].float()
     return Samples(joined.state[row], joined.action[row], joined.next_state[row], *totals, *joined[-2:])
 

@@ -37,11 +37,11 @@ def _side_by_side(draw: Callable[[Axes, str], None]) -> Figure:
 def _draw_ape(panel: Axes, grid: Grid, colours: Mapping[str, Any]) -> None:
     draw_across(panel, grid, "ape", colours)
     if next(iter(grid.values()))[0].settings["env.coupling"] == "cochannel":
-        panel.set(xlabel="TXs × stations", ylim=(0, 1))
+        panel.set(xlabel="TXs × stations", ylim=(0, 100))
         return
-    panel.set_yscale("symlog", linthresh=1e-3, linscale=0.4)
-    panel.set(xlabel="TXs × stations", ylim=(-2e-4, 1.3))
-    figures.label_log_axis(panel.yaxis, 1e-3, 1.3, with_zero=True)
+    panel.set_yscale("symlog", linthresh=0.1, linscale=0.4)
+    panel.set(xlabel="TXs × stations", ylim=(-0.02, 130))
+    figures.label_log_axis(panel.yaxis, 0.1, 130, with_zero=True)
 
 
 def _draw_convergence(panel: Axes, grid: Grid) -> None:
@@ -87,11 +87,11 @@ def _coordination(grid: Grid) -> list[Section]:
     for panel, name in zip(axes, ("regret", "joint_hit_rate"), strict=True):
         draw_across(panel, grid, name)
         panel.set_xlabel("TXs × stations")
-    axes[0].set_yscale("symlog", linthresh=1e-3, linscale=0.4)
-    axes[0].set_ylim(-2e-4, None)
-    figures.label_log_axis(axes[0].yaxis, 1e-3, max(1, axes[0].get_ylim()[1]), with_zero=True)
+    axes[0].set_yscale("symlog", linthresh=0.1, linscale=0.4)
+    axes[0].set_ylim(-0.02, None)
+    figures.label_log_axis(axes[0].yaxis, 0.1, max(100, axes[0].get_ylim()[1]), with_zero=True)
     figures.add_legend(figure)
-    table = [["Regret", *grid]] + [
+    table = [["Regret, %", *grid]] + [
         [label, *(cell(group, "regret") for group in claims.of(grid, label))]
         for label in colours_of(grid)
         if len(claims.of(grid, label)) == len(grid)

@@ -6,7 +6,7 @@ from torchmemq.qlearning.study.plan import LEADERLESS
 from torchmemq.runs.report import figures
 from torchmemq.runs.report.collection import Experiment
 from torchmemq.runs.report.page import Section
-from torchmemq.runs.rows import LABELS, Row, by_rule, last_rows, shown, shown_interval, summarise
+from torchmemq.runs.rows import LABELS, Row, as_shown, by_rule, last_rows, shown, shown_interval, summarise, with_unit
 
 _MEASURES = ("coordinated_share", "messages_per_step", "regret", "ape")
 
@@ -16,7 +16,7 @@ class Point(NamedTuple):
     rows: list[Row]
 
     def mean(self, name: str) -> float:
-        return summarise(self.rows, name)["mean"]
+        return as_shown(summarise(self.rows, name), name)["mean"]
 
 
 def _series(swept: list[Experiment], others: list[Experiment]) -> dict[str, list[Point]]:
@@ -49,14 +49,14 @@ def threshold_section(size: str, swept: list[Experiment], others: list[Experimen
         panel.set(xlabel=LABELS["messages_per_step"], ylabel=LABELS[name])
     axes[0].set_yscale("log")
     figures.label_log_axis(axes[0].yaxis, *axes[0].get_ylim())
-    axes[1].set_ylim(0, 1)
+    axes[1].set_ylim(0, 100)
     figures.add_legend(figure)
     changed = [job for job in swept if job.label in ("most confident estimate", "the paper's exact table")]
     series["mixed_memq"] += [Point(job.label, last_rows(job.rows)) for job in changed]
-    table = [["", *(name.replace("_", " ") for name in _MEASURES)]]
+    table = [["", *(with_unit(name, name.replace("_", " ")) for name in _MEASURES)]]
     for label, points in series.items():
         for point in points:
-            entries = (summarise(point.rows, name) for name in _MEASURES)
+            entries = (as_shown(summarise(point.rows, name), name) for name in _MEASURES)
             cells = (f"{shown(entry['mean'])}\n{shown_interval(entry['ci95'])}" for entry in entries)
             table.append([f"{label}, {point.label}".removesuffix(", "), *cells])
     text = (

@@ -21,10 +21,11 @@ from torchmemq.runs.report.collection import (
     yardsticks_of,
 )
 from torchmemq.runs.report.page import Section, write_page
-from torchmemq.runs.report.paper import MAX_CURVES, MAX_FIGURES, Paper, samples_needed, write_for_paper
+from torchmemq.runs.report.paper import MAX_CURVES, MAX_FIGURES, Paper, samples_needed, table_of_sizes, write_for_paper
 from torchmemq.runs.rows import (
     GAINS,
     LABELS,
+    as_shown,
     count_units,
     differences,
     is_measure,
@@ -35,6 +36,7 @@ from torchmemq.runs.rows import (
     shown,
     shown_interval,
     summarise,
+    with_unit,
 )
 from torchmemq.runs.verdict import remarks
 
@@ -74,7 +76,7 @@ def paired_difference(experiment: Experiment, reference: Experiment, name: str) 
 
 
 def cell(experiment: Experiment, name: str) -> str:
-    entry = summarise(last_rows(experiment.rows), name)
+    entry = as_shown(summarise(last_rows(experiment.rows), name), name)
     return shown(entry["mean"]) + (f"\n{shown_interval(entry['ci95'])}" if entry["ci95"] else "")
 
 
@@ -90,12 +92,13 @@ def final_table(group: list[Experiment], names: Sequence[str] = _SHOWN) -> list[
         [
             "",
             "drives" if "drive" in group[0].rows[0] else "runs",
-            *(name.replace("_", " ") for name in names),
-            f"{leading} less that of {reference.label}",
+            *(with_unit(name, name.replace("_", " ")) for name in names),
+            with_unit(leading, f"{leading} less that of {reference.label}"),
         ]
     ]
     for experiment in group:
         mean, interval, _ = paired_difference(experiment, reference, leading)
+        mean, interval = as_shown({"mean": mean, "ci95": interval}, leading).values()
         difference = "–" if experiment is reference or mean is None else f"{shown(mean)}\n{shown_interval(interval)}"
         runs = str(count_units(last_rows(experiment.rows)))
         table.append([experiment.label, runs, *(cell(experiment, name) for name in names), difference])
@@ -166,7 +169,10 @@ def draw_across(panel: Axes, problems: Problems, name: str, colours: Mapping[str
     colours = colours or colours_of(problems)
     for index, (label, colour) in enumerate(colours.items()):
         points = [
-            (place + 0.3 * ((index + 0.5) / len(colours) - 0.5), summarise(last_rows(experiment.rows), name))
+            (
+                place + 0.3 * ((index + 0.5) / len(colours) - 0.5),
+                as_shown(summarise(last_rows(experiment.rows), name), name),
+            )
             for place, group in enumerate(problems.values())
             for experiment in group
             if experiment.label == label and experiment.final(name)
@@ -203,7 +209,9 @@ def compare(folders: Sequence[Path], out: Path, measure: str | None = None, pape
         for panel, name in zip(axes, names, strict=True):
             draw_across(panel, problems, name)
         figures.add_legend(figure)
-        sections.append(Section("Across problems", figure=figure, file="comparison"))
+        sections.append(
+            Section("Across problems", table=table_of_sizes(problems, measure), figure=figure, file="comparison")
+        )
     for place, (title, group) in enumerate(problems.items()):
         drawn = place < MAX_FIGURES and len(group) <= MAX_CURVES and any(own.rows[-1]["step"] for own in group)
         series = {experiment.label: experiment.rows for experiment in group}

@@ -14,7 +14,7 @@ from matplotlib.font_manager import FontProperties
 from matplotlib.ticker import NullLocator
 
 from torchmemq.runs.cousin_verdict import WEIGHTS
-from torchmemq.runs.rows import LABELS, UPDATES, Curve, Row, curve, last_rows, summarise
+from torchmemq.runs.rows import LABELS, UPDATES, Curve, Row, last_rows, shown_curve, summarise
 
 CURVES = ("ape", "agent_ape", "aqd", "regret")
 _PALETTE = [*colormaps["tab10"](range(10)), *colormaps["tab20b"](range(0, 20, 2))]
@@ -100,7 +100,7 @@ def draw_curves(
     panel: Axes, series: Mapping[str, list[Row]], name: str, colours: Mapping[str, Any] | None = None
 ) -> None:
     """One measure against real samples, with 95% bands. A rule that does not learn is a level, without marks."""
-    lines = {label: curve(rows, name) for label, rows in series.items()}
+    lines = {label: shown_curve(rows, name) for label, rows in series.items()}
     is_by_powers = any(len(line.x) > 4 and line.x[-1] > 8 * line.x[len(line.x) // 2 - 1] for line in lines.values())
     if is_by_powers:
         # A logarithmic axis has no place for the untrained policy.
@@ -146,13 +146,21 @@ def add_legend(figure: Figure) -> None:
 
 
 def cousin_weights(rows: list[Row]) -> Figure | None:
-    """A panel for the moves and one for the costs, if any cousin is weighed by evidence."""
+    """Draw the cousins' share of the model beside the real samples', and how they divide their weight among themselves."""
     names = {prefix: [name for name in rows[-1] if name.startswith(prefix)] for prefix in WEIGHTS}
     cousins = list(dict.fromkeys(name.removeprefix(prefix) for prefix, own in names.items() for name in own))
     if not cousins or not rows[-1]["step"]:
         return None
     colours = {cousin.replace("_", " "): colour(index) for index, cousin in enumerate(cousins)}
-    figure, axes = panels(sum(map(bool, names.values())))
+    figure, (of_model, *axes) = panels(1 + sum(map(bool, names.values())), 3, (4.0, 3.4))
+    with_share = [row for row in rows if row.get("cousin_weight") is not None]
+    shares = {
+        "all cousins": with_share,
+        "real samples": [row | {"cousin_weight": 1 - row["cousin_weight"]} for row in with_share],
+    }
+    draw_curves(of_model, shares, "cousin_weight", {"all cousins": "0.55", "real samples": "black"})
+    of_model.set_yscale("linear")
+    of_model.set(ylim=(-0.02, 1.02), ylabel="Share of the model")
     for panel, prefix in zip(axes, (prefix for prefix in names if names[prefix]), strict=True):
         series = {
             name.removeprefix(prefix).replace("_", " "): [row | {"cousin_weight": row.get(name)} for row in rows]
@@ -160,7 +168,7 @@ def cousin_weights(rows: list[Row]) -> Figure | None:
         }
         draw_curves(panel, series, "cousin_weight", colours)
         panel.set_yscale("linear")
-        panel.set(ylim=(-0.02, 1.02), ylabel=f"Weight in the {WEIGHTS[prefix]}")
+        panel.set(ylim=(-0.02, 1.02), ylabel=f"Weight in the prior of the {WEIGHTS[prefix]}")
     add_legend(figure)
     return figure
 

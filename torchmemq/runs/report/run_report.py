@@ -48,7 +48,10 @@ def write_run_report(folder: Path, result: Result, name: str) -> list[Path]:
         )
         sections.append(Section("The four updates", text, figure=shares, file="update_shares"))
     if weights := figures.cousin_weights(result.rows):
-        text = "Each cousin's share of the weight, by how well it predicted held-out real samples."
+        text = (
+            "On the left is how much of the planned model the cousins make up. Where that is near 0, they bought nothing. "
+            "Beside it is each one's weight, by how well it predicted held-out real samples."
+        )
         sections.append(Section("What the samples believe", text, figure=weights, file="cousin_weights"))
     if pictures := registry.part(registry.find("env", config.env.name), "pictures"):
         sections += pictures(result)

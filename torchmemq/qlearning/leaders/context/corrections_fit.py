@@ -10,6 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchmemq.core.kernels.sums import row_of_each, sums_by
 from torchmemq.qlearning.leaders.context.corrections import Entries, find, key_of
 from torchmemq.qlearning.leaders.context.recent import Steps
 from torchmemq.qlearning.memq.evidence import STRENGTHS, strongest
@@ -30,8 +31,7 @@ class Terms(NamedTuple):
 
 
 def _a_row_of_each(group: Tensor) -> Tensor:
-    rows = torch.arange(len(group), device=group.device)
-    return group.new_zeros(int(group.max()) + 1).scatter_reduce(0, group, rows, "amax")
+    return row_of_each(group, int(group.max()) + 1, "last")
 
 
 def never_repeats(steps: Steps) -> bool:
@@ -52,7 +52,7 @@ def common_states(steps: Steps) -> tuple[Steps, Steps]:
 def _strength(residual: Tensor, group: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
     """Return the strength for these groups, or infinity; and what is left of each residual by the others of its group."""
     visits, strengths = group.bincount().float(), STRENGTHS.to(residual.device)
-    of_others = group.bincount(residual)[group] - residual
+    of_others = sums_by(group, residual)[group] - residual
     left = residual - of_others / (visits[group] - 1 + strengths[:, None])
     # Differences as small as the rounding of the values are no evidence.
     strength = strongest(left.square().clamp(min=noise), torch.ones_like(residual))
@@ -92,8 +92,8 @@ def fitted(
     state_share, pair_share = state_visits / (state_visits + state_strength), visits / (visits + pair_strength)
     for _ in range(MAX_SWEEPS):
         residual = residual_under(value)
-        of_state = state_share * of_step.bincount(residual) / state_visits
-        correction = of_state[owner].lerp(pair.bincount(residual) / visits, pair_share)
+        of_state = state_share * sums_by(of_step, residual) / state_visits
+        correction = of_state[owner].lerp(sums_by(pair, residual) / visits, pair_share)
         # The less the terms are worth, the more an untried action is taken to be as far off as the worst.
         worst = of_state.scatter_reduce(0, owner, correction, "amax")
         untried_correction = of_state.lerp(worst, 1 / (1 + pair_strength))

@@ -17,6 +17,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchmemq.core.kernels.sums import sums_by
 from torchmemq.qlearning.cousins.base import Samples
 from torchmemq.qlearning.memq.mixture import Model
 from torchmemq.qlearning.memq.planning import (
@@ -153,7 +154,7 @@ class TermPlan:
         if self._came_by is None:
             return added
         total, count = (
-            self._came_by.bincount(part.flatten(), direct.numel() * self._width)
+            sums_by(self._came_by, part.flatten(), direct.numel() * self._width)
             for part in (left_over, self._is_there.float())
         )
         return added + (total / (count + RIDGE)).view(*direct.shape, -1)

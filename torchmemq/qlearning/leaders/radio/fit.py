@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from torchmemq.core.coarse import CoarseFit, square
+from torchmemq.core.kernels.sums import sums_by
 from torchmemq.core.kernels.threads import side_by_side
 from torchmemq.core.settings.config import CousinSettings
 from torchmemq.core.storage.stateful import Stateful
@@ -156,7 +157,7 @@ class RadioFit(Stateful):
         of_link, of_bin, _ = self._maps[run].fit(entry, level, BINS, target, count)
         rest = target - of_link[entry] - of_bin[level]
         # What a link's bins have in common is the link's own. Reports from one bin are alike for other reasons too.
-        total, reports = (entry.bincount(part, len(of_link)) for part in (count * rest, count))
+        total, reports = (sums_by(entry, part, len(of_link)) for part in (count * rest, count))
         across_bins = total.square().sum() - (count * rest).square().sum()
         shared = (across_bins / (reports.square().sum() - count.square().sum()).clamp(min=1)).clamp(min=0)
         noise = (count * rest.square()).mean()
