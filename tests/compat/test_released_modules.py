@@ -7,6 +7,7 @@ import torch
 from helpers import RELEASES
 from released_modules import CONTINUED_TO, MODULES, STORED_AFTER, tables_of
 from safetensors.torch import load_file
+from tensordict import TensorDict
 
 from torchmemq.nn.state import with_float64
 
@@ -46,6 +47,14 @@ def test_a_stored_module_has_its_values_and_goes_on_as_it_would_have(name, load)
     if (name, load) != ("memq_twin", from_pickle):
         # The release pickled an earlier agent without its counts, so that twin cannot be pooled.
         torch.testing.assert_close(tables_of(module), tables_of(never_stored), rtol=0, atol=5e-3)
+
+
+def test_a_pickled_agent_that_was_made_from_one_hot_specs_writes_one_hot_actions():
+    # All that the release kept of the specs was this flag.
+    agent = from_pickle("memq")
+    vars(agent._actions).update(is_one_hot=True, _name="")
+    action = pickle.loads(pickle.dumps(agent))(TensorDict(observation=torch.tensor([2, 1])))["action"]
+    assert sorted(action.tolist()) == [0, 1]
 
 
 @pytest.mark.parametrize("load", [from_state_dict, from_pickle])

@@ -47,8 +47,11 @@ def by_agent(agents: Agents, given: Given) -> Given:
 def checked_steps(agents: Agents, given: Given) -> JointSteps:
     """Return the steps of the agents that have acted."""
     acting, stays = agents.present(given.actions, "actions"), given.stays
-    for argument in ("observations", "rewards", "next_observations", *["present"] * (given.present is not None)):
-        agents.present(getattr(given, argument), argument)
+    agents.present(given.observations, "observations")
+    agents.present(given.rewards, "rewards")
+    agents.present(given.next_observations, "next_observations")
+    if given.present is not None:
+        agents.present(given.present, "present")
     ended = _ended(agents, given.terminations, acting)
     if len(acting) < len(agents.names) or given.present is not None:
         _warn_of_idle_rewards(given)

@@ -102,6 +102,12 @@ class MEMQ(StoredModule):
         if warning := observations.about_cuts():
             warnings.warn(warning, stacklevel=3)
 
+    def __setstate__(self, attributes: dict[str, Any]) -> None:
+        super().__setstate__(attributes)
+        bins = self._learning.recipe.bins
+        self._observations.name_released("observation", bins)
+        self._actions.name_released("action", bins if isinstance(bins, int) else None)
+
     def act(self, observation: Any, mask: Any = None) -> Any:
         """Choose an exploring action, or after ``eval()`` the greedy one. A batch gets a batch, and a tensor a tensor.
 

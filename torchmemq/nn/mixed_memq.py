@@ -349,8 +349,9 @@ class MixedMEMQ(StoredModule):
             ("masks", masks, given.observations, steps.state),
             ("next_masks", next_masks, given.next_observations, steps.next_state),
         ):
-            found = masks_by_agent(agents, of_agents, argument, observations)
-            flags += checked_masks(agents, found, argument, state, self._learning.device)
+            if of_agents is not None or agents.with_masks:
+                found = masks_by_agent(agents, of_agents, argument, observations)
+                flags += checked_masks(agents, found, argument, state, self._learning.device)
         if (context := self._learning.recipe.context) is not None:
             context.of(torch.from_numpy(steps.state), torch.from_numpy(steps.action))
         return steps, flags
@@ -360,7 +361,8 @@ class MixedMEMQ(StoredModule):
         agents, learning = self._agents, self._bound()
         if not agents.present(observations, "observations"):
             return {}
-        agents.present(present or {}, "present")
+        if present is not None:
+            agents.present(present, "present")
         numbers, batch = agents.states(observations, present)
         masks, coordinated = (
             masks_by_agent(agents, masks, "masks", observations),

@@ -104,11 +104,16 @@ class Space:
             # Release cbb5baa kept Gymnasium's space, or else only the sizes.
             sizes = self.codec.sizes if self.shape else self.codec.size
             self.layout = layout_of(attributes["_gymnasium"] if self.is_gymnasiums else sizes, "space")
-            if attributes["is_one_hot"]:
-                one_hot = Encoding(("action",), (self.codec.size,), "int64", is_one_hot=True)
-                self.layout = Layout((self.layout.leaves[0]._replace(encoding=one_hot),))
             self._name, self._bins = "", None
             self._derive()
+
+    def name_released(self, name: str, bins: Bins) -> None:
+        """Tell a space that release cbb5baa pickled what it is of. Any other knows that."""
+        if not self._name:
+            self._name, self._bins = name, bins
+            if vars(self)["is_one_hot"]:
+                one_hot = Encoding((name,), (self.size,), "int64", is_one_hot=True)
+                self.layout = Layout((self.layout.leaves[0]._replace(encoding=one_hot),))
 
     def recut(self, exact_integers: bool) -> "Space":
         """Return the same space, with an integer ``Box`` cut as it is today, or as release cbb5baa cut it."""

@@ -16,8 +16,8 @@ def _has_other_device() -> bool:
     return torch.overrides.has_torch_function_unary(None) and not torch.empty(0).is_cpu
 
 
-def _has_autocast() -> bool:
-    return torch.is_autocast_enabled("cpu") or torch.is_autocast_enabled("cuda") or torch.is_autocast_enabled("mps")
+_has_autocast = torch._C._is_any_autocast_enabled
+"""Asking the public function about each kind of device would slow a user's step by a tenth."""
 
 
 @contextmanager
