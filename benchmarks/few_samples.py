@@ -1,7 +1,8 @@
 """Cousins beside their rivals, with few real samples: python -m benchmarks.few_samples [PROBLEM ...] [WORD OF A ROW ...]
 
 The figure is regret as a share of random choice's. Each rival gets its best settings for each problem and budget, on
-other seeds than it is scored on. Ours has one set of defaults. It needs the extra ``bench``.
+other seeds than it is scored on. Ours has one set of defaults. In parentheses is the share of the episodes
+that reach the goal within 100 steps. It needs the extra ``bench``.
 """
 
 import itertools
@@ -17,6 +18,7 @@ from joblib import Parallel, delayed
 from benchmarks.harness import show
 
 BUDGETS, RUNS, TUNING_SEED, TUNING_RUNS = (2000, 8000), 10, 1000, 2
+GOAL_EPISODES = 30
 Twins = list[dict[str, Any]]
 
 
@@ -49,6 +51,8 @@ class Problem(NamedTuple):
     twins: Twins | Callable[[random.Random], Twins]
     """Twins that are drawn differ from run to run."""
     streams: int = 4
+    has_goal: bool = False
+    """Whether only a goal ends an episode. Random choice is ruinous, so a policy that never gets there has little regret."""
 
 
 def _gym(name: str, **kwargs: Any) -> dict[str, Any]:
@@ -63,8 +67,10 @@ PROBLEMS = {
         [8, 8],
         [{"kwargs": {"success_rate": rate}} for rate in (1 / 3, 1.0)],
     ),
-    "cliff": Problem(_gym("CliffWalking-v1", is_slippery=True), [4, 12], [{"kwargs": {"is_slippery": False}}]),
-    "taxi": Problem(_gym("Taxi-v4", is_rainy=True), [5, 5, 5, 4], [{"kwargs": {"is_rainy": False}}]),
+    "cliff": Problem(
+        _gym("CliffWalking-v1", is_slippery=True), [4, 12], [{"kwargs": {"is_slippery": False}}], has_goal=True
+    ),
+    "taxi": Problem(_gym("Taxi-v4", is_rainy=True), [5, 5, 5, 4], [{"kwargs": {"is_rainy": False}}], has_goal=True),
     "graph": Problem({"name": "mdp"}, [10, 10, 10], [{"graph_seed": seed} for seed in (1, 2, 3, 4)], 20),
 }
 
@@ -82,33 +88,37 @@ ROWS = {
     "Planning on the counts": Row("benchmarks.rivals:Counts", settings=(0, 1e-6, 3), discounts=_DISCOUNTS),
     "Fitted Q with a forest": Row("benchmarks.rivals:FittedQ", settings=(5, 20, 80), discounts=(0.95, 0.8)),
     "DQN": Row("benchmarks.rivals:Dqn", settings=(1e-3, 5e-3), discounts=(0.95, 0.8)),
-    "`cousins=powers`": Row("memq", cousins={"weighting": "distance"}),
+    "The paper's cousins": Row("memq", cousins={"weighting": "distance"}),
     "**Ours, with no twin**": Row("memq"),
-    "The likeliest twin alone": Row("benchmarks.rivals:Counts", True, (1e9,)),
+    "The best single twin": Row("benchmarks.rivals:Counts", True, (1e9,)),
     "That twin as a prior": Row("benchmarks.rivals:Counts", True, (0.1, 1, 10, 100, 1000)),
     "**Ours, with the twins**": Row("memq", True),
 }
 
 
-def regrets(
+def regrets(problem: Problem, row: Row, budget: int, seed: int, runs: int, *point: float) -> list[float]:
+    return [found["relative_regret"] for found in final_rows(problem, row, budget, seed, runs, *point)]
+
+
+def final_rows(
     problem: Problem, row: Row, budget: int, seed: int, runs: int, setting: float = 0, discount: float = 0.95
-) -> list[float]:
+) -> list[dict[str, Any]]:
     import torchmemq
 
     if row.has_twins and callable(problem.twins):
         drawn = (problem._replace(twins=problem.twins(random.Random(seed + run))) for run in range(runs))
-        return [regrets(own, row, budget, seed + run, 1, setting, discount)[0] for run, own in enumerate(drawn)]
+        return [final_rows(own, row, budget, seed + run, 1, setting, discount)[0] for run, own in enumerate(drawn)]
     config = torchmemq.configure(
         {"name": row.algo} | ({"setting": setting} if ":" in row.algo else {}),
         problem.env,
         cousins={"parts": problem.parts, "twins": problem.twins if row.has_twins else [], **row.cousins},
         learning={"gamma": discount},
         trainer={"steps": budget // problem.streams, "streams": problem.streams, "threads": 1},
-        evaluation={"count": 1, "episodes": 1},
+        evaluation={"count": 1, "episodes": GOAL_EPISODES if problem.has_goal and seed != TUNING_SEED else 1},
         seed=seed,
         runs=runs,
     )
-    return [found["relative_regret"] for found in torchmemq.train(config).rows if found["step"]]
+    return [found for found in torchmemq.train(config).rows if found["step"]]
 
 
 def _cell(problem: Problem, row: Row, budget: int) -> str:
@@ -117,13 +127,15 @@ def _cell(problem: Problem, row: Row, budget: int) -> str:
     points = list(itertools.product(row.settings, row.discounts))
     if len(points) > 1:
         points.sort(key=lambda point: fmean(regrets(problem, row, budget, TUNING_SEED, TUNING_RUNS, *point)))
-    mean, interval = mean_and_interval(regrets(problem, row, budget, 0, RUNS, *points[0]))
+    scored = final_rows(problem, row, budget, 0, RUNS, *points[0])
+    mean, interval = mean_and_interval([found["relative_regret"] for found in scored])
+    success = f" ({fmean(found['terminated_share'] for found in scored):.0%})" if problem.has_goal else ""
     print(
         json.dumps([problem.env, row.algo, row.has_twins, budget, points[0], mean, interval]),
         file=sys.stderr,
         flush=True,
     )
-    return f"{mean:.3f}" + (f" ± {(interval[1] - interval[0]) / 2:.3f}" if interval else "")
+    return f"{mean:.3f}" + (f" ± {(interval[1] - interval[0]) / 2:.3f}" if interval else "") + success
 
 
 def main(words: list[str]) -> None:

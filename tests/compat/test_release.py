@@ -204,7 +204,7 @@ def columns_of(path):
 
 
 @pytest.mark.parametrize("folder", RUNS, indirect=True)
-def test_a_stored_run_scores_and_exports_as_it_did(folder):
+def test_a_stored_run_scores_and_exports_as_it_did(folder, request):
     then, now = json.loads((folder / files.SUMMARY).read_text())["metrics"], torchmemq.evaluate(folder)
     if (folder / files.YARDSTICKS).exists():
         assert {"regret", "ape", *then.keys() & {"episode_reward", "cost", "start_value"}} <= now.keys()
@@ -219,6 +219,10 @@ def test_a_stored_run_scores_and_exports_as_it_did(folder):
         if name == "position_error" and expected == 0:
             # No belief was computed, and the releases called its error 0.
             expected = None
+        if name == "joint_hit_rate" and "lost_messages" in request.node.name:
+            # The release also counted the orders that were lost.
+            assert 0 < now[name]["mean"] < expected
+            continue
         if expected is not None:
             expected = pytest.approx(expected, rel=ROUNDING, abs=TIES if depends_on_ties(folder, name) else 1e-9)
         assert now[name]["mean"] == expected, name

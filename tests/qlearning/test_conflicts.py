@@ -287,7 +287,10 @@ def test_a_context_that_misses_the_conflicts_has_a_large_misfit():
         team.update(*log)
     assert learned.measures()["context_misfit"] < 0.03 < 0.1 < blind.measures()["context_misfit"]
     row = {"run": 0, "step": 1, "joint_hit_rate": 1.0} | blind.measures()
-    assert any("explains the agents' results badly" in line for line in of_the_leader({"algo.name": "scq"}, [row]))
+    assert any(
+        "explains the agents' results badly" in line
+        for line in of_the_leader({"algo.name": "scq", "messages.loss": 0}, [row])
+    )
 
 
 def test_the_grid_delivers_the_older_packet_of_a_lone_sender():

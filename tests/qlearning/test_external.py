@@ -177,3 +177,10 @@ def test_a_copy_is_put_back_through_the_episodes_since_its_seed(episode_steps):
         for step in range(first, first + 10):
             other.step_all([[0]])
             assert [own.tolist() for own in other.arrays] == shown[step]
+
+
+def test_a_run_says_how_many_episodes_reach_an_end():
+    env = {"name": "gym", "id": "CliffWalking-v1", "episode_steps": 20}
+    result = torchmemq.train(small("exact", env, runs=1))
+    (of_random,) = result.rules()["random"]
+    assert (result.metrics["terminated_share"]["mean"], of_random["terminated_share"]) == (1, 0)

@@ -8,7 +8,9 @@ import pytest
 from helpers import make_env, small
 
 import torchmemq
-from torchmemq import InputError, train
+from torchmemq import InputError, Scoring, train
+from torchmemq.qlearning.evaluation.rollouts import RolloutEvaluator
+from torchmemq.qlearning.policies.rules import RandomPolicy
 
 
 def gym(name, mask_form="auto", **kwargs):
@@ -53,6 +55,18 @@ def test_gymnasiums_own_models_are_trusted_where_they_are_true(env, trusted):
 def test_the_optimum_keeps_to_the_masks(algo, full):
     found = means(algo, gym("Masked-v0", full=full))
     assert (found["ape"], found["regret"], found["start_value"]) == pytest.approx((0, 0, 1.95))
+
+
+def test_scoring_tells_the_learner_no_mask():
+    taxi = make_env(config := small("iq", gym("Taxi-v4")), streams=1)
+    seen_in_training = taxi.action_mask.clone()
+    evaluator = RolloutEvaluator(taxi, Scoring(config.evaluation, config.gamma, 1, lambda env: None), optimum=False)
+    keys = taxi.batch.generator("random policy")
+    first, second = (evaluator.rollout(RandomPolicy(taxi.action_mask, keys)).mean for _ in range(2))
+    assert (~seen_in_training).any(-1).sum() == 1
+    assert taxi.action_mask.equal(seen_in_training)
+    assert first.equal(second)
+    assert first > -250  # Its 200 steps cost 1 each, and a masked pick-up would cost 10.
 
 
 def test_copies_that_are_different_problems_are_refused():

@@ -70,8 +70,8 @@ def test_what_a_policy_cannot_answer_is_refused(folders, ask, message):
 @pytest.mark.parametrize(
     ("arguments", "measure", "most"),
     [
-        (["algo=double_q", "trainer.streams=256"], "regret", 0.05),
-        (["env=delay", "algo=factored_memq", "trainer.streams=256"], "regret", 0.03),
+        (["algo=double_q", "trainer.streams=256"], "regret, %", 5),
+        (["env=delay", "algo=factored_memq", "trainer.streams=256"], "regret, %", 3),
         # At best it sends each packet at once, for 0.4 × 2; waiting for a second one costs 0.9.
         (["env=queue", "algo=memq"], "cost", 0.85),
     ],
@@ -81,4 +81,4 @@ def test_the_examples_run_from_their_own_config_folder(in_this_process, q_star_b
     settings.append("trainer.all_measures=true")
     printed = in_this_process("train", "--config-dir", ROOT / "examples", *settings, *arguments)
     (line,) = (line for line in printed.splitlines() if line.startswith(measure + " "))
-    assert float(line.split()[1]) < most
+    assert float(line.removeprefix(measure).split()[0]) < most

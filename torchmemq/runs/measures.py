@@ -59,7 +59,7 @@ class Findings(NamedTuple):
 
 
 class Scoring(NamedTuple):
-    """All that an evaluator is told."""
+    """The settings that an evaluator is told."""
 
     evaluation: EvaluationSettings
     gamma: float
@@ -70,10 +70,11 @@ class Scoring(NamedTuple):
 
 
 class Evaluator(ABC):
-    """Scores policies on fixed data, which is the same for every algorithm."""
+    """An evaluator scores policies on fixed data, which is the same for every algorithm."""
 
     @abstractmethod
-    def measure(self, policy: Any) -> dict[str, Measure]: ...
+    def measure(self, policy: Any) -> dict[str, Measure]:
+        """Return the policy's measures by name."""
 
     def best(self) -> dict[str, Measure]:
         """What the optimum, or a bound on it, has of those measures that are not themselves a distance from it."""

@@ -16,7 +16,7 @@ UPDATES = {"update_share_uu": "U→U", "update_share_uc": "U→C", "update_share
 """The shares of the four updates of the paper's Table II. U is an uncoordinated state, and C a coordinated one."""
 SHARES: tuple[str, ...] = ("ape", "agent_ape", "coordinated_share", "joint_hit_rate", "handover_rate", "outage_share")
 SHARES += ("new_cell_share", "new_place_share", "fell_back", "cousin_weight", "coarse_weight", "joint_entry_weight")
-SHARES += ("context_misfit", "deadlock_share", "same_action_context", *UPDATES)
+SHARES += ("context_misfit", "deadlock_share", "terminated_share", "same_action_context", *UPDATES)
 GAINS = ("reward", "episode_reward", "rate_mean", "rate_geometric_mean", "rate_p5")
 """The measures of which more is better."""
 LABELS = {
@@ -54,6 +54,7 @@ HEADLINES = {
     "reward": "Reward of a step",
     "episode_reward": "Reward of an episode",
     "episode_cost": "Cost of an episode",
+    "terminated_share": "Episodes that reach an end, %",
 }
 """The measures that say whether a policy was learned, and how well."""
 OPTIMUM, BOUND, ALONE = "optimum", "lower bound", "real samples alone"

@@ -71,8 +71,9 @@ def against_rivals(rows: list[Row], yardsticks: list[Row]) -> list[str]:
         if name != "random" and (found := saving(last, others, measure))["mean"] is not None:
             sign = 1 if found["mean"] >= 0 else -1
             ends = sorted(sign * end + 0.0 for end in found["ci95"] or ())
-            interval = f" (95% paired interval {ends[0]:.1%} to {ends[1]:.1%}, over {over})" if ends else ""
-            differs = f"{abs(found['mean']):.1%} {'less' if sign > 0 else 'more'} than {name}{interval}"
+            percent = ".2%" if abs(found["mean"]) < 0.0005 else ".1%"
+            interval = f" (95% paired interval {ends[0]:{percent}} to {ends[1]:{percent}}, over {over})" if ends else ""
+            differs = f"{abs(found['mean']):{percent}} {'less' if sign > 0 else 'more'} than {name}{interval}"
             if found["mean"] > 1 and measure == "cost_above_plan":
                 said.append(f"It costs less than the plan in hindsight, and {name} costs more.")
                 continue

@@ -1,5 +1,7 @@
 """Scores policies exactly, on a problem whose model is known."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import torch
@@ -16,6 +18,18 @@ from torchmemq.runs.measures import Evaluator, Measure, Scoring, missing
 
 TIE = 1e-7
 """Q-values within this share of their state's size are equally good."""
+
+
+@contextmanager
+def restored(mask: Tensor) -> Iterator[Tensor]:
+    """Put the learner's mask back afterwards, so that scoring tells it nothing of states that it has not seen."""
+    known = mask.clone()
+    try:
+        yield mask
+    finally:
+        # A mask that never changes may be an expanded view, which cannot be written to.
+        if not torch.equal(mask, known):
+            mask.copy_(known)
 
 
 def reachable(model: FiniteModel) -> Tensor:
@@ -72,13 +86,9 @@ class FiniteEvaluator(Evaluator):
 
     def measure(self, policy: Policy) -> dict[str, Measure]:
         """Score a policy. It would be shown an unseen state's mask on arrival, so it is lent the model's."""
-        mask = self._env.action_mask
-        known = mask.clone()
-        mask &= self._model.mask[: mask.shape[2]].to(mask.device)
-        try:
+        with restored(self._env.action_mask) as mask:
+            mask &= self._model.mask[: mask.shape[2]].to(mask.device)
             return self._measures(policy)
-        finally:
-            mask.copy_(known)
 
     def _measures(self, policy: Policy) -> dict[str, Measure]:
         model, q, chosen = self._model, self._solution.q[self._state], self._chosen(policy)

@@ -10,7 +10,7 @@ from torchmemq.core.settings import registry
 from torchmemq.qlearning.envs.base import Environment
 from torchmemq.qlearning.estimation.lossy import reached_by
 from torchmemq.qlearning.estimation.reported import is_exact
-from torchmemq.qlearning.evaluation.finite import FiniteEvaluator, JointEvaluator
+from torchmemq.qlearning.evaluation.finite import FiniteEvaluator, JointEvaluator, restored
 from torchmemq.qlearning.oracles.joint import optimal_joint_policy
 from torchmemq.qlearning.policies.base import Policy, act_on_orders
 from torchmemq.runs.measures import Evaluator, MakeEstimator, Measure, Scoring, missing
@@ -30,6 +30,7 @@ class Rollout(NamedTuple):
     hit_rate: Tensor | None
     on_true_states: bool
     deadlock_share: Tensor | None = None
+    terminated_share: Tensor | None = None
 
 
 class _Total:
@@ -60,7 +61,8 @@ class RolloutEvaluator(Evaluator):
         """Set up the rollouts. Without ``optimum``, only an ``exact`` evaluator adds measures."""
         self._env = type(env)(env.settings, replace(env.batch, streams=scoring.evaluation.episodes, phase="evaluation"))
         # Policies read the training masks, and some masks are known only once their state has been seen.
-        self._env.share_mask(env.action_mask)
+        with restored(env.action_mask):
+            self._env.share_mask(env.action_mask)
         self._start = {name: value.clone() for name, value in self._env.state_dict().items() if name != "action_mask"}
         self._exact = FiniteEvaluator(env, scoring) if optimum and env.model() is not None else exact
         oracle = registry.part(type(env), "oracle")
@@ -70,13 +72,18 @@ class RolloutEvaluator(Evaluator):
         self._optimal = self.rollout(oracle(self._env, scoring.gamma)) if optimum and oracle else None
 
     def rollout(self, policy: Policy, make_estimator: MakeEstimator = lambda env: None) -> Rollout:
+        with restored(self._env.action_mask):
+            return self._play(policy, make_estimator)
+
+    def _play(self, policy: Policy, make_estimator: MakeEstimator) -> Rollout:
         env = self._env
         env.load_state_dict(self._start | {"action_mask": env.action_mask})
         estimator = make_estimator(env)
         running = torch.ones(env.batch.runs, env.batch.streams, dtype=torch.bool, device=env.batch.device)
         total, steps, episodic = _Total(), 0, False
         seen_in, coordinated, answered, unchanged = (torch.zeros_like(running, dtype=torch.long) for _ in range(4))
-        has_table = may_deadlock = False
+        has_table = may_deadlock = may_terminate = False
+        has_terminated = torch.zeros_like(running)
         while running.any() if episodic else steps < CONTINUING_STEPS:
             seen = believed = env.observe()
             if is_exact(estimator):
@@ -96,6 +103,8 @@ class RolloutEvaluator(Evaluator):
                     is_there = seen.state != env.absent_state
                     is_stuck = ((transition.next_state == seen.state) | ~is_there).all(-1) & (is_there.sum(-1) > 1)
                     unchanged = ((unchanged + 1) * is_stuck).where(running, unchanged)
+            if env.spaces.agents == 1 and transition.terminated is not None:
+                has_terminated, may_terminate = has_terminated | (transition.terminated[..., 0] & running), True
             total.add(transition.cost * running[..., None])
             steps += 1
             if transition.ended is not None:
@@ -110,6 +119,7 @@ class RolloutEvaluator(Evaluator):
             answered / coordinated.clamp(min=1) if has_table else None,
             is_exact(estimator),
             (unchanged >= DEADLOCK_STEPS).cpu().double().mean(-1) if may_deadlock else None,
+            has_terminated.cpu().double().mean(-1) if may_terminate else None,
         )
 
     def close(self) -> None:
@@ -144,6 +154,8 @@ class RolloutEvaluator(Evaluator):
             measures |= leader_measures(rollout.coordinated_share, rollout.hit_rate)
         if rollout.deadlock_share is not None:
             measures["deadlock_share"] = Measure(rollout.deadlock_share)
+        if rollout.terminated_share is not None:
+            measures["terminated_share"] = Measure(rollout.terminated_share)
         return measures
 
 

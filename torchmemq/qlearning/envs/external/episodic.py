@@ -164,6 +164,7 @@ class Episodic(Environment):
         return None
 
     def loaded(self) -> None:
+        self._masks.clear()
         histories = self._history.reshape(-1, *self._history.shape[2:])
         for n, (age, history) in enumerate(zip(self._age.ravel().tolist(), histories, strict=True)):
             self._restart(n, 0)
@@ -176,7 +177,6 @@ class Episodic(Environment):
 
     def share_mask(self, action_mask: Tensor) -> None:
         super().share_mask(action_mask)
-        self._masks.clear()
         self.loaded()
 
     def _restart(self, n: int, age: int) -> None:
