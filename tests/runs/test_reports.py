@@ -12,7 +12,7 @@ from torchmemq.qlearning.oracles import future
 from torchmemq.qlearning.study import plan
 from torchmemq.qlearning.study.claims import convergence_seconds
 from torchmemq.qlearning.study.plan import Form
-from torchmemq.runs.report.collection import Experiment
+from torchmemq.runs.report.collection import Experiment, read_experiment
 from torchmemq.runs.report.comparison import paired_difference, write_comparison
 
 
@@ -79,6 +79,10 @@ def test_the_study_draws_its_figures_and_judges_each_claim(tmp_path, monkeypatch
         "wandb.mode=disabled",
     ]
     claims = run_study(Form(1, ("4x3",), crowds=(2,)), tmp_path, 1, [*tiny, "trainer.streams=4", "env.step_m=10"])
+    assert claims[0][2:4] == ["The paper's budget, tuned: the paper's", "The paper's budget, tuned: ours"]
+    for part, *parts in (("budget_other", "distance", "exact"), ("default_other", "evidence", "none")):
+        settings = read_experiment(tmp_path / part / "4x3/mixed_memq").settings
+        assert [settings["cousins.weighting"], settings["learning.joint_table"]] == parts
     verdicts = {row[0]: row[-1] for row in claims[1:]}
     assert verdicts["8–16% of states are coordinated"] == "does not hold"
     assert verdicts["Messages linear in N_T"] == "holds"

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchmemq.qlearning.study.plan import LEADERLESS, SETTINGS
+from torchmemq.qlearning.study.plan import LEADERLESS, OTHER, SETTINGS, whose_parts
 from torchmemq.runs.report.collection import Experiment
 from torchmemq.runs.report.comparison import paired_difference
 
@@ -101,8 +101,16 @@ def findings(grid: Grid, error_m: float, prior_m: float) -> dict[str, Finding]:
 
 
 def claims_table(found: Mapping[str, Mapping[str, Finding]]) -> list[list[str]]:
-    """Make the table of claims. ``found`` has the findings of some or all of the study's settings."""
-    titles = {part: title for part, title in SETTINGS.items() if part in found}
+    """Make the table of claims. ``found`` has the findings of some or all of the study's parts.
+
+    The paper's algorithm stands before ours in each setting.
+    """
+    titles = {
+        part: title if setting == "paper" else f"{title}: {whose_parts(part)}"
+        for setting, title in SETTINGS.items()
+        for part in sorted((setting, setting + OTHER), key=lambda part: whose_parts(part) == "ours")
+        if part in found
+    }
     table = [["Claim", *titles.values(), "Verdict"]]
     for claim in found["paper"]:
         where = [f"“{title}”" for part, title in titles.items() if found[part][claim].holds]

@@ -8,7 +8,7 @@ LEADERLESS = ("iq", "hysteretic", "psaq")
 DECENTRALISED = (*LEADERLESS, "scq")
 ALGOS = ("mixed_memq", *DECENTRALISED, "central_memq")
 SETTINGS = {
-    "paper": "The paper's settings",
+    "paper": "As printed",
     "budget": "The paper's budget, tuned",
     "default": "The 10 m grid",
     "cochannel_budget": "Co-channel, the paper's budget",
@@ -21,6 +21,31 @@ PRESETS = {
     "cochannel_budget": ("env=cochannel", "experiment=paper_budget", "learning.tuned_for=cochannel"),
     "cochannel": ("env=cochannel",),
 }
+_PAPERS = ("cousins=powers", "leader=exact", "estimator=most_confident")
+_BEST_FOR_EXACT = ("learning.gamma=0", "learning.rate=1", "learning.rate_power=0", "learning.explore_end=0")
+"""The learning settings that suit the exact table on the co-channel network."""
+_WITH_PAPERS_PARTS = {"mixed_memq": _PAPERS, "scq": ("leader=exact",), "central_memq": _PAPERS[:2]}
+_ON_COCHANNEL = {algo: (*parts, *_BEST_FOR_EXACT) for algo, parts in _WITH_PAPERS_PARTS.items()}
+OTHER_PARTS = {
+    "budget": _WITH_PAPERS_PARTS,
+    "default": {
+        "mixed_memq": ("cousins=evidence", "leader=none"),
+        "scq": ("leader=radio",),
+        "central_memq": ("leader=radio",),
+    },
+    "cochannel_budget": _ON_COCHANNEL,
+    "cochannel": _ON_COCHANNEL,
+}
+"""The algorithms with a leader run once more: with the paper's parts where ours are the default, or the reverse."""
+OTHER = "_other"
+"""Ends the name of such a part of the study."""
+
+
+def whose_parts(part: str) -> str:
+    has_papers_by_default = part.removesuffix(OTHER) in ("paper", "default")
+    return "the paper's" if has_papers_by_default != part.endswith(OTHER) else "ours"
+
+
 AQD_SIZE, ABLATION_SIZE, BUDGET_SIZE = "5x3", "4x3", "6x4"
 
 _LOCAL = ("leader=exact", "estimator=merged")
@@ -67,13 +92,7 @@ ALERTS_DB = (0, -30, -42, -45, -50, -100)
 THRESHOLDS = {f"alert at {alert_db} dB": (f"env.alert_db={alert_db}",) for alert_db in ALERTS_DB} | {
     "factored_memq": ("algo=factored_memq",),
     "most confident estimate": ("estimator=most_confident",),
-    "the paper's exact table": (
-        "leader=exact",
-        "learning.gamma=0",
-        "learning.rate=1",
-        "learning.rate_power=0",
-        "learning.explore_end=0",
-    ),
+    "the paper's exact table": ("leader=exact", *_BEST_FOR_EXACT),
 }
 """On the co-channel network, at the largest size. The exact table has the learning settings that are best for it."""
 _WEIGHTY = (*_UNPOOLED, *_LASTING)
@@ -102,7 +121,7 @@ FORMS = {
 
 class Job(NamedTuple):
     part: str
-    """One of ``SETTINGS``, or ``ablation``, ``orders``, ``coarse``, ``threshold`` or ``coordination``."""
+    """One of ``SETTINGS``, perhaps followed by ``OTHER``, or the name of an ablation."""
     size: str
     label: str
     overrides: tuple[str, ...]
@@ -117,6 +136,9 @@ def jobs(form: Form) -> list[Job]:
     algos = {algo: (f"algo={algo}",) for algo in ALGOS}
     parts: list[tuple[str, str, tuple[str, ...], Mapping[str, tuple[str, ...]]]]
     parts = [(part, size, (*presets[part], f"network={size}"), algos) for part in SETTINGS for size in form.sizes]
+    for part, by_algo in OTHER_PARTS.items():
+        others = {algo: (*algos[algo], *changes) for algo, changes in by_algo.items()}
+        parts += [(part + OTHER, size, (*presets[part], f"network={size}"), others) for size in form.sizes]
     for part, setting, size, variants in (
         ("ablation", "default", ABLATION_SIZE, ABLATIONS),
         ("orders", "default", ABLATION_SIZE, ORDERS),

@@ -1,6 +1,7 @@
 """The study's page: the claims, the paper's four figures, and the ablations."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from pathlib import Path
 from statistics import median
 from typing import Any
@@ -12,7 +13,18 @@ from matplotlib.figure import Figure
 from torchmemq.qlearning.evaluation.belief_error import PositionErrors
 from torchmemq.qlearning.study import claims
 from torchmemq.qlearning.study.claims import Grid
-from torchmemq.qlearning.study.plan import ABLATION_SIZE, ALGOS, AQD_SIZE, BUDGET_SIZE, SETTINGS, Job
+from torchmemq.qlearning.study.plan import (
+    ABLATION_SIZE,
+    ALGOS,
+    AQD_SIZE,
+    BUDGET_SIZE,
+    LEADERLESS,
+    OTHER,
+    OTHER_PARTS,
+    SETTINGS,
+    Job,
+    whose_parts,
+)
 from torchmemq.qlearning.study.threshold import threshold_section
 from torchmemq.runs.report import figures
 from torchmemq.runs.report.collection import Experiment, read_experiment, with_rivals
@@ -32,6 +44,21 @@ def _side_by_side(draw: Callable[[Axes, str], None]) -> Figure:
         panel.set_title(title + "\n" * note_lines)
     figures.add_legend(figure)
     return figure
+
+
+def _with_both(grids: Mapping[str, Grid], setting: str) -> Grid:
+    """Return a setting's grid, with ``mixed_memq`` once for the paper's parts and once for ours."""
+    parts = [part for part in (setting, setting + OTHER) if part in grids]
+    return {
+        size: [
+            replace(experiment, label=f"mixed_memq, {whose_parts(part)}")
+            for part in parts
+            for experiment in grids[part][size]
+            if experiment.label == "mixed_memq"
+        ]
+        + [experiment for experiment in group if experiment.label != "mixed_memq"]
+        for size, group in grids[setting].items()
+    }
 
 
 def _draw_ape(panel: Axes, grid: Grid, colours: Mapping[str, Any]) -> None:
@@ -114,13 +141,22 @@ def write_study_report(
     grids["coarse"][BUDGET_SIZE][:0] = grids["budget"].get(BUDGET_SIZE, [])[:1]
     ((size, swept),) = grids["threshold"].items()
     threshold = threshold_section(size, swept, grids["cochannel"][size])
+    for setting in OTHER_PARTS:
+        for size, group in grids[setting + OTHER].items():
+            group += [experiment for experiment in grids[setting][size] if experiment.label in LEADERLESS]
     grids = {part: {size: with_rivals(groups) for size, groups in grid.items()} for part, grid in grids.items()}
     last_errors = {part: [float(error[:, -1].mean()) for error in errors[part]] for part in SETTINGS}
-    table = claims.claims_table({part: claims.findings(grids[part], *last_errors[part]) for part in SETTINGS})
+    judged = [*SETTINGS, *(setting + OTHER for setting in OTHER_PARTS)]
+    table = claims.claims_table(
+        {part: claims.findings(grids[part], *last_errors[part.removesuffix(OTHER)]) for part in judged}
+    )
+    with_both = {setting: _with_both(grids, setting) for setting in SETTINGS}
 
     def draw_ape(panel: Axes, part: str) -> None:
-        everything = {f"{setting} {size}": groups for setting in SETTINGS for size, groups in grids[setting].items()}
-        _draw_ape(panel, grids[part], colours_of(everything))
+        # The two forms of mixed_memq get the first two colours.
+        in_order = ("default", *SETTINGS)
+        everything = {f"{name} {size}": groups for name in in_order for size, groups in with_both[name].items()}
+        _draw_ape(panel, with_both[part], colours_of(everything))
 
     def draw_aqd(panel: Axes, part: str) -> None:
         figures.draw_curves(panel, {group.label: group.rows for group in grids[part][AQD_SIZE]}, "aqd")
@@ -134,7 +170,12 @@ def write_study_report(
         "training time divided by its runs."
     )
     drawings: list[tuple[str, str, str, Callable[[Axes, str], None]]] = [
-        ("ape", "APE by network size", "Bars are 95% intervals.", draw_ape),
+        (
+            "ape",
+            "APE by network size",
+            "Bars are 95% intervals. scq and central_memq have the default parts of each setting.",
+            draw_ape,
+        ),
         ("aqd", f"AQD while learning, at {AQD_SIZE}", "Bands are 95% intervals.", draw_aqd),
         ("time", "Time to convergence", converged, lambda panel, part: _draw_convergence(panel, grids[part])),
         (
@@ -155,9 +196,9 @@ def write_study_report(
     sections = [
         Section(
             "The paper's claims",
-            "APE and time are means over sizes, against the best rival. The first three columns are on the paper's "
-            "network. The first and the third have the paper's parts. The others have ours: planning on a mixture of models, "
-            "and on the co-channel network a joint table that generalises. "
+            "APE and time are means over sizes, against the best rival. Each tuned setting has two columns. The first has "
+            "the paper's cousins, exact table and estimator. The second has ours: planning on a mixture of models, and on "
+            "the co-channel network a joint table that generalises. The rivals with a leader get the same kind of table. "
             "A policy no better than random supports no claim.",
             table,
         )
