@@ -83,8 +83,9 @@ def score(policy: Any, config: Config | None = None, run: int = 0) -> dict[str, 
             ``[batch, agent, action]``. Returns actions ``[batch, agent]``. Outside networks, observations are states.
             Or a ``TensorDictModule`` that acts on ``NetworkTorchEnv``.
 
-    >>> score(lambda observation, mask: mask.long().argmax(-1))["regret"] > 0
-    True
+    Examples:
+        >>> score(lambda observation, mask: mask.long().argmax(-1))["regret"] > 0
+        True
     """
     config = config or configure()
     with computing(config.trainer):

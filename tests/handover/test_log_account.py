@@ -115,7 +115,7 @@ def test_drives_that_were_recorded_side_by_side_share_a_fold(tmp_path, seed, com
     splits = RecordedLogs(on_logs(env={"path": tmp_path}).env, torchmemq.Batch(seed, (0, 1, 2, 3))).splits
     held_out = [set(split.test.drive.tolist()) for split in splits]
     assert [fold & {2, 7} for fold in held_out if fold & {2, 7}] == [{2, 7}]
-    assert account(tmp_path).twins() == ["2.csv with 7.csv"]
+    assert account(tmp_path).side_by_side() == ["2.csv with 7.csv"]
 
 
 @pytest.fixture(scope="module")

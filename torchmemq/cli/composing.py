@@ -122,12 +122,13 @@ def parse_changes(arguments: Sequence[str]) -> dict[str, Any]:
 
 
 def compose(*overrides: str, config_dir: str | Path | None = None) -> "Config":
-    """The settings that ``train.py`` would use with these arguments, presets included.
+    """Return the settings that ``train.py`` would use with these arguments, presets included.
 
     ``config_dir`` is a folder with groups and modules of your own, as for ``--config-dir``.
 
-    >>> compose("experiment=paper", "network=6x4").trainer.steps
-    5000
+    Examples:
+        >>> compose("experiment=paper", "network=6x4").trainer.steps
+        5000
     """
     if config_dir is not None:
         check_users_folder(config_dir)

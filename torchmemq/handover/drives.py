@@ -69,7 +69,7 @@ class Crowd(NamedTuple):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Drives:
-    """On the CPU. A path is one user's log between silences, and a slot is a candidate's place in its step.
+    """Drive tests, cut into steps and held as tensors on the CPU. ``load_drives`` makes them.
 
     A drive is the paths of one user or, where users share the cells, those of all who were out together.
     """
@@ -117,6 +117,7 @@ class Drives:
         return self.tick is not None
 
     def paths(self) -> Iterator[list[Step]]:
+        """Yield each path as a list of ``Step`` objects."""
         return (list(steps) for _, steps in groupby(self.steps(), lambda step: step.user))
 
     def steps(self, order: Tensor | None = None) -> Iterator[Step]:
@@ -266,7 +267,10 @@ def digest(*parts: Any) -> int:
 
 
 def ranks(drives: Drives, seed: int) -> Tensor:
-    """``[step]``: its drive's place, from 0, in an order that the seed and the drives' names fix. Twins share one."""
+    """``[step]``: its drive's place, from 0, in an order that the seed and the drives' names fix.
+
+    Drives that were recorded side by side share a place.
+    """
     names = [drives.twin_of.get(name, name) for name in drives.drive_names]
     present = sorted({names[drive] for drive in drives.drive.unique().tolist()}, key=lambda name: digest(seed, name))
     places = {name: place for place, name in enumerate(present)}

@@ -65,7 +65,7 @@ def _choices(account: Account) -> Section:
         ["Pace", f"a scan every {account.pace_s:.3g} s or faster, for 95% of the time", "env.time_unit"],
         ["Silence that ends a path", f"{account.silence_s:g} s", "env.silence_s"],
         ["Step", f"{drives.step_s:g} s", "env.step_s"],
-        ["Recorded side by side", listed(account.twins(), 3) or "none", "env.keep_apart"],
+        ["Recorded side by side", listed(account.side_by_side(), 3) or "none", "env.keep_apart"],
         ["Reports kept", f"{account.share_of_reports:.1%} of {account.reports:,}", ""],
         ["Time kept", f"{account.share_of_time:.1%} of {account.recorded_s / 60:,.0f} minutes", "env.shortest_path_s"],
     ]

@@ -38,12 +38,13 @@ def _tables(given: Any) -> dict[Path, Any]:
 
 @with_usual_defaults
 def load_drives(path: Any = None, **settings: Any) -> Drives:
-    """The logs of a file, a folder or a pattern; without one, the made-up log. ``settings`` are those of ``env=logs``.
+    """Read the logs of a file, a folder or a pattern, or else the made-up log. ``settings`` are those of ``env=logs``.
 
     In place of a path, give a pandas, Polars or Arrow table, or a list or dict of them. Each counts as a file.
 
-    >>> load_drives(handover_cost=10)
-    <24 drives: 10 cells, 24 paths, 9,600 steps of 0.5 s>
+    Examples:
+        >>> load_drives(handover_cost=10)
+        <24 drives: 10 cells, 24 paths, 9,600 steps of 0.5 s>
     """
     if misplaced := settings.keys() & {"test_path", "split", "train_share", "position_noise_m", "ping_pong_s"}:
         raise InputError(f"{min(misplaced)}: it has no bearing on loading. See what cross_validate takes.")
@@ -57,7 +58,7 @@ def load_drives(path: Any = None, **settings: Any) -> Drives:
 
 
 def make_rule(name: str, **settings: Any) -> Any:
-    """A built-in ``HandoverRule`` by its name, with its ``algo.`` settings. It has yet to be fitted."""
+    """Make a built-in ``HandoverRule`` by its name, with its ``algo.`` settings. It has yet to be fitted."""
     built_in = registry.names("algo", "handover")
     if name not in built_in:
         raise InputError(f"{name}: there is no such handover rule. {suggestion(str(name), built_in)}")
@@ -65,7 +66,7 @@ def make_rule(name: str, **settings: Any) -> Any:
 
 
 class Comparison(dict[str, dict[str, dict[str, Any]]]):
-    """By rule and measure: the ``mean`` and ``ci95`` over the held-out drives. It prints as a table."""
+    """A comparison holds the ``mean`` and ``ci95`` over the held-out drives, by rule and measure. It prints as a table."""
 
     def __init__(self, rows: Mapping[str, list[Row]]) -> None:
         self.rows = rows

@@ -36,7 +36,7 @@ class _ConstructorsArguments:
 
 
 class HandoverRule(Algorithm):
-    """Write ``decide``, and ``fit`` if there is something to learn. Each fold gets a rule of its own."""
+    """A rule that chooses a user's cell. Write ``decide``, and ``fit`` if it learns. Each fold gets a rule of its own."""
 
     Settings: ClassVar[Any] = _ConstructorsArguments()
     needs: ClassVar[tuple[Need, ...]] = (Need.LOGS,)

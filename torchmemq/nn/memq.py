@@ -42,28 +42,55 @@ BLIND_EPSILON = 0.3
 
 
 class MEMQ(StoredModule):
-    """Tabular Q-learning with digital cousins, for one agent. It maximises the discounted reward.
+    """A tabular agent with discrete actions, which learns from few samples. It maximises the discounted reward.
 
-    >>> agent = MEMQ(observation_space=1, action_space=2)
-    >>> agent.update(observation=[0, 0], action=[0, 1], reward=[1.0, 3.0], next_observation=[0, 0], terminated=True)
-    >>> agent.eval().act(0)
-    1
+    By default it is model-based. It counts the transitions, fills the gaps with *cousins*, and plans on the result. A
+    cousin is a model of the environment: one that is learned from the parts of the state, or a simulator of yours.
+    With a ``PowerCousin``, it runs the Q-learning ensemble of Bozkus and Mitra instead.
+
+    Call ``act`` and ``update`` in your own loop, and ``eval()`` for the greedy policy.
+
+    Examples:
+        >>> import gymnasium
+        >>> env = gymnasium.make("CliffWalking-v1")
+        >>> agent = MEMQ(env.observation_space, env.action_space)
+        >>> observation, _ = env.reset(seed=0)
+        >>> for _ in range(2000):
+        ...     action = agent.act(observation)
+        ...     reached, reward, terminated, truncated, _ = env.step(action)
+        ...     agent.update(observation, action, reward, reached, terminated)
+        ...     observation = env.reset()[0] if terminated or truncated else reached
+        >>> agent.eval().act(36)  # At the start it goes up, away from the cliff.
+        0
+
+    To learn from a log, call ``fit``. ``assess`` says whether that policy is better than the rule that made the log.
+    ``q_values`` is the learned table. Save the agent with ``state_dict``, as any torch module.
 
     Args:
-        observation_space, action_space: a size, a tuple of sizes, a Gymnasium space or a TorchRL spec. An observation that
-            is a dict may hold an ``action_mask``.
-        cousins: by default a ``StructureCousin``, if the observation has parts.
+        observation_space: a size, a tuple of sizes, a Gymnasium space or a TorchRL spec, with at most 2²⁴ elements.
+            An observation that is a dict may hold an ``action_mask``.
+        action_space: the same, for the actions.
+        gamma: the discount, from 0 to below 1.
+        cousins: a list of ``Cousin`` objects, which are copied. By default it holds a ``StructureCousin``, if the
+            observation has parts.
+        seed: all of the agent's randomness derives from it.
         twins: simulators to add to the cousins. Each is a ``Twin``, a ``Family``, or anything that a ``Twin`` takes.
-        weighting: the name of a built-in one, or a ``Weighting``. By default the paper's cousins get the paper's
-            ``distance``, and any others the ``evidence``.
-        epsilon: the share of random actions in training, an attribute that may be changed at any time. By default it is 0,
-            as the agent seeks out what it does not know. It is 0.3 with the paper's weights, in a collector, and from a
+        weighting: ``"evidence"`` weighs the cousins by cross-validation. ``"distance"`` is the paper's rule, and the
+            default beside a ``PowerCousin``. It may also be ``"jensen_shannon"``, or a ``Weighting`` of yours.
+        epsilon: the share of random actions in training, an attribute that may be changed at any time. By default it
+            is 0, as the agent explores by optimism. It is 0.3 with the paper's weights, in a collector, and from a
             ``fit`` to the next ``update``.
         bins: how a ``Box`` is cut: a count, or for each dimension of the observation a count or a list of cuts.
             By default a real dimension gets 10, and each whole number its own.
-        initial_value: the least that the agent hopes of an action that it has not tried. With the paper's weights the
+        initial_value: the least value that an untried action gets while exploring. With the paper's weights the
             tables start there, and by default at 0.
-        settings: ``backup``, ``updates``, ``replay``, ``pool_actions``, ``tau`` and ``tau_scale``, as in ``cousins``.
+        device: where the tables live.
+        **settings: ``pool_actions``, and for the paper's weights ``backup``, ``updates``, ``replay``, ``tau`` and
+            ``tau_scale``. They are those of the command line's group ``cousins``. Here ``tau_scale`` counts samples,
+            and ``"auto"`` is the size of the table.
+
+    Raises:
+        InputError: for any argument or sample that cannot be used. The agent is then as it was.
     """
 
     _reset_watch = ResetWatch()
@@ -112,6 +139,7 @@ class MEMQ(StoredModule):
         """Choose an exploring action, or after ``eval()`` the greedy one. A batch gets a batch, and a tensor a tensor.
 
         Args:
+            observation: one element of the space, or a batch of them.
             mask: a flag for each action that is allowed. In training it is remembered for that observation.
         """
         return self._act(observation, mask, explores=self.training)
@@ -128,7 +156,17 @@ class MEMQ(StoredModule):
         mask: Any = None,
         next_mask: Any = None,
     ) -> None:
-        """Learn from one sample, or a batch. An episode that was only cut short has not ``terminated``."""
+        """Learn from one sample, or from a batch of them.
+
+        Args:
+            observation: as the environment gave it. The other arguments have its batch.
+            action: the one that was taken, which need not be the agent's own choice.
+            reward: a finite number.
+            next_observation: where the step led, before any reset. It is not read after termination.
+            terminated: whether the episode came to its end. One that was only cut short has not.
+            mask: a flag for each action that was allowed. The agent plans with those that any mask has allowed.
+            next_mask: the same at the next observation.
+        """
         state = self._observations.number(observation)
         reached = self._observations.number(next_observation)
         taken = self._actions.number(action)

@@ -58,34 +58,45 @@ def _learning_of(recipe: JointRecipe, seed: int, device: torch.device) -> TeamLe
 
 
 class MixedMEMQ(StoredModule):
-    """Several agents and their leader. Together they maximise the discounted sum of their rewards.
+    """A team of tabular agents with a *leader*, who chooses their actions together.
 
-    It takes and returns dicts by agent, as a PettingZoo parallel environment does. An agent that has left is left out.
+    It maximises the discounted sum of their rewards.
+    It takes and returns dicts by agent, as a PettingZoo parallel environment does. An agent that is absent is left out.
+    By default the leader learns who disturbs whom, and values a joint action as a sum of one term for each agent.
 
-    >>> team = MixedMEMQ({"a": 1, "b": 1}, {"a": 2, "b": 2}, gamma=0)
-    >>> seen, actions = {"a": [0] * 200, "b": [0] * 200}, {"a": [0, 0, 1, 1] * 50, "b": [0, 1, 0, 1] * 50}
-    >>> team.update(seen, actions, {"a": [0, 0, 3, -1] * 50, "b": [0, 1, 0, -1] * 50}, seen)
-    >>> team.eval().act({"a": 0, "b": 0})
-    {'a': 1, 'b': 0}
+    Examples:
+        >>> team = MixedMEMQ({"a": 1, "b": 1}, {"a": 2, "b": 2}, gamma=0)
+        >>> seen, actions = {"a": [0] * 200, "b": [0] * 200}, {"a": [0, 0, 1, 1] * 50, "b": [0, 1, 0, 1] * 50}
+        >>> team.update(seen, actions, {"a": [0, 0, 3, -1] * 50, "b": [0, 1, 0, -1] * 50}, seen)
+        >>> team.eval().act({"a": 0, "b": 0})
+        {'a': 1, 'b': 0}
 
     Args:
-        observation_spaces, action_spaces: a dict by agent, each as for ``MEMQ``; or a tuple of them, whose agents are
-            0, 1, …; or the ``observation_spec`` and the ``full_action_spec`` of a TorchRL environment.
-        cousins: a list for all agents, or a dict with a list of ``PowerCousin``s for each.
+        observation_spaces: a dict by agent, each as for ``MEMQ``. Or a tuple of them, whose agents are 0, 1, …
+            Or the ``observation_spec`` of a TorchRL environment. A team has at most 1,000 agents.
+        action_spaces: the same for the actions. In TorchRL it is the ``full_action_spec``.
+        gamma: the discount, from 0 to below 1.
+        cousins: a list for all agents, or a dict with as many ``PowerCousin`` objects for each. With
+            ``leader="exact"`` the agents get the orders 2, 3 and 5 in turn.
+        seed: all of the team's randomness derives from it.
         coordinated: takes the observations, and says whether the leader must decide. By default it always does.
-        context: takes the observations and the actions, and gives each agent a number below ``contexts``. By default
-            the leader learns who disturbs whom.
-        interchangeable: whether all agents face the same problem, so that they may share their terms.
+        context: takes the observations and the actions, and gives each agent a number that says what the others do
+            to it. By default the leader learns that.
+        contexts: how many values your ``context`` has, up to 32.
+        interchangeable: whether all agents face the same problem, so that they may share their samples.
         epsilon: the share of random actions in training. In states that are well known, the agents divide it among them.
+        bins: as for ``MEMQ``.
+        device: where the tables live.
         leader: by default ``"context"``, which is ours. ``"exact"`` makes this the paper's Algorithm 1, with the paper's
             cousins and weights. A ``Leader`` of yours is an instance, or makes one from an ``EnvironmentView``.
         weighting: as for ``MEMQ``. The paper's weights make ``"exact"`` the default leader.
-        estimator: an ``Estimator`` of yours, given as a leader is. By default the leader gets the true joint state.
+        estimator: an ``Estimator`` of yours, given as a leader is. ``act`` then takes one step at a time. By default the
+            leader gets the true joint state.
         neighbours: who may disturb whom, as a dict by agent, a matrix or a NetworkX graph. It saves samples and time.
         twins: PettingZoo parallel environments or earlier teams, with the same agents. Each may be wrapped in a ``Twin``.
         group_map: TorchRL's ``env.group_map``, which names the agents of each group.
-        settings: those of ``MEMQ``, and ``ensemble_scale``, ``min_visits``, ``initial_value``, ``rate``, ``rate_clock``,
-            ``rate_scale`` and ``rate_power``. Our context leader by itself has none.
+        **settings: those of ``MEMQ``, and ``ensemble_scale``, ``initial_value``, ``min_visits`` (1), ``rate`` (1),
+            ``rate_clock`` (``"visits"``), ``rate_scale`` (10) and ``rate_power`` (0.6). Our context leader by itself has none.
     """
 
     _Recipe = JointRecipe
@@ -214,7 +225,8 @@ class MixedMEMQ(StoredModule):
         Args:
             transitions: a table for each agent, as ``MEMQ.fit`` takes it. Row by row, they hold the same joint steps.
                 Or a batch from a TorchRL collector.
-            columns, caution: as for ``MEMQ.fit``.
+            columns: as for ``MEMQ.fit``.
+            caution: as for ``MEMQ.fit``.
             logger: for any of the agents, its rule as a function of its own observation.
         """
         with progress.shown("fit"):

@@ -16,11 +16,12 @@ class VectorSampler:
     By default such an environment spends a step on each reset, and that step is no transition. In the mode
     ``SAME_STEP`` it shows the new episode's first observation in place of the old one's last.
 
-    >>> import gymnasium, torchmemq
-    >>> envs = gymnasium.make_vec("FrozenLake-v1", num_envs=4)
-    >>> agent = torchmemq.MEMQ(envs.single_observation_space, envs.single_action_space)
-    >>> sampler = torchmemq.VectorSampler(envs, seed=0)
-    >>> agent.update(**sampler.step(agent.act(sampler.observation, sampler.mask)))
+    Examples:
+        >>> import gymnasium, torchmemq
+        >>> envs = gymnasium.make_vec("FrozenLake-v1", num_envs=4)
+        >>> agent = torchmemq.MEMQ(envs.single_observation_space, envs.single_action_space)
+        >>> sampler = torchmemq.VectorSampler(envs, seed=0)
+        >>> agent.update(**sampler.step(agent.act(sampler.observation, sampler.mask)))
 
     Args:
         envs: the vector environment, in any of its modes of reset. It is reset now.

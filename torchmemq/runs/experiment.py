@@ -40,7 +40,7 @@ def runs_per_chunk(config: Config, device: torch.device) -> int:
 
 
 class Listener:
-    """Hears of training as it goes. Override what you need."""
+    """A listener hears of the training as it goes. Override the methods that you need."""
 
     def started(self, chunk: Chunk) -> None:
         """A chunk of runs is about to be trained, and may be put into an earlier state."""
@@ -98,10 +98,11 @@ def _train_chunk(config: Config, chunk: Chunk, listener: Listener, result: Resul
 def train(config: Config, listener: Listener | None = None, *, chunk_size: int | None = None) -> Result:
     """Train and evaluate all the runs of ``config``. Nothing is written to disk; see ``torchmemq.run`` for that.
 
-    >>> from torchmemq import configure
-    >>> result = train(configure(trainer={"steps": 200}, runs=2))
-    >>> result.metrics["agent_ape"]["mean"] < 0.2
-    True
+    Examples:
+        >>> from torchmemq import configure
+        >>> result = train(configure(trainer={"steps": 200}, runs=2))
+        >>> result.metrics["agent_ape"]["mean"] < 0.2
+        True
     """
     if chunk_size is not None and chunk_size < 0:
         raise InputError(f"chunk_size={chunk_size}: it is a number of runs. Give 1 or more.")

@@ -29,6 +29,8 @@ def values_of(measures: dict[str, Measure], place: int) -> dict[str, float | Non
 
 @dataclass
 class Result:
+    """The result of ``train`` or ``run``. ``metrics`` has the final measures, and ``rows`` those of each evaluation and run."""
+
     config: Config
     rows: list[Row] = field(default_factory=list)
     """One for each evaluation and run (on logs, drive): ``step``, ``run``, the measures, ``samples`` and ``train_seconds``."""

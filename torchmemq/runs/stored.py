@@ -53,7 +53,7 @@ def restore(stored: StoredPolicy, settings: Mapping[str, Any], run: int) -> Any:
 
 
 def load_policy(folder: str | Path, run: int = 0) -> Any:
-    """One run's policy from a run's folder, or from its ``policy.safetensors``; see ``restore``."""
+    """Load one run's policy from a run's folder, or from its ``policy.safetensors``."""
     return restore(*read_stored(folder, run), run)
 
 

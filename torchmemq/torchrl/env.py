@@ -49,12 +49,13 @@ def _copies(config: Config, run: int, count: int, device: torch.device) -> Copie
 
 
 class NetworkTorchEnv(EnvBase):
-    """The layout is that of ``run`` under the config's seed, and ``set_seed`` picks the paths.
+    """Our network as a batched TorchRL environment. The layout is that of ``run``, and ``set_seed`` picks the paths.
 
     Each agent's reward is minus its cost, and the team's is their sum. Episodes are truncated, and never terminate.
 
-    >>> NetworkTorchEnv(batch_size=8).rollout(5)["next", "agents", "reward"].shape
-    torch.Size([8, 5, 3, 1])
+    Examples:
+        >>> NetworkTorchEnv(batch_size=8).rollout(5)["next", "agents", "reward"].shape
+        torch.Size([8, 5, 3, 1])
     """
 
     @with_usual_defaults

@@ -253,8 +253,9 @@ def configure(
 ) -> Config:
     """Check settings, which are named as on the command line, and fill in the defaults.
 
-    >>> configure(algo="mixed_memq", env={"nt": 6}, trainer={"steps": 100}).env.nt
-    6
+    Examples:
+        >>> configure(algo="mixed_memq", env={"nt": 6}, trainer={"steps": 100}).env.nt
+        6
 
     Raises:
         InputError: naming the first setting that cannot be used.

@@ -32,7 +32,10 @@ KINDS = (*_RESTORED, HindsightPolicy.kind)
 
 
 class TrainedHandover(Decider):
-    """One run's policy. ``price`` is by a cell's users, if it was trained on users who share the cells."""
+    """One run's handover policy, as ``load_policy`` returns it. Call ``decide`` in each step.
+
+    ``price`` is by a cell's users, if it was trained on users who share the cells.
+    """
 
     exporter = "torchmemq.handover.export.offsets:export_offsets"
     fix_lasts_s = FIX_LASTS_S

@@ -8,9 +8,9 @@ from pathlib import Path
 from torchmemq.handover.drives import Drives
 from torchmemq.handover.logs.layers import SETTINGS, Layer
 from torchmemq.handover.logs.one_file import SENTINELS
+from torchmemq.handover.logs.side_by_side import Tracks
 from torchmemq.handover.logs.sites import logged_name
 from torchmemq.handover.logs.steps import IN_SHORT_PATHS
-from torchmemq.handover.logs.twins import Tracks
 
 TOLERATED_LOSS = 0.1
 OTHER_LAYERS = {
@@ -78,7 +78,7 @@ class Account:
         """The names that stand for several cells."""
         return list(dict.fromkeys(logged_name(name) for name in self.drives.cell_names if name != logged_name(name)))
 
-    def twins(self) -> list[str]:
+    def side_by_side(self) -> list[str]:
         groups: dict[str, list[str]] = {}
         for name, first in self.drives.twin_of.items():
             groups.setdefault(first, []).append(name)
@@ -114,8 +114,8 @@ class Account:
             said.append(f"Skipped: {listed(self.skipped)}.")
         if self.copies:
             said.append(f"Copies left out: {len(self.copies):,} ({listed(self.copies, 3)}).")
-        if twins := self.twins():
-            said.append(f"Drives that were recorded side by side share a fold: {listed(twins, 2)}.")
+        if together := self.side_by_side():
+            said.append(f"Drives that were recorded side by side share a fold: {listed(together, 2)}.")
         if reused := self.reused():
             said.append(f"These PCIs are heard at distant sites, and count as several cells: {listed(reused, 8)}.")
         if mended := ", ".join(f"{count:,} {what}" for what, count in self.counts.items() if count):

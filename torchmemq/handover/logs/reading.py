@@ -26,9 +26,9 @@ from torchmemq.handover.logs.mending import UNKNOWN
 from torchmemq.handover.logs.reports import Reports, in_order
 from torchmemq.handover.logs.sample import RATE_HZ, sample_reports
 from torchmemq.handover.logs.scans import Scans, name_hashes, placeholders
+from torchmemq.handover.logs.side_by_side import groups_side_by_side, side_by_side, tracks_of
 from torchmemq.handover.logs.sites import split_reused
 from torchmemq.handover.logs.steps import OUT_OF_ORDER, Stepping, count_disorder, cut_into_steps, to_drives
-from torchmemq.handover.logs.twins import side_by_side, tracks_of, twin_groups
 
 MAX_CELLS = 200_000
 SHORTEST_SILENCE_S, SLOWEST_PACE_S = 1.0, 30.0
@@ -202,7 +202,7 @@ def read_logs(sources: Sequence[Path] | Mapping[Path, Any], choices: Choices, so
         kept = {users[user] for user in drives.drive.unique().tolist()}
         pairs = [(one, other) for (_, one), (_, other) in side_by_side([tracks]) if {one, other} <= kept]
         pairs += [(users[user], users[first]) for user, first in alike if user not in copies]
-        drives = replace(drives, twin_of=twin_groups(pairs))
+        drives = replace(drives, twin_of=groups_side_by_side(pairs))
     if choices.reuse_m and not by_global_id:
         drives = split_reused(drives, degrees=degrees, apart_m=choices.reuse_m)
     account = Account(

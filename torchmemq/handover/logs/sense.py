@@ -14,7 +14,7 @@ from torchmemq.handover.logs.files import Log
 from torchmemq.handover.logs.one_file import LogFile
 from torchmemq.handover.logs.reports import Reports, scan_starts
 from torchmemq.handover.logs.scans import Scans, spike_dbm
-from torchmemq.handover.logs.twins import CLOCKS_DIFFER_S, EARLIEST_CLOCK_S
+from torchmemq.handover.logs.side_by_side import CLOCKS_DIFFER_S, EARLIEST_CLOCK_S
 from torchmemq.handover.portable import in_space
 
 RARE = 0.1

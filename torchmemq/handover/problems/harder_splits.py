@@ -9,7 +9,7 @@ from torch import Tensor
 from torchmemq.core.inputs.times import DAY_S, NO_DATE_S
 from torchmemq.core.settings.errors import InputError
 from torchmemq.handover.drives import Drives, ranks
-from torchmemq.handover.logs.twins import EARLIEST_CLOCK_S
+from torchmemq.handover.logs.side_by_side import EARLIEST_CLOCK_S
 from torchmemq.handover.splits import Frame, in_metres
 
 APART_M, APART_SHARE = 150.0, 0.08

@@ -23,9 +23,9 @@ from torchmemq.handover.logs.headings import technology_of
 from torchmemq.handover.logs.layers import Layer
 from torchmemq.handover.logs.reading import Choices, read_logs, read_sample
 from torchmemq.handover.logs.reports import log_files
+from torchmemq.handover.logs.side_by_side import side_by_side
 from torchmemq.handover.logs.sites import KnownSites, boxes_of
 from torchmemq.handover.logs.steps import Stepping
-from torchmemq.handover.logs.twins import side_by_side
 from torchmemq.handover.problems.base import HandoverSettings, LogProblem
 from torchmemq.handover.problems.harder_splits import area, later
 from torchmemq.handover.problems.known import Known

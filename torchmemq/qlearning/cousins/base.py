@@ -31,7 +31,7 @@ PAIRS_AT_ONCE = 2**13
 
 
 class Samples(NamedTuple):
-    """The real samples. Each tensor has a row for each distinct transition."""
+    """The real samples so far. Each tensor has a row for each distinct transition."""
 
     state: Tensor
     action: Tensor
@@ -82,7 +82,11 @@ class HeldOut(NamedTuple):
 
 
 class Cousin(Stateful, ABC):
-    """A cousin is copied for each buffer of each run. Name in ``saved`` whatever one ``fit`` leaves to the next."""
+    """A cousin is a model of the environment: for a state and an action, it predicts the cost and the next state.
+
+    Write ``predict``, and ``fit`` if it learns. It is copied for each buffer of each run. Name in ``saved`` whatever one
+    ``fit`` leaves to the next.
+    """
 
     knows_unseen: ClassVar[bool] = True
     """Whether it is asked about pairs that were never seen."""
@@ -102,7 +106,8 @@ class Cousin(Stateful, ABC):
         return torch.ones_like(state, dtype=torch.bool)
 
     @abstractmethod
-    def predict(self, state: Tensor, action: Tensor) -> Prediction: ...
+    def predict(self, state: Tensor, action: Tensor) -> Prediction:
+        """Predict the costs and the next states of n pairs, seen or not. The next state −1 ends the episode."""
 
     def costs(self, state: Tensor, action: Tensor, states: int) -> Tensor:
         """Return the costs of ``predict`` alone. A cousin that can give them sooner overrides this."""

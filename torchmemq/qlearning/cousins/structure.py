@@ -108,7 +108,9 @@ class _Part:
 
 
 class StructureCousin(Cousin):
-    """A factored model.
+    """A factored model, learned from the real samples: each part of the state moves by a step that depends on few others.
+
+    ``parts`` are the sizes of a state's parts, with the last changing fastest. By default they are its space's.
 
     ``parts`` are the sizes of a state's parts, the last changing fastest; by default they are its space's.
     """

@@ -26,13 +26,16 @@ def checked_budget(samples: Any) -> int:
 
 
 class Twin(SparseCousin):
-    """A twin is read once, when the agent is made. All that it learns from the real samples is whether actions slip.
+    """A twin is a simulator of your problem that may be wrong in its details. It counts as far as it predicts the real samples.
+
+    It is read once, when the agent is made.
 
     Args:
         source: a ``FiniteModel``, a Gymnasium environment, a ``MEMQ`` agent, the folder of a stored run, or a function
             ``step(observation, action, rng)`` that returns the next observation, the reward, and whether it terminated.
             For a ``MixedMEMQ``, it may be a PettingZoo parallel environment or an earlier team.
         samples: how many steps to take in a simulator that has no model.
+        name: what its measures are called.
     """
 
     is_record = False

@@ -82,7 +82,10 @@ class JointModel(NamedTuple):
 
 
 class Environment(Problem):
-    """A batch of runs and streams of one problem. A subclass sets ``action_mask`` and the three abstract methods."""
+    """A problem for the command line, as a batch of runs and streams.
+
+    A subclass sets ``action_mask``, and writes ``describe``, ``observe`` and ``advance``.
+    """
 
     job = "qlearning"
     evaluator: ClassVar[Any] = "torchmemq.qlearning.evaluation.rollouts:RolloutEvaluator"

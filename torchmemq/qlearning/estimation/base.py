@@ -21,7 +21,7 @@ def built_in(joint_state: Method) -> Method:
 
 
 class Estimator(Stateful, ABC):
-    """An estimator is the only way from the agents' observations to a joint state. Name what it remembers in ``saved``."""
+    """An estimator tells the leader the joint state, from the agents' observations. Name what it remembers in ``saved``."""
 
     saved: ClassVar[tuple[str, ...]] = ("_asked_step", "_asked_state", "_answer")
     sends_estimates = True

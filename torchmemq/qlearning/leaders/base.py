@@ -89,7 +89,10 @@ class Report(NamedTuple):
 
 
 class Leader(Stateful, ABC):
-    """A table over joint states and joint actions. Name what it learns in ``saved``, with the run as first dimension."""
+    """A leader chooses the joint action in coordinated states. Write ``decide`` and ``learn``.
+
+    Name what it learns in ``saved``, with the run as the first dimension.
+    """
 
     kind: ClassVar[str] = "own_leader"
     """The name under which its policy is stored."""
@@ -101,7 +104,8 @@ class Leader(Stateful, ABC):
         """Return the best joint action at the estimated ``state``, where it is ``coordinated``."""
 
     @abstractmethod
-    def learn(self, report: Report, step: int) -> None: ...
+    def learn(self, report: Report, step: int) -> None:
+        """Learn from one joint step."""
 
     def local_values(self, local: DenseTable, state: Tensor, coordinated: Tensor) -> LocalValues:
         """Return what the agents would do without an order."""

@@ -13,7 +13,10 @@ from torchmemq.qlearning.memq.rules import jensen_shannon_weights
 
 
 class Weighting(Stateful, ABC):
-    """A weighting is copied for each agent of each run. Name what it remembers in ``saved``."""
+    """A weighting says how much each table counts in the paper's ensemble.
+
+    It is copied for each agent of each run. Name what it remembers in ``saved``.
+    """
 
     @abstractmethod
     def weights(self, q: Tensor, state: Tensor, tau: float) -> Tensor:

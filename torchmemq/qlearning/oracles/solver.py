@@ -90,12 +90,13 @@ def _close(error: float, values: Tensor, gamma: float, tolerance: float) -> bool
 
 @with_usual_defaults
 def solve(model: FiniteModel, gamma: float, tolerance: float = 1e-9, max_iterations: int = 10_000) -> Solution:
-    """Stops once each value is within ``tolerance`` of the optimum, relative to the costs that it is made of.
+    """Solve a ``FiniteModel``, until each value is within ``tolerance`` of the optimum, relative to the costs that make it up.
 
-    >>> import numpy as np
-    >>> loop = FiniteModel.build([0, 0], [0, 1], [0, 0], [1.0, 1.0], np.array([[2.0, 1.0]]))
-    >>> solve(loop, gamma=0.5).values.tolist()
-    [2.0]
+    Examples:
+        >>> import numpy as np
+        >>> loop = FiniteModel.build([0, 0], [0, 1], [0, 0], [1.0, 1.0], np.array([[2.0, 1.0]]))
+        >>> solve(loop, gamma=0.5).values.tolist()
+        [2.0]
 
     Raises:
         InputError: unless 0 ≤ ``gamma`` < 1, and ``tolerance`` is finite and not negative.

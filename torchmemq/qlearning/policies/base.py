@@ -9,7 +9,10 @@ from torchmemq.qlearning.envs.base import Observation
 
 
 class Policy(ABC):
-    """Actions for a batch of runs. ``estimate`` is the joint state as the leader knows it; by default, the true one."""
+    """A policy gives the actions of a batch of runs.
+
+    ``estimate`` is the joint state as the leader knows it, and by default the true one.
+    """
 
     kind: ClassVar[str] = ""
     """The name under which it is stored."""

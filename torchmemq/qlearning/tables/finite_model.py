@@ -45,7 +45,10 @@ def _indices(name: str, given: Any, count: int, like: NDArray[Any]) -> NDArray[n
 
 @dataclass(frozen=True, eq=False)
 class FiniteModel:
-    """Row ``state·actions + action`` has the entries ``first[row]:first[row + 1]``. All in float64 on the CPU."""
+    """A finite MDP with sparse transitions, in float64 on the CPU. Make one with ``build``.
+
+    The row ``state·actions + action`` has the entries ``first[row]:first[row + 1]``.
+    """
 
     first: Tensor
     next_state: Tensor

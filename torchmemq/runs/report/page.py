@@ -19,6 +19,8 @@ DPI = 130
 
 
 class Section(NamedTuple):
+    """A section of a report: a title, with any text, table or figure."""
+
     title: str
     text: str = ""
     table: Sequence[Sequence[str]] = ()

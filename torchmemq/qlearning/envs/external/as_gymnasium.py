@@ -11,7 +11,10 @@ import gymnasium
 
 
 class NetworkEnv(gymnasium.Env):
-    """Observations are ``[TX, feature]``, actions ``[TX]``, and the reward is minus the summed cost."""
+    """Our network as a Gymnasium environment with one controller.
+
+    Observations are ``[TX, feature]``, actions ``[TX]``, and the reward is minus the summed cost.
+    """
 
     @with_usual_defaults
     def __init__(

@@ -19,7 +19,10 @@ ByAgent = dict[str, Any]
 
 
 class NetworkParallelEnv(ParallelEnv):
-    """Agents ``tx_0``, ``tx_1``, … each see ``observation`` and ``action_mask``, and get minus their own cost."""
+    """Our network as a PettingZoo parallel environment.
+
+    The agents ``tx_0``, ``tx_1``, … each see ``observation`` and ``action_mask``, and get minus their own cost.
+    """
 
     metadata: ClassVar[dict[str, Any]] = {"name": "torchmemq_network_v0", "render_modes": []}
     render_mode = None

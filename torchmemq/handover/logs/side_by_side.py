@@ -14,7 +14,7 @@ EARLIEST_CLOCK_S = 3e8
 """Smaller times count from the start of a recording, and do not say when it was made."""
 EVERY_S, CLOCKS_DIFFER_S, NEAREST_M = 5.0, 3.0, 10.0
 ENOUGH_SHARE, ENOUGH_S = 0.5, 120.0
-"""Twins are together for this share of the shorter one, or for this long on the move."""
+"""Two drives are side by side if they are together for this share of the shorter one, or for this long on the move."""
 
 
 class Tracks(NamedTuple):
@@ -66,11 +66,11 @@ def side_by_side(logs: Sequence[Tracks]) -> list[tuple[tuple[int, str], tuple[in
     one, other = np.divmod(pairs, len(names))
     lengths = np.bincount(owner)
     moving_s = EVERY_S * np.bincount(pair, speed_m_s[first] > 0.5, len(pairs))
-    are_twins = (together >= ENOUGH_SHARE * np.minimum(lengths[one], lengths[other])) | (moving_s >= ENOUGH_S)
-    return [(names[a], names[b]) for a, b in zip(one[are_twins], other[are_twins], strict=True) if a != b]
+    are_side_by_side = (together >= ENOUGH_SHARE * np.minimum(lengths[one], lengths[other])) | (moving_s >= ENOUGH_S)
+    return [(names[a], names[b]) for a, b in zip(one[are_side_by_side], other[are_side_by_side], strict=True) if a != b]
 
 
-def twin_groups(pairs: Iterable[tuple[str, str]]) -> dict[str, str]:
+def groups_side_by_side(pairs: Iterable[tuple[str, str]]) -> dict[str, str]:
     """For each drive of these pairs, the first by name of all that are linked with it."""
     from scipy.cluster.hierarchy import DisjointSet
 
