@@ -1,7 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 
-.PHONY: train test other-processors lint extras ray-sweep
+.PHONY: train test other-processors lint docs extras ray-sweep
 
 train: $(VENV)/installed
 	$(VENV)/bin/python train.py $(ARGS)
@@ -18,6 +18,9 @@ lint: $(VENV)/installed
 	$(VENV)/bin/ruff check .
 	$(VENV)/bin/ruff format --check .
 	$(VENV)/bin/mypy
+
+docs: $(VENV)/installed
+	PATH="$(abspath $(VENV))/bin:$$PATH" $(VENV)/bin/zensical build --clean --strict
 
 # All the extras must resolve together. Nothing is installed.
 extras: $(VENV)/installed

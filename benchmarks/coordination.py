@@ -1,6 +1,6 @@
-"""The figures of docs/results/leader.md: python -m benchmarks.coordination [access queues robots lost law floor]
+"""The figures of docs/results/teams.md: python -m benchmarks.coordination [access queues robots lost law floor]
 
-Nothing was tuned on seed 0, which these use. ``lost`` draws docs/figures/lost.png.
+Nothing was tuned on seed 0, which these use.
 """
 
 import itertools
@@ -130,16 +130,12 @@ def robots() -> None:
 
 
 def lost() -> None:
-    from torchmemq.runs.report.figures import add_legend, colour, panels
-    from torchmemq.runs.rows import curve
-
     problems = {
         "Co-channel, 6 TXs": (f"{COCHANNEL} runs=6", ("reported", "bayes")),
         "Access, 3 TXs": ("env=access network=3x1 runs=6", ("reported",)),
     }
     names = {"reported": "mixed_memq, holding the last report", "bayes": "mixed_memq, with the Bayesian estimate"}
-    figure, axes = panels(2)
-    for panel, (title, (base, estimators)) in zip(axes, problems.items(), strict=True):
+    for title, (base, estimators) in problems.items():
         # Over links regret comes from rollouts, so it does for all points.
         def regrets(found: dict[str, Rows], loss: float) -> Rows:
             pairs = zip(found[""], found["optimum"], strict=True)
@@ -152,18 +148,11 @@ def lost() -> None:
             series[names[estimator]] = [
                 row for own, loss in zip(found, LOSSES, strict=True) for row in regrets(own, loss)
             ]
-        for index, (label, rows) in enumerate(series.items()):
-            line = curve(rows, "regret", "loss")
-            panel.plot(line.x, line.mean, ("--", "o-", "s:")[index], color=colour(index), label=label)
-            panel.fill_between(line.x, line.low, line.high, color=colour(index), alpha=0.15, linewidth=0)
-        panel.set(title=title, xlabel="Share of lost messages", ylabel="Regret (cost over optimum − 1)", ylim=0)
         lines = [
             [label, *(_cell([row for row in rows if row["loss"] == loss], "regret") for loss in LOSSES)]
             for label, rows in series.items()
         ]
         show(title, [["", *map(str, LOSSES)], *lines, ["one step late", _cell(regrets(late, 0), "regret")]])
-    add_legend(figure)
-    figure.savefig(ROOT / "docs/figures/lost.png", dpi=130)
 
 
 def law() -> None:

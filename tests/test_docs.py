@@ -21,6 +21,7 @@ TEXT = "\n".join(page.read_text(encoding="utf-8") for page in PAGES)
 BLOCKS = re.findall(r"```(\w+)\n(.*?)```", TEXT, re.DOTALL)
 COMMANDS = sorted({line for kind, block in BLOCKS if kind == "sh" for line in block.replace("\\\n", "").splitlines()})
 PROGRAMS = [block for kind, block in BLOCKS if kind == "python"]
+SAVED = re.findall(r"Save this as `(.*?)`.*?```\w+\n(.*?)```", TEXT, re.DOTALL)
 for released in RELEASED.values():
     COMMANDS = sorted({*COMMANDS, *released["examples"]["sh"]})
     PROGRAMS = sorted({*PROGRAMS, *released["examples"]["python"]})
@@ -57,6 +58,10 @@ def users_folder(tmp_path, monkeypatch, streets, no_yardsticks, q_star_by_rollou
     for name in ("trento-no-header.csv", "tartu.geojson", "san-francisco.csv"):
         (tmp_path / name).write_text("radio,lat,lon\nLTE,50,8\nLTE,50.001,8.001\n")
     shutil.copytree(streets, tmp_path / "drives")
+    (tmp_path / "mine/algo").mkdir(parents=True)
+    for name, source in SAVED:
+        (tmp_path / name).write_text(source)
+    monkeypatch.syspath_prepend(tmp_path / "mine")
     np.savez(tmp_path / "forest.npz", **FOREST)
     with oracle_cache(tmp_path.parent / "oracle_cache"):
         yield
@@ -109,7 +114,9 @@ def test_every_setting_and_public_name_is_documented():
         f"env.{name}" for env in registry.names("env") for name in registry.find("env", env).Settings.model_fields
     }
     assert [name for name in sorted(names) if f"`{name}`" not in TEXT] == []
-    assert [name for name in torchmemq.__all__ if f"`{name}" not in TEXT or not getattr(torchmemq, name)] == []
+    reference = set(re.findall(r"^::: torchmemq\.(\w+)$", TEXT, re.MULTILINE))
+    assert reference == set(torchmemq.__all__)
+    assert [name for name in sorted(reference) if not getattr(torchmemq, name).__doc__] == []
 
 
 def test_every_scenario_names_all_the_settings_of_its_environment():
@@ -121,7 +128,15 @@ def test_every_scenario_names_all_the_settings_of_its_environment():
             assert set(env) == set(registry.find("env", env.name).Settings.model_fields), path.stem
 
 
-def test_links_in_the_docs_lead_somewhere():
-    for page in PAGES:
-        for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8")):
-            assert (page.parent / target).exists(), f"{page.name}: {target}"
+def test_links_from_outside_the_manual_lead_somewhere():
+    """The site's build checks the links within the manual."""
+    links = set(re.findall(r"\]\((?!http)([^)]+)", PAGES[0].read_text(encoding="utf-8")))
+    for folder in ("torchmemq", "conf", "examples", "benchmarks"):
+        for source in (path for path in (ROOT / folder).rglob("*") if path.suffix in (".py", ".yaml")):
+            links |= set(re.findall(r"docs/[\w/-]+\.md(?:#[\w-]+)?", source.read_text(encoding="utf-8")))
+    for link in sorted(links):
+        target, _, anchor = link.partition("#")
+        assert (ROOT / target).exists(), link
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", (ROOT / target).read_text(encoding="utf-8"), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings], link
