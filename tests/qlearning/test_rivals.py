@@ -16,7 +16,7 @@ from torchmemq.core.settings.search import search
 from torchmemq.qlearning.envs.base import Transition
 from torchmemq.qlearning.tables.dense import DenseTable
 from torchmemq.runs.report.comparison import write_comparison
-from torchmemq.runs.verdict import headline_table, remarks
+from torchmemq.runs.verdict import against_rivals, headline_table, remarks
 
 COCHANNEL = {"nt": 4, "stations": STATIONS, "coupling": "cochannel"}
 
@@ -119,3 +119,10 @@ def test_a_part_without_effect_is_named_with_the_preset_in_which_it_has_one():
     assert "cousins=lasting" in idle
     assert said(env=COCHANNEL, learning={"gamma": 0.95}, cousins={"tau_scale": "never"}) == ""
     assert "set learning.gamma=0.95" in said(algo="iq")
+
+
+def test_a_tiny_difference_from_the_best_rule_is_not_rounded_to_zero():
+    rule = [{"run": run, "step": 0, "rule": "nearest", "cost": 100.0} for run in range(4)]
+    ours = [{"run": run, "step": 1, "cost": cost} for run, cost in enumerate([100.0, 100.0, 100.0, 100.12])]
+    (line,) = against_rivals(ours, rule)
+    assert line.startswith("It costs 0.03% more than nearest")

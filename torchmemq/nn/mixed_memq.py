@@ -298,7 +298,10 @@ class MixedMEMQ(StoredModule):
     @property
     @with_usual_defaults
     def conflicts(self) -> list[Conflict] | None:
-        """List who disturbs whom, from the strongest. It is ``None`` where the context is the others' same action, or yours."""
+        """List who disturbs whom, from the strongest, or give ``None`` if the context is the same action or your own.
+
+        Each conflict has an ``agent`` and its ``action``, the ``other`` and the ``others_action``, and a ``strength``.
+        """
         conflicts = self._context_leader("conflicts").table.conflicts
         if conflicts is None or (graph := conflicts.of_run(0)) is None:
             return None
