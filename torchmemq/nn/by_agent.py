@@ -17,6 +17,7 @@ from torchmemq.nn.logs import read_log
 from torchmemq.nn.spaces import Array, Space, as_numbers, spaces_of
 from torchmemq.nn.team_tensordicts import Groups, checked_groups, specs_by_agent
 from torchmemq.qlearning.envs.external.bins import Bins
+from torchmemq.qlearning.envs.external.codec import Codec
 from torchmemq.qlearning.envs.external.layout import is_composite
 from torchmemq.qlearning.envs.external.seat import brief
 from torchmemq.qlearning.leaders.context.conflicts import MOST_AGENTS
@@ -77,6 +78,10 @@ class Agents:
             {name: spaces[name].recut(exact_integers) for name in names} for spaces in (self.observations, self.actions)
         )
         return agents
+
+    def codecs(self) -> dict[Any, tuple[Codec, Codec]]:
+        """Return each agent's codecs of its observations and of its actions."""
+        return {name: (self.observations[name].codec, self.actions[name].codec) for name in self.names}
 
     def named(self, given: Any, argument: str) -> Any:
         """Make a dict of a tuple or a list that has an entry for each agent. Anything else stays as it is."""

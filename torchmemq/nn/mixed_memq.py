@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -23,14 +23,21 @@ from torchmemq.nn.joint_steps import Given, by_agent, checked_steps
 from torchmemq.nn.meaning import name_text
 from torchmemq.nn.spaces import Array
 from torchmemq.nn.stored import Reading, StoredModule
-from torchmemq.nn.team_arguments import chosen_parts, meaning_of_team, numbered_as, with_twins
+from torchmemq.nn.team_arguments import (
+    check_leader_uses,
+    chosen_parts,
+    meaning_of_team,
+    numbered_as,
+    sizes_of,
+    with_twins,
+)
+from torchmemq.nn.team_conflicts import Conflict, named_conflicts
 from torchmemq.nn.team_masks import AgentsMask, checked_masks, masks_by_agent, remember
 from torchmemq.nn.team_twins import EarlierTeam, earlier_team, meanings_of
 from torchmemq.nn.transitions import COLUMNS, columns_of
 from torchmemq.qlearning.cousins.base import Cousin
 from torchmemq.qlearning.envs.contexts import checked_count
 from torchmemq.qlearning.envs.external.bins import Bins
-from torchmemq.qlearning.envs.external.codec import common_parts
 from torchmemq.qlearning.envs.external.named_context import NamedContext
 from torchmemq.qlearning.envs.joint import DEFAULT_CONTEXT, Context
 from torchmemq.qlearning.envs.view import EnvironmentView
@@ -40,17 +47,6 @@ from torchmemq.qlearning.kernels.tables import rows
 from torchmemq.qlearning.leaders.base import Leader
 from torchmemq.qlearning.leaders.context.leader import ContextLeader
 from torchmemq.qlearning.memq.weighting import Weighting
-
-
-class Conflict(NamedTuple):
-    """An ``agent`` that takes its ``action`` fares worse when the ``other`` takes ``others_action``."""
-
-    agent: Any
-    action: Any
-    other: Any
-    others_action: Any
-    strength: float
-    """The discounted reward that the agent loses by it, when no other conflict is taken."""
 
 
 def _learning_of(recipe: JointRecipe, seed: int, device: torch.device) -> TeamLearning:
@@ -127,39 +123,32 @@ class MixedMEMQ(StoredModule):
         **settings: Any,
     ) -> None:
         agents = Agents(observation_spaces, action_spaces, bins, coordinated, group_map)
-        codecs = {name: (agents.observations[name].codec, agents.actions[name].codec) for name in agents.names}
         if interchangeable and len(set(map(repr, meanings_of(agents).values()))) > 1:
             raise InputError("interchangeable=True: the agents' spaces differ. Leave it out.")
         if context is None and contexts != DEFAULT_CONTEXT.values:
             raise InputError(f"contexts={contexts!r}: it counts the values of a context of your own. Give that too.")
         limit, name = ("contexts", checked_count("contexts", contexts)), getattr(context, "__name__", context)
         models, parts = chosen_parts(agents.names, cousins, weighting, leader, estimator, settings)
-        if context is not None and parts is not None and parts.learning.get("joint_table") != "context":
-            raise InputError('context: only leader="context" has a use for one. Leave one of the two out.')
-        if neighbours is not None and (
-            context is not None or (parts and parts.learning.get("joint_table") != "context")
-        ):
-            raise InputError(
-                "neighbours: only a context that the leader learns has a use for them. Leave out context and leader."
-            )
+        check_leader_uses(context, neighbours, parts)
         models = with_twins(models, twins, agents, seed, parts)
         recipe = JointRecipe(
-            states=tuple(space.size for space in agents.observations.values()),
-            actions=tuple(space.size for space in agents.actions.values()),
-            parts=common_parts([space.codec for space in agents.observations.values()]),
+            **sizes_of(agents),
             gamma=checked_discount(gamma),
             models=models,
             interchangeable=bool(interchangeable),
             context=None
             if context is None
-            else Context(NamedContext(context, f"context={name}", limit, codecs), contexts),
+            else Context(NamedContext(context, f"context={name}", limit, agents.codecs()), contexts),
             algorithm_1=None if parts is None else parts._asdict(),
             may_disturb=None if neighbours is None else may_disturb(neighbours, agents.names, "neighbours"),
             exact_integers=True,
         )
         place = torch.zeros(0, device=find_device(str(device))).device
         check_memory(
-            max(recipe.states), max(recipe.actions), len(codecs) * (contexts + 1) * (2 + len(recipe.models)), place
+            max(recipe.states),
+            max(recipe.actions),
+            len(agents.names) * (contexts + 1) * (2 + len(recipe.models)),
+            place,
         )
         super().__init__(recipe, seed, place)
         self._agents = agents
@@ -302,18 +291,7 @@ class MixedMEMQ(StoredModule):
 
         Each conflict has an ``agent`` and its ``action``, the ``other`` and the ``others_action``, and a ``strength``.
         """
-        conflicts = self._context_leader("conflicts").table.conflicts
-        if conflicts is None or (graph := conflicts.of_run(0)) is None:
-            return None
-        names, spaces = self._agents.names, self._agents.actions
-
-        def named(pair: int) -> tuple[Any, Any]:
-            agent, action = divmod(pair, conflicts.actions)
-            return names[agent], spaces[names[agent]].element(action)
-
-        rows = zip(*(part.tolist() for part in graph), strict=True)
-        found = [Conflict(*named(victim), *named(cause), strength) for victim, cause, strength in rows]
-        return sorted(found, key=lambda conflict: -conflict.strength)
+        return named_conflicts(self._agents, self._context_leader("conflicts"))
 
     @with_usual_defaults
     def as_twin(self) -> EarlierTeam:

@@ -155,7 +155,10 @@ class Space:
 
     def mask_in(self, observation: Any) -> Any:
         """Return the mask that an observation holds, or a batch of them. It is ``None`` if there is none."""
-        return _as_batch(observation).get(MASK) if self.has_mask and holds_a_dict(_as_batch(observation)) else None
+        if not self.has_mask:
+            return None
+        batch = _as_batch(observation)
+        return batch.get(MASK) if holds_a_dict(batch) else None
 
     def numbers(self, given: Any, name: str, counts: Any = True) -> Array:
         """Number the elements. The result has the shape of the batch, which is () for one element.

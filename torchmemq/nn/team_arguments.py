@@ -110,19 +110,37 @@ def with_twins(models: list[Cousin], twins: Any, agents: Agents, seed: int, part
     return models
 
 
+def check_leader_uses(context: Any, neighbours: Any, parts: Parts | None) -> None:
+    """Refuse a context or neighbours that the team's leader would not read."""
+    has_context_leader = parts is None or parts.learning.get("joint_table") == "context"
+    if context is not None and not has_context_leader:
+        raise InputError('context: only leader="context" has a use for one. Leave one of the two out.')
+    if neighbours is not None and (context is not None or not has_context_leader):
+        raise InputError(
+            "neighbours: only a context that the leader learns has a use for them. Leave out context and leader."
+        )
+
+
+def sizes_of(agents: Agents) -> dict[str, Any]:
+    """Return the fields of a recipe that follow from the agents' spaces."""
+    observations, actions = zip(*agents.codecs().values(), strict=True)
+    return {
+        "states": tuple(codec.size for codec in observations),
+        "actions": tuple(codec.size for codec in actions),
+        "parts": common_parts(observations),
+    }
+
+
 def numbered_as(recipe: JointRecipe, agents: Agents, order: list[int]) -> JointRecipe:
     """Return the recipe for these agents and their spaces. ``order`` has the place that each of them had in it."""
-    spaces = {name: (agents.observations[name].codec, agents.actions[name].codec) for name in agents.names}
     context, parts = recipe.context, recipe.algorithm_1
     if context is not None and isinstance(context.of, NamedContext):
-        context = context._replace(of=context.of.for_spaces(spaces))
+        context = context._replace(of=context.of.for_spaces(agents.codecs()))
     if parts is not None and len(orders := parts["cousins"]["orders"]) == len(order):
         parts = {**parts, "cousins": {**parts["cousins"], "orders": [orders[agent] for agent in order]}}
     reordered = functools.partial(in_order, order=order)
     return recipe._replace(
-        states=tuple(states.size for states, _ in spaces.values()),
-        actions=tuple(actions.size for _, actions in spaces.values()),
-        parts=common_parts([states for states, _ in spaces.values()]),
+        **sizes_of(agents),
         models=[model.with_steps(reordered) if isinstance(model, Twin) else model for model in recipe.models],
         context=context,
         algorithm_1=parts,

@@ -32,10 +32,7 @@ class EarlierTeam(NamedTuple):
 
 
 def meanings_of(agents: Agents) -> dict[Any, list[list[str]]]:
-    return {
-        name: [meaning_of(spaces[name].codec) for spaces in (agents.observations, agents.actions)]
-        for name in agents.names
-    }
+    return {name: list(map(meaning_of, codecs)) for name, codecs in agents.codecs().items()}
 
 
 def earlier_team(agents: Agents, recent: Any) -> EarlierTeam:

@@ -77,15 +77,11 @@ def _terms_rows(trained: TrainedPolicy, leader: FixedContextLeader) -> Iterator[
 
 
 def _write_conflicts(trained: TrainedPolicy, leader: FixedContextLeader, path: Path) -> list[Path]:
-    if (conflicts := leader.table.conflicts) is None or (graph := conflicts.of_run(0)) is None:
-        return []
-
-    def named(pair: int) -> tuple[int, Any]:
-        agent, action = divmod(pair, conflicts.actions)
+    def named(agent: int, action: int) -> tuple[int, Any]:
         return agent, trained.codec("action", agent).decode(action)
 
-    rows = zip(*(part.tolist() for part in graph), strict=True)
-    lines = ([*named(victim), *named(cause), strength] for victim, cause, strength in rows)
+    if (conflicts := leader.table.conflicts) is None or (lines := conflicts.rows(0, named)) is None:
+        return []
     write_csv(path, ["agent", "action", "other", "others_action", "strength"], lines)
     return [path]
 

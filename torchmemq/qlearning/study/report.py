@@ -151,12 +151,14 @@ def write_study_report(
         {part: claims.findings(grids[part], *last_errors[part.removesuffix(OTHER)]) for part in judged}
     )
     with_both = {setting: _with_both(grids, setting) for setting in SETTINGS}
+    # The two forms of mixed_memq get the first two colours.
+    in_order = ("default", *SETTINGS)
+    ape_colours = colours_of(
+        {f"{name} {size}": groups for name in in_order for size, groups in with_both[name].items()}
+    )
 
     def draw_ape(panel: Axes, part: str) -> None:
-        # The two forms of mixed_memq get the first two colours.
-        in_order = ("default", *SETTINGS)
-        everything = {f"{name} {size}": groups for name in in_order for size, groups in with_both[name].items()}
-        _draw_ape(panel, with_both[part], colours_of(everything))
+        _draw_ape(panel, with_both[part], ape_colours)
 
     def draw_aqd(panel: Axes, part: str) -> None:
         figures.draw_curves(panel, {group.label: group.rows for group in grids[part][AQD_SIZE]}, "aqd")

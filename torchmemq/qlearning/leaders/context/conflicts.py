@@ -6,8 +6,8 @@ The context counts how many of them are taken: none, one, or more. Where all dis
 
 import functools
 import itertools
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -123,6 +123,15 @@ class Conflicts(Stateful):
         if self.is_same_action[run]:
             return None
         return Graph._make(getattr(self, name)[run, self.victim[run] >= 0] for name in Graph._fields)
+
+    def rows(self, run: int, named: Callable[[int, int], tuple[Any, Any]]) -> list[list[Any]] | None:
+        """List each conflict's victim, cause and strength. The first two are an agent and its action, as ``named``."""
+        if (graph := self.of_run(run)) is None:
+            return None
+        return [
+            [*named(*divmod(victim, self.actions)), *named(*divmod(cause, self.actions)), strength]
+            for victim, cause, strength in zip(*(part.tolist() for part in graph), strict=True)
+        ]
 
     def loaded(self) -> None:
         for name in self.saved:
